@@ -1,0 +1,210 @@
+//! What happened in a run. The log, the history, the checker and the pictures all read these.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, BranchId, CustomerId, Money, Operation, Text, Time};
+use crate::causal::{Origin, VersionVector, WriteId};
+
+/// An event and when it happened: one line of a history.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Timed {
+    pub at: Time,
+    pub event: Event,
+}
+
+/// Something that a customer, a branch or the launcher did.
+///
+/// A branch's events come out after the state that they tell of is stored, and before any message
+/// that reveals it is sent. So a branch that is killed may have stored more than its events say,
+/// and its next [`Event::Started`] shows how much.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Event {
+    /// A process begins to record. Several that share a history each write one.
+    Began {
+        format: u32,
+        branches: Vec<BranchId>,
+        opening: Money,
+        /// Seconds east of UTC, for showing times as the log did.
+        utc_offset: i32,
+    },
+    /// A branch starts, empty or with what its disk held. `balance` is the shared account's.
+    Started { origin: Origin, applied: VersionVector, set: SetView, balance: Money },
+    /// A customer sends one try of an operation.
+    Sent {
+        attempt: Attempt,
+        branch: BranchId,
+        operation: Operation,
+        write_set: SetView,
+        /// Given where it asks for more than the write set.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        read_set: Option<SetView>,
+    },
+    /// A branch answers a try. If the answer holds a write that is not `repeated`, the branch has
+    /// just taken and applied it.
+    Served {
+        origin: Origin,
+        /// Absent for a client that does not say who it is.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        attempt: Option<Attempt>,
+        operation: Operation,
+        /// The branch's writes before the operation.
+        set: SetView,
+        outcome: Outcome,
+    },
+    /// A customer gets the reply to a try.
+    Received {
+        attempt: Attempt,
+        branch: BranchId,
+        outcome: Outcome,
+        /// With an answer: the writes that the branch says it reflects, a new write included.
+        /// Absent from a branch that speaks only the course project's fields.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        reflects: Option<VersionVector>,
+        /// The session's write set, where the answer moved it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        write_set: Option<SetView>,
+    },
+    /// A try got no reply. It may have arrived all the same.
+    Unanswered { attempt: Attempt, branch: BranchId, cause: String },
+    /// A customer sleeps before its next try.
+    Slept { customer: CustomerId, micros: u64 },
+    /// A customer stops trying. `unknown`: the operation is a write that may have been applied.
+    GaveUp { customer: CustomerId, step: u64, unknown: bool, reason: String },
+    /// A peer's write arrives before its causes, and waits.
+    HeldBack { origin: Origin, write: WriteId, number: u64, via: Hop },
+    /// A branch applies a peer's write. `set` and the `balance` of its account are as of after it.
+    Applied {
+        origin: Origin,
+        write: WriteId,
+        number: u64,
+        operation: Operation,
+        /// Absent if the write had been held back.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        via: Option<Hop>,
+        set: SetView,
+        balance: Money,
+    },
+    /// A branch merges a peer's state, and now has `applied`. `balance` is the shared account's.
+    Merged { origin: Origin, via: Hop, applied: VersionVector, set: SetView, balance: Money },
+    /// A branch gives spending rights to a peer.
+    Granted { origin: Origin, to: BranchId, account: Text, money: Money },
+    /// A branch has something to say: a warning, or detail for the verbose log.
+    Note { branch: BranchId, warning: bool, text: String },
+    /// A fault is staged. It is recorded when the customers start, ahead of its time.
+    Fault {
+        kind: FaultKind,
+        /// The sides of a partition. For other faults, one group of the branches concerned.
+        groups: Vec<Vec<BranchId>>,
+        from: Time,
+        until: Option<Time>,
+        text: String,
+    },
+    /// The state of a branch that ends cleanly.
+    Final { origin: Origin, applied: VersionVector, accounts: BTreeMap<Text, AccountView> },
+    /// The result that the run printed.
+    Result(Box<serde_json::Value>),
+}
+
+/// The version of the history format, as [`Event::Began`] gives it.
+pub(crate) const HISTORY_FORMAT: u32 = 1;
+
+/// One try of one operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Attempt {
+    pub customer: CustomerId,
+    /// The operation's place in the session, from 1. A batch has several under way at once.
+    /// Step 1, try 1 of a customer that was further on begins a new session.
+    pub step: u64,
+    /// Which try this is, from 1.
+    #[serde(rename = "try")]
+    pub number: u32,
+}
+
+/// How a try ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Outcome {
+    Answered(Answer),
+    /// `failed`: the branch does not cover the session yet.
+    Behind,
+    /// `failed` for another passing reason, such as rights that cannot be reached.
+    Failed(String),
+    /// The branch cannot ever serve this try.
+    Error(String),
+}
+
+/// The message that brought something to a branch.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Hop {
+    pub from: BranchId,
+    /// On the sender's clock.
+    pub sent: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum FaultKind {
+    Link,
+    Partition,
+    Crash,
+    Wipe,
+}
+
+/// An account in a final state.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct AccountView {
+    pub balance: Money,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub details: BTreeMap<Text, Text>,
+}
+
+/// A set of writes as a log shows it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum SetView {
+    /// The writes numbered 1 to this, each made after the one before: `[0, 1, 2]`.
+    Chain(u64),
+    /// Some writes are concurrent, so numbers would not tell them apart: `{1:2, 2:1}`.
+    Vector(VersionVector),
+}
+
+impl SetView {
+    pub fn new(set: &VersionVector, forked: bool) -> Self {
+        if forked && !set.is_empty() { Self::Vector(set.clone()) } else { Self::Chain(set.count()) }
+    }
+
+    /// A branch's set after it takes `write`.
+    pub fn after(&self, write: WriteId) -> Self {
+        match self {
+            Self::Chain(last) => Self::Chain(last.saturating_add(1)),
+            Self::Vector(set) => Self::Vector(set.with(write.origin, write.sequence)),
+        }
+    }
+}
+
+impl fmt::Display for SetView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// The longest chain that is written out in full.
+        const SPELT_OUT: u64 = 10;
+        match self {
+            Self::Chain(last) if *last > SPELT_OUT => write!(f, "[0..{last}]"),
+            Self::Chain(last) => {
+                f.write_str("[0")?;
+                (1..=*last).try_for_each(|number| write!(f, ", {number}"))?;
+                f.write_str("]")
+            }
+            Self::Vector(set) => set.fmt(f),
+        }
+    }
+}
+
+impl Event {
+    pub fn slept(customer: CustomerId, span: Duration) -> Self {
+        Self::Slept { customer, micros: (Time(0) + span).0 }
+    }
+}

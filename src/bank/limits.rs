@@ -1,0 +1,18 @@
+//! The limits of the protocol. The table in `docs/deployment.md` lists them for users.
+
+/// Branches in a bank.
+pub(crate) const BRANCHES: usize = 1_000;
+/// Bytes in an account name or a key.
+pub(crate) const NAME_BYTES: usize = 128;
+/// Bytes in the value of a detail.
+pub(crate) const VALUE_BYTES: usize = 1_024;
+/// Accounts and details together, checked where a write is taken.
+pub(crate) const LEDGER_ITEMS: usize = 1_000_000;
+/// Operations in one request.
+pub(crate) const BATCH: usize = 1_024;
+/// Bytes in a token.
+pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
+/// Operations that a branch holds while it waits for writes or rights.
+pub(crate) const HELD: usize = 16_384;
+/// The longest duration that a flag or a file may give.
+pub(crate) const DURATION: std::time::Duration = std::time::Duration::from_secs(24 * 3_600);

@@ -1,0 +1,246 @@
+//! What a customer can ask for, and how it can turn out.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
+
+use super::{Money, limits};
+use crate::causal::Access;
+
+/// The id of a branch, as the input file gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BranchId(pub u32);
+
+impl fmt::Display for BranchId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl From<crate::causal::Origin> for BranchId {
+    fn from(origin: crate::causal::Origin) -> Self {
+        Self(origin.replica)
+    }
+}
+
+/// The id of a customer, as the input file gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct CustomerId(pub u64);
+
+impl fmt::Display for CustomerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Where a customer sends an operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// This branch, however long it takes to catch up.
+    Branch(BranchId),
+    /// Any branch that is up and covers the session.
+    Any,
+}
+
+/// A user's own text: the name of an account, a key or a value. Show it through [`Escaped`].
+pub(crate) type Text = SmolStr;
+
+/// The account that holds the opening balance, and that an operation means if it names none.
+pub(crate) const SHARED: Text = Text::new_inline("shared");
+
+/// Shows a user's text on one line, with nothing in it that a terminal would act on.
+pub(crate) struct Escaped<'a>(pub &'a str);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|letter| match letter {
+            '"' | '\'' => write!(f, "{letter}"),
+            // The debug escape would also spell out the accents and vowel signs of many scripts.
+            _ if format!("a{letter}").escape_debug().count() == 2 => write!(f, "{letter}"),
+            _ => write!(f, "{}", letter.escape_debug()),
+        })
+    }
+}
+
+/// One thing that a customer asks of a branch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Operation {
+    Query { account: Text },
+    Deposit { account: Text, money: Money },
+    Withdraw { account: Text, money: Money },
+    Transfer { account: Text, to: Text, money: Money },
+    Set { account: Text, key: Text, value: Text },
+    Get { account: Text, key: Text },
+}
+
+impl Operation {
+    /// The operation's name in files, in logs and on the wire.
+    pub fn interface(&self) -> &'static str {
+        match self {
+            Self::Query { .. } => "query",
+            Self::Deposit { .. } => "deposit",
+            Self::Withdraw { .. } => "withdraw",
+            Self::Transfer { .. } => "transfer",
+            Self::Set { .. } => "set",
+            Self::Get { .. } => "get",
+        }
+    }
+
+    pub fn access(&self) -> Access {
+        match self {
+            Self::Query { .. } | Self::Get { .. } => Access::Read,
+            _ => Access::Write,
+        }
+    }
+
+    pub fn is_write(&self) -> bool {
+        self.access() == Access::Write
+    }
+
+    /// The account whose balance the answer gives.
+    pub fn account(&self) -> &Text {
+        match self {
+            Self::Query { account }
+            | Self::Deposit { account, .. }
+            | Self::Withdraw { account, .. }
+            | Self::Transfer { account, .. }
+            | Self::Set { account, .. }
+            | Self::Get { account, .. } => account,
+        }
+    }
+
+    /// The amount moved, or 0.
+    pub fn money(&self) -> Money {
+        self.debit().or(self.credit()).map_or(Money::ZERO, |(_, money)| money)
+    }
+
+    /// The account that money leaves, and how much.
+    pub fn debit(&self) -> Option<(&Text, Money)> {
+        match self {
+            Self::Withdraw { account, money } | Self::Transfer { account, money, .. } => {
+                Some((account, *money))
+            }
+            _ => None,
+        }
+    }
+
+    /// The account that money enters, and how much.
+    pub fn credit(&self) -> Option<(&Text, Money)> {
+        match self {
+            Self::Deposit { account: to, money } | Self::Transfer { to, money, .. } => {
+                Some((to, *money))
+            }
+            _ => None,
+        }
+    }
+
+    /// The account that a transfer pays into.
+    pub fn to(&self) -> Option<&Text> {
+        match self {
+            Self::Transfer { to, .. } => Some(to),
+            _ => None,
+        }
+    }
+
+    /// The detail that is set or read.
+    pub fn key(&self) -> Option<&Text> {
+        match self {
+            Self::Set { key, .. } | Self::Get { key, .. } => Some(key),
+            _ => None,
+        }
+    }
+
+    /// What a detail is set to.
+    pub fn value(&self) -> Option<&Text> {
+        match self {
+            Self::Set { value, .. } => Some(value),
+            _ => None,
+        }
+    }
+
+    /// Says what is wrong with an operation that no branch would take.
+    pub fn validate(&self) -> Result<(), String> {
+        let names = [
+            ("account name", Some(self.account())),
+            ("account name", self.to()),
+            ("key", self.key()),
+        ];
+        for (what, name) in names {
+            match name.map(Text::len) {
+                Some(0) => return Err(format!("the {what} is empty")),
+                Some(bytes) if bytes > limits::NAME_BYTES => {
+                    return Err(format!(
+                        "the {what} has {bytes} bytes, and the most is {}",
+                        limits::NAME_BYTES
+                    ));
+                }
+                _ => {}
+            }
+        }
+        if let Some(bytes) =
+            self.value().map(Text::len).filter(|bytes| *bytes > limits::VALUE_BYTES)
+        {
+            Err(format!("the value has {bytes} bytes, and the most is {}", limits::VALUE_BYTES))
+        } else if !(Money::ZERO..=Money::MAX).contains(&self.money()) {
+            Err(format!("the amount {} is not between 0 and {}", self.money(), Money::MAX))
+        } else if self.to() == Some(self.account()) {
+            Err("a transfer needs two different accounts".into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Why a write is refused for good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Refusal {
+    /// The balance is smaller than the amount.
+    #[error("not enough money")]
+    InsufficientFunds,
+    /// The balance would pass [`Money::MAX`].
+    #[error("the balance would overflow")]
+    Overflow,
+    /// The bank holds as many accounts or details as it can.
+    #[error("the bank has no room for another account or detail")]
+    Full,
+}
+
+/// A branch's final word on one operation.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    /// The balance of the operation's account, after it.
+    pub balance: Money,
+    /// What a `get` found.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value: Option<Text>,
+    /// The write that was taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write: Option<crate::causal::WriteId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<Refusal>,
+    /// The write or refusal happened at an earlier try. The balance is as of this one.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub repeated: bool,
+}
+
+impl Answer {
+    /// Which of the session's sets the answer moves. A refused write has only seen the balance.
+    pub fn moves(&self, operation: &Operation) -> Access {
+        if self.refusal.is_some() { Access::Read } else { operation.access() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escaping_keeps_letters_and_disarms_controls() {
+        assert_eq!(Escaped("Zoë's \"नमस्ते\" 北京").to_string(), "Zoë's \"नमस्ते\" 北京");
+        assert_eq!(Escaped("a\n\u{1b}[2J\u{202e}\\").to_string(), r"a\n\u{1b}[2J\u{202e}\\");
+    }
+}

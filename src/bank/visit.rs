@@ -1,0 +1,31 @@
+//! What customers are to do in a run.
+
+use std::time::Duration;
+
+use super::{CustomerId, Operation, Target};
+use crate::causal::Guarantees;
+
+/// One customer entry of an input file. Visits with the same customer are one session.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Visit {
+    pub customer: CustomerId,
+    /// The entry's own choice, which wins over the run's.
+    pub guarantees: Option<Guarantees>,
+    pub steps: Vec<Step>,
+}
+
+/// One event of a customer entry.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Step {
+    pub operation: Operation,
+    pub target: Target,
+    /// The earliest time to send it, counted from the start of the customers.
+    pub at: Duration,
+}
+
+/// How a step turned out, and where.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Done {
+    pub branch: super::BranchId,
+    pub answer: super::Answer,
+}

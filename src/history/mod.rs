@@ -1,0 +1,1 @@
+//! Log lines, recorded histories and the checker.

@@ -1,10 +1,36 @@
 //! Input files in, results out.
+//!
+//! People write input files by hand, or paste them from a word processor, so reading is lenient
+//! wherever a file can mean only one thing, and refuses with line and column wherever it could
+//! mean two. `docs/input.md` has the rules. A file passes through these steps:
+//!
+//! 1. `source` decodes its bytes, and turns an offset into a place in a message.
+//! 2. `syntax` checks the JSON, and leaves a `document` to walk.
+//! 3. `fields` matches an object's keys to the known ones, and `values` reads what they hold.
+//! 4. `entries`, `events` and `fault_entries` build the [`Scenario`].
+//!
+//! `output` writes results and input files, and `expected` compares a result with a file.
 
+mod document;
+mod entries;
+mod events;
+mod expected;
 mod fault;
+mod fault_entries;
+mod fields;
+mod limits;
+mod output;
+mod source;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod values;
 
 use std::collections::BTreeMap;
 
+pub(crate) use expected::Expected;
 pub(crate) use fault::{End, Fault, LinkFault};
+pub(crate) use source::InputError;
 
 use crate::bank::{BranchId, Money, Visit};
 

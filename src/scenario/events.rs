@@ -1,0 +1,154 @@
+//! Reads customer entries and their events.
+
+use super::Format;
+use super::document::Node;
+use super::entries::{Branches, branch_id};
+use super::fields::{Fields, Shape, Warnings};
+use super::source::InputError;
+use crate::bank::{BranchId, CustomerId, Operation, SHARED, Step, Target, Visit};
+
+const CUSTOMER: Shape = Shape {
+    aliases: &[("customer-requests", "events")],
+    targets: &["dest", "branch"],
+    target_advice: "put \"dest\" or \"branch\" on each event",
+    ..Shape::new("customer", &["id", "type", "events", "guarantees"])
+};
+
+const EVENT: Shape = Shape {
+    name: "event",
+    keys: &["interface", "money", "dest", "id", "branch", "account", "to", "key", "value", "at"],
+    aliases: &[("customer-request-id", "id")],
+    targets: &["dest", "branch", "bank", "target"],
+    target_advice: "write \"dest\" or \"branch\"",
+};
+
+#[derive(Clone, Copy)]
+enum Interface {
+    Query,
+    Deposit,
+    Withdraw,
+    Transfer,
+    Set,
+    Get,
+}
+
+const INTERFACES: &[(&str, Interface)] = &[
+    ("query", Interface::Query),
+    ("deposit", Interface::Deposit),
+    ("withdraw", Interface::Withdraw),
+    ("transfer", Interface::Transfer),
+    ("set", Interface::Set),
+    ("get", Interface::Get),
+];
+
+/// The customer entries read so far.
+pub(super) struct Customers<'a> {
+    branches: &'a Branches<'a>,
+    pub visits: Vec<Visit>,
+    /// The result format that their way of naming targets calls for.
+    pub format: Format,
+}
+
+impl<'a> Customers<'a> {
+    pub fn new(branches: &'a Branches<'a>) -> Self {
+        Self { branches, visits: Vec::new(), format: Format::Recv }
+    }
+
+    pub fn add(&mut self, entry: Node<'_>, warnings: &mut Warnings) -> Result<(), InputError> {
+        let fields = Fields::read(entry, &CUSTOMER, warnings)?;
+        let id = fields.require("id")?;
+        let customer = id.whole().map(CustomerId).ok_or_else(|| {
+            id.is_not(&format!("a customer id: write a whole number from 0 to {}", u64::MAX))
+        })?;
+        let guarantees = fields.optional("guarantees", Node::guarantees)?;
+        let events = fields.require("events")?;
+        let mut steps = Vec::with_capacity(events.children().count());
+        for event in events.list("events")? {
+            let fields = Fields::read(event, &EVENT, warnings)?;
+            let operation = operation(&fields)?;
+            operation.validate().map_err(|cause| event.error(cause))?;
+            let target = self.target(event, &fields, customer, steps.len() + 1)?;
+            let at = fields.optional("at", Node::duration)?.unwrap_or_default();
+            steps.push(Step { operation, target, at });
+        }
+        self.visits.push(Visit { customer, guarantees, steps });
+        Ok(())
+    }
+
+    /// Where an event goes. Messages call it by its id, or else by its `place` in the entry.
+    fn target(
+        &mut self,
+        event: Node<'_>,
+        fields: &Fields<'_>,
+        customer: CustomerId,
+        place: usize,
+    ) -> Result<Target, InputError> {
+        let number = || fields.get("id").and_then(Node::whole).unwrap_or(place);
+        let (dest, branch) = (fields.get("dest"), fields.get("branch"));
+        if let (Some(dest), Some(branch)) = (dest, branch)
+            && !dest.same(branch, false)
+        {
+            return Err(branch.error(format!(
+                "\"dest\" is {dest} and \"branch\" is {branch}, which disagree: keep one"
+            )));
+        }
+        let Some(written) = dest.or(branch) else {
+            let own = u32::try_from(customer.0).ok().map(BranchId);
+            let own = own.filter(|id| self.branches.contains(*id));
+            return own.map(Target::Branch).ok_or_else(|| {
+                event.error(format!(
+                    "event {} of customer {customer} has no \"dest\", so it goes to branch \
+                     {customer}, {}",
+                    number(),
+                    self.branches.but_declared()
+                ))
+            });
+        };
+        if dest.is_some() {
+            self.format = Format::Balance;
+        } else if self.format == Format::Recv {
+            self.format = Format::Events;
+        }
+        if written.is_name("any") {
+            return Ok(Target::Any);
+        }
+        match branch_id(written, ", or \"any\"")? {
+            id if self.branches.contains(id) => Ok(Target::Branch(id)),
+            id => Err(written.error(format!(
+                "customer {customer} sends event {} to branch {id}, {}",
+                number(),
+                self.branches.but_declared()
+            ))),
+        }
+    }
+}
+
+fn operation(fields: &Fields<'_>) -> Result<Operation, InputError> {
+    let account = fields.optional("account", Node::user_text)?.unwrap_or(SHARED);
+    let money = || fields.require("money")?.amount();
+    let text = |name| fields.require(name)?.user_text();
+    let operation = match fields.require("interface")?.choice("interface", INTERFACES)? {
+        Interface::Query => Operation::Query { account },
+        Interface::Deposit => Operation::Deposit { account, money: money()? },
+        Interface::Withdraw => Operation::Withdraw { account, money: money()? },
+        Interface::Transfer => Operation::Transfer { account, to: text("to")?, money: money()? },
+        Interface::Set => Operation::Set { account, key: text("key")?, value: text("value")? },
+        Interface::Get => Operation::Get { account, key: text("key")? },
+    };
+    for field in fields.iter() {
+        let belongs_to = match field.name {
+            // The course's files put an amount on queries too, so a read may have one.
+            "money" if operation.value().is_some() => "deposit, withdraw or transfer",
+            "to" if operation.to().is_none() => "transfer (the branch is \"dest\")",
+            "key" if operation.key().is_none() => "set or get",
+            "value" if operation.value().is_none() => "set",
+            _ => continue,
+        };
+        return Err(field.key.error(format!(
+            "\"{}\" means nothing on a {}: remove it, or make this a {belongs_to}",
+            field.name,
+            operation.interface()
+        )));
+    }
+    Ok(operation)
+}

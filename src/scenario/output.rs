@@ -1,0 +1,227 @@
+//! Writes results and input files, straight to text: a tree for a million events would be large.
+
+use std::fmt::{self, Display, Formatter};
+use std::time::Duration;
+
+use super::{End, Fault, Format, LinkFault, Scenario};
+use crate::bank::{Done, Operation, SHARED, Step, Target, Visit, show_duration};
+
+impl Format {
+    /// The result of a run. `done[i]` holds the finished steps of `visits[i]`, perhaps not all.
+    pub fn result(self, visits: &[Visit], done: &[Vec<Done>]) -> String {
+        Results { format: self, visits, done }.to_string()
+    }
+}
+
+struct Results<'a> {
+    format: Format,
+    visits: &'a [Visit],
+    done: &'a [Vec<Done>],
+}
+
+impl Results<'_> {
+    /// Each visit with its finished steps.
+    fn visits(&self) -> impl Iterator<Item = (&Visit, impl Iterator<Item = (&Step, &Done)>)> {
+        self.visits.iter().enumerate().map(|(index, visit)| {
+            (visit, visit.steps.iter().zip(self.done.get(index).into_iter().flatten()))
+        })
+    }
+
+    /// The steps that have an entry of their own.
+    fn steps(&self) -> impl Iterator<Item = (&Visit, &Step, &Done)> {
+        self.visits()
+            .flat_map(|(visit, steps)| steps.map(move |(step, done)| (visit, step, done)))
+            .filter(|(_, step, _)| self.format == Format::Events || !step.operation.is_write())
+    }
+}
+
+impl Display for Results<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let several = match self.format {
+            Format::Recv => self.visits.len() > 1,
+            _ => self.steps().nth(1).is_some(),
+        };
+        let (open, close) = if several { ("[\n  ", "\n]\n") } else { ("[", "]\n") };
+        f.write_str(open)?;
+        match self.format {
+            Format::Balance => join(f, ",\n  ", self.steps(), |f, (visit, step, done)| {
+                write!(f, r#"{{"id": {}"#, visit.customer)?;
+                write_outcome(f, &step.operation, done)
+            }),
+            Format::Events => join(f, ",\n  ", self.steps(), |f, (visit, step, done)| {
+                write!(f, r#"{{"id": {}, "recv": ["#, visit.customer)?;
+                let interface = step.operation.interface();
+                write!(f, r#"{{"interface": "{interface}", "branch": {}"#, done.branch)?;
+                write_outcome(f, &step.operation, done)?;
+                f.write_str("]}")
+            }),
+            Format::Recv => join(f, ",\n  ", self.visits(), |f, (visit, steps)| {
+                write!(f, r#"{{"id": {}, "recv": ["#, visit.customer)?;
+                join(f, ", ", steps, |f, (step, done)| {
+                    write!(f, r#"{{"interface": "{}""#, step.operation.interface())?;
+                    write_outcome(f, &step.operation, done)
+                })?;
+                f.write_str("]}")
+            }),
+        }?;
+        f.write_str(close)
+    }
+}
+
+/// Ends an object with what the customer learned.
+fn write_outcome(f: &mut Formatter<'_>, operation: &Operation, done: &Done) -> fmt::Result {
+    write_account(f, operation)?;
+    match operation {
+        _ if done.answer.refusal.is_some() => f.write_str(r#", "result": "fail""#),
+        Operation::Query { .. } => member(f, "balance", Some(done.answer.balance)),
+        Operation::Get { key, .. } => {
+            member(f, "key", Some(Quoted(key)))?;
+            match &done.answer.value {
+                Some(value) => member(f, "value", Some(Quoted(value))),
+                None => f.write_str(r#", "value": null"#),
+            }
+        }
+        _ => f.write_str(r#", "result": "success""#),
+    }?;
+    f.write_str("}")
+}
+
+impl Scenario {
+    /// An input file that reads back as this scenario, with one event on each line. It names
+    /// targets in the style that calls for the same result format, where the events allow.
+    pub fn to_json(&self) -> String {
+        InputFile(self).to_string()
+    }
+}
+
+struct InputFile<'a>(&'a Scenario);
+
+impl Display for InputFile<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Scenario { branches, opening, visits, faults, format } = self.0;
+        f.write_str("[\n  ")?;
+        for visit in visits {
+            write!(f, r#"{{"id": {}, "type": "customer""#, visit.customer)?;
+            member(f, "guarantees", visit.guarantees.map(|chosen| format!("\"{chosen}\"")))?;
+            f.write_str(r#", "events": ["#)?;
+            join(f, ",", &visit.steps, |f, step| write_event(f, visit, step, *format))?;
+            f.write_str(if visit.steps.is_empty() { "]},\n  " } else { "\n  ]},\n  " })?;
+        }
+        join(f, ",\n  ", branches, |f, (id, address)| {
+            write!(f, r#"{{"id": {id}, "type": "branch", "balance": {opening}"#)?;
+            member(f, "address", address.as_deref().map(Quoted))?;
+            f.write_str("}")
+        })?;
+        for fault in faults {
+            f.write_str(",\n  ")?;
+            write_fault(f, fault)?;
+        }
+        f.write_str("\n]\n")
+    }
+}
+
+fn write_event(f: &mut Formatter<'_>, visit: &Visit, step: &Step, format: Format) -> fmt::Result {
+    let operation = &step.operation;
+    write!(f, "\n    {{\"interface\": \"{}\"", operation.interface())?;
+    write_account(f, operation)?;
+    member(f, "money", operation.debit().or(operation.credit()).map(|(_, money)| money))?;
+    for (key, text) in
+        [("to", operation.to()), ("key", operation.key()), ("value", operation.value())]
+    {
+        member(f, key, text.map(|text| Quoted(text)))?;
+    }
+    let key = if format == Format::Events { "branch" } else { "dest" };
+    match step.target {
+        Target::Branch(id) if format == Format::Recv && visit.customer.0 == u64::from(id.0) => {}
+        Target::Branch(id) => member(f, key, Some(id))?,
+        Target::Any => member(f, key, Some(Quoted("any")))?,
+    }
+    member(f, "at", unless_zero(step.at))?;
+    f.write_str("}")
+}
+
+fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {
+    match fault {
+        Fault::Link(LinkFault { from, to, delay, jitter, loss, duplication, at, until }) => {
+            f.write_str(r#"{"type": "link""#)?;
+            for (key, end) in [("from", from), ("to", to)] {
+                match end {
+                    End::Branches => {}
+                    End::Branch(id) => member(f, key, Some(id))?,
+                    End::Customers => member(f, key, Some(Quoted("customers")))?,
+                }
+            }
+            member(f, "delay", unless_zero(*delay))?;
+            member(f, "jitter", unless_zero(*jitter))?;
+            member(f, "loss", (*loss != 0.0).then_some(loss))?;
+            member(f, "duplication", (*duplication != 0.0).then_some(duplication))?;
+            member(f, "at", unless_zero(*at))?;
+            member(f, "until", until.map(time))?;
+        }
+        Fault::Partition { groups, at, until } => {
+            f.write_str(r#"{"type": "partition", "groups": [["#)?;
+            join(f, "], [", groups, |f, group| join(f, ", ", group, |f, id| id.fmt(f)))?;
+            f.write_str("]]")?;
+            member(f, "at", unless_zero(*at))?;
+            member(f, "until", Some(time(*until)))?;
+        }
+        Fault::Crash { branch, wipe, at, restart } => {
+            let name = if *wipe { "wipe" } else { "crash" };
+            write!(f, r#"{{"type": "{name}", "branch": {branch}"#)?;
+            member(f, "at", unless_zero(*at))?;
+            if *restart != wipe.then_some(*at) {
+                member(f, "restart", Some(restart.map_or(r#""never""#.into(), time)))?;
+            }
+        }
+    }
+    f.write_str("}")
+}
+
+fn write_account(f: &mut Formatter<'_>, operation: &Operation) -> fmt::Result {
+    let account = operation.account();
+    member(f, "account", (*account != SHARED).then_some(Quoted(account)))
+}
+
+/// Adds a key to an object that has one already, if there is a value.
+fn member(f: &mut Formatter<'_>, key: &str, value: Option<impl Display>) -> fmt::Result {
+    value.map_or(Ok(()), |value| write!(f, r#", "{key}": {value}"#))
+}
+
+fn join<T>(
+    f: &mut Formatter<'_>,
+    joint: &str,
+    items: impl IntoIterator<Item = T>,
+    write: impl Fn(&mut Formatter<'_>, T) -> fmt::Result,
+) -> fmt::Result {
+    items.into_iter().enumerate().try_for_each(|(index, item)| {
+        f.write_str(if index > 0 { joint } else { "" })?;
+        write(f, item)
+    })
+}
+
+/// A duration as a JSON string, to the nanosecond.
+fn time(span: Duration) -> String {
+    match span.subsec_nanos() % 1_000 {
+        0 => format!("\"{}\"", show_duration(span)),
+        _ => format!("\"{}ns\"", span.as_nanos()),
+    }
+}
+
+fn unless_zero(span: Duration) -> Option<String> {
+    (!span.is_zero()).then(|| time(span))
+}
+
+/// A JSON string. Results go to terminals, so it also escapes the controls that JSON lets through.
+pub(super) struct Quoted<'a>(pub &'a str);
+
+impl Display for Quoted<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let json = serde_json::to_string(self.0).map_err(|_| fmt::Error)?;
+        json.chars().try_for_each(|letter| match letter {
+            '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                write!(f, "\\u{:04x}", u32::from(letter))
+            }
+            _ => fmt::Write::write_char(f, letter),
+        })
+    }
+}

@@ -1,0 +1,124 @@
+//! Balances and details, recomputed for any set of writes.
+//!
+//! A set holds a prefix of each origin's writes. So with a running total for each account and
+//! origin, a balance is one look-up per origin, however long the history is.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::record::{Record, Write};
+use crate::bank::{Money, Operation, Text};
+use crate::causal::{VersionVector, WriteId};
+
+pub(super) struct Ledger<'a> {
+    accounts: HashMap<&'a str, Account<'a>>,
+    /// The first and last id of each unbroken stretch of known writes, in order.
+    known: Vec<(WriteId, WriteId)>,
+}
+
+#[derive(Default)]
+struct Account<'a> {
+    /// What each origin had added to the balance, up to and with each write.
+    totals: Column<Money>,
+    debits: Column<&'a Write>,
+    details: BTreeMap<&'a Text, Column<&'a Write>>,
+}
+
+/// Something about each of some writes, in the order of their ids.
+type Column<T> = Vec<(WriteId, T)>;
+
+/// For each origin, the last entry that is in the set.
+fn latest<T: Copy>(column: &Column<T>, set: &VersionVector) -> impl Iterator<Item = T> {
+    set.iter().filter_map(|head| {
+        let (id, value) = column[..column.partition_point(|(id, _)| *id <= head)].last()?;
+        (id.origin == head.origin).then_some(*value)
+    })
+}
+
+impl Account<'_> {
+    fn add(&mut self, id: WriteId, money: Money) {
+        let before = self.totals.last().filter(|(last, _)| last.origin == id.origin);
+        self.totals.push((id, before.map_or(Money::ZERO, |(_, total)| *total) + money));
+    }
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(record: &'a Record) -> Self {
+        let mut writes: Vec<_> = record.writes.iter().map(|write| (write.id, write)).collect();
+        writes.sort_unstable_by_key(|(id, _)| *id);
+        let mut accounts = HashMap::<_, Account>::new();
+        let mut known: Vec<(WriteId, WriteId)> = Vec::new();
+        for (id, write) in writes.into_iter().filter(|(id, _)| id.sequence > 0) {
+            match known.last_mut() {
+                Some((_, last)) if *last == previous(id) => *last = id,
+                _ => known.push((id, id)),
+            }
+            let operation = &record.operations[write.operation];
+            if let Some((name, money)) = operation.debit() {
+                let account = accounts.entry(name.as_str()).or_default();
+                account.add(id, -money);
+                if money > Money::ZERO {
+                    account.debits.push((id, write));
+                }
+            }
+            if let Some((name, money)) = operation.credit() {
+                accounts.entry(name.as_str()).or_default().add(id, money);
+            }
+            if let Operation::Set { account, key, .. } = operation {
+                let account = accounts.entry(account.as_str()).or_default();
+                account.details.entry(key).or_default().push((id, write));
+            }
+        }
+        Self { accounts, known }
+    }
+
+    /// For each origin, the last write of the set whose operation the history does not tell. Two
+    /// sets with the same result lack the very same writes.
+    pub fn untold(&self, set: &VersionVector) -> VersionVector {
+        let last_untold = |head: WriteId| match self
+            .known
+            .get(self.known.partition_point(|(_, last)| *last < head))
+        {
+            Some((first, _)) if *first <= head => previous(*first),
+            _ => head,
+        };
+        set.iter().map(last_untold).collect()
+    }
+
+    /// What the known writes of the set add to an account.
+    pub fn change(&self, account: &str, set: &VersionVector) -> Money {
+        self.accounts.get(account).map_or(Money::ZERO, |account| latest(&account.totals, set).sum())
+    }
+
+    /// Each origin's last write in the set that takes money from the account.
+    pub fn last_debits(&self, account: &str, set: &VersionVector) -> Vec<&'a Write> {
+        self.accounts.get(account).iter().flat_map(|account| latest(&account.debits, set)).collect()
+    }
+
+    /// Each origin's last write in the set to this detail.
+    pub fn last_writers(&self, account: &str, key: &Text, set: &VersionVector) -> Vec<&'a Write> {
+        let column = self.accounts.get(account).and_then(|account| account.details.get(key));
+        column.iter().flat_map(|column| latest(column, set)).collect()
+    }
+
+    /// The accounts that any write touches, in order.
+    pub fn accounts(&self) -> Vec<&'a str> {
+        let mut names: Vec<_> = self.accounts.keys().copied().collect();
+        names.sort_unstable();
+        names
+    }
+
+    /// The details of an account that any write sets, in order.
+    pub fn keys(&self, account: &str) -> Vec<&'a Text> {
+        self.accounts
+            .get(account)
+            .iter()
+            .flat_map(|account| account.details.keys())
+            .copied()
+            .collect()
+    }
+}
+
+/// The write that the same origin took just before. Sequence 0 is in every set.
+pub(super) fn previous(id: WriteId) -> WriteId {
+    WriteId { sequence: id.sequence.saturating_sub(1), ..id }
+}

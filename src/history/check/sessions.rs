@@ -1,0 +1,155 @@
+//! The four guarantees: what each session was owed, and whether it got it.
+//!
+//! | | owed the session's acknowledged writes | owed all that its reads reflected |
+//! | --- | --- | --- |
+//! | a read | read-your-writes | monotonic-reads |
+//! | a write, taken or refused | monotonic-writes | writes-follow-reads |
+//!
+//! A refused write has seen the balance, so afterwards it counts as a read. A write whose outcome
+//! the customer never learnt is owed to nobody.
+
+use super::audit::Audit;
+use super::customers::{Answered, Customers, Step};
+use super::story::did;
+use super::verdict::{Gap, ViolationKind};
+use crate::bank::{Answer, BranchId};
+use crate::causal::{Guarantee, Guarantees, VersionVector, WriteId};
+
+/// For each origin, the last write that a session is owed, and the answer that it is owed for.
+#[derive(Clone, Default)]
+struct Owed(Vec<(WriteId, usize)>);
+
+impl Owed {
+    fn add(&mut self, write: WriteId, answer: usize) {
+        match self.0.binary_search_by_key(&write.origin, |(owed, _)| owed.origin) {
+            Ok(at) if self.0[at].0 < write => self.0[at] = (write, answer),
+            Ok(_) => {}
+            Err(at) => self.0.insert(at, (write, answer)),
+        }
+    }
+
+    fn missing_from(&self, set: &VersionVector) -> Option<(WriteId, usize)> {
+        self.0.iter().copied().filter(|(write, _)| !set.contains(*write)).min_by_key(|owed| owed.1)
+    }
+}
+
+#[derive(Clone, Default)]
+struct Session {
+    written: Owed,
+    read: Owed,
+    /// The last acknowledged write, and its answer.
+    last_write: Option<(WriteId, usize)>,
+}
+
+/// A branch serves a step, holding these writes.
+#[derive(Clone, Copy)]
+struct Service<'a> {
+    event: usize,
+    step: &'a Step,
+    branch: BranchId,
+    answer: &'a Answer,
+    set: &'a VersionVector,
+}
+
+pub(super) fn check(customers: &Customers, guarantees: Guarantees, audit: &mut Audit) {
+    let record = audit.record;
+    let mut judge = Judge { customers, guarantees, audit };
+    let mut sessions = vec![Session::default(); customers.sessions.len()];
+    let mut steps = customers.steps.iter().peekable();
+    for index in 0..=customers.answers.len() {
+        // A decision whose reply was lost was made in the past. It was owed what the session had
+        // when it sent the step, and not what the session has learnt since.
+        while let Some(step) = steps.next_if(|step| step.answers_before <= index) {
+            if let Some(service) = judge.unheard(step) {
+                judge.judge(service, &sessions[step.session]);
+            }
+        }
+        let Some(answered) = customers.answers.get(index) else { break };
+        let &Answered { event, branch, reply, .. } = answered;
+        let (step, answer) = (&customers.steps[answered.step], &reply.answer);
+        let (session, set) = (&mut sessions[step.session], answered.set(record));
+        let is_write = record.operations[step.operation].is_write();
+        match set {
+            Some(_) if is_write && answer.repeated => judge.judge_repeat(step, session),
+            Some(set) => judge.judge(Service { event, step, branch, answer, set }, session),
+            None => {}
+        }
+        if let Some(write) = answer.write {
+            session.written.add(write, index);
+            session.last_write = Some((write, index));
+        } else if let Some(set) = set.filter(|_| !is_write || answer.refusal.is_some()) {
+            set.iter().for_each(|write| session.read.add(write, index));
+        }
+    }
+}
+
+struct Judge<'a, 'b> {
+    customers: &'b Customers<'b>,
+    guarantees: Guarantees,
+    audit: &'b mut Audit<'a>,
+}
+
+impl<'a: 'b, 'b> Judge<'a, 'b> {
+    fn unheard(&self, step: &'b Step) -> Option<Service<'b>> {
+        let served = &self.audit.record.served[step.unheard?];
+        let (event, branch) = (served.event, served.origin.into());
+        Some(Service { event, step, branch, answer: &served.answer, set: &served.set })
+    }
+
+    fn judge(&mut self, service: Service, session: &Session) {
+        let (for_writes, for_reads) =
+            if self.audit.record.operations[service.step.operation].is_write() {
+                (Guarantee::MonotonicWrites, Guarantee::WritesFollowReads)
+            } else {
+                (Guarantee::ReadYourWrites, Guarantee::MonotonicReads)
+            };
+        for (guarantee, owed) in [(for_writes, &session.written), (for_reads, &session.read)] {
+            if let Some(missing) = owed.missing_from(service.set) {
+                self.report(guarantee, service, missing);
+            }
+        }
+    }
+
+    /// A repeated answer was judged as of its first try. What remains is the write before it in
+    /// the same batch, which was not yet acknowledged then.
+    fn judge_repeat(&mut self, step: &'b Step, session: &Session) {
+        let Some(service) = self.unheard(step) else {
+            return self.audit.findings.gap(Gap::NoTaking);
+        };
+        let Some((write, answer)) = session.last_write else { return };
+        let before = &self.customers.steps[self.customers.answers[answer].step];
+        let in_batch =
+            answer >= step.answers_before && before.number < step.number && !before.gave_up;
+        if in_batch && !service.set.contains(write) {
+            self.report(Guarantee::MonotonicWrites, service, (write, answer));
+        }
+    }
+
+    fn report(
+        &mut self,
+        guarantee: Guarantee,
+        service: Service,
+        (write, owed_for): (WriteId, usize),
+    ) {
+        if !self.guarantees.contains(guarantee) {
+            return;
+        }
+        let record = self.audit.record;
+        let earlier = &self.customers.answers[owed_for];
+        let deed = |step: &Step, answer, branch| {
+            format!("{} at branch {branch}", did(&record.operations[step.operation], answer))
+        };
+        let first =
+            deed(&self.customers.steps[earlier.step], &earlier.reply.answer, earlier.branch);
+        let then = deed(service.step, service.answer, service.branch);
+        let name = record.name(write);
+        let link = if earlier.write.is_some() {
+            format!(" ({name})")
+        } else {
+            format!(", which had {name}")
+        };
+        let customer = service.step.customer;
+        let story = format!("customer {customer} {first}{link}, then {then}, which lacked {name}");
+        self.audit.findings.violation(ViolationKind::Guarantee(guarantee), service.event, story);
+    }
+}

@@ -1,0 +1,128 @@
+//! The phrases that stories are made of. They are only built once something is wrong.
+
+use std::collections::BTreeSet;
+
+use super::record::{Record, Write};
+use crate::bank::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
+use crate::causal::WriteId;
+
+/// The most items that a sentence lists.
+const LISTED: usize = 5;
+
+impl Record {
+    /// `write 3`, as logs number it; `write 3 of branch 2` if a concurrent write has that number
+    /// too; the id if the number is unknown.
+    pub fn name(&self, id: WriteId) -> String {
+        let shared = self.shared_numbers.get_or_init(|| {
+            let mut numbers: Vec<_> = self.writes.iter().filter_map(|write| write.number).collect();
+            numbers.sort_unstable();
+            numbers
+                .windows(2)
+                .filter(|pair| pair[0] == pair[1])
+                .map(|pair| pair[0])
+                .collect::<BTreeSet<_>>()
+        });
+        let replica = id.origin.replica;
+        match self.write(id).and_then(|write| write.number) {
+            None => format!("write {id}"),
+            Some(number) if !shared.contains(&number) => format!("write {number}"),
+            Some(number) if self.has_several_lives(replica) => {
+                format!("write {number} of branch {}", id.origin)
+            }
+            Some(number) => format!("write {number} of branch {replica}"),
+        }
+    }
+
+    fn has_several_lives(&self, replica: u32) -> bool {
+        let life = |life| crate::causal::Origin::new(replica, life);
+        self.lives.range(life(0)..=life(u64::MAX)).nth(1).is_some()
+    }
+
+    /// `customer 1 deposited 400 at branch 1 (write 1)`.
+    pub fn tell(&self, write: &Write) -> String {
+        format!(
+            "{} {} at branch {} ({})",
+            who(write.customer),
+            did(&self.operations[write.operation], &Answer::default()),
+            write.id.origin.replica,
+            self.name(write.id)
+        )
+    }
+}
+
+pub(super) fn who(customer: Option<CustomerId>) -> String {
+    customer.map_or_else(|| "a client".into(), |customer| format!("customer {customer}"))
+}
+
+/// What a customer did, and saw: `deposited 400`, `read 0`, `was refused a withdrawal of 400`.
+pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
+    if answer.refusal.is_some() {
+        return format!("was refused {}", request(operation));
+    }
+    match operation {
+        Operation::Query { account } => format!("read {}{}", answer.balance, place("in", account)),
+        Operation::Deposit { account, money } => {
+            format!("deposited {money}{}", place("into", account))
+        }
+        Operation::Withdraw { account, money } => {
+            format!("withdrew {money}{}", place("from", account))
+        }
+        Operation::Transfer { account, to, money } => {
+            format!("transferred {money}{} to {}", place("from", account), quoted(to))
+        }
+        Operation::Set { account, key, value } => {
+            format!("set {} to {}", detail(account, key), quoted(value))
+        }
+        Operation::Get { account, key } => {
+            format!("read {} as {}", detail(account, key), value(answer.value.as_ref()))
+        }
+    }
+}
+
+/// What a customer asked for: `a deposit of 400`.
+pub(super) fn request(operation: &Operation) -> String {
+    match operation {
+        Operation::Query { account } => format!("a query{}", place("of", account)),
+        Operation::Deposit { account, money } => {
+            format!("a deposit of {money}{}", place("into", account))
+        }
+        Operation::Withdraw { account, money } => {
+            format!("a withdrawal of {money}{}", place("from", account))
+        }
+        Operation::Transfer { account, to, money } => {
+            format!("a transfer of {money}{} to {}", place("from", account), quoted(to))
+        }
+        Operation::Set { account, key, value } => {
+            format!("a change of {} to {}", detail(account, key), quoted(value))
+        }
+        Operation::Get { account, key } => format!("a read of {}", detail(account, key)),
+    }
+}
+
+/// ` in "savings"`, or nothing for the shared account.
+pub(super) fn place(preposition: &str, account: &str) -> String {
+    if account == SHARED { String::new() } else { format!(" {preposition} {}", quoted(account)) }
+}
+
+pub(super) fn detail(account: &str, key: &str) -> String {
+    quoted(key) + &place("of", account)
+}
+
+pub(super) fn value(value: Option<&Text>) -> String {
+    value.map_or_else(|| "unset".into(), |value| quoted(value))
+}
+
+fn quoted(text: &str) -> String {
+    match text.char_indices().nth(60) {
+        Some((end, _)) => format!("\"{}...\"", Escaped(&text[..end])),
+        None => format!("\"{}\"", Escaped(text)),
+    }
+}
+
+/// `a`, `a and b`, `a, b, c, d, e and 7 more`.
+pub(super) fn list(items: impl ExactSizeIterator<Item = String>) -> String {
+    let more = items.len().saturating_sub(LISTED);
+    let mut items: Vec<_> = items.take(LISTED).collect();
+    let last = if more > 0 { format!("{more} more") } else { items.pop().unwrap_or_default() };
+    if items.is_empty() { last } else { format!("{} and {last}", items.join(", ")) }
+}

@@ -1,0 +1,5 @@
+mod guarantees;
+mod money;
+mod partial;
+mod script;
+mod writes;

@@ -1,0 +1,237 @@
+//! What the checker finds, and how it says so.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use crate::causal::{Guarantee, Guarantees};
+
+/// Stories kept of each kind. A limit on all together would let one kind hide the others.
+const KEPT_OF_A_KIND: usize = 20;
+
+/// The judgement of a history.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Verdict {
+    /// The shortest story first. Every kind that occurred is here, with a bounded number of stories.
+    pub violations: Vec<Violation>,
+    /// How many violations there are, kept or not.
+    pub total: u64,
+    /// What could not be checked, and losses that break no promise.
+    pub notes: Vec<String>,
+    /// The guarantees that were judged.
+    pub guarantees: Guarantees,
+    /// Operations, however many tries each took.
+    pub operations: u64,
+    /// Writes whose operation the history tells.
+    pub writes: u64,
+    /// Acknowledged writes that only wiped branches held.
+    pub lost: u64,
+}
+
+impl Verdict {
+    pub fn is_clean(&self) -> bool {
+        self.violations.is_empty()
+    }
+}
+
+/// The shortest story of each kind, or what was found to hold; then the notes. No final newline.
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (operations, writes) =
+            (count(self.operations, "operation"), count(self.writes, "write"));
+        if self.is_clean() {
+            write!(f, "ok: no violation in {operations} and {writes}\nguarantees checked: ")?;
+            let names: Vec<_> = self.guarantees.iter().map(Guarantee::name).collect();
+            f.write_str(&if names.is_empty() { "none".into() } else { names.join(", ") })?;
+        } else {
+            write!(f, "failed: {} in {operations} and {writes}", count(self.total, "violation"))?;
+            let mut told = Vec::new();
+            for violation in &self.violations {
+                if !told.contains(&violation.kind) {
+                    told.push(violation.kind);
+                    write!(f, "\n{violation}")?;
+                }
+            }
+            match self.total.saturating_sub(told.len() as u64) {
+                0 => {}
+                more => write!(f, "\nand {more} more of the same kind")?,
+            }
+        }
+        self.notes.iter().try_for_each(|note| write!(f, "\nnote: {note}"))
+    }
+}
+
+/// One thing that must not have happened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Violation {
+    pub kind: ViolationKind,
+    /// One sentence on one line, without the kind.
+    pub story: String,
+    /// Where it happens: the index among the recorded events, from 0.
+    pub event: usize,
+}
+
+impl Violation {
+    fn order(&self) -> (usize, usize) {
+        (self.story.len(), self.event)
+    }
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.kind, self.story)
+    }
+}
+
+/// Which promise is broken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum ViolationKind {
+    /// A session was served without a write that it was owed.
+    Guarantee(Guarantee),
+    /// A branch showed a negative balance.
+    Overdraft,
+    /// A balance does not follow from the writes that it reflects.
+    WrongBalance,
+    /// A detail is not the last one written.
+    WrongDetail,
+    /// A write was refused without cause, taken though it had to be refused, or applied though the
+    /// customer was told that it had failed.
+    WrongRefusal,
+    /// A branch no longer has a write, or never stored one that it acknowledged.
+    LostWrite,
+    /// A branch applied a write twice, or one step became two writes.
+    DoubledWrite,
+    /// A branch applied a write before one of its causes.
+    CausalOrder,
+    /// One write id names two writes.
+    ReusedId,
+    /// The branches end in different states, or a reply or final state contradicts its branch.
+    Disagreement,
+}
+
+impl fmt::Display for ViolationKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Guarantee(guarantee) => guarantee.name(),
+            Self::Overdraft => "overdraft",
+            Self::WrongBalance => "wrong balance",
+            Self::WrongDetail => "wrong detail",
+            Self::WrongRefusal => "wrong refusal",
+            Self::LostWrite => "lost write",
+            Self::DoubledWrite => "doubled write",
+            Self::CausalOrder => "causal order",
+            Self::ReusedId => "reused write id",
+            Self::Disagreement => "disagreement",
+        })
+    }
+}
+
+/// Something that the history tells too little to judge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Gap {
+    Balance,
+    Detail,
+    Refusal,
+    Causes,
+    NoSet,
+    NoServed,
+    NoRequest,
+    NoCustomer,
+    NoTaking,
+}
+
+impl Gap {
+    fn note(self, times: u64) -> String {
+        let (what, noun, why) = match self {
+            Self::Balance => (
+                "could not recompute",
+                "balance",
+                "the history lacks the opening balance or some writes, so balances that rest on \
+                 the same missing ones were only compared with each other",
+            ),
+            Self::Detail => ("could not recompute", "detail", "the history lacks some writes"),
+            Self::Refusal => {
+                ("could not check", "refusal", "the history does not show how full the bank was")
+            }
+            Self::Causes => (
+                "could not check the causes of",
+                "write",
+                "there is no record of the taking, nor of who asked and how often",
+            ),
+            Self::NoSet => (
+                "could not check the guarantees, balance or fate of",
+                "operation",
+                "neither the reply nor the branch says which writes were reflected",
+            ),
+            Self::NoServed => (
+                "took on trust the writes reflected by",
+                "answer",
+                "the branch's own events are absent",
+            ),
+            Self::NoRequest => ("could not check", "answer", "the request is not recorded"),
+            Self::NoCustomer => (
+                "could not check guarantees or retries for",
+                "operation",
+                "the client's own events are absent",
+            ),
+            Self::NoTaking => (
+                "could not check the guarantees of",
+                "repeated answer",
+                "there is no record of the try that was served first",
+            ),
+        };
+        format!("{what} {}: {why}", count(times, noun))
+    }
+}
+
+/// Violations and notes as they are found.
+#[derive(Default)]
+pub(super) struct Findings {
+    kept: BTreeMap<ViolationKind, Vec<Violation>>,
+    total: u64,
+    gaps: BTreeMap<Gap, u64>,
+    notes: Vec<String>,
+}
+
+impl Findings {
+    pub fn violation(&mut self, kind: ViolationKind, event: usize, story: String) {
+        self.total += 1;
+        let violation = Violation { kind, story, event };
+        let kept = self.kept.entry(kind).or_default();
+        let at = kept.partition_point(|other| other.order() <= violation.order());
+        kept.insert(at, violation);
+        kept.truncate(KEPT_OF_A_KIND);
+    }
+
+    pub fn gap(&mut self, gap: Gap) {
+        self.gaps(gap, 1);
+    }
+
+    pub fn gaps(&mut self, gap: Gap, times: u64) {
+        if times > 0 {
+            *self.gaps.entry(gap).or_default() += times;
+        }
+    }
+
+    pub fn note(&mut self, note: String) {
+        self.notes.push(note);
+    }
+
+    pub fn into_verdict(
+        self,
+        guarantees: Guarantees,
+        operations: u64,
+        writes: u64,
+        lost: u64,
+    ) -> Verdict {
+        let Self { kept, total, gaps, mut notes } = self;
+        let mut violations: Vec<_> = kept.into_values().flatten().collect();
+        violations.sort_by_key(Violation::order);
+        notes.extend(gaps.into_iter().map(|(gap, times)| gap.note(times)));
+        Verdict { violations, total, notes, guarantees, operations, writes, lost }
+    }
+}
+
+/// `1 write`, `2 writes`.
+pub(super) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::lookup::Numbered;
 use super::record::{Act, ActKind, OperationId, Record, Reply, Try};
 use crate::bank::{Attempt, BranchId, CustomerId, Time};
 use crate::causal::VersionVector;
@@ -64,7 +65,7 @@ impl<'a> Answered<'a> {
 }
 
 /// A customer's latest step of each number.
-type Latest = BTreeMap<u64, usize>;
+type Latest = Numbered;
 
 impl<'a> Customers<'a> {
     /// Follows every customer, and adds to the record what their answers tell of writes.
@@ -75,7 +76,7 @@ impl<'a> Customers<'a> {
             if !acts.is_sorted_by_key(|act| act.at) {
                 acts.sort_by_key(|act| act.at);
             }
-            let mut latest = Latest::new();
+            let mut latest = Latest::default();
             let mut session = None;
             for act in &*acts {
                 match &act.kind {
@@ -104,8 +105,8 @@ impl<'a> Customers<'a> {
                         step.into_iter().for_each(|step| customers.steps[step].waiting = false);
                     }
                     ActKind::GaveUp { unknown } => {
-                        let Some(step) = latest.get(&act.step) else { continue };
-                        let step = &mut customers.steps[*step];
+                        let Some(step) = latest.get(act.step) else { continue };
+                        let step = &mut customers.steps[step];
                         (step.waiting, step.gave_up) = (false, true);
                         if !unknown {
                             step.denied = Some(step.last_try.number);
@@ -119,7 +120,7 @@ impl<'a> Customers<'a> {
 
     /// The customer's steps with this number, the latest first.
     fn numbered(&self, latest: &Latest, number: u64) -> impl Iterator<Item = usize> {
-        let first = latest.get(&number).copied();
+        let first = latest.get(number);
         std::iter::successors(first, |step| self.steps[*step].namesake).take(NEARBY)
     }
 
@@ -209,7 +210,7 @@ impl<'a> Customers<'a> {
         let awaiting = || self.awaiting(latest, act.step, tried);
         let found =
             awaiting().nth(1).and_then(|_| awaiting().find(fits)).or_else(|| awaiting().next());
-        let Some(index) = found.or_else(|| latest.get(&act.step).copied()) else {
+        let Some(index) = found.or_else(|| latest.get(act.step)) else {
             self.unasked += 1;
             return;
         };

@@ -111,7 +111,8 @@ fn check_agreement(survivors: &BTreeMap<BranchId, Survivor>, audit: &mut Audit) 
         } else if let Some(account) = differing(state, model).or_else(|| differing(model, state)) {
             let place = story::place("in", account);
             format!(
-                "branches {fullest} and {branch} ended with the same writes, but different states{place}"
+                "branches {fullest} and {branch} ended with the same writes, \
+                 but different states{place}"
             )
         } else {
             continue;

@@ -5,9 +5,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::lookup::Finger;
 use super::record::{Record, Write};
 use crate::bank::{Money, Operation, Text};
-use crate::causal::{VersionVector, WriteId};
+use crate::causal::{Origin, VersionVector, WriteId};
 
 pub(super) struct Ledger<'a> {
     accounts: HashMap<&'a str, Account<'a>>,
@@ -23,28 +24,58 @@ struct Account<'a> {
     details: BTreeMap<&'a Text, Column<&'a Write>>,
 }
 
-/// Something about each of some writes, in the order of their ids.
-type Column<T> = Vec<(WriteId, T)>;
+/// Something about each of some writes, by origin.
+struct Column<T>(Vec<Lane<T>>);
 
-/// For each origin, the last entry that is in the set.
-fn latest<T: Copy>(column: &Column<T>, set: &VersionVector) -> impl Iterator<Item = T> {
-    set.iter().filter_map(|head| {
-        let (id, value) = column[..column.partition_point(|(id, _)| *id <= head)].last()?;
-        (id.origin == head.origin).then_some(*value)
-    })
+struct Lane<T> {
+    origin: Origin,
+    /// By sequence.
+    entries: Vec<(u64, T)>,
+    finger: Finger,
+}
+
+impl<T> Default for Column<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Copy> Column<T> {
+    /// Adds an entry, made from the origin's previous one. Ids must come in order.
+    fn push(&mut self, id: WriteId, value: impl FnOnce(Option<T>) -> T) {
+        match self.0.last_mut().filter(|lane| lane.origin == id.origin) {
+            Some(Lane { entries, .. }) => {
+                entries.push((id.sequence, value(entries.last().map(|last| last.1))));
+            }
+            None => self.0.push(Lane {
+                origin: id.origin,
+                entries: vec![(id.sequence, value(None))],
+                finger: Finger::default(),
+            }),
+        }
+    }
+
+    /// For each origin, the last entry that is in the set.
+    fn latest(&self, set: &VersionVector) -> impl Iterator<Item = T> {
+        set.iter().filter_map(|head| {
+            let lane =
+                &self.0[self.0.binary_search_by_key(&head.origin, |lane| lane.origin).ok()?];
+            let end = lane.finger.partition_point(&lane.entries, |entry| entry.0 <= head.sequence);
+            Some(lane.entries[..end].last()?.1)
+        })
+    }
 }
 
 impl Account<'_> {
     fn add(&mut self, id: WriteId, money: Money) {
-        let before = self.totals.last().filter(|(last, _)| last.origin == id.origin);
-        self.totals.push((id, before.map_or(Money::ZERO, |(_, total)| *total) + money));
+        self.totals.push(id, |total| total.unwrap_or_default() + money);
     }
 }
 
 impl<'a> Ledger<'a> {
     pub fn new(record: &'a Record) -> Self {
         let mut writes: Vec<_> = record.writes.iter().map(|write| (write.id, write)).collect();
-        writes.sort_unstable_by_key(|(id, _)| *id);
+        writes.sort_by_key(|(id, _)| *id);
         let mut accounts = HashMap::<_, Account>::new();
         let mut known: Vec<(WriteId, WriteId)> = Vec::new();
         for (id, write) in writes.into_iter().filter(|(id, _)| id.sequence > 0) {
@@ -57,7 +88,7 @@ impl<'a> Ledger<'a> {
                 let account = accounts.entry(name.as_str()).or_default();
                 account.add(id, -money);
                 if money > Money::ZERO {
-                    account.debits.push((id, write));
+                    account.debits.push(id, |_| write);
                 }
             }
             if let Some((name, money)) = operation.credit() {
@@ -65,7 +96,7 @@ impl<'a> Ledger<'a> {
             }
             if let Operation::Set { account, key, .. } = operation {
                 let account = accounts.entry(account.as_str()).or_default();
-                account.details.entry(key).or_default().push((id, write));
+                account.details.entry(key).or_default().push(id, |_| write);
             }
         }
         Self { accounts, known }
@@ -86,18 +117,18 @@ impl<'a> Ledger<'a> {
 
     /// What the known writes of the set add to an account.
     pub fn change(&self, account: &str, set: &VersionVector) -> Money {
-        self.accounts.get(account).map_or(Money::ZERO, |account| latest(&account.totals, set).sum())
+        self.accounts.get(account).map_or(Money::ZERO, |account| account.totals.latest(set).sum())
     }
 
     /// Each origin's last write in the set that takes money from the account.
     pub fn last_debits(&self, account: &str, set: &VersionVector) -> Vec<&'a Write> {
-        self.accounts.get(account).iter().flat_map(|account| latest(&account.debits, set)).collect()
+        self.accounts.get(account).iter().flat_map(|account| account.debits.latest(set)).collect()
     }
 
     /// Each origin's last write in the set to this detail.
     pub fn last_writers(&self, account: &str, key: &Text, set: &VersionVector) -> Vec<&'a Write> {
         let column = self.accounts.get(account).and_then(|account| account.details.get(key));
-        column.iter().flat_map(|column| latest(column, set)).collect()
+        column.iter().flat_map(|column| column.latest(set)).collect()
     }
 
     /// The accounts that any write touches, in order.

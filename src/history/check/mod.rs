@@ -29,6 +29,7 @@ mod branches;
 mod customers;
 mod ending;
 mod ledger;
+mod lookup;
 mod record;
 mod replies;
 mod sessions;

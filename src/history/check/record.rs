@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::{Hash, Hasher};
 use std::ops::Index;
 
+use super::lookup::Numbered;
 use crate::bank::{
     AccountView, Answer, Attempt, BranchId, CustomerId, Event, Money, Operation, Outcome, Text,
     Time, Timed,
@@ -26,7 +27,7 @@ pub(super) struct Record {
     pub served: Vec<Served>,
     pub acts: BTreeMap<CustomerId, Vec<Act>>,
     pub writes: Vec<Write>,
-    write_index: HashMap<WriteId, usize>,
+    write_index: BTreeMap<Origin, Numbered>,
     pub clashes: Vec<Clash>,
     /// The write numbers that several writes have. Only stories need it.
     pub shared_numbers: OnceCell<BTreeSet<u64>>,
@@ -226,7 +227,9 @@ impl Record {
         operation: &Operation,
         number: Option<u64>,
     ) -> usize {
-        let index = *self.write_index.entry(id).or_insert_with(|| {
+        let sequences = self.write_index.entry(id.origin).or_default();
+        let index = sequences.get(id.sequence).unwrap_or_else(|| {
+            sequences.insert(id.sequence, self.writes.len());
             self.writes.push(Write {
                 id,
                 operation: self.operations.intern(operation),
@@ -249,7 +252,7 @@ impl Record {
     }
 
     pub fn write(&self, id: WriteId) -> Option<&Write> {
-        self.write_index.get(&id).map(|index| &self.writes[*index])
+        Some(&self.writes[self.write_index.get(&id.origin)?.get(id.sequence)?])
     }
 
     /// The write together with all that its origin had applied before it.

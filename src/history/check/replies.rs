@@ -5,6 +5,7 @@
 
 use super::audit::{Audit, Scene};
 use super::customers::{Answered, Customers, NEARBY, Step};
+use super::lookup::Finger;
 use super::record::{OperationId, Record, Served};
 use super::story::{did, request};
 use super::verdict::{Gap, ViolationKind};
@@ -65,6 +66,7 @@ struct ServedIndex<'a> {
     record: &'a Record,
     /// The try, the size of the set behind the answer, and the answer's index.
     sorted: Vec<((Attempt, BranchId, OperationId), u64, usize)>,
+    finger: Finger,
 }
 
 impl<'a> ServedIndex<'a> {
@@ -77,8 +79,8 @@ impl<'a> ServedIndex<'a> {
             ))
         };
         let mut sorted: Vec<_> = record.served.iter().enumerate().filter_map(entry).collect();
-        sorted.sort_unstable();
-        Self { record, sorted }
+        sorted.sort();
+        Self { record, sorted, finger: Finger::default() }
     }
 
     /// The branch's answer to this try. There are several if the request was duplicated, or if
@@ -86,7 +88,8 @@ impl<'a> ServedIndex<'a> {
     fn find(&self, answered: &Answered, operation: OperationId) -> Option<usize> {
         let (key, reply) = ((answered.attempt, answered.branch, operation), answered.reply);
         let size = reply.reflects.as_ref().map_or(0, VersionVector::count);
-        let at = self.sorted.partition_point(|entry| (entry.0, entry.1) < (key, size));
+        let at =
+            self.finger.partition_point(&self.sorted, |entry| (entry.0, entry.1) < (key, size));
         let later = self.sorted[at..].iter().take_while(|entry| entry.0 == key).take(NEARBY);
         let earlier = self.sorted[..at].iter().rev().take_while(|entry| entry.0 == key).take(1);
         let best = later.chain(earlier).map(|entry| entry.2).min_by_key(|index| {

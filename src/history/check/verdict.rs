@@ -11,7 +11,7 @@ const KEPT_OF_A_KIND: usize = 20;
 /// The judgement of a history.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Verdict {
-    /// The shortest story first. Every kind that occurred is here, with a bounded number of stories.
+    /// The shortest story first. Every kind that occurred is here, up to a limit for each.
     pub violations: Vec<Violation>,
     /// How many violations there are, kept or not.
     pub total: u64,

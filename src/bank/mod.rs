@@ -1,16 +1,59 @@
-//! The bank.
+//! The bank: its accounts, and the state machines of a branch and a customer.
+//!
+//! Nothing here has a socket, a disk, a clock or randomness of its own. Messages and the time go
+//! in; replies, messages, records to store and events come out. `grpc` drives these machines over
+//! the network and `sim` in virtual time, so every rule of the protocol is written once.
+//!
+//! Start with [`branch`], whose `serve` module checks a customer's write set, and [`customer`].
 
+mod branch;
+mod customer;
 mod event;
 pub(crate) mod limits;
+mod message;
 mod money;
 mod operation;
+mod request;
+mod script;
+mod settings;
+mod state;
 mod time;
 mod visit;
 
+pub(crate) use branch::{Branch, Output, Standing};
+pub(crate) use customer::{Call, CallError, Customer, Failure, Outbox, Pacing, Pending, Saved};
 pub(crate) use event::*;
+pub(crate) use message::Envelope;
 pub use money::Money;
 pub(crate) use money::parse_amount;
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
+pub(crate) use request::{
+    CallId, Claim, Problem, ProblemKind, Reply, Request, Response, SessionId, Stamp, Ticket, Token,
+};
+pub(crate) use script::{Plan, Results, Script};
+pub use settings::OnBehind;
+pub(crate) use settings::{Charter, Settings, Sizes, Withdrawals};
+pub(crate) use state::{Record, State};
 pub(crate) use time::{Time, parse_duration, show_duration};
 pub(crate) use visit::{Done, Step, Visit};
+
+/// The binary form of what is stored or sent between branches.
+pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(128)).expect("plain data can always be encoded")
+}
+
+/// `branch 3`, or `branches 2, 3 and 5`. A long list is cut short.
+pub(crate) fn name_branches(branches: impl IntoIterator<Item = BranchId>) -> String {
+    const NAMED: usize = 8;
+    let mut names: Vec<String> = branches.into_iter().map(|branch| branch.to_string()).collect();
+    if names.len() > NAMED + 1 {
+        let more = names.split_off(NAMED).len();
+        names.push(format!("{more} more"));
+    }
+    match names.split_last() {
+        None => "no branch".into(),
+        Some((only, [])) => format!("branch {only}"),
+        Some((last, rest)) => format!("branches {} and {last}", rest.join(", ")),
+    }
+}

@@ -1,0 +1,526 @@
+//! A customer: one session, which sends its operations and tries again until they are answered.
+//!
+//! A customer does one *job* at a time: an operation, or a batch of them for the same target. The
+//! care is all about writes whose reply is lost:
+//!
+//! - Before a write is first sent, the customer gets a stamp from the branch, by an unlogged probe
+//!   if it has none. Every try then carries the same ticket, so the branch can tell a retry.
+//! - Once sent, a write stays with its branch. Sent elsewhere, it could be applied twice. So a
+//!   customer that may choose probes first, and picks a branch that is up and covers the session.
+//! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
+//!   the outcome is unknown and keeps the write as [`Pending`], to be settled later.
+
+mod call;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Attempt, BranchId, Claim, CustomerId, Done, Event, Operation, Outcome, ProblemKind, Reply,
+    Request, SessionId, SetView, Stamp, Target, Ticket, Time, Token, show_duration,
+};
+use crate::causal::{Access, Guarantees, VersionVector};
+pub(crate) use call::{Call, CallError, Outbox, Pacing};
+
+/// All that a session needs to go on later, in another process.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    pub token: Token,
+    /// How many operations the session has begun.
+    pub steps: u64,
+    pub pending: Option<Pending>,
+}
+
+/// Operations that were sent and may or may not have been applied.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pending {
+    pub branch: BranchId,
+    pub ticket: Ticket,
+    pub operations: Vec<Operation>,
+    pub tries: u32,
+}
+
+/// Why a customer gave up.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Failure {
+    /// The branch's last problem. Absent if it did not answer.
+    pub kind: Option<ProblemKind>,
+    /// A write may have been applied.
+    pub unknown: bool,
+    pub text: String,
+}
+
+pub(crate) struct Customer {
+    id: CustomerId,
+    branches: Arc<[BranchId]>,
+    pacing: Pacing,
+    /// New for each process, so that a copy of a saved session cannot reuse a counter.
+    session: SessionId,
+    saved: Saved,
+    /// The end of the course project's list, until a branch answers with a token.
+    list: Option<u64>,
+    /// What each branch last said. No stamp means that it speaks only the course project's fields.
+    known: BTreeMap<BranchId, (Option<Stamp>, VersionVector)>,
+    last_used: Option<BranchId>,
+    job: Option<Job>,
+    done: Vec<Done>,
+    failure: Option<Failure>,
+}
+
+struct Job {
+    target: Target,
+    /// The operations that are not answered yet, and the step of the first.
+    operations: Vec<Operation>,
+    step: u64,
+    tries: u32,
+    deadline: Time,
+    /// The branches to turn to next, last first. When they run out, the customer sleeps.
+    candidates: Vec<BranchId>,
+    sleeps: u32,
+    /// The branch that a write has reached, and must stay with.
+    bound: Option<BranchId>,
+    ticket: Option<Ticket>,
+    in_doubt: bool,
+    warned_of: BTreeSet<BranchId>,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Probing(BranchId),
+    Sending(BranchId),
+    Sleeping(Time),
+}
+
+impl Job {
+    fn writes(&self) -> bool {
+        self.operations.iter().any(Operation::is_write)
+    }
+
+    fn pending(&self) -> Option<Pending> {
+        let (branch, at_risk) = match self.phase {
+            Phase::Sending(branch) => (branch, true),
+            _ => (self.bound?, self.in_doubt),
+        };
+        let ticket = self.ticket.filter(|_| at_risk)?;
+        Some(Pending { branch, ticket, operations: self.operations.clone(), tries: self.tries })
+    }
+}
+
+impl Customer {
+    /// `session` must be drawn at random.
+    pub fn new(
+        id: CustomerId,
+        branches: Arc<[BranchId]>,
+        pacing: Pacing,
+        session: SessionId,
+        saved: Saved,
+    ) -> Self {
+        let sets = &saved.token.session;
+        let list = (sets.write_set().is_empty() && sets.read_set().is_empty()).then_some(0);
+        let known = BTreeMap::new();
+        Self {
+            id,
+            branches,
+            pacing,
+            session,
+            saved,
+            list,
+            known,
+            last_used: None,
+            job: None,
+            done: Vec::new(),
+            failure: None,
+        }
+    }
+
+    pub fn set_guarantees(&mut self, guarantees: Guarantees) {
+        self.saved.token.session.guarantees = guarantees;
+    }
+
+    pub fn write_set(&self) -> &VersionVector {
+        self.saved.token.session.write_set()
+    }
+
+    /// The end of the course project's list. Branches that know only the list compare it for
+    /// equality, so each customer must go on from where the one before stopped.
+    pub fn list(&mut self) -> Option<&mut u64> {
+        self.list.as_mut()
+    }
+
+    /// The session as it must be stored before the calls in the outbox are made.
+    pub fn saved(&self) -> Saved {
+        let under_way = self.job.as_ref().and_then(Job::pending);
+        Saved { pending: under_way.or_else(|| self.saved.pending.clone()), ..self.saved.clone() }
+    }
+
+    /// Begins a job. The customer must be idle, with nothing pending.
+    pub fn begin(
+        &mut self,
+        now: Time,
+        target: Target,
+        operations: Vec<Operation>,
+        outbox: &mut Outbox,
+    ) {
+        let step = self.saved.steps + 1;
+        self.saved.steps += operations.len() as u64;
+        let job = self.new_job(now, target, operations, step);
+        self.advance(now, job, outbox);
+    }
+
+    /// Begins to settle what is pending, and returns its operations.
+    pub fn settle(&mut self, now: Time, outbox: &mut Outbox) -> Option<Vec<Operation>> {
+        let Pending { branch, ticket, operations, tries } = self.saved.pending.take()?;
+        let job = self.new_job(now, Target::Branch(branch), operations.clone(), ticket.counter);
+        self.advance(
+            now,
+            Job { bound: Some(branch), ticket: Some(ticket), in_doubt: true, tries, ..job },
+            outbox,
+        );
+        Some(operations)
+    }
+
+    /// Leaves a job whose call will never be heard of again. A write in it becomes pending.
+    pub fn abandon(&mut self) {
+        self.saved = self.saved();
+        self.job = None;
+        self.done.clear();
+    }
+
+    /// Once the job is over: the operations that were answered, and why the rest were not.
+    pub fn take_result(&mut self) -> Option<(Vec<Done>, Option<Failure>)> {
+        self.job.is_none().then(|| (std::mem::take(&mut self.done), self.failure.take()))
+    }
+
+    /// When [`Self::handle_timeout`] is next needed.
+    pub fn wake(&self) -> Option<Time> {
+        match self.job.as_ref()?.phase {
+            Phase::Sleeping(until) => Some(until),
+            _ => None,
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time, outbox: &mut Outbox) {
+        if let Some(job) =
+            self.job.take_if(|job| matches!(job.phase, Phase::Sleeping(until) if until <= now))
+        {
+            self.advance(now, job, outbox);
+        }
+    }
+
+    /// Takes the result of the customer's one call under way.
+    pub fn handle_result(
+        &mut self,
+        now: Time,
+        result: Result<Reply, CallError>,
+        outbox: &mut Outbox,
+    ) {
+        let Some(mut job) = self.job.take() else { return };
+        match (job.phase, result) {
+            (Phase::Probing(branch), Ok(reply)) => {
+                self.known.insert(branch, (reply.stamp, reply.applied));
+                self.send(now, job, branch, outbox);
+            }
+            (Phase::Probing(branch), Err(CallError::Unsupported)) => {
+                self.known.insert(branch, (None, VersionVector::default()));
+                self.send(now, job, branch, outbox);
+            }
+            (Phase::Probing(branch), Err(error)) => {
+                if error.kind().is_none() && job.warned_of.insert(branch) {
+                    let text = format!("Does not answer Client({}): {error}", self.id);
+                    outbox.emit(now, || Event::Note { branch, warning: true, text });
+                }
+                self.try_again(now, job, branch, &error, outbox);
+            }
+            (Phase::Sending(branch), Ok(reply)) => self.on_reply(now, job, branch, reply, outbox),
+            (Phase::Sending(branch), Err(error)) => self.on_error(now, job, branch, &error, outbox),
+            (Phase::Sleeping(_), _) => self.job = Some(job),
+        }
+    }
+
+    fn new_job(&self, now: Time, target: Target, operations: Vec<Operation>, step: u64) -> Job {
+        Job {
+            target,
+            operations,
+            step,
+            tries: 0,
+            deadline: now + self.pacing.timeout,
+            candidates: Vec::new(),
+            sleeps: 0,
+            bound: None,
+            ticket: None,
+            in_doubt: false,
+            warned_of: BTreeSet::new(),
+            phase: Phase::Sleeping(now),
+        }
+    }
+
+    /// Makes the job's next call: a probe if something must be found out first, else the request.
+    fn advance(&mut self, now: Time, mut job: Job, outbox: &mut Outbox) {
+        let (branch, must_cover) = match job.bound.map_or(job.target, Target::Branch) {
+            Target::Branch(branch) => {
+                let is_single_read = job.operations.len() == 1 && !job.writes();
+                if is_single_read || job.in_doubt || self.known.contains_key(&branch) {
+                    return self.send(now, job, branch, outbox);
+                }
+                (branch, VersionVector::default())
+            }
+            Target::Any => {
+                let required = self.saved.token.session.required(job.operations[0].access());
+                if job.candidates.is_empty() {
+                    job.candidates = self.rank_branches(&required);
+                }
+                let branch = job.candidates.pop().expect("a bank has a branch");
+                if !job.writes() && self.is_known_to_cover(branch, &required) {
+                    return self.send(now, job, branch, outbox);
+                }
+                (branch, required)
+            }
+        };
+        // A branch that hangs should not use up the time for the others.
+        let timeout =
+            self.pacing.slack + (self.pacing.slack * job.sleeps.min(8)).min(self.pacing.patience);
+        outbox.calls.push(Call {
+            customer: Some(self.id),
+            branch,
+            request: Request::probe(must_cover, Duration::ZERO),
+            timeout,
+        });
+        self.job = Some(Job { phase: Phase::Probing(branch), ..job });
+    }
+
+    fn is_known_to_cover(&self, branch: BranchId, required: &VersionVector) -> bool {
+        self.known.get(&branch).is_some_and(|(_, applied)| applied.covers(required))
+    }
+
+    /// All branches, the most promising last. Customers start at different ones, to spread the load.
+    fn rank_branches(&self, required: &VersionVector) -> Vec<BranchId> {
+        let mut branches = self.branches.to_vec();
+        branches.rotate_left((self.id.0.saturating_sub(1) % self.branches.len() as u64) as usize);
+        branches.reverse();
+        branches.sort_by_cached_key(|branch| {
+            let made_one = required.iter().any(|write| BranchId::from(write.origin) == *branch);
+            (self.is_known_to_cover(*branch, required), self.last_used == Some(*branch), made_one)
+        });
+        branches
+    }
+
+    fn send(&mut self, now: Time, mut job: Job, branch: BranchId, outbox: &mut Outbox) {
+        let stamp = self.known.get(&branch).map(|(stamp, _)| *stamp);
+        job.ticket = match job.ticket.filter(|_| job.in_doubt) {
+            Some(ticket) => Some(Ticket { counter: job.step, ..ticket }),
+            None => stamp.flatten().filter(|_| job.writes()).map(|stamp| Ticket {
+                session: self.session,
+                counter: job.step,
+                stamp,
+            }),
+        };
+        job.tries = job.tries.saturating_add(1);
+        let count = if stamp == Some(None) { 1 } else { job.operations.len() };
+        let operations = job.operations[..count].to_vec();
+        for (index, operation) in operations.iter().enumerate() {
+            outbox.emit(now, || {
+                let token = &self.saved.token;
+                let asks_more =
+                    !self.write_set().covers(&token.session.required(operation.access()));
+                Event::Sent {
+                    attempt: self.attempt(&job, index),
+                    branch,
+                    operation: operation.clone(),
+                    write_set: self
+                        .list
+                        .map_or_else(|| token.show(self.write_set()), SetView::Chain),
+                    read_set: asks_more.then(|| token.show(token.session.read_set())),
+                }
+            });
+        }
+        let patience = self.pacing.patience.min(job.deadline - now);
+        let request = Request {
+            claim: Claim::Token { token: self.saved.token.clone(), list: self.list },
+            operations,
+            ticket: job.ticket,
+            attempt: Some(self.attempt(&job, 0)),
+            patience,
+        };
+        outbox.calls.push(Call {
+            customer: Some(self.id),
+            branch,
+            request,
+            timeout: patience + self.pacing.slack,
+        });
+        self.job = Some(Job { phase: Phase::Sending(branch), ..job });
+    }
+
+    fn attempt(&self, job: &Job, index: usize) -> Attempt {
+        Attempt { customer: self.id, step: job.step + index as u64, number: job.tries }
+    }
+
+    fn on_reply(
+        &mut self,
+        now: Time,
+        mut job: Job,
+        branch: BranchId,
+        reply: Reply,
+        outbox: &mut Outbox,
+    ) {
+        let count = reply.answers.len();
+        if !(1..=job.operations.len()).contains(&count) {
+            let error = CallError::NoReply(format!("its reply holds {count} answers"));
+            return self.on_error(now, job, branch, &error, outbox);
+        }
+        // The branch served the batch without a pause, so each answer reflects the reply's writes
+        // but for those that later operations of the batch added.
+        let mut later = reply
+            .answers
+            .iter()
+            .filter(|answer| answer.write.is_some() && !answer.repeated)
+            .count() as u64;
+        for (index, (answer, operation)) in
+            reply.answers.into_iter().zip(&job.operations).enumerate()
+        {
+            later -= u64::from(answer.write.is_some() && !answer.repeated);
+            let moves = answer.moves(operation);
+            match (&reply.token, &mut self.list) {
+                (None, Some(list)) => *list += u64::from(moves == Access::Write),
+                _ => self.list = None,
+            }
+            if outbox.observed {
+                let reflects = reply.stamp.map(|Stamp { origin, .. }| {
+                    reply.applied.with(origin, reply.applied.get(origin).saturating_sub(later))
+                });
+                reflects.iter().for_each(|set| self.saved.token.record(moves, set, reply.forked));
+                let write_set = self
+                    .list
+                    .map_or_else(|| self.saved.token.show(self.write_set()), SetView::Chain);
+                outbox.emit(now, || Event::Received {
+                    attempt: self.attempt(&job, index),
+                    branch,
+                    outcome: Outcome::Answered(answer.clone()),
+                    reflects,
+                    write_set: (moves == Access::Write).then_some(write_set),
+                });
+            }
+            self.done.push(Done { branch, answer });
+        }
+        if let Some(token) = reply.token {
+            self.saved.token = token;
+        }
+        self.known.insert(branch, (reply.stamp, reply.applied));
+        self.last_used = Some(branch);
+        job.operations.drain(..count);
+        if !job.operations.is_empty() {
+            job.step += count as u64;
+            job.deadline = now + self.pacing.timeout;
+            job.bound = job.writes().then_some(branch);
+            job.in_doubt &= job.writes();
+            self.send(now, job, branch, outbox);
+        }
+    }
+
+    fn on_error(
+        &mut self,
+        now: Time,
+        mut job: Job,
+        branch: BranchId,
+        error: &CallError,
+        outbox: &mut Outbox,
+    ) {
+        let attempt = self.attempt(&job, 0);
+        outbox.emit(now, || match error {
+            CallError::Problem(problem) => Event::Received {
+                attempt,
+                branch,
+                outcome: problem.into(),
+                reflects: None,
+                write_set: None,
+            },
+            _ => Event::Unanswered { attempt, branch, cause: error.to_string() },
+        });
+        if job.writes() && !matches!(error, CallError::Unreachable(_)) {
+            job.bound = Some(branch);
+            job.in_doubt |= matches!(error, CallError::NoReply(_));
+        }
+        if job.in_doubt && job.ticket.is_none() {
+            // The branch cannot tell a retry from a new write.
+            return self.give_up(now, &job, branch, error, false, outbox);
+        }
+        if error.kind().is_none() || job.bound.is_none() && job.target == Target::Any {
+            self.known.remove(&branch);
+        }
+        if error.kind() == Some(ProblemKind::Forgotten) && !job.in_doubt && now < job.deadline {
+            // No try can have been applied, so the stamp has merely gone stale.
+            self.known.remove(&branch);
+            return self.advance(now, job, outbox);
+        }
+        self.try_again(now, job, branch, error, outbox);
+    }
+
+    /// Turns to the next branch, or sleeps, or gives up.
+    fn try_again(
+        &mut self,
+        now: Time,
+        mut job: Job,
+        branch: BranchId,
+        error: &CallError,
+        outbox: &mut Outbox,
+    ) {
+        job.phase = Phase::Sleeping(now);
+        if error.is_final() {
+            self.give_up(now, &job, branch, error, false, outbox);
+        } else if now >= job.deadline {
+            self.saved.pending = job.pending();
+            self.give_up(now, &job, branch, error, true, outbox);
+        } else if job.bound.is_none() && !job.candidates.is_empty() {
+            self.advance(now, job, outbox);
+        } else {
+            let pause = self.pacing.retry.min(job.deadline - now);
+            if job.tries > 0 {
+                outbox.emit(now, || Event::slept(self.id, pause));
+            }
+            self.job = Some(Job {
+                phase: Phase::Sleeping(now + pause),
+                sleeps: job.sleeps.saturating_add(1),
+                ..job
+            });
+        }
+    }
+
+    fn give_up(
+        &mut self,
+        now: Time,
+        job: &Job,
+        branch: BranchId,
+        error: &CallError,
+        late: bool,
+        outbox: &mut Outbox,
+    ) {
+        let after = if late {
+            format!(" after {}", show_duration(self.pacing.timeout))
+        } else {
+            String::new()
+        };
+        let verdict = match (job.writes(), job.in_doubt) {
+            (true, true) => ". The outcome is unknown: the write may or may not have been applied",
+            (true, false) => ". The write failed, and changed nothing",
+            (false, _) => "",
+        };
+        let interface = job.operations[0].interface();
+        let text = format!(
+            "customer {} gave up{after} on its {interface} at branch {branch}: {error}{verdict}",
+            self.id
+        );
+        for (step, operation) in (job.step..).zip(&job.operations) {
+            let unknown = job.in_doubt && operation.is_write();
+            outbox.emit(now, || Event::GaveUp {
+                customer: self.id,
+                step,
+                unknown,
+                reason: error.to_string(),
+            });
+        }
+        self.failure = Some(Failure { kind: error.kind(), unknown: job.in_doubt, text });
+    }
+}

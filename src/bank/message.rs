@@ -1,0 +1,121 @@
+//! What passes between branches. Any message may be lost, repeated, delayed or overtaken.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::state::{Change, Mark};
+use super::{BranchId, Money, Text, Time};
+use crate::causal::{Origin, VersionVector, Write};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub from: Origin,
+    /// The life in which the sender knows the receiver.
+    pub(super) to: Option<u64>,
+    /// For drawing the message. No rule depends on another branch's clock.
+    pub(super) sent: Time,
+    pub(super) message: Message,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Message {
+    /// Introduces a life. `echo` is the `from` life and the `to` of the envelope that it answers.
+    Hello {
+        echo: Option<(u64, Option<u64>)>,
+    },
+    /// This life of the receiver has been replaced by a later one.
+    Retired {
+        life: u64,
+    },
+    /// Asks for the writes that `status` lacks, and for a [`Message::Tell`]. A pull also gets those
+    /// whose delay has not passed.
+    Ask {
+        status: Status,
+        round: u64,
+        pull: bool,
+    },
+    /// Acknowledges writes, or ends the answer to the [`Message::Ask`] of this round.
+    Tell {
+        status: Status,
+        round: Option<u64>,
+    },
+    Writes {
+        writes: Vec<Write<Change>>,
+        errand: Errand,
+    },
+    /// Asks for rights. `received` is the running total that has counted from the receiver.
+    Want {
+        account: Text,
+        money: Money,
+        priority: u64,
+        received: Money,
+    },
+    /// The running total of rights given. It counts once the receiver covers `after`.
+    Grant {
+        account: Text,
+        total: Money,
+        after: VersionVector,
+    },
+    /// Answers a [`Message::Want`] with nothing.
+    NoRights,
+    /// Acknowledges a [`Message::Grant`].
+    Counted {
+        account: Text,
+        total: Money,
+    },
+    /// Asks for a [`Report`].
+    AskReport,
+    Page {
+        cargo: Cargo,
+        parcel: u64,
+        index: usize,
+        last: bool,
+        bytes: Vec<u8>,
+    },
+    NextPage {
+        cargo: Cargo,
+        parcel: u64,
+        index: usize,
+    },
+}
+
+/// Why writes are sent.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Errand {
+    /// Their origin propagates them.
+    Push,
+    /// They answer a [`Message::Ask`], and there may be `more`.
+    Fetch { pull: bool, more: bool },
+}
+
+/// How far a branch has got.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub applied: VersionVector,
+    /// The mark of each last write in `applied`, in the same order.
+    pub marks: Vec<Mark>,
+    /// The rights that have counted from the receiver, summed over all accounts.
+    pub received: Money,
+}
+
+/// What a parcel holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Cargo {
+    /// A [`super::state::Snapshot`].
+    State,
+    /// A [`Report`].
+    Report,
+}
+
+/// What a branch tells a peer that is recovering its rights.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Report {
+    /// The one life of each branch that the sender listens to, its own included.
+    pub lives: BTreeMap<BranchId, u64>,
+    pub applied: VersionVector,
+    /// Whether the sender has recovered its own rights.
+    pub settled: bool,
+    /// Per account, the rights that the sender holds from the opening balance and from dead lives.
+    pub inherited: BTreeMap<Text, Money>,
+}

@@ -1,0 +1,152 @@
+//! What passes between a customer and a branch.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Answer, Attempt, Operation, Outcome, SetView};
+use crate::causal::{Access, Guarantees, Origin, Session, VersionVector};
+
+/// A driver's handle for one call, which pairs it with its response.
+pub(crate) type CallId = u64;
+
+/// Some operations of one session, to be served in order.
+///
+/// A request without operations is a *probe*. It is answered once the branch covers the write set
+/// in its token, changes nothing, and is not logged.
+#[derive(Clone, Debug)]
+pub(crate) struct Request {
+    pub claim: Claim,
+    pub operations: Vec<Operation>,
+    /// Without one, a write counts each time that it arrives.
+    pub ticket: Option<Ticket>,
+    /// Names the first operation in logs and histories.
+    pub attempt: Option<Attempt>,
+    /// How long the branch may hold the request.
+    pub patience: Duration,
+}
+
+impl Request {
+    pub fn probe(writes: VersionVector, patience: Duration) -> Self {
+        let session = Session { write_set: writes, ..Session::new(Guarantees::ALL) };
+        Self {
+            claim: Claim::Token { token: Token { session, forked: false }, list: None },
+            operations: Vec::new(),
+            ticket: None,
+            attempt: None,
+            patience,
+        }
+    }
+}
+
+/// What a request says about the writes that it must come after.
+#[derive(Clone, Debug)]
+pub(crate) enum Claim {
+    /// The course project's list `[0, 1, ..., writes]`: exact for one customer, no promise for more.
+    Plain { writes: u64 },
+    /// A session. Until a branch has answered with a token, `list` gives the end of the course
+    /// project's list too, for a branch that knows nothing else.
+    Token { token: Token, list: Option<u64> },
+}
+
+/// A session as it travels with its customer.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Token {
+    pub session: Session,
+    /// The session has met concurrent writes, so logs show its sets as vectors.
+    pub forked: bool,
+}
+
+impl Token {
+    /// Notes an access that was served by a branch that has `applied`.
+    pub fn record(&mut self, access: Access, applied: &VersionVector, forked: bool) {
+        let concurrent = |set: &VersionVector| !applied.covers(set) && !set.covers(applied);
+        self.forked = self.forked
+            || forked
+            || concurrent(self.session.write_set())
+            || concurrent(self.session.read_set());
+        self.session.record(access, applied);
+    }
+
+    pub fn show(&self, set: &VersionVector) -> SetView {
+        SetView::new(set, self.forked)
+    }
+}
+
+/// Drawn at random, and wide enough that no two sessions draw the same.
+pub(crate) type SessionId = u128;
+
+/// The identity of a request's writes, by which a branch knows a retry.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    pub session: SessionId,
+    /// The counter of the first operation. The others count on from it.
+    pub counter: u64,
+    pub stamp: Stamp,
+}
+
+/// A branch's life, and how many outcomes it had stored, before a write was first sent to it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Stamp {
+    pub origin: Origin,
+    pub position: u64,
+}
+
+pub(crate) type Response = Result<Reply, Problem>;
+
+/// The answers to the first operations of a request: all that the branch could serve at once.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Reply {
+    pub answers: Vec<Answer>,
+    /// The session after those answers. Absent in the reply to a plain request or a probe.
+    pub token: Option<Token>,
+    /// Absent in the reply to a plain request.
+    pub stamp: Option<Stamp>,
+    /// The branch's writes after those answers.
+    pub applied: VersionVector,
+    pub forked: bool,
+}
+
+/// Why a branch did not serve the first operation. Nothing has changed.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Problem {
+    pub kind: ProblemKind,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProblemKind {
+    /// The branch lacks writes that the session is owed. Try again.
+    Behind,
+    /// The money is there, but the rights to spend it did not come in time. Try again.
+    OutOfReach,
+    /// The branch holds too many requests. Try again.
+    Overloaded,
+    /// No branch would take this request.
+    Invalid,
+    /// The token names a write that no branch has.
+    Lost,
+    /// The branch cannot tell whether it has applied this write before.
+    Forgotten,
+}
+
+impl ProblemKind {
+    pub fn because(self, detail: impl Into<String>) -> Problem {
+        Problem { kind: self, detail: detail.into() }
+    }
+
+    /// Whether the same request may succeed later.
+    pub fn passes(self) -> bool {
+        matches!(self, Self::Behind | Self::OutOfReach | Self::Overloaded)
+    }
+}
+
+impl From<&Problem> for Outcome {
+    fn from(problem: &Problem) -> Self {
+        match problem.kind {
+            ProblemKind::Behind => Self::Behind,
+            kind if kind.passes() => Self::Failed(problem.detail.clone()),
+            _ => Self::Error(problem.detail.clone()),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! What the branches of a bank must agree on, and what each may choose.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{BranchId, Money, name_branches};
+
+/// The terms of a bank. Branches with different charters refuse each other.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Charter {
+    pub branches: BTreeSet<BranchId>,
+    /// The opening balance of the shared account.
+    pub opening: Money,
+    pub withdrawals: Withdrawals,
+}
+
+impl Charter {
+    /// What differs between this charter, held `here`, and another, held `there`.
+    pub fn differences(&self, here: &str, other: &Self, there: &str) -> String {
+        let mut found = Vec::new();
+        for (one, name, another) in [(self, here, other), (other, there, self)] {
+            if !one.branches.is_subset(&another.branches) {
+                let only = name_branches(one.branches.difference(&another.branches).copied());
+                found.push(format!("the membership has {only} only {name}"));
+            }
+        }
+        if self.opening != other.opening {
+            let (ours, theirs) = (self.opening, other.opening);
+            found.push(format!("the opening balance is {ours} {here} and {theirs} {there}"));
+        }
+        if self.withdrawals != other.withdrawals {
+            let (ours, theirs) = (self.withdrawals.name(), other.withdrawals.name());
+            found.push(format!("the withdrawal mode is {ours} {here} and {theirs} {there}"));
+        }
+        found.join("; ")
+    }
+}
+
+/// What a branch checks before money leaves an account.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Withdrawals {
+    /// Pay only with spending rights, so that no account is ever overdrawn
+    #[default]
+    Escrow,
+    /// Check only this branch's balance, as the course does: allows a double spend
+    Local,
+}
+
+impl Withdrawals {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Escrow => "escrow",
+            Self::Local => "local",
+        }
+    }
+}
+
+/// What a branch does for a session that it does not cover.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum OnBehind {
+    /// Answer `failed`, so that the customer tries again
+    #[default]
+    Fail,
+    /// Hold the request until the missing writes arrive
+    Wait,
+    /// Hold the request and fetch the missing writes at once
+    Pull,
+}
+
+/// One branch's own choices.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Settings {
+    /// How long a write stays at its origin before it is propagated.
+    pub delay: Duration,
+    pub on_behind: OnBehind,
+    pub sizes: Sizes,
+    /// Whether the driver wants records to store.
+    pub durable: bool,
+    /// Whether the driver wants every event, or only the warnings.
+    pub observed: bool,
+}
+
+/// The sizes at which a branch trims, forgets and splits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Sizes {
+    /// Writes kept for peers, beyond one per account and detail. A peer that is further behind
+    /// gets the state, which by then is the smaller of the two.
+    pub log: usize,
+    /// Outcomes kept for retries.
+    pub outcomes: usize,
+    /// Writes in one message.
+    pub batch: usize,
+    /// Bytes in one page of a parcel.
+    pub page: usize,
+}
+
+impl Sizes {
+    pub const NORMAL: Self =
+        Self { log: 32_768, outcomes: 65_536, batch: 1_024, page: 256 * 1_024 };
+    /// So small that a run of a few operations trims its log, pages and forgets outcomes.
+    pub const TINY: Self = Self { log: 1, outcomes: 3, batch: 2, page: 48 };
+}

@@ -1,0 +1,133 @@
+//! The outcomes of recent writes, so that a retry is answered and not applied again.
+//!
+//! A session sends its next request only when it is done with the last, so the table keeps the last
+//! request of each session, and forgets the sessions that have been quiet longest. A ticket's stamp
+//! says how far the table had got before the write was first sent. If nothing since then has been
+//! forgotten, a write that is not in the table was never applied.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use crate::bank::{Operation, Refusal, SessionId, Ticket};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Outcomes {
+    sessions: BTreeMap<SessionId, Recent>,
+    /// The sessions by the position of their last request.
+    by_age: BTreeMap<u64, SessionId>,
+    /// How many outcomes are kept.
+    kept: usize,
+    /// How many outcomes were ever stored.
+    position: u64,
+    /// No outcome after this position has been forgotten.
+    horizon: u64,
+}
+
+/// The outcomes of a session's last request.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Recent {
+    /// The session is done with the counters below this.
+    floor: u64,
+    /// Its key in `by_age`.
+    age: u64,
+    /// The position of its last outcome.
+    latest: u64,
+    /// Counter, fingerprint and decision, in the order of the counters.
+    decided: VecDeque<(u64, u32, Decision)>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum Decision {
+    /// Taken as this branch's write with this sequence.
+    Taken(u64),
+    Refused(Refusal),
+}
+
+/// One outcome to store.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Remembered {
+    session: SessionId,
+    floor: u64,
+    counter: u64,
+    fingerprint: u32,
+    decision: Decision,
+}
+
+impl Remembered {
+    /// The outcome of the `index`-th operation of the request that carried `ticket`.
+    pub fn new(ticket: &Ticket, index: usize, write: &Operation, decision: Decision) -> Self {
+        Self {
+            session: ticket.session,
+            floor: ticket.counter,
+            counter: ticket.counter.saturating_add(index as u64),
+            fingerprint: fingerprint(write),
+            decision,
+        }
+    }
+}
+
+/// What the table knows about a write.
+pub(crate) enum Recalled {
+    New,
+    Decided(Decision),
+    Forgotten,
+    /// The counter was used for another operation.
+    Different,
+}
+
+impl Outcomes {
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Looks up the `index`-th operation of the request that carried `ticket`.
+    pub fn recall(&self, ticket: &Ticket, index: usize, write: &Operation) -> Recalled {
+        let counter = ticket.counter.saturating_add(index as u64);
+        let Some(recent) = self.sessions.get(&ticket.session) else {
+            let reaches_back = (self.horizon..=self.position).contains(&ticket.stamp.position);
+            return if reaches_back { Recalled::New } else { Recalled::Forgotten };
+        };
+        match recent.decided.binary_search_by_key(&counter, |(counter, ..)| *counter) {
+            Ok(at) if recent.decided[at].1 == fingerprint(write) => {
+                Recalled::Decided(recent.decided[at].2)
+            }
+            Ok(_) => Recalled::Different,
+            Err(at) if at == recent.decided.len() && counter >= recent.floor => Recalled::New,
+            Err(_) => Recalled::Forgotten,
+        }
+    }
+
+    pub fn remember(&mut self, outcome: Remembered, limit: usize) {
+        self.position += 1;
+        let recent = self.sessions.entry(outcome.session).or_default();
+        if recent.decided.is_empty() || recent.floor < outcome.floor {
+            self.by_age.remove(&recent.age);
+            self.by_age.insert(self.position, outcome.session);
+            (recent.floor, recent.age) = (outcome.floor, self.position);
+            let done = recent.decided.partition_point(|(counter, ..)| *counter < outcome.floor);
+            recent.decided.drain(..done);
+            recent.decided.shrink_to(2 * done);
+            self.kept -= done;
+        }
+        recent.latest = self.position;
+        recent.decided.push_back((outcome.counter, outcome.fingerprint, outcome.decision));
+        self.kept += 1;
+
+        // The request being served is never forgotten halfway.
+        while self.kept > limit
+            && let Some((&age, &oldest)) =
+                self.by_age.iter().find(|(_, id)| **id != outcome.session)
+        {
+            self.by_age.remove(&age);
+            if let Some(forgotten) = self.sessions.remove(&oldest) {
+                self.kept -= forgotten.decided.len();
+                self.horizon = self.horizon.max(forgotten.latest);
+            }
+        }
+    }
+}
+
+fn fingerprint(write: &Operation) -> u32 {
+    crc32fast::hash(&crate::bank::encode(write))
+}

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, BranchId, CustomerId, Money, Operation, Text, Time};
+use super::{Answer, BranchId, Charter, CustomerId, Money, Operation, Text, Time};
 use crate::causal::{Origin, VersionVector, WriteId};
 
 /// An event and when it happened: one line of a history.
@@ -14,6 +14,22 @@ use crate::causal::{Origin, VersionVector, WriteId};
 pub(crate) struct Timed {
     pub at: Time,
     pub event: Event,
+}
+
+impl Timed {
+    /// The event with which a process begins to record.
+    pub fn began(charter: &Charter, utc_offset: i32, at: Time) -> Self {
+        let branches = charter.branches.iter().copied().collect();
+        Self {
+            at,
+            event: Event::Began {
+                format: HISTORY_FORMAT,
+                branches,
+                opening: charter.opening,
+                utc_offset,
+            },
+        }
+    }
 }
 
 /// Something that a customer, a branch or the launcher did.

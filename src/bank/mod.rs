@@ -21,7 +21,7 @@ mod time;
 mod visit;
 
 pub(crate) use branch::{Branch, Output, Standing};
-pub(crate) use customer::{Call, CallError, Customer, Failure, Outbox, Pacing, Pending, Saved};
+pub(crate) use customer::{Call, CallError, Customer, Failure, Outbox, Pacing, Saved};
 pub(crate) use event::*;
 pub(crate) use message::Envelope;
 pub use money::Money;

@@ -36,11 +36,18 @@ impl fmt::Display for CustomerId {
 
 /// Where a customer sends an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Target {
     /// This branch, however long it takes to catch up.
     Branch(BranchId),
     /// Any branch that is up and covers the session.
     Any,
+}
+
+impl From<BranchId> for Target {
+    fn from(branch: BranchId) -> Self {
+        Self::Branch(branch)
+    }
 }
 
 /// A user's own text: the name of an account, a key or a value. Show it through [`Escaped`].

@@ -1,7 +1,13 @@
 //! Log lines, recorded histories and the checker.
 
 mod check;
+mod log;
+mod outlet;
 mod read;
+mod recorder;
 
 pub(crate) use check::{Checker, Verdict, Violation, ViolationKind};
+pub(crate) use log::{Line, Process, lines, timestamp};
+pub(crate) use outlet::Outlet;
 pub(crate) use read::{HistoryError, read};
+pub(crate) use recorder::{LogTarget, Recorder, Style};

@@ -9,7 +9,8 @@
 //! 3. `fields` matches an object's keys to the known ones, and `values` reads what they hold.
 //! 4. `entries`, `events` and `fault_entries` build the [`Scenario`].
 //!
-//! `output` writes results and input files, and `expected` compares a result with a file.
+//! `output` writes results and input files, and `expected` compares a result with a file. `rules`
+//! and `staging` say what a scenario and its faults mean for a run, whichever driver runs it.
 
 mod document;
 mod entries;
@@ -20,7 +21,9 @@ mod fault_entries;
 mod fields;
 mod limits;
 mod output;
+mod rules;
 mod source;
+mod staging;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -30,7 +33,9 @@ use std::collections::BTreeMap;
 
 pub(crate) use expected::Expected;
 pub(crate) use fault::{End, Fault, LinkFault};
+pub(crate) use rules::{BASE_PORT, Rules};
 pub(crate) use source::InputError;
+pub(crate) use staging::{Cue, Fate, fate};
 
 use crate::bank::{BranchId, Money, Visit};
 

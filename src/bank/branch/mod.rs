@@ -238,12 +238,16 @@ impl Branch {
     pub fn stop(&mut self, now: Time) {
         self.now = now;
         self.fail_held();
-        self.emit(|branch| Event::Final {
-            origin: branch.origin(),
-            applied: branch.applied().clone(),
-            accounts: branch.state.ledger.view(),
-        });
+        self.emit(Self::final_state);
         self.halted.get_or_insert_with(|| "it is shutting down".into());
+    }
+
+    pub fn final_state(&self) -> Event {
+        Event::Final {
+            origin: self.origin(),
+            applied: self.applied().clone(),
+            accounts: self.state.ledger.view(),
+        }
     }
 
     pub fn state(&self) -> &State {

@@ -18,9 +18,6 @@ pub(crate) struct Pacing {
 }
 
 impl Pacing {
-    pub const RETRY: Duration = Duration::from_millis(300);
-    pub const TIMEOUT: Duration = Duration::from_secs(30);
-
     /// For a bank whose delay is not known.
     pub fn new(retry: Duration, timeout: Duration) -> Self {
         Self { retry, timeout, patience: Duration::from_secs(10), slack: Duration::from_secs(1) }

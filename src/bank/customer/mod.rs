@@ -48,6 +48,8 @@ pub(crate) struct Pending {
 pub(crate) struct Failure {
     /// The branch's last problem. Absent if it did not answer.
     pub kind: Option<ProblemKind>,
+    /// It ran out of time, as opposed to meeting a final error.
+    pub timed_out: bool,
     /// A write may have been applied.
     pub unknown: bool,
     pub text: String,
@@ -139,6 +141,10 @@ impl Customer {
 
     pub fn set_guarantees(&mut self, guarantees: Guarantees) {
         self.saved.token.session.guarantees = guarantees;
+    }
+
+    pub fn pacing(&mut self) -> &mut Pacing {
+        &mut self.pacing
     }
 
     pub fn write_set(&self) -> &VersionVector {
@@ -521,6 +527,7 @@ impl Customer {
                 reason: error.to_string(),
             });
         }
-        self.failure = Some(Failure { kind: error.kind(), unknown: job.in_doubt, text });
+        self.failure =
+            Some(Failure { kind: error.kind(), timed_out: late, unknown: job.in_doubt, text });
     }
 }

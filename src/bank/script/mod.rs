@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{
-    BranchId, CallError, Customer, CustomerId, Done, Outbox, Pacing, Reply, Saved, SessionId,
-    Target, Time, Visit,
+    BranchId, CallError, Customer, CustomerId, Done, Failure, Outbox, Pacing, Reply, Saved,
+    SessionId, Target, Time, Visit,
 };
 use crate::causal::{Guarantees, VersionVector};
 use barrier::Barrier;
@@ -51,8 +51,7 @@ pub(crate) struct Script {
     ending: bool,
     done: Vec<Vec<Done>>,
     steps_done: usize,
-    failures: Vec<String>,
-    stuck: bool,
+    failures: Vec<Failure>,
     outbox: Outbox,
 }
 
@@ -86,7 +85,6 @@ impl Script {
             done: vec![Vec::new(); plan.visits.len()],
             steps_done: 0,
             failures: Vec::new(),
-            stuck: false,
             outbox: Outbox::new(observed),
             plan,
         };
@@ -120,7 +118,7 @@ impl Script {
 
     /// What each visit was told, and what went wrong.
     pub fn into_results(self) -> Results {
-        Results { done: self.done, failures: self.failures, stuck: self.stuck }
+        Results { done: self.done, failures: self.failures }
     }
 
     /// When [`Self::handle_timeout`] is next needed.
@@ -170,9 +168,13 @@ impl Script {
                         self.open_lane(now, visits);
                     }
                 }
-                Err(failure) => {
-                    self.failures.push(failure);
-                    self.stuck = true;
+                Err(text) => {
+                    self.failures.push(Failure {
+                        kind: None,
+                        timed_out: true,
+                        unknown: false,
+                        text,
+                    });
                     self.waiting.clear();
                 }
             }
@@ -257,8 +259,7 @@ impl Script {
         done.extend(answered);
         let steps = &self.plan.visits[visits[0]].steps[done.len()..];
         if let Some(failure) = failure {
-            self.stuck |= failure.kind.is_none_or(|kind| kind.passes());
-            self.failures.push(failure.text);
+            self.failures.push(failure);
             self.lanes.remove(&id);
         } else if let Some(first) = steps.first() {
             if self.start + first.at > now {
@@ -290,7 +291,5 @@ impl Script {
 pub(crate) struct Results {
     /// For each visit, the steps that were answered.
     pub done: Vec<Vec<Done>>,
-    pub failures: Vec<String>,
-    /// Whether something ran out of time, as opposed to meeting a final error.
-    pub stuck: bool,
+    pub failures: Vec<Failure>,
 }

@@ -1,0 +1,193 @@
+//! A session's operations.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Error, Token};
+use crate::bank::{
+    Answer, BranchId, Customer, CustomerId, Done, Failure, Money, Operation, Outbox, Pacing, Target,
+};
+use crate::grpc::{Client, entropy, now};
+
+/// One customer's view of the bank, which keeps its guarantees from branch to branch.
+///
+/// An operation is tried until it is answered or the time-out passes, and a write is applied at most
+/// once however often it is tried. That also holds if you drop an operation's future: a write that
+/// was under way is settled before the next operation.
+pub struct Session {
+    client: Client,
+    branches: Arc<[BranchId]>,
+    id: CustomerId,
+    customer: Customer,
+    target: Target,
+}
+
+impl Session {
+    pub(super) fn new(
+        client: Client,
+        branches: Arc<[BranchId]>,
+        pacing: Pacing,
+        token: Token,
+    ) -> Self {
+        let customer =
+            Customer::new(token.customer, branches.clone(), pacing, entropy(), token.saved);
+        Self { client, branches, id: token.customer, customer, target: Target::Any }
+    }
+
+    /// Sends the next operations to this branch. A new session uses [`Target::Any`].
+    pub fn visit(&mut self, target: impl Into<Target>) -> &mut Self {
+        self.target = target.into();
+        self
+    }
+
+    /// Sets the sleep after a failed try. The default is 300 ms.
+    pub fn set_retry(&mut self, retry: Duration) -> &mut Self {
+        self.customer.pacing().retry = retry;
+        self
+    }
+
+    /// Sets how long an operation is tried. The default is 30 s.
+    pub fn set_timeout(&mut self, timeout: Duration) -> &mut Self {
+        self.customer.pacing().timeout = timeout;
+        self
+    }
+
+    /// The session as it stands, for [`Bank::resume`](super::Bank::resume).
+    pub fn token(&self) -> Token {
+        Token { customer: self.id, saved: self.customer.saved() }
+    }
+
+    /// The balance of an account.
+    pub async fn balance(&mut self, account: &str) -> Result<Money, Error> {
+        Ok(self.perform(Operation::Query { account: account.into() }).await?.balance)
+    }
+
+    /// Pays money in, and returns the new balance.
+    pub async fn deposit(
+        &mut self,
+        account: &str,
+        money: impl Into<Money>,
+    ) -> Result<Money, Error> {
+        Ok(self
+            .perform(Operation::Deposit { account: account.into(), money: money.into() })
+            .await?
+            .balance)
+    }
+
+    /// Takes money out, and returns the new balance.
+    ///
+    /// ```
+    /// # use session_bank::*;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Error> {
+    /// let bank = Bank::builder().opening_balance(100).start().await?;
+    /// let mut session = bank.session(Guarantees::ALL);
+    /// assert_eq!(session.withdraw(SHARED_ACCOUNT, 80).await?, 20.into());
+    /// assert!(matches!(
+    ///     session.withdraw(SHARED_ACCOUNT, 80).await,
+    ///     Err(Error::Refused { reason: Refusal::InsufficientFunds, .. })
+    /// ));
+    /// # bank.stop().await
+    /// # }
+    /// ```
+    pub async fn withdraw(
+        &mut self,
+        account: &str,
+        money: impl Into<Money>,
+    ) -> Result<Money, Error> {
+        Ok(self
+            .perform(Operation::Withdraw { account: account.into(), money: money.into() })
+            .await?
+            .balance)
+    }
+
+    /// Moves money between two accounts in one write, and returns the new balance of `from`.
+    pub async fn transfer(
+        &mut self,
+        from: &str,
+        to: &str,
+        money: impl Into<Money>,
+    ) -> Result<Money, Error> {
+        Ok(self
+            .perform(Operation::Transfer {
+                account: from.into(),
+                to: to.into(),
+                money: money.into(),
+            })
+            .await?
+            .balance)
+    }
+
+    /// Sets a detail of an account, such as an address. Of concurrent writes, the same one wins everywhere.
+    pub async fn set(&mut self, account: &str, key: &str, value: &str) -> Result<(), Error> {
+        self.perform(Operation::Set {
+            account: account.into(),
+            key: key.into(),
+            value: value.into(),
+        })
+        .await
+        .map(drop)
+    }
+
+    /// A detail of an account, if it has been set.
+    pub async fn get(&mut self, account: &str, key: &str) -> Result<Option<String>, Error> {
+        Ok(self
+            .perform(Operation::Get { account: account.into(), key: key.into() })
+            .await?
+            .value
+            .map(Into::into))
+    }
+
+    /// Finds out what became of a write that ended in [`Error::OutcomeUnknown`], and applies it if
+    /// it never arrived. Returns the balance after it, or `None` if no write was unsettled.
+    ///
+    /// The next operation does this by itself, but does not report whether the write was refused.
+    /// If the branch has lost its state meanwhile, the outcome stays unknown for good: this returns
+    /// that error once, and the session goes on.
+    pub async fn settle(&mut self) -> Result<Option<Money>, Error> {
+        let mut outbox = Outbox::new(false);
+        self.customer.abandon();
+        if self.customer.settle(now(), &mut outbox).is_none() {
+            return Ok(None);
+        }
+        Ok(Some(
+            last_answer(self.client.complete(&mut self.customer, &mut outbox, |_| {}).await)?
+                .balance,
+        ))
+    }
+
+    async fn perform(&mut self, operation: Operation) -> Result<Answer, Error> {
+        operation.validate().map_err(Error::Invalid)?;
+        if let Target::Branch(branch) = self.target
+            && !self.branches.contains(&branch)
+        {
+            return Err(Error::Invalid(format!("the bank has no branch {branch}")));
+        }
+        match self.settle().await {
+            Ok(_) | Err(Error::Refused { .. }) => {}
+            Err(error) => return Err(Error::Unsettled(error.to_string())),
+        }
+        let mut outbox = Outbox::new(false);
+        self.customer.begin(now(), self.target, vec![operation], &mut outbox);
+        last_answer(self.client.complete(&mut self.customer, &mut outbox, |_| {}).await)
+    }
+}
+
+fn last_answer((mut done, failure): (Vec<Done>, Option<Failure>)) -> Result<Answer, Error> {
+    failure.map_or(Ok(()), Err)?;
+    let answer = done.pop().expect("a job that did not fail has an answer").answer;
+    match answer.refusal {
+        Some(reason) => Err(Error::Refused { reason, balance: answer.balance }),
+        None => Ok(answer),
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session")
+            .field("target", &self.target)
+            .field("token", &self.token())
+            .finish_non_exhaustive()
+    }
+}

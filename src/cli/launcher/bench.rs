@@ -1,0 +1,254 @@
+//! `launcher bench`: a bank's speed, as a ratio to that of a server that does nothing.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use clap::{Args, value_parser};
+use hdrhistogram::Histogram;
+
+use super::child::Orders;
+use super::fleet::Fleet;
+use super::load::{Load, Mix, Tally, histogram};
+use crate::bank::{BranchId, Charter, Money, limits, parse_duration, show_duration};
+use crate::causal::VersionVector;
+use crate::cli::options::{BranchRules, Network};
+use crate::cli::{Exit, block_on, interruption, print, read_scenario};
+use crate::grpc::{Client, Holder, Routes, founding_life};
+use crate::history::Style;
+use crate::scenario::Rules;
+
+/// Long enough to connect and to fill the caches.
+const WARM_UP: Duration = Duration::from_millis(200);
+
+#[derive(Args)]
+#[command(
+    after_help = "A bank that this starts has no delay unless --delay says so. Only accounts named bench-N are \
+                        touched. Exits with 1 unless their final balances equal what was acknowledged."
+)]
+pub(super) struct Arguments {
+    /// Drive the running bank that this file describes, and start none
+    #[arg(conflicts_with_all = ["branches", "data_dir", "BranchRules"])]
+    file: Option<PathBuf>,
+    /// Operations and their weights, such as query=80,deposit=15,withdraw=5
+    #[arg(long, default_value = "deposit")]
+    mix: Mix,
+    /// Sessions, each with one call open, spread over the branches
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u16).range(1..=4_096))]
+    in_flight: u16,
+    /// Operations in each call
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=limits::BATCH as i64))]
+    batch: u16,
+    /// Accounts to spread the operations over
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=limits::LEDGER_ITEMS as i64 / 4))]
+    accounts: u32,
+    /// How long to drive the bank, and how long the baseline
+    #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = parse_duration)]
+    duration: Duration,
+    /// Branches to start
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=limits::BRANCHES as i64))]
+    branches: u32,
+    /// Make the branches durable, in a temporary directory under this one
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Only serve the baseline, at this address, for another load generator
+    #[arg(long, value_name = "ADDR", exclusive = true)]
+    serve_baseline: Option<std::net::SocketAddr>,
+    #[command(flatten)]
+    rules: BranchRules,
+    #[command(flatten)]
+    network: Network,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
+    if let Some(address) = arguments.serve_baseline {
+        return block_on(async {
+            let interrupted = interruption()?;
+            print(crate::grpc::baseline::start(address).await?)?;
+            interrupted.await;
+            Ok(())
+        });
+    }
+    let mut rules = Rules { delay: Duration::ZERO, ..Rules::default() };
+    arguments.rules.apply(&mut rules);
+    let running = arguments.file.as_deref().map(read_scenario).transpose()?;
+    let (routes, branches) = match &running {
+        Some(scenario) => (
+            arguments.network.routes(scenario, Holder::Customer)?,
+            scenario.branches.keys().copied().collect(),
+        ),
+        None => (
+            Routes::new(Default::default(), arguments.network.security.load(Holder::Customer)?),
+            (1..=arguments.branches).map(BranchId).collect(),
+        ),
+    };
+    let scratch = arguments.data_dir.as_ref().map(|under| {
+        let made = std::fs::create_dir_all(under)
+            .and_then(|()| tempfile::Builder::new().prefix("bench-").tempdir_in(under));
+        made.map_err(|error| Exit::Usage(format!("cannot write in {}: {error}", under.display())))
+    });
+    let scratch = scratch.transpose()?;
+    let charter = Charter { branches, opening: Money::ZERO, withdrawals: rules.withdrawals };
+    let load = Load {
+        client: Client { routes },
+        branches: charter.branches.iter().copied().collect(),
+        mix: arguments.mix.clone(),
+        accounts: (0..=arguments.accounts).map(|number| format!("bench-{number}").into()).collect(),
+        in_flight: arguments.in_flight.into(),
+        batch: arguments.batch.into(),
+    };
+    let orders = Orders {
+        founding: founding_life(None, &charter),
+        charter,
+        settings: rules.settings(),
+        data_dir: scratch.as_ref().map(|directory| directory.path().into()),
+        tls: arguments.network.security.tls.clone(),
+        logs: false,
+        style: Style::default(),
+        history: None,
+        baseline: false,
+    };
+    let bank = match (&running, &scratch) {
+        (Some(_), _) => "running".into(),
+        (None, disk) => format!(
+            "{}, delay {}",
+            if disk.is_some() { "durable" } else { "in memory" },
+            show_duration(rules.delay)
+        ),
+    };
+    print(format_args!(
+        "{} branches ({bank}), mix {}, {} in flight, batches of {}, {} accounts",
+        load.branches.len(),
+        load.mix.text,
+        load.in_flight,
+        load.batch,
+        arguments.accounts
+    ))?;
+
+    let baseline_routes = Routes::default();
+    let mut baseline = Fleet::new(
+        Orders { baseline: true, tls: None, ..orders.clone() },
+        None,
+        baseline_routes.clone(),
+    );
+    let mut fleet = Fleet::new(orders, None, load.client.routes.clone());
+    block_on(async {
+        let interrupted = interruption()?;
+        let work = async {
+            baseline.start([BranchId(0)]).await?;
+            let yardstick = measure_baseline(&load, &baseline_routes, arguments.duration).await?;
+            let fsync =
+                scratch.as_ref().map(|directory| measure_fsync(directory.path())).transpose()?;
+            if running.is_none() {
+                fleet.start(load.branches.iter().copied()).await?;
+            }
+            measure_bank(&load, arguments.duration, &yardstick, fsync).await
+        };
+        let result = tokio::select! {
+            () = interrupted => Err(Exit::Failed("interrupted".into())),
+            result = work => result,
+        };
+        // If a branch has failed, that says more than what the load made of it.
+        fleet.stop().await.and(baseline.stop().await).and(result)
+    })
+}
+
+/// Operations a second, and the median call in microseconds.
+struct Speed {
+    rate: f64,
+    median: u64,
+}
+
+/// Sends single queries, through the same client code and as many connections as the bank gets.
+async fn measure_baseline(load: &Load, routes: &Routes, duration: Duration) -> Result<Speed, Exit> {
+    let address = routes.addresses().into_values().next().unwrap_or_default();
+    let routes = Routes::new(load.branches.iter().map(|id| (*id, address.clone())).collect(), None);
+    let load = Load {
+        client: Client { routes },
+        mix: "query".parse().map_err(Exit::Usage)?,
+        batch: 1,
+        ..load.clone()
+    };
+    load.run(WARM_UP).await?;
+    let began = Instant::now();
+    let tally = load.run(duration).await?;
+    report("baseline", &tally, began.elapsed())
+}
+
+/// The median time to append a page to a file and sync it, in microseconds.
+fn measure_fsync(directory: &Path) -> Result<u64, Exit> {
+    let (mut file, mut times) = (tempfile::tempfile_in(directory)?, histogram());
+    for _ in 0..200 {
+        let began = Instant::now();
+        file.write_all(&[1; 4_096]).and_then(|()| file.sync_all())?;
+        times.saturating_record(began.elapsed().as_micros() as u64);
+    }
+    print(format_args!("fsync     {}", percentiles(&times)))?;
+    Ok(times.value_at_quantile(0.5))
+}
+
+async fn measure_bank(
+    load: &Load,
+    duration: Duration,
+    baseline: &Speed,
+    fsync: Option<u64>,
+) -> Result<(), Exit> {
+    load.run(WARM_UP).await?;
+    load.spread(&load.spread(&VersionVector::default()).await?).await?;
+    let mut expected = load.balances(load.branches[0]).await?;
+
+    let (began, mut lags) = (Instant::now(), histogram());
+    let tally = tokio::select! {
+        tally = load.run(duration) => tally?,
+        Err(exit) = load.sample_lag(&mut lags) => return Err(exit),
+    };
+    let sent = began.elapsed();
+    load.spread(&tally.written).await?;
+    let agreed = began.elapsed();
+    let bank = report("bank", &tally, agreed)?;
+    if !tally.written.is_empty() {
+        let last = (agreed - sent).as_secs_f64() * 1e3;
+        print(format_args!(
+            "lag       {}, and {last:.1} ms after the last write",
+            percentiles(&lags)
+        ))?;
+    }
+    let floor = baseline.median + fsync.unwrap_or(0);
+    print(format_args!(
+        "ratio     {:.2} x the baseline's rate; p50 {:.2} x one baseline call{}",
+        bank.rate / baseline.rate,
+        bank.median as f64 / floor.max(1) as f64,
+        if fsync.is_some() { " and one fsync" } else { "" }
+    ))?;
+
+    tally.changes.iter().for_each(|(at, change)| expected[*at] += *change);
+    for branch in load.branches.iter() {
+        let found = load.balances(*branch).await?;
+        if let Some(at) = (0..expected.len()).find(|at| found[*at] != expected[*at]) {
+            let (account, found, expected) = (&load.accounts[at], found[at], expected[at]);
+            print(format_args!(
+                "failed: branch {branch} has {found} in {account}, but the acknowledged writes make it {expected}"
+            ))?;
+            return Err(Exit::Mismatch);
+        }
+    }
+    print(format_args!(
+        "ok: every branch's balances equal what was acknowledged ({} operations, {} refused)",
+        tally.operations, tally.refused
+    ))
+}
+
+fn report(name: &str, tally: &Tally, took: Duration) -> Result<Speed, Exit> {
+    let rate = tally.operations as f64 / took.as_secs_f64();
+    print(format_args!("{name:9} {}, {rate:.0} operations a second", percentiles(&tally.latency)))?;
+    Ok(Speed { rate, median: tally.latency.value_at_quantile(0.5) })
+}
+
+fn percentiles(microseconds: &Histogram<u64>) -> String {
+    let at = |quantile| microseconds.value_at_quantile(quantile) as f64 / 1e3;
+    if microseconds.is_empty() {
+        "no samples".into()
+    } else {
+        format!("p50 {:.3} ms, p99 {:.3} ms", at(0.5), at(0.99))
+    }
+}

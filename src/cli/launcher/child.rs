@@ -1,0 +1,129 @@
+//! A branch that the launcher has started, by running its own executable.
+//!
+//! The two talk in JSON lines. The child reads its [`Orders`] and then each [`Update`] from standard
+//! input. On standard output it reports the port that it got, and later why it failed, if it does.
+//! It stops when its input ends, which happens however the launcher ends, `kill -9` included.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::bank::{BranchId, Charter, Settings};
+use crate::cli::logging::{self, BRIEFLY};
+use crate::cli::options::Security;
+use crate::cli::{Exit, block_on, interruption, print};
+use crate::grpc::{Holder, Routes, Server, Setup, Stage, baseline};
+use crate::history::{LogTarget, Recorder, Style};
+use crate::store::Store;
+
+pub(super) const COMMAND: &str = "child-process";
+/// After its input has ended, a child is gone within this time, whatever state it is in.
+pub(super) const LAST_MOMENT: Duration = Duration::from_secs(6);
+
+/// What all children of one launcher are told.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Orders {
+    pub charter: Charter,
+    pub settings: Settings,
+    pub founding: Option<u64>,
+    /// The directory of the whole bank.
+    pub data_dir: Option<PathBuf>,
+    pub tls: Option<PathBuf>,
+    /// Whether to write the event log to standard error.
+    pub logs: bool,
+    pub style: Style,
+    pub history: Option<PathBuf>,
+    /// Be the benchmark's server that does nothing, and no branch.
+    pub baseline: bool,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Update {
+    pub addresses: BTreeMap<BranchId, String>,
+    pub stage: Option<Stage>,
+}
+
+impl Update {
+    pub fn apply(self, routes: &Routes) {
+        self.stage.into_iter().for_each(|stage| routes.set_stage(stage));
+        routes.set_addresses(self.addresses);
+    }
+}
+
+pub(super) type Report = Result<SocketAddr, Exit>;
+
+pub(super) fn run() -> Result<(), Exit> {
+    match serve() {
+        Ok(()) => Ok(()),
+        Err(exit) => report(&Err(exit)),
+    }
+}
+
+fn report(report: &Report) -> Result<(), Exit> {
+    print(serde_json::to_string(report).map_err(std::io::Error::from)?)
+}
+
+fn serve() -> Result<(), Exit> {
+    let mut first = String::new();
+    std::io::stdin().read_line(&mut first)?;
+    let (id, orders, update): (BranchId, Orders, Update) =
+        serde_json::from_str(&first).map_err(std::io::Error::from)?;
+    let Orders { charter, settings, founding, style, .. } = orders;
+    let routes =
+        Routes::new(BTreeMap::new(), Security { tls: orders.tls }.load(Holder::Branch(id))?);
+    update.apply(&routes);
+
+    let (input_open, input_ended) = tokio::sync::oneshot::channel::<()>();
+    let updated = routes.clone();
+    std::thread::spawn(move || {
+        for update in std::io::stdin()
+            .lines()
+            .map_while(|line| serde_json::from_str::<Update>(&line.ok()?).ok())
+        {
+            update.apply(&updated);
+        }
+        drop(input_open);
+        std::thread::sleep(LAST_MOMENT);
+        std::process::exit(3);
+    });
+
+    let outlet = logging::start_diagnostics(style, BRIEFLY);
+    let history = orders.history.as_deref().map(logging::append).transpose()?;
+    let recorder =
+        Recorder { log: orders.logs.then_some(LogTarget::Outlet(outlet)), style, history };
+    let listen = (Ipv4Addr::LOCALHOST, 0).into();
+    block_on(async {
+        // Ctrl-C reaches the launcher too, which then stops its children in good order.
+        let _ignored = interruption()?;
+        if orders.baseline {
+            report(&Ok(baseline::start(listen).await?))?;
+            drop(input_ended.await);
+            return Ok(());
+        }
+        let data_dir = orders.data_dir.map(|bank| Store::directory(&bank, id));
+        let server = Server::start(Setup {
+            id,
+            charter,
+            settings,
+            founding,
+            data_dir,
+            listen,
+            metrics: None,
+            routes,
+            recorder,
+        })
+        .await?;
+        report(&Ok(server.address))?;
+        tokio::select! {
+            _ = input_ended => {}
+            _ = server.failed() => {}
+        }
+        server
+            .stop()
+            .await
+            .map_err(|reason| Exit::Failed(format!("branch {id} has stopped: {reason}")))
+    })
+}

@@ -1,0 +1,166 @@
+//! The launcher's side of its child processes: starting, watching, killing and stopping them.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::process::Stdio;
+use std::task::Poll;
+
+use serde::Serialize;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdout, Command};
+
+use super::child::{COMMAND, LAST_MOMENT, Orders, Report, Update};
+use crate::bank::BranchId;
+use crate::cli::Exit;
+use crate::grpc::{Routes, Stage};
+use crate::scenario::Cue;
+use crate::store::Store;
+
+pub(super) struct Fleet {
+    orders: Orders,
+    /// The children's standard error, if not the launcher's own.
+    log: Option<File>,
+    /// The launcher's own routes, which are kept up to date too.
+    routes: Routes,
+    update: Update,
+    members: BTreeMap<BranchId, Member>,
+}
+
+struct Member {
+    process: Child,
+    reports: Lines<BufReader<ChildStdout>>,
+}
+
+impl Member {
+    async fn tell(&mut self, message: &impl Serialize) -> Result<(), Exit> {
+        let mut line = serde_json::to_vec(message)
+            .map_err(|error| Exit::Usage(format!("cannot instruct a branch: {error}")))?;
+        line.push(b'\n');
+        if let Some(input) = &mut self.process.stdin {
+            // A child that has gone is noticed where its reports are read.
+            let _ = input.write_all(&line).await;
+        }
+        Ok(())
+    }
+
+    /// The meaning of a line of the child's output, or of the end of it.
+    async fn interpret(&mut self, id: BranchId, line: Option<String>) -> Report {
+        match line.and_then(|line| serde_json::from_str(&line).ok()) {
+            Some(report) => report,
+            None => {
+                self.process.start_kill()?;
+                Err(Exit::Failed(format!(
+                    "branch {id} ended unexpectedly ({})",
+                    self.process.wait().await?
+                )))
+            }
+        }
+    }
+}
+
+impl Fleet {
+    pub fn new(orders: Orders, log: Option<File>, routes: Routes) -> Self {
+        Self { orders, log, routes, update: Update::default(), members: BTreeMap::new() }
+    }
+
+    /// Starts branches, and waits until each has said where it listens.
+    pub async fn start(
+        &mut self,
+        ids: impl IntoIterator<Item = BranchId> + Clone,
+    ) -> Result<(), Exit> {
+        for id in ids.clone() {
+            let cannot = |error| Exit::Failed(format!("cannot start branch {id}: {error}"));
+            let mut process = Command::new(std::env::current_exe().map_err(cannot)?)
+                .args([COMMAND, &format!("branch-{id}")])
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(
+                    self.log
+                        .as_ref()
+                        .map(File::try_clone)
+                        .transpose()?
+                        .map_or(Stdio::inherit(), Stdio::from),
+                )
+                .kill_on_drop(true)
+                .spawn()
+                .map_err(cannot)?;
+            let reports =
+                BufReader::new(process.stdout.take().expect("the output is piped")).lines();
+            let mut member = Member { process, reports };
+            member.tell(&(id, &self.orders, &self.update)).await?;
+            self.members.insert(id, member);
+        }
+        self.orders.founding = None;
+        for id in ids {
+            if let Some(member) = self.members.get_mut(&id) {
+                let line = member.reports.next_line().await?;
+                self.update.addresses.insert(id, member.interpret(id, line).await?.to_string());
+            }
+        }
+        self.broadcast().await
+    }
+
+    pub async fn stage(&mut self, stage: Stage) -> Result<(), Exit> {
+        self.update.stage = Some(stage);
+        self.broadcast().await
+    }
+
+    pub async fn follow(&mut self, id: BranchId, cue: Cue) -> Result<(), Exit> {
+        let Cue::Kill { wipe } = cue else { return self.start([id]).await };
+        self.update.addresses.remove(&id);
+        if let Some(mut member) = self.members.remove(&id) {
+            member.process.kill().await?;
+        }
+        if let Some(bank) = self.orders.data_dir.as_ref().filter(|_| wipe) {
+            Store::wipe(&Store::directory(bank, id))?;
+        }
+        self.broadcast().await
+    }
+
+    /// Ends, with the reason, if a child ends by itself.
+    pub async fn failed(&mut self) -> Exit {
+        let (id, line) = poll_fn(|context| {
+            let mut members = self.members.iter_mut();
+            let ended = members.find_map(|(id, member)| {
+                match Pin::new(&mut member.reports).poll_next_line(context) {
+                    Poll::Ready(line) => Some((*id, line.ok().flatten())),
+                    Poll::Pending => None,
+                }
+            });
+            ended.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await;
+        let report =
+            self.members.get_mut(&id).expect("it was just polled").interpret(id, line).await;
+        report
+            .err()
+            .unwrap_or_else(|| Exit::Failed(format!("branch {id} reported twice that it is ready")))
+    }
+
+    /// Stops all children, and waits until they are gone.
+    pub async fn stop(mut self) -> Result<(), Exit> {
+        self.members.values_mut().for_each(|member| drop(member.process.stdin.take()));
+        let deadline = tokio::time::Instant::now() + LAST_MOMENT;
+        let mut result = Ok(());
+        for (id, member) in &mut self.members {
+            if tokio::time::timeout_at(deadline, member.process.wait()).await.is_err() {
+                member.process.kill().await?;
+                result = result
+                    .and(Err(Exit::Failed(format!("branch {id} did not stop, and was killed"))));
+            } else if let Some(line) = member.reports.next_line().await? {
+                result = result.and(member.interpret(*id, Some(line)).await.map(drop));
+            }
+        }
+        result
+    }
+
+    async fn broadcast(&mut self) -> Result<(), Exit> {
+        self.update.clone().apply(&self.routes);
+        for member in self.members.values_mut() {
+            member.tell(&self.update).await?;
+        }
+        Ok(())
+    }
+}

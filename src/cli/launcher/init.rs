@@ -1,0 +1,97 @@
+//! `launcher init`: the files for a bank on several hosts.
+
+use std::collections::BTreeMap;
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, value_parser};
+
+use crate::bank::{BranchId, Money, limits, parse_amount};
+use crate::cli::{Exit, print, quote};
+use crate::grpc::issue_certificates;
+use crate::scenario::{BASE_PORT, Format, Scenario};
+
+const FILE: &str = "bank.json";
+
+#[derive(Args)]
+pub(super) struct Arguments {
+    /// The directory to write to
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// A branch's host:port. Give one for each branch
+    #[arg(long = "address", value_name = "HOST:PORT", value_delimiter = ',')]
+    addresses: Vec<String>,
+    /// Without addresses: how many branches there are, on this machine
+    #[arg(long, value_name = "N", default_value_t = 3, conflicts_with = "addresses", value_parser = value_parser!(u16).range(1..=limits::BRANCHES as i64))]
+    branches: u16,
+    /// The opening balance of the shared account
+    #[arg(long, value_name = "MONEY", default_value = "0", value_parser = parse_amount, allow_negative_numbers = true)]
+    balance: Money,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
+    let directory = &arguments.directory;
+    let local = (1..=arguments.branches).map(|id| format!("127.0.0.1:{}", BASE_PORT + id));
+    let addresses =
+        if arguments.addresses.is_empty() { local.collect() } else { arguments.addresses.clone() };
+    let branches = (1..).map(BranchId).zip(addresses.into_iter().map(Some)).collect();
+    let draft = Scenario {
+        branches,
+        opening: arguments.balance,
+        visits: Vec::new(),
+        faults: Vec::new(),
+        format: Format::Recv,
+    };
+    // Reading the file back applies the one set of rules for addresses.
+    let (scenario, _) = Scenario::parse(FILE, draft.to_json().as_bytes())?;
+    let host = |address: &str| {
+        address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']).to_owned()
+    };
+    let hosts: BTreeMap<_, _> = scenario
+        .branches
+        .iter()
+        .map(|(id, address)| (*id, host(address.as_deref().unwrap_or_default())))
+        .collect();
+    let mut files = issue_certificates(&hosts)
+        .map_err(|error| Exit::Failed(format!("cannot make the certificates: {error}")))?;
+    files.push((FILE.into(), scenario.to_json()));
+
+    if let Some(path) = files
+        .iter()
+        .map(|(name, _)| directory.join(name))
+        .find(|path| path.symlink_metadata().is_ok())
+    {
+        return Err(Exit::Usage(format!(
+            "{} exists, and a bank's files are never replaced: choose another directory",
+            path.display()
+        )));
+    }
+    let cannot =
+        |path: &Path, error| Exit::Usage(format!("cannot write {}: {error}", path.display()));
+    fs::create_dir_all(directory).map_err(|error| cannot(directory, error))?;
+    for (name, contents) in &files {
+        let path = directory.join(name);
+        create(&path, name.ends_with(".key"))
+            .and_then(|mut file| file.write_all(contents.as_bytes()))
+            .map_err(|error| cannot(&path, error))?;
+    }
+
+    let (file, tls) = (quote(&directory.join(FILE)), quote(directory));
+    print(format_args!("Wrote {file} and the certificates. Start each branch on its host:"))?;
+    for id in scenario.branches.keys() {
+        let data = quote(&crate::store::Store::directory(&directory.join("data"), *id));
+        print(format_args!("  branch {file} --id {id} --tls {tls} --data-dir {data}"))?;
+    }
+    print(format_args!(
+        "Then:\n  launcher status {file} --tls {tls}\n  customer {file} deposit 100 --tls {tls}\n\
+         Every host needs {FILE} and ca.pem, and only its own .pem and .key. No host needs ca.key."
+    ))
+}
+
+fn create(path: &Path, is_secret: bool) -> std::io::Result<fs::File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, if is_secret { 0o600 } else { 0o644 });
+    options.write(true).create_new(true).open(path)
+}

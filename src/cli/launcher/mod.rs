@@ -1,0 +1,79 @@
+//! `launcher`: runs a whole input file, and holds the tools around a run.
+
+mod bench;
+mod child;
+mod explore;
+mod fleet;
+mod init;
+mod load;
+mod review;
+mod run;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use super::{EXIT_CODES, conclude};
+
+const EXAMPLES: &str = "\
+Examples:
+  launcher input/monotonic_writes.json
+  launcher input/monotonic_writes.json --expect input/monotonic_writes.expected.json
+  launcher input/three_customers.json --simulate --report run.html
+  launcher input/anomalies/read_your_writes.json --guarantees none --check
+  launcher explore --runs 1000 --withdrawals local";
+
+/// Runs an input file: starts its branches, plays its customers, and prints the result
+#[derive(Parser)]
+#[command(name = "launcher", version, after_help = format!("{EXIT_CODES}\n\n{EXAMPLES}"))]
+#[command(
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    arg_required_else_help = true
+)]
+#[command(
+    subcommand_help_heading = "Tools",
+    subcommand_value_name = "TOOL",
+    disable_help_subcommand = true
+)]
+struct Arguments {
+    #[command(subcommand)]
+    tool: Option<Tool>,
+    #[command(flatten)]
+    run: run::Arguments,
+}
+
+#[derive(Subcommand)]
+enum Tool {
+    /// Judge a recorded history
+    Check(review::CheckArguments),
+    /// Draw a recorded history
+    Report(review::ReportArguments),
+    /// Search for a run that breaks a guarantee, in virtual time and under random faults
+    Explore(explore::Arguments),
+    /// Write the input file and the certificates for a bank on several hosts
+    Init(init::Arguments),
+    /// Show who is up, who lags and where the rights are
+    Status(status::Arguments),
+    /// Measure a bank against a server that does nothing
+    Bench(bench::Arguments),
+    /// A process that the launcher starts for itself. The name is there for `ps`.
+    #[command(name = child::COMMAND, hide = true)]
+    Child { name: String },
+}
+
+/// The `launcher` program.
+pub fn main() -> ExitCode {
+    let Arguments { tool, run } = Arguments::parse();
+    conclude(match tool {
+        None => run::run(&run),
+        Some(Tool::Check(arguments)) => review::check(&arguments),
+        Some(Tool::Report(arguments)) => review::report(&arguments),
+        Some(Tool::Explore(arguments)) => explore::run(&arguments),
+        Some(Tool::Init(arguments)) => init::run(&arguments),
+        Some(Tool::Status(arguments)) => status::run(&arguments),
+        Some(Tool::Bench(arguments)) => bench::run(&arguments),
+        Some(Tool::Child { .. }) => child::run(),
+    })
+}

@@ -1,0 +1,122 @@
+//! Judging and drawing a run: `launcher check`, `launcher report`, and the same flags of a run.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use crate::bank::Timed;
+use crate::causal::Guarantees;
+use crate::cli::results::Expectation;
+use crate::cli::{Exit, check_outputs, logging, print, write_file};
+use crate::history::{self, Checker, Verdict};
+use crate::report::Picture;
+
+#[derive(Args, Clone, Default)]
+pub(super) struct Pictures {
+    /// Write one page with the verdict, the result, the diagram and the log
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
+    /// Draw the run as a space-time diagram
+    #[arg(long, value_name = "FILE.svg")]
+    pub diagram: Option<PathBuf>,
+}
+
+impl Pictures {
+    pub fn are_wanted(&self) -> bool {
+        self.diagram.is_some() || self.report.is_some()
+    }
+}
+
+#[derive(Args)]
+pub(super) struct CheckArguments {
+    /// The history, or one from each host
+    #[arg(required = true, value_name = "HISTORY")]
+    files: Vec<PathBuf>,
+    /// The guarantees to judge by, whichever were enforced: all, none, or a list of ryw, mr, mw and wfr
+    #[arg(long, value_name = "LIST", default_value = "all")]
+    guarantees: Guarantees,
+}
+
+#[derive(Args)]
+pub(super) struct ReportArguments {
+    #[command(flatten)]
+    history: CheckArguments,
+    #[command(flatten)]
+    pictures: Pictures,
+    #[command(flatten)]
+    expectation: Expectation,
+}
+
+pub(super) struct Review {
+    checker: Checker,
+    pictures: Pictures,
+    picture: Picture,
+}
+
+impl Review {
+    pub fn new(guarantees: Guarantees, pictures: &Pictures) -> Self {
+        Self {
+            checker: Checker::new(guarantees),
+            pictures: pictures.clone(),
+            picture: Picture::default(),
+        }
+    }
+
+    pub fn record(&mut self, event: &Timed) {
+        self.checker.record(event);
+        if self.pictures.are_wanted() {
+            self.picture.record(event);
+        }
+    }
+
+    pub fn read(&mut self, files: &[PathBuf]) -> Result<(), Exit> {
+        history::read(files, |event| self.record(&event))?.iter().for_each(logging::say);
+        Ok(())
+    }
+
+    /// Judges the run, and writes the pictures that are wanted.
+    pub fn finish(self, source: &Path, differences: Option<&[String]>) -> Result<Verdict, Exit> {
+        let verdict = self.checker.finish();
+        if let Some(path) = &self.pictures.diagram {
+            write_file(path, &self.picture.diagram(&verdict))?;
+        }
+        if let Some(path) = &self.pictures.report {
+            let title = source.file_name().unwrap_or_default().to_string_lossy();
+            write_file(path, &self.picture.page(&title, &verdict, differences))?;
+        }
+        Ok(verdict)
+    }
+}
+
+pub(super) fn check(arguments: &CheckArguments) -> Result<(), Exit> {
+    let mut review = Review::new(arguments.guarantees, &Pictures::default());
+    review.read(&arguments.files)?;
+    let verdict = review.finish(&arguments.files[0], None)?;
+    print(&verdict)?;
+    if verdict.is_clean() { Ok(()) } else { Err(Exit::Mismatch) }
+}
+
+pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
+    let ReportArguments { history: CheckArguments { files, guarantees }, pictures, expectation } =
+        arguments;
+    if !pictures.are_wanted() {
+        return Err(Exit::Usage(
+            "say what to make: --report FILE.html, --diagram FILE.svg, or both".into(),
+        ));
+    }
+    let expected = expectation.read()?;
+    let inputs: Vec<_> = files
+        .iter()
+        .map(|file| Some(file.as_path()))
+        .chain([expectation.expect.as_deref()])
+        .collect();
+    check_outputs(&inputs, &[pictures.report.as_deref(), pictures.diagram.as_deref()])?;
+    let mut review = Review::new(*guarantees, pictures);
+    review.read(files)?;
+    let differences = expected.map(|expected| match review.picture.result() {
+        Some(result) => expected.differences(&result.to_string()),
+        None => vec!["the history holds no result: the run failed, or was not a launcher's".into()],
+    });
+    review.finish(&files[0], differences.as_deref())?;
+    expectation.report(differences.as_deref())
+}

@@ -1,0 +1,84 @@
+//! `launcher status`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use tokio::task::JoinSet;
+
+use crate::api::SHARED_ACCOUNT;
+use crate::bank::{Escaped, Text};
+use crate::causal::VersionVector;
+use crate::cli::options::Network;
+use crate::cli::{Exit, block_on, print, read_scenario};
+use crate::grpc::{Client, Holder};
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Args)]
+#[command(after_help = "Exits with 1 if a branch is down.")]
+pub(super) struct Arguments {
+    /// The bank's input file
+    #[arg(env = "SESSION_BANK_FILE")]
+    file: PathBuf,
+    /// The account whose balance and rights to show
+    #[arg(long, value_name = "NAME", default_value = SHARED_ACCOUNT)]
+    account: Text,
+    #[command(flatten)]
+    network: Network,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
+    let client = Client {
+        routes: arguments.network.routes(&read_scenario(&arguments.file)?, Holder::Customer)?,
+    };
+    let mut answers = block_on(async {
+        let ask = |(id, address)| {
+            let (client, account) = (client.clone(), arguments.account.clone());
+            async move { (id, address, client.vitals(id, &account, TIMEOUT).await) }
+        };
+        Ok(client.routes.addresses().into_iter().map(ask).collect::<JoinSet<_>>().join_all().await)
+    })?;
+    answers.sort_by_key(|(id, ..)| *id);
+    let all: VersionVector = answers
+        .iter()
+        .flat_map(|(.., vitals)| vitals)
+        .flat_map(|vitals| vitals.applied.iter())
+        .collect();
+
+    let mut rows = vec![
+        ["branch", "address", "state", "writes", "behind", "balance", "rights", "held"]
+            .map(String::from)
+            .to_vec(),
+    ];
+    let mut troubles = Vec::new();
+    for (id, address, vitals) in &answers {
+        let mut row = vec![id.to_string(), address.clone()];
+        match vitals {
+            Ok(vitals) => row.extend([
+                if vitals.recovering { "recovering" } else { "up" }.into(),
+                vitals.applied.count().to_string(),
+                (all.count() - vitals.applied.count()).to_string(),
+                vitals.balance.to_string(),
+                vitals.rights.map_or("-".into(), |rights| rights.to_string()),
+                vitals.held.to_string(),
+            ]),
+            Err(error) => {
+                row.push("down".into());
+                troubles.push(format!("branch {id}: {}", Escaped(&error.to_string())));
+            }
+        }
+        rows.push(row);
+    }
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(String::len).max().unwrap_or(0)
+    };
+    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
+    for row in &rows {
+        let cells: Vec<_> =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        print(cells.join("  ").trim_end())?;
+    }
+    troubles.iter().try_for_each(print)?;
+    if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
+}

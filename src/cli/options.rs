@@ -1,0 +1,133 @@
+//! The flags that several programs share. Each is declared here, once.
+//!
+//! A flag that is not given leaves a rule as it is: at its default in a run, and to chance in an
+//! exploration.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+use super::Exit;
+use crate::bank::{OnBehind, Sizes, Withdrawals, limits, parse_duration, show_duration};
+use crate::causal::Guarantees;
+use crate::grpc::{Holder, Routes, Tls};
+use crate::scenario::{BASE_PORT, Rules, Scenario};
+
+pub(super) const TIMING: &str = "Timing";
+pub(super) const CONSISTENCY: &str = "Consistency";
+pub(super) const RECORDING: &str = "Log and history";
+pub(super) const DEPLOYMENT: &str = "Deployment";
+
+#[derive(Args, Clone, Debug)]
+pub(super) struct BranchRules {
+    /// How long a write stays at its branch before it is propagated [default: 1s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, env = "SESSION_BANK_DELAY", help_heading = TIMING)]
+    pub delay: Option<Duration>,
+    /// What a branch does for a session that it does not cover [default: fail]
+    #[arg(long, value_name = "ACTION", env = "SESSION_BANK_ON_BEHIND", help_heading = CONSISTENCY)]
+    pub on_behind: Option<OnBehind>,
+    /// What a branch checks before money leaves an account [default: escrow]
+    #[arg(long, value_name = "MODE", env = "SESSION_BANK_WITHDRAWALS", help_heading = CONSISTENCY)]
+    pub withdrawals: Option<Withdrawals>,
+    /// Keep so few writes and outcomes that even a short run sends states and forgets retries
+    #[arg(long, hide_short_help = true, help_heading = CONSISTENCY)]
+    pub tiny_tables: bool,
+}
+
+impl BranchRules {
+    pub fn apply(&self, rules: &mut Rules) {
+        rules.delay = self.delay.unwrap_or(rules.delay);
+        rules.on_behind = self.on_behind.unwrap_or(rules.on_behind);
+        rules.withdrawals = self.withdrawals.unwrap_or(rules.withdrawals);
+        rules.sizes = if self.tiny_tables { Sizes::TINY } else { rules.sizes };
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+pub(super) struct CustomerRules {
+    /// How long a customer sleeps after a failed try [default: 300ms]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = TIMING)]
+    pub retry: Option<Duration>,
+    /// When a customer gives up on an event; the launcher adds the delay [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, help_heading = TIMING)]
+    pub timeout: Option<Duration>,
+    /// all, none, or a list of ryw, mr, mw and wfr [default: all]
+    #[arg(long, value_name = "LIST", help_heading = CONSISTENCY)]
+    pub guarantees: Option<Guarantees>,
+    /// Run all customers at once, and not one after another
+    #[arg(long, help_heading = CONSISTENCY)]
+    pub concurrent: bool,
+    /// Send up to this many events for the same branch in one call [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=limits::BATCH as i64), help_heading = TIMING)]
+    pub batch: Option<u16>,
+}
+
+impl CustomerRules {
+    pub fn apply(&self, rules: &mut Rules) {
+        rules.retry = self.retry.unwrap_or(rules.retry);
+        rules.timeout = self.timeout.unwrap_or(rules.timeout);
+        rules.guarantees = self.guarantees.unwrap_or(rules.guarantees);
+        rules.concurrent |= self.concurrent;
+        rules.batch = self.batch.map_or(rules.batch, usize::from);
+    }
+}
+
+/// The flags that lead to these rules, each with a space before it.
+pub(super) fn flags(rules: &Rules) -> String {
+    let spell = |rules: &Rules| {
+        let on_behind =
+            rules.on_behind.to_possible_value().map(|value| value.get_name().to_owned());
+        [
+            format!(" --guarantees {}", rules.guarantees),
+            format!(" --withdrawals {}", rules.withdrawals.name()),
+            format!(" --on-behind {}", on_behind.unwrap_or_default()),
+            format!(" --delay {}", show_duration(rules.delay)),
+            format!(" --retry {}", show_duration(rules.retry)),
+            format!(" --timeout {}", show_duration(rules.timeout)),
+            format!(" --batch {}", rules.batch),
+            if rules.concurrent { " --concurrent" } else { "" }.into(),
+            if rules.sizes == Sizes::TINY { " --tiny-tables" } else { "" }.into(),
+        ]
+    };
+    spell(rules)
+        .into_iter()
+        .zip(spell(&Rules::default()))
+        .filter(|(ours, plain)| ours != plain)
+        .map(|(ours, _)| ours)
+        .collect()
+}
+
+#[derive(Args, Clone, Debug)]
+pub(super) struct Security {
+    /// Use mutual TLS, with the certificates that `launcher init` put in this directory
+    #[arg(long, value_name = "DIR", env = "SESSION_BANK_TLS", help_heading = DEPLOYMENT)]
+    pub tls: Option<PathBuf>,
+}
+
+impl Security {
+    pub fn load(&self, holder: Holder) -> Result<Option<Tls>, Exit> {
+        Ok(self.tls.as_ref().map(|directory| Tls::load(directory, holder)).transpose()?)
+    }
+}
+
+/// How to find branches that were started one by one.
+#[derive(Args, Clone, Debug)]
+pub(super) struct Network {
+    /// A branch without an address in the file is on 127.0.0.1, at this port plus its id
+    #[arg(long, value_name = "PORT", default_value_t = BASE_PORT, env = "SESSION_BANK_BASE_PORT", help_heading = DEPLOYMENT)]
+    pub base_port: u16,
+    #[command(flatten)]
+    pub security: Security,
+}
+
+impl Network {
+    pub fn routes(&self, scenario: &Scenario, holder: Holder) -> Result<Routes, Exit> {
+        let routes = Routes::new(
+            scenario.addresses(self.base_port).map_err(Exit::Usage)?,
+            self.security.load(holder)?,
+        );
+        routes.validate().map_err(Exit::Usage)?;
+        Ok(routes)
+    }
+}

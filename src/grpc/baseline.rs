@@ -1,0 +1,56 @@
+//! The benchmark's yardstick: a tonic server that answers `MsgDelivery` and does nothing.
+
+use std::net::SocketAddr;
+
+use tonic::{Request, Response, Status};
+
+use super::StartError;
+use super::proto::{self, bank_system_server::BankSystem, bank_system_server::BankSystemServer};
+use super::server::{bind, builder, incoming};
+
+struct Baseline;
+
+#[tonic::async_trait]
+impl BankSystem for Baseline {
+    async fn msg_delivery(
+        &self,
+        call: Request<proto::MsgDeliveryRequest>,
+    ) -> Result<Response<proto::MsgDeliveryReply>, Status> {
+        let interface = call.into_inner().interface;
+        Ok(Response::new(proto::MsgDeliveryReply {
+            interface,
+            result: "success".into(),
+            money: "0".into(),
+            ..Default::default()
+        }))
+    }
+
+    async fn batch(
+        &self,
+        _: Request<proto::BatchRequest>,
+    ) -> Result<Response<proto::BatchReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
+    async fn probe(&self, _: Request<proto::Session>) -> Result<Response<proto::Receipt>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
+    async fn status(
+        &self,
+        _: Request<proto::StatusRequest>,
+    ) -> Result<Response<proto::StatusReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+}
+
+/// Serves until the runtime ends. Returns the address.
+pub(crate) async fn start(listen: SocketAddr) -> Result<SocketAddr, StartError> {
+    let (listener, address) = bind(listen).await?;
+    tokio::spawn(
+        builder()
+            .add_service(BankSystemServer::new(Baseline))
+            .serve_with_incoming(incoming(listener)),
+    );
+    Ok(address)
+}

@@ -1,0 +1,184 @@
+//! A customer's calls, and the loop that runs a script over them.
+
+use std::io;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tonic::transport::Channel;
+
+use super::proto::{self, bank_system_client::BankSystemClient};
+use super::{Routes, now, sleep_until, wire};
+use crate::bank::{
+    BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, ProblemKind, Reply, Request,
+    Script, Timed,
+};
+use crate::causal::VersionVector;
+use crate::history::Recorder;
+
+/// What a branch says of itself.
+#[derive(Clone, Debug)]
+pub(crate) struct Vitals {
+    pub applied: VersionVector,
+    pub balance: Money,
+    /// Absent without escrow.
+    pub rights: Option<Money>,
+    pub recovering: bool,
+    pub held: u64,
+}
+
+#[derive(Clone)]
+pub(crate) struct Client {
+    pub routes: Routes,
+}
+
+impl Client {
+    /// Makes one call, and returns within its time-out.
+    pub async fn call(&self, call: &Call) -> Result<Reply, CallError> {
+        let result = tokio::time::timeout(call.timeout, self.through_faults(call)).await;
+        let result = result.unwrap_or_else(|_| Err(CallError::timed_out()));
+        if let Err(CallError::NoReply(_)) = result {
+            self.routes.hang_up(call.branch);
+        }
+        result
+    }
+
+    pub async fn vitals(
+        &self,
+        branch: BranchId,
+        account: &str,
+        timeout: Duration,
+    ) -> Result<Vitals, CallError> {
+        let mut stub = self.stub(branch)?;
+        let reply = tokio::time::timeout(
+            timeout,
+            stub.status(proto::StatusRequest { account: account.into() }),
+        )
+        .await;
+        let reply = reply.map_err(|_| CallError::timed_out())??.into_inner();
+        Ok(Vitals {
+            applied: wire::read_vector(&reply.applied),
+            balance: wire::read_balance(&reply.balance)?,
+            rights: (!reply.rights.is_empty())
+                .then(|| wire::read_balance(&reply.rights))
+                .transpose()?,
+            recovering: reply.recovering,
+            held: reply.held,
+        })
+    }
+
+    /// Runs a script to its end. `before_calls` sees it after each step, before anything is sent.
+    pub async fn run(
+        &self,
+        script: &mut Script,
+        recorder: &mut Recorder,
+        mut before_calls: impl FnMut(&Script) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut open = JoinSet::new();
+        loop {
+            before_calls(script)?;
+            let outbox = script.outbox();
+            recorder.record(&outbox.events)?;
+            outbox.events.clear();
+            for call in outbox.calls.drain(..) {
+                let client = self.clone();
+                open.spawn(async move { (call.customer, call.branch, client.call(&call).await) });
+            }
+            if script.is_finished() {
+                return Ok(());
+            }
+            tokio::select! {
+                Some(ended) = open.join_next() => {
+                    let (caller, branch, result) = ended?;
+                    script.handle_result(now(), caller, branch, result);
+                }
+                () = sleep_until(script.wake()) => script.handle_timeout(now()),
+            }
+        }
+    }
+
+    /// Runs one customer's job to its end.
+    pub async fn complete(
+        &self,
+        customer: &mut Customer,
+        outbox: &mut Outbox,
+        mut record: impl FnMut(&[Timed]),
+    ) -> (Vec<Done>, Option<Failure>) {
+        loop {
+            record(&outbox.events);
+            outbox.events.clear();
+            if let Some(result) = customer.take_result() {
+                return result;
+            } else if let Some(call) = outbox.calls.pop() {
+                let result = self.call(&call).await;
+                customer.handle_result(now(), result, outbox);
+            } else {
+                sleep_until(customer.wake()).await;
+                customer.handle_timeout(now(), outbox);
+            }
+        }
+    }
+
+    /// A call as the staged faults let it happen. The launcher's own probes are not subject to them.
+    async fn through_faults(&self, call: &Call) -> Result<Reply, CallError> {
+        if call.customer.is_none() {
+            return self.send(call.branch, &call.request).await;
+        }
+        let repeat = self.travel(None, Some(call.branch)).await;
+        let result = self.send(call.branch, &call.request).await;
+        if matches!(result, Err(CallError::Unreachable(_))) {
+            return result;
+        }
+        if let Some(later) = repeat {
+            let (client, branch, request) = (self.clone(), call.branch, call.request.clone());
+            tokio::spawn(tokio::time::timeout(call.timeout, async move {
+                tokio::time::sleep(later).await;
+                client.send(branch, &request).await
+            }));
+        }
+        self.travel(Some(call.branch), None).await;
+        result
+    }
+
+    /// Waits as long as one message takes. Returns how much later a second copy arrives.
+    async fn travel(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Duration> {
+        let Some(fate) = self.routes.fate(from, to) else { return std::future::pending().await };
+        if !fate.lag.is_zero() {
+            tokio::time::sleep(fate.lag).await;
+        }
+        fate.repeat.map(|repeat| repeat - fate.lag)
+    }
+
+    async fn send(&self, branch: BranchId, request: &Request) -> Result<Reply, CallError> {
+        let mut stub = self.stub(branch)?;
+        let reply = match request.operations.len() {
+            0 => {
+                let receipt =
+                    stub.probe(wire::session(request).unwrap_or_default()).await?.into_inner();
+                wire::read_reply(Some(receipt), Vec::new())?
+            }
+            1 => wire::read_single_reply(
+                stub.msg_delivery(wire::single_request(request)).await?.into_inner(),
+            )?,
+            _ => {
+                let reply = stub.batch(wire::batch_request(request)).await?.into_inner();
+                wire::read_reply(reply.receipt, reply.answers)?
+            }
+        };
+        // Every write is preceded by a probe, so this keeps a wrong address from taking one.
+        match reply.stamp.map(|stamp| BranchId::from(stamp.origin)) {
+            Some(other)
+                if other != branch
+                    && !request.operations.iter().any(|operation| operation.is_write()) =>
+            {
+                Err(CallError::Problem(
+                    ProblemKind::Invalid.because(format!("its address belongs to branch {other}")),
+                ))
+            }
+            _ => Ok(reply),
+        }
+    }
+
+    fn stub(&self, branch: BranchId) -> Result<BankSystemClient<Channel>, CallError> {
+        self.routes.channel(branch).map(BankSystemClient::new).map_err(CallError::Unreachable)
+    }
+}

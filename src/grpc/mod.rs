@@ -1,0 +1,81 @@
+//! The driver that runs branches and customers over gRPC, on the real clock.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`wire`] | turns protobuf messages into the bank's types and back |
+//! | [`node`] | feeds one branch, and carries out its output: store, log, send |
+//! | [`service`], [`server`] | the gRPC services of a branch, and starting and stopping them |
+//! | [`link`] | the connections to its peers |
+//! | [`client`] | a customer's calls |
+//! | [`routes`], [`tls`] | where the branches are, and how they prove who they are |
+
+pub(crate) mod baseline;
+mod client;
+mod link;
+mod metrics;
+mod node;
+mod routes;
+mod server;
+mod service;
+mod tls;
+mod wire;
+
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::{Instant, SystemTime};
+
+pub(crate) use client::Client;
+pub(crate) use routes::{Routes, Stage};
+pub(crate) use server::{Server, Setup, StartError, founding_life};
+pub(crate) use tls::{Holder, Tls, TlsError, issue_certificates};
+
+use crate::bank::Time;
+
+#[allow(clippy::all, clippy::unwrap_used)]
+mod proto {
+    tonic::include_proto!("client_centric_consistency");
+    tonic::include_proto!("session_bank.peer");
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+}
+
+/// The time of day when the process first asked, advanced by a clock that never runs backwards.
+pub(crate) fn now() -> Time {
+    static START: LazyLock<(Time, Instant)> = LazyLock::new(|| {
+        (Time(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), Instant::now())
+    });
+    START.0 + START.1.elapsed()
+}
+
+/// Sleeps until `at`, or for ever.
+pub(crate) async fn sleep_until(at: Option<Time>) {
+    match at.map(|at| at - now()) {
+        Some(span) if span.is_zero() => tokio::task::yield_now().await,
+        Some(span) => tokio::time::sleep(span.min(crate::bank::limits::DURATION)).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// Random bits from the operating system, for lives, marks and session ids.
+pub(crate) fn entropy() -> u128 {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).expect("the operating system has a source of randomness");
+    u128::from_le_bytes(bytes)
+}
+
+/// A life that no branch has had. 48 bits keep histories short, and a branch would need millions
+/// of lives to draw one twice.
+pub(crate) fn new_life() -> u64 {
+    entropy() as u64 >> 16
+}
+
+/// For data that a panic elsewhere cannot leave half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The innermost cause of an error, which is the one that tells a user something.
+fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    let root = causes.last().unwrap_or(error);
+    root.downcast_ref::<tonic::Status>()
+        .map_or_else(|| root.to_string(), |status| status.message().into())
+}

@@ -1,0 +1,265 @@
+//! Feeds one branch, and carries out its output.
+//!
+//! The branch sits behind a mutex that is held only for the microseconds of one step. Output that
+//! needs no disk and no log is sent straight away. The rest queues for one writer thread, which
+//! takes all that has gathered, stores it in one commit, logs it, and only then sends it. So the
+//! slower the disk, the more requests share a commit.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::Instant;
+
+use tokio::sync::{Notify, oneshot, watch};
+
+use super::link::Links;
+use super::metrics::Metrics;
+use super::{now, sleep_until};
+use crate::bank::{
+    Branch, BranchId, CallId, Envelope, Output, ProblemKind, Request, Response, Standing, Time,
+    encode,
+};
+use crate::history::Recorder;
+use crate::store::Store;
+
+/// With this many records and events waiting for the writer, a branch takes nothing more.
+const BACKLOG: usize = 65_536;
+const POISONED: &str = "a branch that has panicked must not go on";
+
+pub(super) struct Node {
+    core: Mutex<Core>,
+    /// Wakes the writer.
+    work: Condvar,
+    /// Wakes the timer, when the branch wants it earlier than it is set.
+    rearm: Notify,
+    pub links: Links,
+    pub metrics: Option<Metrics>,
+    /// Set when the writer has ended: to the reason, if the branch did not stop on request.
+    ended: watch::Sender<Option<Result<(), String>>>,
+}
+
+struct Core {
+    branch: Branch,
+    callers: HashMap<CallId, oneshot::Sender<Response>>,
+    next_call: CallId,
+    /// Output that waits for the writer.
+    queue: Output,
+    writing: bool,
+    stopping: bool,
+    timer: Time,
+}
+
+impl Node {
+    pub fn start(
+        branch: Branch,
+        links: Links,
+        store: Option<Store>,
+        recorder: Recorder,
+        metrics: Option<Metrics>,
+    ) -> Arc<Self> {
+        let core = Core {
+            branch,
+            callers: HashMap::new(),
+            next_call: 0,
+            queue: Output::default(),
+            writing: false,
+            stopping: false,
+            timer: Time(0),
+        };
+        let ended = watch::Sender::new(None);
+        let node = Arc::new(Self {
+            core: Mutex::new(core),
+            work: Condvar::new(),
+            rearm: Notify::new(),
+            links,
+            metrics,
+            ended,
+        });
+        let writer = node.clone();
+        std::thread::spawn(move || {
+            let result = writer.write(store, recorder);
+            // After a failed write the branch is ahead of its disk, so nothing more may leave it.
+            let mut core = writer.core();
+            (core.stopping, core.writing) = (true, true);
+            core.callers.clear();
+            writer.links.close();
+            writer.ended.send_replace(Some(result));
+        });
+        tokio::spawn(node.clone().keep_time());
+        node
+    }
+
+    /// Has the branch serve a request. `None` means that it stopped without saying what became of it.
+    pub async fn request(&self, request: Request) -> Option<Response> {
+        let receiver = {
+            let mut core = self.core();
+            if let Some(reason) = core.refusal() {
+                return Some(Err(ProblemKind::Overloaded.because(reason)));
+            }
+            core.next_call += 1;
+            let call = core.next_call;
+            core.branch.handle_request(now(), call, request);
+            let ready = core.may_skip_writer()
+                && core.branch.output().replies.last().is_some_and(|(id, _)| *id == call);
+            if ready {
+                let response = core.branch.output().replies.pop().map(|(_, response)| response);
+                self.carry_out(core);
+                return response;
+            }
+            let (sender, receiver) = oneshot::channel();
+            core.callers.insert(call, sender);
+            self.carry_out(core);
+            receiver
+        };
+        receiver.await.ok()
+    }
+
+    /// Hands the branch a peer's messages, or says why it takes none now.
+    pub fn deliver(&self, peer: BranchId, envelopes: Vec<Envelope>) -> Result<(), &'static str> {
+        self.links.heard_from(peer);
+        let mut core = self.core();
+        if let Some(reason) = core.refusal() {
+            return Err(reason);
+        }
+        envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
+        self.carry_out(core);
+        Ok(())
+    }
+
+    /// How the branch stands, once all that this reveals is stored.
+    pub async fn standing(&self, account: &str) -> Option<Standing> {
+        let standing = self.core().branch.standing(account);
+        let probe = Request::probe(Default::default(), Default::default());
+        self.request(probe).await?.ok().map(|_| standing)
+    }
+
+    /// Asks the branch to stop. [`Self::ended`] says when it has.
+    pub fn stop(&self) {
+        let mut core = self.core();
+        if !core.stopping {
+            core.branch.stop(now());
+            core.stopping = true;
+            self.carry_out(core);
+        }
+    }
+
+    pub async fn ended(&self) -> Result<(), String> {
+        let mut ended = self.ended.subscribe();
+        let result = ended.wait_for(Option::is_some).await.map(|result| result.clone());
+        result.ok().flatten().unwrap_or(Ok(()))
+    }
+
+    fn core(&self) -> MutexGuard<'_, Core> {
+        self.core.lock().expect(POISONED)
+    }
+
+    async fn keep_time(self: Arc<Self>) {
+        loop {
+            let timer = {
+                let mut core = self.core();
+                if core.stopping {
+                    return;
+                }
+                if core.branch.wake() <= now() {
+                    core.branch.handle_timeout(now());
+                }
+                core.timer = core.branch.wake();
+                let timer = core.timer;
+                self.carry_out(core);
+                timer
+            };
+            tokio::select! {
+                () = sleep_until(Some(timer)) => {}
+                () = self.rearm.notified() => {}
+            }
+        }
+    }
+
+    /// Sends the branch's output or queues it, and sets the timer.
+    fn carry_out(&self, mut guard: MutexGuard<'_, Core>) {
+        let core = &mut *guard;
+        if core.branch.wake() < core.timer {
+            core.timer = core.branch.wake();
+            self.rearm.notify_one();
+        }
+        let was_idle = !core.writing && core.queue.is_empty();
+        if core.may_skip_writer() {
+            self.send(core.branch.output(), &mut core.callers);
+        } else {
+            core.queue.append(core.branch.output());
+        }
+        let is_ending = core.branch.halted().is_some();
+        if was_idle && !core.queue.is_empty() || is_ending {
+            drop(guard);
+            self.work.notify_one();
+        }
+    }
+
+    fn send(&self, output: &mut Output, callers: &mut HashMap<CallId, oneshot::Sender<Response>>) {
+        for (call, response) in output.replies.drain(..) {
+            // A caller that has gone away needs no reply.
+            let _ = callers.remove(&call).map(|caller| caller.send(response));
+        }
+        output.messages.drain(..).for_each(|(peer, envelope)| self.links.send(peer, envelope));
+    }
+
+    /// The writer thread.
+    fn write(&self, mut store: Option<Store>, mut recorder: Recorder) -> Result<(), String> {
+        let mut output = Output::default();
+        let mut core = self.core();
+        loop {
+            let is_idle = |core: &mut Core| core.queue.is_empty() && core.branch.halted().is_none();
+            core = self.work.wait_while(core, is_idle).expect(POISONED);
+            if core.queue.is_empty() {
+                return if core.stopping {
+                    Ok(())
+                } else {
+                    Err(core.branch.halted().unwrap_or_default().into())
+                };
+            }
+            std::mem::swap(&mut output, &mut core.queue);
+            core.writing = true;
+            let wanted =
+                !output.records.is_empty() && store.as_ref().is_some_and(Store::wants_checkpoint);
+            let checkpoint = wanted.then(|| encode(core.branch.state()));
+            drop(core);
+
+            if let Some(store) = store.as_mut().filter(|_| !output.records.is_empty()) {
+                let began = Instant::now();
+                match checkpoint {
+                    Some(state) => store.checkpoint(&state),
+                    None => store.append(&output.records),
+                }
+                .map_err(|error| error.to_string())?;
+                self.metrics.iter().for_each(|metrics| metrics.committed(began.elapsed()));
+            }
+            recorder.record(&output.events).map_err(|error| error.to_string())?;
+            output.records.clear();
+            output.events.clear();
+
+            core = self.core();
+            self.send(&mut output, &mut core.callers);
+            core.writing = false;
+        }
+    }
+}
+
+impl Core {
+    /// Whether the branch's output has nothing to store or log, and nothing before it has either.
+    fn may_skip_writer(&mut self) -> bool {
+        let output = self.branch.output();
+        output.records.is_empty()
+            && output.events.is_empty()
+            && !self.writing
+            && self.queue.is_empty()
+    }
+
+    fn refusal(&self) -> Option<&'static str> {
+        if self.stopping {
+            Some("the branch is stopping")
+        } else if self.queue.records.len() + self.queue.events.len() >= BACKLOG {
+            Some("the branch is overloaded: its disk or its log cannot keep up")
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Where the branches are, and what the staged faults do on the way there.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use tonic::transport::{Channel, Endpoint};
+
+use super::{Tls, lock, now, root_cause};
+use crate::bank::{BranchId, Time};
+use crate::scenario::{Fate, Fault, fate};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// While a call is open, a connection that is silent this long is pinged, and closed if the ping
+/// goes unanswered twice as long.
+const KEEPALIVE: Duration = Duration::from_secs(2);
+
+/// Faults, and the moment from which their times count.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Stage {
+    pub faults: Vec<Fault>,
+    pub start: Time,
+    pub seed: u64,
+}
+
+/// A handle that is shared by all who connect, and by the launcher, which may move a branch.
+#[derive(Clone, Default)]
+pub(crate) struct Routes {
+    table: Arc<Mutex<Table>>,
+    moved: Arc<Notify>,
+    tls: Option<Tls>,
+}
+
+#[derive(Default)]
+struct Table {
+    addresses: BTreeMap<BranchId, String>,
+    channels: BTreeMap<BranchId, Channel>,
+    stage: Option<(Stage, fastrand::Rng)>,
+}
+
+impl Routes {
+    pub fn new(addresses: BTreeMap<BranchId, String>, tls: Option<Tls>) -> Self {
+        Self {
+            table: Arc::new(Mutex::new(Table { addresses, ..Table::default() })),
+            moved: Arc::default(),
+            tls,
+        }
+    }
+
+    pub fn tls(&self) -> Option<&Tls> {
+        self.tls.as_ref()
+    }
+
+    pub fn addresses(&self) -> BTreeMap<BranchId, String> {
+        lock(&self.table).addresses.clone()
+    }
+
+    /// Replaces the addresses. A branch that has none is down, and its old port may be anyone's.
+    pub fn set_addresses(&self, addresses: BTreeMap<BranchId, String>) {
+        let table = &mut *lock(&self.table);
+        table.channels.retain(|branch, _| table.addresses.get(branch) == addresses.get(branch));
+        table.addresses = addresses;
+        self.moved.notify_waiters();
+    }
+
+    /// Waits until the branch has an address.
+    pub(super) async fn located(&self, branch: BranchId) {
+        loop {
+            let moved = self.moved.notified();
+            if lock(&self.table).addresses.contains_key(&branch) {
+                return;
+            }
+            moved.await;
+        }
+    }
+
+    pub fn set_stage(&self, stage: Stage) {
+        let random = fastrand::Rng::with_seed(stage.seed);
+        lock(&self.table).stage = (!stage.faults.is_empty()).then_some((stage, random));
+    }
+
+    /// What the staged faults do to a message that is sent now.
+    pub(super) fn fate(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Fate> {
+        match &mut lock(&self.table).stage {
+            Some((stage, random)) => fate(&stage.faults, now() - stage.start, from, to, random),
+            None => Some(Fate { lag: Duration::ZERO, repeat: None }),
+        }
+    }
+
+    /// The channel to a branch. It connects when it is used, and looks the name up each time it does.
+    pub(super) fn channel(&self, branch: BranchId) -> Result<Channel, String> {
+        let mut table = lock(&self.table);
+        if let Some(channel) = table.channels.get(&branch) {
+            return Ok(channel.clone());
+        }
+        let address = table.addresses.get(&branch).ok_or("it is not running")?;
+        let channel = self.endpoint(branch, address)?.connect_lazy();
+        table.channels.insert(branch, channel.clone());
+        Ok(channel)
+    }
+
+    /// Makes the next call use a new connection, since the present one may hang.
+    pub(super) fn hang_up(&self, branch: BranchId) {
+        lock(&self.table).channels.remove(&branch);
+    }
+
+    /// Finds what would make every call fail: an address or a key that cannot be used.
+    pub fn validate(&self) -> Result<(), String> {
+        self.addresses()
+            .iter()
+            .try_for_each(|(branch, address)| self.endpoint(*branch, address).map(drop))
+    }
+
+    fn endpoint(&self, branch: BranchId, address: &str) -> Result<Endpoint, String> {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .ok()
+            .filter(|endpoint| endpoint.uri().port().is_some());
+        let endpoint = (endpoint.ok_or_else(|| {
+            format!("the address {address:?} of branch {branch} is not host:port")
+        })?)
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(KEEPALIVE)
+        .keep_alive_timeout(2 * KEEPALIVE);
+        match &self.tls {
+            Some(tls) => (endpoint.tls_config(tls.client(branch).timeout(CONNECT_TIMEOUT)))
+                .map_err(|error| format!("cannot use the certificates: {}", root_cause(&error))),
+            None => Ok(endpoint),
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! The two gRPC services of a branch: one for customers, one for peers.
+
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use tokio::sync::Semaphore;
+use tonic::codegen::{BoxFuture, Service, http};
+use tonic::server::NamedService;
+use tonic::{Code, Request, Response, Status};
+
+use super::link::{PROTOCOL, checksum};
+use super::metrics::Metrics;
+use super::node::Node;
+use super::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
+use super::{Holder, wire};
+use crate::bank::{self, BranchId, Charter, Envelope, ProblemKind, SHARED, Withdrawals, encode};
+
+/// Both services. They are up before the branch has read its disk, and turn calls away until then.
+pub(super) struct Desk {
+    id: BranchId,
+    charter: Charter,
+    checksum: u32,
+    uses_tls: bool,
+    pub node: OnceLock<Arc<Node>>,
+}
+
+impl Desk {
+    pub fn new(id: BranchId, charter: Charter, uses_tls: bool) -> Self {
+        Self { id, checksum: checksum(&charter), charter, uses_tls, node: OnceLock::new() }
+    }
+
+    fn node(&self) -> Result<&Arc<Node>, Status> {
+        self.node.get().ok_or_else(|| {
+            ProblemKind::Behind.because("the branch is still reading its disk").into()
+        })
+    }
+
+    async fn serve(
+        &self,
+        request: Result<bank::Request, String>,
+    ) -> Result<bank::Response, Status> {
+        let node = self.node()?;
+        let is_probe = request.as_ref().is_ok_and(|request| request.operations.is_empty());
+        let timed =
+            node.metrics.as_ref().filter(|_| !is_probe).map(|metrics| (metrics, Instant::now()));
+        let response = match request {
+            Ok(request) => node
+                .request(request)
+                .await
+                .ok_or_else(|| Status::unavailable("the branch stopped"))?,
+            Err(fault) => Err(ProblemKind::Invalid.because(fault)),
+        };
+        timed.iter().for_each(|(metrics, began)| metrics.answered(&response, began.elapsed()));
+        Ok(response)
+    }
+}
+
+#[tonic::async_trait]
+impl BankSystem for Desk {
+    async fn msg_delivery(
+        &self,
+        call: Request<proto::MsgDeliveryRequest>,
+    ) -> Result<Response<proto::MsgDeliveryReply>, Status> {
+        let (metadata, _, message) = call.into_parts();
+        let request = wire::read_single(message, &metadata);
+        let interface = request.as_ref().map_or("", |request| request.operations[0].interface());
+        let response = match self.node() {
+            Ok(_) => self.serve(request).await?,
+            // A plain client tries again only after "failed".
+            Err(status) => Err(ProblemKind::Behind.because(status.message())),
+        };
+        wire::single_reply(interface, response).map(Response::new)
+    }
+
+    async fn batch(
+        &self,
+        call: Request<proto::BatchRequest>,
+    ) -> Result<Response<proto::BatchReply>, Status> {
+        let (metadata, _, message) = call.into_parts();
+        Ok(Response::new(wire::batch_reply(
+            &self.serve(wire::read_batch(message, &metadata)).await??,
+        )))
+    }
+
+    async fn probe(
+        &self,
+        call: Request<proto::Session>,
+    ) -> Result<Response<proto::Receipt>, Status> {
+        let (metadata, _, message) = call.into_parts();
+        let reply = self.serve(wire::read_session(message, Vec::new(), &metadata)).await??;
+        Ok(Response::new(wire::receipt(&reply).unwrap_or_default()))
+    }
+
+    async fn status(
+        &self,
+        call: Request<proto::StatusRequest>,
+    ) -> Result<Response<proto::StatusReply>, Status> {
+        let account = Some(call.get_ref().account.as_str()).filter(|name| !name.is_empty());
+        let standing = self.node()?.standing(account.unwrap_or(&SHARED)).await;
+        let standing =
+            standing.ok_or_else(|| Status::unavailable("the branch is stopping or overloaded"))?;
+        let has_rights = self.charter.withdrawals == Withdrawals::Escrow;
+        Ok(Response::new(proto::StatusReply {
+            applied: wire::vector(&standing.applied),
+            balance: standing.balance.to_string(),
+            rights: if has_rights { standing.rights.to_string() } else { String::new() },
+            recovering: standing.recovering,
+            held: standing.held as u64,
+        }))
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for Desk {
+    async fn deliver(
+        &self,
+        call: Request<proto::Bundle>,
+    ) -> Result<Response<proto::Delivered>, Status> {
+        let bundle = call.get_ref();
+        let from = BranchId(bundle.from);
+        let is_proven = || {
+            call.peer_certs().is_some_and(|chain| {
+                chain.first().is_some_and(|own| Holder::Branch(from).holds(own))
+            })
+        };
+        if self.uses_tls && !is_proven() {
+            return Err(Status::permission_denied(format!(
+                "the caller's certificate is not that of branch {from}"
+            )));
+        }
+        if bundle.protocol != PROTOCOL {
+            let theirs = bundle.protocol;
+            return Err(Status::failed_precondition(format!(
+                "it speaks protocol {PROTOCOL}, not {theirs}"
+            )));
+        }
+        if bundle.to != self.id.0 {
+            return Err(Status::failed_precondition(format!(
+                "that address belongs to branch {}",
+                self.id
+            )));
+        }
+        if bundle.charter != self.checksum {
+            let reason = "the branches differ in membership, opening balance or withdrawal mode";
+            return Err(Status::with_details(
+                Code::FailedPrecondition,
+                reason,
+                encode(&self.charter).into(),
+            ));
+        }
+        let (mut envelopes, mut rest) = (Vec::new(), bundle.envelopes.as_slice());
+        while !rest.is_empty() {
+            let envelope: Envelope;
+            (envelope, rest) = postcard::take_from_bytes(rest).map_err(|error| {
+                Status::invalid_argument(format!("a message is malformed: {error}"))
+            })?;
+            if BranchId::from(envelope.from) != from {
+                return Err(Status::permission_denied(format!(
+                    "branch {from} cannot speak for another branch"
+                )));
+            }
+            envelopes.push(envelope);
+        }
+        self.node()?.deliver(from, envelopes).map_err(Status::resource_exhausted)?;
+        Ok(Response::new(proto::Delivered {}))
+    }
+}
+
+/// Turns calls away, before reading them, while too many are open.
+#[derive(Clone)]
+pub(super) struct Limited<S> {
+    inner: S,
+    open: Arc<Semaphore>,
+    metrics: Option<Metrics>,
+}
+
+impl<S> Limited<S> {
+    pub fn new(inner: S, calls: usize, metrics: Option<Metrics>) -> Self {
+        Self { inner, open: Arc::new(Semaphore::new(calls)), metrics }
+    }
+}
+
+impl<S: NamedService> NamedService for Limited<S> {
+    const NAME: &'static str = S::NAME;
+}
+
+impl<S, Call> Service<Call> for Limited<S>
+where
+    S: Service<Call, Response = http::Response<tonic::body::Body>, Future: Send + 'static>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = BoxFuture<S::Response, S::Error>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, call: Call) -> Self::Future {
+        let Ok(permit) = self.open.clone().try_acquire_owned() else {
+            self.metrics.iter().for_each(|metrics| metrics.rejected(ProblemKind::Overloaded));
+            let status = Status::from(
+                ProblemKind::Overloaded
+                    .because("the branch is overloaded: too many calls are open"),
+            );
+            return Box::pin(async { Ok(status.into_http()) });
+        };
+        let response = self.inner.call(call);
+        Box::pin(async move {
+            let _held_until_answered = permit;
+            response.await
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! The choices that a file leaves to the command line, and what they make of it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::Scenario;
+use crate::bank::{BranchId, Charter, OnBehind, Pacing, Plan, Settings, Sizes, Withdrawals};
+use crate::causal::Guarantees;
+
+/// How a scenario is run, in real or in virtual time. The default is the course project's run.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rules {
+    pub delay: Duration,
+    pub on_behind: OnBehind,
+    pub withdrawals: Withdrawals,
+    pub sizes: Sizes,
+    pub guarantees: Guarantees,
+    pub concurrent: bool,
+    pub batch: usize,
+    pub retry: Duration,
+    pub timeout: Duration,
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self {
+            delay: Duration::from_secs(1),
+            on_behind: OnBehind::default(),
+            withdrawals: Withdrawals::default(),
+            sizes: Sizes::NORMAL,
+            guarantees: Guarantees::ALL,
+            concurrent: false,
+            batch: 1,
+            retry: Duration::from_millis(300),
+            timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+/// Where a branch listens if its entry has no address: on this machine, at `base_port` plus its id.
+pub(crate) const BASE_PORT: u16 = 50_000;
+
+impl Scenario {
+    /// The `host:port` of each branch.
+    pub fn addresses(&self, base_port: u16) -> Result<BTreeMap<BranchId, String>, String> {
+        let address = |(id, given): (&BranchId, &Option<String>)| {
+            let port = u16::try_from(id.0).ok().and_then(|id| base_port.checked_add(id));
+            let address = given.clone().or_else(|| port.map(|port| format!("127.0.0.1:{port}")));
+            address.map(|address| (*id, address)).ok_or_else(|| {
+                format!("branch {id} would need port {base_port} + {id}, which is over 65535: lower the base port or give it an address")
+            })
+        };
+        self.branches.iter().map(address).collect()
+    }
+}
+
+impl Rules {
+    pub fn charter(&self, scenario: &Scenario) -> Charter {
+        Charter {
+            branches: scenario.branches.keys().copied().collect(),
+            opening: scenario.opening,
+            withdrawals: self.withdrawals,
+        }
+    }
+
+    /// A branch's settings. Its driver says what it wants stored and told.
+    pub fn settings(&self) -> Settings {
+        Settings {
+            delay: self.delay,
+            on_behind: self.on_behind,
+            sizes: self.sizes,
+            durable: false,
+            observed: false,
+        }
+    }
+
+    pub fn pacing(&self) -> Pacing {
+        Pacing::new(self.retry, self.timeout)
+    }
+
+    /// The plan for customers on their own, who know nothing of how the branches were started.
+    pub fn customers(&self, scenario: &Scenario) -> Plan {
+        Plan {
+            branches: scenario.branches.keys().copied().collect(),
+            visits: scenario.visits.as_slice().into(),
+            guarantees: self.guarantees,
+            concurrent: self.concurrent,
+            batch: self.batch,
+            pacing: self.pacing(),
+            agreement: None,
+        }
+    }
+
+    /// The plan for a whole run, which allows for the delay and ends when the branches agree.
+    pub fn whole_run(&self, scenario: &Scenario) -> Plan {
+        Plan {
+            pacing: self.pacing().allowing(self.delay, scenario.longest_lag()),
+            agreement: Some((scenario.survivors(), scenario.calm_from())),
+            ..self.customers(scenario)
+        }
+    }
+}

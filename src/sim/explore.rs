@@ -1,0 +1,84 @@
+//! The search for a run that breaks a promise.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::shrink::shrink;
+use super::{Case, Flaw, generate};
+use crate::scenario::{Rules, Scenario};
+
+/// What to search through.
+pub(crate) struct Exploration<'a> {
+    /// A workload to run under random faults, in place of its own. Without one, workloads are random.
+    pub workload: Option<&'a Scenario>,
+    pub branches: u32,
+    pub operations: usize,
+    pub first_seed: u64,
+    pub runs: u64,
+    pub threads: usize,
+    /// Sets the rules that the user chose. The others are random.
+    pub insist: &'a (dyn Fn(&mut Rules) + Sync),
+}
+
+pub(crate) struct Findings {
+    pub runs: u64,
+    pub operations: u64,
+    /// Acknowledged writes that only a wiped branch held.
+    pub lost: u64,
+    /// The failing case with the lowest seed, shrunk, and how many steps it had before.
+    pub found: Option<(Case, Flaw, usize)>,
+}
+
+impl Exploration<'_> {
+    pub(super) fn case(&self, seed: u64) -> Case {
+        // Neighbouring seeds would otherwise give overlapping streams of numbers.
+        let mut random = fastrand::Rng::with_seed(seed).fork();
+        let mut rules = generate::rules(&mut random);
+        // A given workload means what its customers would do one after another, unless told otherwise.
+        rules.concurrent &= self.workload.is_none();
+        (self.insist)(&mut rules);
+        let mut scenario = self
+            .workload
+            .cloned()
+            .unwrap_or_else(|| generate::workload(&mut random, self.branches, self.operations));
+        scenario.faults = generate::faults(&mut random, &scenario, &rules);
+        Case { scenario, rules, seed }
+    }
+}
+
+/// Runs until the first flaw. The finding does not depend on the number of threads.
+pub(crate) fn explore(exploration: &Exploration<'_>, on_run: &(dyn Fn() + Sync)) -> Findings {
+    let [next, operations, lost] = [0, 0, 0].map(AtomicU64::new);
+    let end = AtomicU64::new(exploration.runs);
+    let search = || {
+        let mut runs = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
+            .take_while(|run| *run < end.load(Relaxed));
+        runs.find_map(|run| {
+            let case = exploration.case(exploration.first_seed.wrapping_add(run));
+            let trial = case.try_out();
+            operations.fetch_add(trial.operations, Relaxed);
+            lost.fetch_add(trial.lost, Relaxed);
+            on_run();
+            let flaw = trial.flaws.into_iter().next()?;
+            end.fetch_min(run + 1, Relaxed);
+            Some((run, case, flaw))
+        })
+    };
+    let first = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..exploration.threads).map(|_| scope.spawn(search)).collect();
+        let found = threads.into_iter().filter_map(|thread| {
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        found.min_by_key(|(run, ..)| *run)
+    });
+    let found = first.map(|(_, case, flaw)| {
+        let steps = case.steps();
+        let (case, flaw) = shrink(case, flaw, exploration.insist);
+        (case, flaw, steps)
+    });
+    Findings {
+        runs: end.into_inner(),
+        operations: operations.into_inner(),
+        lost: lost.into_inner(),
+        found,
+    }
+}

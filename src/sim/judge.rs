@@ -1,0 +1,150 @@
+//! Whether a virtual run kept the bank's promises.
+//!
+//! The checker judges what must never happen. [`audit`] adds what must happen in the end: every
+//! request is answered, the branches agree, and all the money, but no more, can be withdrawn.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::{Stored, World};
+use crate::bank::{
+    CustomerId, Escaped, Event, Money, Operation, Plan, Results, Sizes, Step, Target, Timed, Visit,
+    Withdrawals,
+};
+use crate::causal::Guarantees;
+use crate::history::{Checker, ViolationKind};
+use crate::scenario::{Fault, Rules, Scenario};
+
+/// All that decides a run.
+#[derive(Clone, Debug)]
+pub(crate) struct Case {
+    pub scenario: Scenario,
+    pub rules: Rules,
+    pub seed: u64,
+}
+
+/// A broken promise.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Flaw {
+    /// Absent if the run made no progress.
+    pub kind: Option<ViolationKind>,
+    pub story: String,
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.kind {
+            Some(kind) => write!(f, "{kind}: {}", self.story),
+            None => write!(f, "no progress: {}", self.story),
+        }
+    }
+}
+
+/// How a case went.
+pub(super) struct Trial {
+    /// The checker's shortest story first.
+    pub flaws: Vec<Flaw>,
+    pub operations: u64,
+    /// Acknowledged writes that only a wiped branch held.
+    pub lost: u64,
+}
+
+impl Case {
+    /// Runs the case, and judges it by all four guarantees, whichever it enforces.
+    pub(super) fn try_out(&self) -> Trial {
+        let mut checker = Checker::new(Guarantees::ALL);
+        let mut observer = |event: Timed| checker.record(&event);
+        let mut world = World::new(
+            &self.scenario,
+            &self.rules,
+            self.seed,
+            Stored::default(),
+            Some(&mut observer),
+        );
+        let results = world.run(self.rules.whole_run(&self.scenario));
+        world.conclude();
+        let stall = audit(&mut world, &self.scenario, &self.rules, &results);
+        let verdict = checker.finish();
+        let violations = verdict
+            .violations
+            .into_iter()
+            .map(|found| Flaw { kind: Some(found.kind), story: found.story });
+        Trial {
+            flaws: violations.chain(stall).collect(),
+            operations: verdict.operations,
+            lost: verdict.lost,
+        }
+    }
+}
+
+/// Checks the progress of a concluded run, and empties its accounts to do so.
+pub(crate) fn audit(
+    world: &mut World<'_>,
+    scenario: &Scenario,
+    rules: &Rules,
+    results: &Results,
+) -> Option<Flaw> {
+    let stall = |story: String| Some(Flaw { kind: None, story });
+    if let Some((id, reason)) =
+        world.branches().find_map(|(id, branch)| Some((id, branch.halted()?)))
+    {
+        return stall(format!("branch {id} stopped: {reason}"));
+    }
+    // A branch that has lost its state or forgotten an outcome may rightly answer with an error.
+    let wipes =
+        scenario.faults.iter().any(|fault| matches!(fault, Fault::Crash { wipe: true, .. }));
+    let errors_are_due = wipes || rules.sizes != Sizes::NORMAL;
+    if let Some(failure) =
+        results.failures.iter().find(|failure| failure.timed_out || !errors_are_due)
+    {
+        return stall(failure.text.clone());
+    }
+    // The rights of a branch that stays down, or is cut off for ever, are out of reach by design.
+    let lasts = |fault: &Fault| {
+        fault.span().1.is_none() && !matches!(fault, Fault::Link(link) if link.loss == 0.0)
+    };
+    if rules.withdrawals == Withdrawals::Local || scenario.faults.iter().any(lasts) {
+        return None;
+    }
+
+    let (cashier, branch) = world
+        .branches()
+        .nth(results.done.iter().map(Vec::len).sum::<usize>() % scenario.branches.len())?;
+    let Event::Final { accounts, .. } = branch.final_state() else { return None };
+    let balances =
+        accounts.iter().filter(|(_, view)| (Money(1)..=Money::MAX).contains(&view.balance));
+    let steps: Vec<_> = balances
+        .map(|(account, view)| Operation::Withdraw {
+            account: account.clone(),
+            money: view.balance,
+        })
+        .map(|operation| Step { operation, target: Target::Branch(cashier), at: Duration::ZERO })
+        .collect();
+    let visits = [Visit { customer: CustomerId(0), guarantees: None, steps }].into();
+    let emptied = world.run(Plan { visits, agreement: None, ..rules.whole_run(scenario) });
+    let refusal = emptied.done[0]
+        .iter()
+        .find_map(|done| done.answer.refusal)
+        .map(|refusal| refusal.to_string());
+    if let Some(why) =
+        refusal.or_else(|| emptied.failures.first().map(|failure| failure.text.clone()))
+    {
+        return stall(format!("the whole balance could not be withdrawn at the end: {why}"));
+    }
+    for account in
+        accounts.iter().filter(|(_, view)| view.balance <= Money::MAX).map(|(account, _)| account)
+    {
+        if let Some((id, rights)) = world
+            .branches()
+            .map(|(id, branch)| (id, branch.standing(account).rights))
+            .find(|(_, rights)| *rights != Money::ZERO)
+        {
+            let story = format!(
+                "branch {id} may still spend {rights} of the emptied account {}",
+                Escaped(account)
+            );
+            return Some(Flaw { kind: Some(ViolationKind::Overdraft), story });
+        }
+    }
+    None
+}

@@ -96,8 +96,20 @@ impl<P: Clone> Log<P> {
     /// That is none for a repeat or a write that came before its causes, and several when this was
     /// the write that others waited for. At most 16,384 writes wait; further ones are dropped.
     pub fn receive(&mut self, write: Write<P>) -> Vec<Write<P>> {
+        let next = self.admit(write);
+        self.deliver_from(next)
+    }
+
+    /// Counts another replica's writes as applied, because you have merged its state into yours.
+    /// Returns the waiting writes to apply now, in order.
+    pub fn skip_to(&mut self, theirs: &VersionVector) -> Vec<Write<P>> {
+        self.absorb(theirs, true);
+        let next = self.release();
+        self.deliver_from(next)
+    }
+
+    fn deliver_from(&mut self, mut next: Option<Write<P>>) -> Vec<Write<P>> {
         let mut delivered = Vec::new();
-        let mut next = self.admit(write);
         while let Some(write) = next {
             self.apply(write.clone());
             delivered.push(write);
@@ -108,7 +120,7 @@ impl<P: Clone> Log<P> {
 
     /// The first `limit` writes that a replica with `theirs` lacks, in an order that it can apply.
     ///
-    /// `None` if one that it lacks has been trimmed: then it needs the state instead.
+    /// `None` if one that it lacks has been trimmed: then it needs the state, and [`Self::skip_to`].
     pub fn missing(&self, theirs: &VersionVector, limit: usize) -> Option<Vec<Write<P>>> {
         self.between(theirs, &self.applied, limit)
     }
@@ -220,7 +232,7 @@ impl<P: Clone> Log<P> {
     }
 
     /// Counts the writes of another log as applied, because their effect came as merged state.
-    pub(crate) fn skip_to(&mut self, theirs: &VersionVector, forked: bool) {
+    pub(crate) fn absorb(&mut self, theirs: &VersionVector, forked: bool) {
         self.forked |= forked || !(theirs.covers(&self.applied) || self.applied.covers(theirs));
         for last in theirs.beyond(&self.applied) {
             self.kept.remove(&last.origin);

@@ -94,6 +94,17 @@ fn a_trimmed_log_serves_only_peers_that_are_close_enough() {
 }
 
 #[test]
+fn merged_state_releases_the_writes_that_waited_for_it() {
+    let (mut ahead, mut behind) = (Log::new(Origin::new(1, 0)), Log::new(Origin::new(2, 0)));
+    ahead.write("in the state");
+    let state = ahead.applied().clone();
+    let later = ahead.write("after the state");
+    assert_eq!(behind.receive(later.clone()), []);
+    assert_eq!(behind.skip_to(&state), [later]);
+    assert_eq!(behind.applied(), ahead.applied());
+}
+
+#[test]
 fn a_log_is_forked_only_by_concurrent_writes() {
     let (mut a, mut b) = (Log::new(Origin::new(1, 0)), Log::new(Origin::new(2, 0)));
     b.receive(a.write(()));

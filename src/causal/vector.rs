@@ -102,6 +102,15 @@ impl VersionVector {
         changed
     }
 
+    fn from_heads(mut heads: Vec<WriteId>) -> Self {
+        heads.retain(|write| write.sequence > 0);
+        if !heads.is_sorted_by(|a, b| a.origin < b.origin) {
+            heads.sort_unstable_by_key(|write| (write.origin, std::cmp::Reverse(write.sequence)));
+            heads.dedup_by_key(|write| write.origin);
+        }
+        Self { heads }
+    }
+
     fn find(&self, origin: Origin) -> Result<usize, usize> {
         self.heads.binary_search_by_key(&origin, |write| write.origin)
     }
@@ -109,10 +118,7 @@ impl VersionVector {
 
 impl FromIterator<WriteId> for VersionVector {
     fn from_iter<I: IntoIterator<Item = WriteId>>(writes: I) -> Self {
-        let mut heads: Vec<_> = writes.into_iter().filter(|write| write.sequence > 0).collect();
-        heads.sort_unstable_by_key(|write| (write.origin, std::cmp::Reverse(write.sequence)));
-        heads.dedup_by_key(|write| write.origin);
-        Self { heads }
+        Self::from_heads(writes.into_iter().collect())
     }
 }
 
@@ -161,7 +167,7 @@ impl Name for Origin {
     const EXAMPLE: &str = "an origin such as \"2.9f3c\"";
 
     fn parse(text: &str) -> Option<Self> {
-        let (replica, life) = text.split_once('.').unwrap_or((text, "0"));
+        let (replica, life) = split(text, b'.').unwrap_or((text, "0"));
         Some(Self::new(replica.parse().ok()?, u64::from_str_radix(life, 16).ok()?))
     }
 }
@@ -170,9 +176,15 @@ impl Name for WriteId {
     const EXAMPLE: &str = "a write id such as \"2.9f3c:5\"";
 
     fn parse(text: &str) -> Option<Self> {
-        let (origin, sequence) = text.split_once(':')?;
+        let (origin, sequence) = split(text, b':')?;
         Some(Self { origin: Origin::parse(origin)?, sequence: sequence.parse().ok()? })
     }
+}
+
+/// A history holds millions of names, and on text this short a plain loop beats `split_once`.
+fn split(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| byte == separator)?;
+    Some((text.get(..at)?, text.get(at + 1..)?))
 }
 
 struct NameVisitor<T>(PhantomData<T>);
@@ -226,6 +238,6 @@ impl Serialize for VersionVector {
 
 impl<'de> Deserialize<'de> for VersionVector {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Vec::<WriteId>::deserialize(deserializer)?.into_iter().collect())
+        Vec::deserialize(deserializer).map(Self::from_heads)
     }
 }

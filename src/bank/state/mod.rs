@@ -126,7 +126,7 @@ impl State {
                 }
                 self.ledger
                     .merge(&theirs.ledger, |origin| theirs.applied.get(origin) > ours.get(origin));
-                self.log.skip_to(&theirs.applied, theirs.forked);
+                self.log.absorb(&theirs.applied, theirs.forked);
             }
             Record::Life(origin) => {
                 if let Some(life) = self.lives.insert(origin.into(), origin.life) {

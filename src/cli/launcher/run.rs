@@ -28,6 +28,7 @@ const ADVICE: &str = "To go faster, add --simulate, or --delay 0 --retry 5ms.";
 const EVENTS_PER_WRITE: usize = 256;
 
 #[derive(Args)]
+#[group(skip)]
 pub(super) struct Arguments {
     /// The input file
     #[arg(required = true)]

@@ -53,6 +53,7 @@ impl LogOptions {
     pub fn style(&self) -> Style {
         let wants_colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         Style {
+            quiet: self.quiet,
             verbose: self.verbose,
             colour: self.is_on_terminal() && wants_colour,
             json: self.log_format == LogFormat::Json,
@@ -75,12 +76,15 @@ impl LogOptions {
         let style = self.style();
         let outlet = start_diagnostics(style, linger);
         let log = match self.file().map(append).transpose()? {
-            _ if self.quiet => None,
-            Some(file) if file.metadata()?.is_file() => Some(LogTarget::Direct(Box::new(file))),
-            Some(pipe) => Some(LogTarget::Outlet(new_outlet(pipe, style))),
-            None => Some(LogTarget::Outlet(outlet)),
+            Some(file) if file.metadata()?.is_file() => LogTarget::Direct(Box::new(file)),
+            Some(pipe) => LogTarget::Outlet(new_outlet(pipe, style)),
+            None => LogTarget::Outlet(outlet),
         };
-        Ok(Recorder { log, style, history: self.history.as_deref().map(append).transpose()? })
+        Ok(Recorder {
+            log: Some(log),
+            style,
+            history: self.history.as_deref().map(append).transpose()?,
+        })
     }
 }
 

@@ -14,6 +14,8 @@ use crate::bank::{Event, Time, Timed};
 /// How log lines look.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Style {
+    /// Only warnings are logged.
+    pub quiet: bool,
     pub verbose: bool,
     pub colour: bool,
     pub json: bool,
@@ -64,7 +66,7 @@ pub(crate) struct Recorder {
 impl Recorder {
     /// Whether any event but a warning would be written.
     pub fn is_observing(&self) -> bool {
-        self.log.is_some() || self.history.is_some()
+        self.log.is_some() && !self.style.quiet || self.history.is_some()
     }
 
     /// Writes events, each file's in one piece.
@@ -83,17 +85,15 @@ impl Recorder {
             }
             history.write_all(&bytes).map_err(|error| explain("history", error))?;
         }
+        let is_warning = |timed: &&Timed| matches!(timed.event, Event::Note { warning: true, .. });
         let Some(log) = &mut self.log else {
-            let warnings = events
-                .iter()
-                .filter(|timed| matches!(timed.event, Event::Note { warning: true, .. }));
-            warnings
-                .flat_map(|timed| lines(&timed.event, false))
-                .for_each(|line| tracing::warn!("{}", line.text));
+            let warnings =
+                events.iter().filter(is_warning).flat_map(|timed| lines(&timed.event, false));
+            warnings.for_each(|line| tracing::warn!("{}", line.text));
             return Ok(());
         };
         let mut text = String::new();
-        for timed in events {
+        for timed in events.iter().filter(|timed| !self.style.quiet || is_warning(timed)) {
             text.extend(
                 lines(&timed.event, self.style.verbose)
                     .iter()

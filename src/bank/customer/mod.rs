@@ -286,13 +286,20 @@ impl Customer {
                 (branch, required)
             }
         };
+        // When no branch has covered the session, one gets time to find out if a write is lost.
+        let leads_round = job.sleeps > 0 && job.candidates.len() + 1 == self.branches.len();
+        let patience = if leads_round {
+            self.pacing.slack.min(job.deadline - now) / 2
+        } else {
+            Duration::ZERO
+        };
         // A branch that hangs should not use up the time for the others.
         let timeout =
             self.pacing.slack + (self.pacing.slack * job.sleeps.min(8)).min(self.pacing.patience);
         outbox.calls.push(Call {
             customer: Some(self.id),
             branch,
-            request: Request::probe(must_cover, Duration::ZERO),
+            request: Request::probe(must_cover, patience),
             timeout,
         });
         self.job = Some(Job { phase: Phase::Probing(branch), ..job });

@@ -103,8 +103,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         settings: rules.settings(),
         data_dir: scratch.as_ref().map(|directory| directory.path().into()),
         tls: arguments.network.security.tls.clone(),
-        logs: false,
-        style: Style::default(),
+        style: Style { quiet: true, ..Style::default() },
         history: None,
         baseline: false,
     };

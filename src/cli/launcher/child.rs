@@ -32,8 +32,7 @@ pub(super) struct Orders {
     /// The directory of the whole bank.
     pub data_dir: Option<PathBuf>,
     pub tls: Option<PathBuf>,
-    /// Whether to write the event log to standard error.
-    pub logs: bool,
+    /// Of the event log, which goes to standard error.
     pub style: Style,
     pub history: Option<PathBuf>,
     /// Be the benchmark's server that does nothing, and no branch.
@@ -92,8 +91,7 @@ fn serve() -> Result<(), Exit> {
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
     let history = orders.history.as_deref().map(logging::append).transpose()?;
-    let recorder =
-        Recorder { log: orders.logs.then_some(LogTarget::Outlet(outlet)), style, history };
+    let recorder = Recorder { log: Some(LogTarget::Outlet(outlet)), style, history };
     let listen = (Ipv4Addr::LOCALHOST, 0).into();
     block_on(async {
         // Ctrl-C reaches the launcher too, which then stops its children in good order.

@@ -163,7 +163,6 @@ fn launch(
         settings: rules.settings(),
         data_dir,
         tls: arguments.security.tls.clone(),
-        logs: !arguments.logging.quiet,
         style: recorder.style,
         history: history.clone(),
         baseline: false,
@@ -254,12 +253,10 @@ fn simulate(
 ) -> Result<Ending, Exit> {
     // Virtual time is the same everywhere, and it can stand still for a slow reader.
     recorder.style.utc_offset = 0;
-    if recorder.log.is_some() {
-        recorder.log = Some(LogTarget::Direct(match arguments.logging.file() {
-            Some(path) => Box::new(logging::append(path)?),
-            None => Box::new(std::io::stderr()),
-        }));
-    }
+    recorder.log = Some(LogTarget::Direct(match arguments.logging.file() {
+        Some(path) => Box::new(logging::append(path)?),
+        None => Box::new(std::io::stderr()),
+    }));
     let (mut stores, mut stored) = (BTreeMap::new(), Stored::default());
     if let Some(bank) = &arguments.data_dir {
         stored.salt = new_life();

@@ -1,23 +1,142 @@
-//! The diagram and the HTML page.
+//! Pictures of a run: a space-time diagram as SVG, and a page that adds the verdict and the log.
+//!
+//! A request and its reply are a millisecond apart, and a propagation comes a second later, so no
+//! linear time axis shows both. Here time only gives the order: each event goes as high as it can
+//! without passing an earlier one or touching a label. The margin tells the time, and marks pauses.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`timeline`] | chooses the customers, branches and events that fit, and says what does not |
+//! | [`state`] | follows each branch's write set, balances and details |
+//! | [`tries`] | pairs each request with its service and its reply |
+//! | [`scene`], [`labels`] | turn events into marks, arrows and words |
+//! | [`layout`] | gives them places |
+//! | [`svg`], [`footer`], [`page`] | write the markup, with all text going through [`text`] |
+//!
+//! The same events give the same bytes.
 
-use crate::bank::Timed;
+mod footer;
+mod labels;
+mod layout;
+mod page;
+mod scene;
+mod state;
+mod svg;
+mod text;
+mod timeline;
+mod tries;
+
+use std::collections::BTreeMap;
+
+use self::scene::Scene;
+use self::state::States;
+use self::timeline::Timeline;
+use crate::bank::{Event, SetView, Time, Timed};
 use crate::history::Verdict;
 
+/// The most that the kept events may [`weigh`]. Far more are kept than drawn, since in a wide run
+/// most belong to branches that get no line.
+const KEPT_WEIGHT: usize = 50_000;
+
+/// Takes the events of a run one by one, keeps the earliest, and draws them.
 #[derive(Default)]
-pub(crate) struct Picture;
+pub(crate) struct Picture {
+    /// By time, then by place among the recorded events.
+    kept: BTreeMap<(Time, usize), Event>,
+    weight: usize,
+    /// The earliest event that was dropped. Nothing after it is kept, so the kept have no holes.
+    horizon: Option<Time>,
+    recorded: usize,
+    /// The events that a picture without limits would show, and the time of the last.
+    showable: usize,
+    end: Time,
+    result: Option<serde_json::Value>,
+}
 
 impl Picture {
-    pub fn record(&mut self, _: &Timed) {}
-
-    pub fn diagram(&self, _: &Verdict) -> String {
-        unimplemented!("diagrams are not drawn yet")
+    /// Notes the next recorded event. Times may come in any order.
+    pub fn record(&mut self, timed: &Timed) {
+        let index = self.recorded;
+        self.recorded += 1;
+        match &timed.event {
+            Event::Result(result) => return self.result = Some((**result).clone()),
+            Event::Note { warning: false, .. } => return,
+            Event::Began { .. } => {}
+            _ => self.showable += 1,
+        }
+        self.end = self.end.max(timed.at);
+        if self.horizon.is_some_and(|horizon| timed.at >= horizon) {
+            return;
+        }
+        let event = abridge(&timed.event);
+        self.weight += weigh(&event);
+        self.kept.insert((timed.at, index), event);
+        while self.weight > KEPT_WEIGHT
+            && let Some(((at, _), latest)) = self.kept.pop_last()
+        {
+            self.weight -= weigh(&latest);
+            self.horizon = Some(at);
+        }
     }
 
-    pub fn page(&self, _: &str, _: &Verdict, _: Option<&[String]>) -> String {
-        unimplemented!("pages are not written yet")
-    }
-
+    /// The result that the run printed, unless it failed.
     pub fn result(&self) -> Option<&serde_json::Value> {
-        None
+        self.result.as_ref()
+    }
+
+    /// The diagram, as an SVG file.
+    pub fn diagram(&self, verdict: &Verdict) -> String {
+        let timeline = Timeline::new(self, verdict);
+        let scene = Scene::new(&timeline, &States::replay(&timeline), verdict);
+        svg::draw(&timeline, &scene, verdict, svg::Medium::File)
+    }
+
+    /// The report, as one HTML file. `differences` are those from the expected result, if any
+    /// was given.
+    pub fn page(&self, title: &str, verdict: &Verdict, differences: Option<&[String]>) -> String {
+        let timeline = Timeline::new(self, verdict);
+        let states = States::replay(&timeline);
+        let scene = Scene::new(&timeline, &states, verdict);
+        let result = self.result();
+        let (timeline, states, scene) = (&timeline, &states, &scene);
+        page::Page { title, verdict, result, differences, timeline, states, scene }.to_string()
     }
 }
+
+/// A copy of an event, without the accounts and details of a final state that are never shown.
+fn abridge(event: &Event) -> Event {
+    let Event::Final { origin, applied, accounts } = event else { return event.clone() };
+    // One more than is shown, so that the page can say that there are more.
+    let enough = state::FACTS + 1;
+    let accounts = accounts.iter().take(enough).map(|(name, account)| {
+        let details = account.details.iter().take(enough);
+        let details = details.map(|(key, value)| (key.clone(), value.clone())).collect();
+        (name.clone(), crate::bank::AccountView { balance: account.balance, details })
+    });
+    Event::Final { origin: *origin, applied: applied.clone(), accounts: accounts.collect() }
+}
+
+/// Roughly the kilobytes that an event holds. Only sets and lists of branches grow with the bank.
+fn weigh(event: &Event) -> usize {
+    let origins = |set: &SetView| match set {
+        SetView::Chain(_) => 0,
+        SetView::Vector(set) => set.iter().count(),
+    };
+    let entries = match event {
+        Event::Began { branches, .. } => branches.len() / 6,
+        Event::Fault { groups, .. } => groups.iter().map(Vec::len).sum(),
+        Event::Sent { write_set, read_set, .. } => {
+            origins(write_set) + read_set.as_ref().map_or(0, origins)
+        }
+        Event::Served { set, .. } | Event::Applied { set, .. } => origins(set),
+        Event::Received { reflects: Some(set), .. }
+        | Event::Started { applied: set, .. }
+        | Event::Merged { applied: set, .. }
+        | Event::Final { applied: set, .. } => 2 * set.iter().count(),
+        _ => 0,
+    };
+    1 + entries / 40
+}
+
+#[cfg(test)]
+mod tests;

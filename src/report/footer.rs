@@ -1,0 +1,162 @@
+//! What stands under the diagram: the legend, the violations' stories, and what was left out.
+
+use std::collections::BTreeSet;
+
+use super::labels::{Line, Plate, Span, Tone, remark};
+use super::layout::{LINE, Layout, MARGIN, Rect};
+use super::scene::{Glyph, Scene, Stroke, Tip};
+use super::svg::{Canvas, Point};
+use super::text::{count, wrap};
+use super::timeline::Timeline;
+use crate::bank::FaultKind;
+use crate::history::Verdict;
+
+/// Stories are told up to this many, and beyond that only the first of each kind.
+const STORIES: usize = 6;
+
+/// The width of a sample in the legend.
+const SAMPLE: i32 = 24;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Key {
+    Arrow(Stroke),
+    Lost,
+    Partition,
+    Outage,
+    State,
+    Grant,
+}
+
+/// Draws the footer, and gives the height of the whole diagram.
+pub(super) fn draw(
+    canvas: &mut Canvas,
+    layout: &Layout,
+    timeline: &Timeline<'_>,
+    scene: &Scene<'_>,
+    verdict: Option<&Verdict>,
+) -> i32 {
+    let top = layout.bottom + 8;
+    canvas.segment("rule", (MARGIN, top), (layout.width - MARGIN, top));
+    let mut footer = Footer { canvas, right: layout.width - MARGIN, y: top + 16 };
+    footer.legend(scene);
+    if let Some(verdict) = verdict {
+        footer.stories(verdict, scene);
+    }
+    if scene.marks.is_empty() {
+        footer.paragraph(MARGIN, Tone::Plain, "The history has no events to draw.");
+    }
+    if !timeline.omissions.is_empty() {
+        footer.paragraph(MARGIN, Tone::Plain, &timeline.omissions.join(" "));
+    }
+    footer.y - 4
+}
+
+struct Footer<'a> {
+    canvas: &'a mut Canvas,
+    right: i32,
+    /// The middle of the next line.
+    y: i32,
+}
+
+impl Footer<'_> {
+    /// Explains the symbols that this diagram uses, and no others.
+    fn legend(&mut self, scene: &Scene<'_>) {
+        let mut keys: BTreeSet<_> =
+            scene.arrows.iter().map(|arrow| Key::Arrow(arrow.stroke)).collect();
+        let is_lost = scene.arrows.iter().any(|arrow| matches!(arrow.to, Tip::Lost(_)));
+        keys.extend(is_lost.then_some(Key::Lost));
+        keys.extend(scene.faults.iter().filter_map(|fault| match fault.kind {
+            FaultKind::Link => None,
+            FaultKind::Partition => Some(Key::Partition),
+            FaultKind::Crash | FaultKind::Wipe => Some(Key::Outage),
+        }));
+        keys.insert(Key::State);
+        let has_grant = scene.marks.iter().any(|mark| mark.glyph == Glyph::Grant);
+        keys.extend(has_grant.then_some(Key::Grant));
+
+        let sample = [Span(Tone::Set, "write set".into()), Span(Tone::Strong, "balance".into())];
+        let (state, grant) = (Line(Plate::State, sample.into()), remark("grants spending rights"));
+        let mut x = MARGIN;
+        for key in keys {
+            let label = if key == Key::Grant { &grant } else { &state };
+            let name = meaning(key).map(|name| Span(Tone::Quiet, name.into()));
+            let width = name.as_ref().map_or(label.width(), |name| SAMPLE + 6 + name.width());
+            if x + width > self.right {
+                (x, self.y) = (MARGIN, self.y + LINE + 3);
+            }
+            if let Some(name) = name {
+                self.sample(key, (x, self.y));
+                self.canvas.span(&name, (x + SAMPLE + 6, self.y));
+            } else {
+                self.canvas.line(label, (x, self.y - LINE / 2));
+            }
+            x += width + 12;
+        }
+        self.y += LINE + 5;
+    }
+
+    fn sample(&mut self, key: Key, (x, y): Point) {
+        let (start, end) = ((x, y), (x + SAMPLE, y));
+        let patch = Rect { left: x, top: y - 7, right: x + SAMPLE, bottom: y + 7 };
+        match key {
+            Key::Arrow(Stroke::Failure) => {
+                self.canvas.arrow(Stroke::Failure, (x + SAMPLE - 4, y), start, 0.0);
+                self.canvas.glyph(Glyph::Cross, (x + SAMPLE - 4, y));
+            }
+            Key::Arrow(Stroke::Reply) => self.canvas.arrow(Stroke::Reply, end, start, 0.0),
+            Key::Arrow(stroke) => self.canvas.arrow(stroke, start, end, 0.0),
+            Key::Lost => self.canvas.lost(Stroke::Request, start, (x + SAMPLE - 4, y)),
+            Key::Partition => {
+                self.canvas.rect("partition", patch, 0);
+                self.canvas.wall(x + SAMPLE / 2, y - 6, y + 6);
+            }
+            Key::Outage => self.canvas.outage(patch),
+            Key::State | Key::Grant => {}
+        }
+    }
+
+    fn stories(&mut self, verdict: &Verdict, scene: &Scene<'_>) {
+        let mut kinds = BTreeSet::new();
+        let mut told = 0;
+        for (place, violation) in verdict.violations.iter().enumerate() {
+            if !kinds.insert(violation.kind) && place >= STORIES {
+                continue;
+            }
+            told += 1;
+            let name = format!("({}) {}", place + 1, violation.kind);
+            let badge = Line::of(Plate::Alarm, Tone::Inverse, name);
+            self.canvas.line(&badge, (MARGIN, self.y - LINE / 2));
+            let is_marked = scene.violations.get(place).is_some_and(Option::is_some);
+            let aside = if is_marked { "" } else { "Outside the part that is shown: " };
+            let story = format!("{aside}{}", violation.story);
+            self.paragraph(MARGIN + badge.width() + 8, Tone::Plain, &story);
+        }
+        if verdict.total > told {
+            let more = count(verdict.total - told, "more violation");
+            self.paragraph(MARGIN, Tone::Plain, &format!("And {more} of the same kinds."));
+        }
+    }
+
+    fn paragraph(&mut self, left: i32, tone: Tone, text: &str) {
+        for line in wrap(text, self.right - left, 8) {
+            self.canvas.span(&Span(tone, line), (left, self.y));
+            self.y += LINE;
+        }
+        self.y += 4;
+    }
+}
+
+/// The words beside a key's sample. A key without them is a label that explains itself.
+fn meaning(key: Key) -> Option<&'static str> {
+    Some(match key {
+        Key::Arrow(Stroke::Request) => "request",
+        Key::Arrow(Stroke::Reply) => "success",
+        Key::Arrow(Stroke::Failure) => "failure",
+        Key::Arrow(Stroke::Propagation) => "propagation",
+        Key::Arrow(Stroke::Wait) => "waits for its causes",
+        Key::Lost => "lost or ignored",
+        Key::Partition => "partition",
+        Key::Outage => "down",
+        Key::State | Key::Grant => return None,
+    })
+}

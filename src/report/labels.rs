@@ -1,0 +1,188 @@
+//! The diagram's words. They are short, and the log has them in full.
+
+use super::state::size;
+use super::text::{clip, count, width};
+use crate::bank::{Escaped, Money, Operation, Outcome, SHARED, SetView, Text};
+
+/// The pixels that a user's text may take, and those of a set or a reason.
+const NAME: i32 = 72;
+const VALUE: i32 = 104;
+const SET: i32 = 96;
+const REASON: i32 = 170;
+
+/// The space between two spans of a line.
+pub(super) const SPACE: i32 = 6;
+
+/// How a span is set. Each is a class in `diagram.css`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Tone {
+    Plain,
+    Strong,
+    Quiet,
+    Set,
+    Failed,
+    Propagation,
+    Inverse,
+}
+
+/// A piece of text in one tone.
+#[derive(Clone, Debug)]
+pub(super) struct Span(pub Tone, pub String);
+
+impl Span {
+    pub fn width(&self) -> i32 {
+        let plain = width(&self.1);
+        if matches!(self.0, Tone::Strong | Tone::Inverse) { plain + plain / 14 } else { plain }
+    }
+}
+
+/// What a line of a label lies on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Plate {
+    Bare,
+    State,
+    Remark,
+    Alarm,
+    Caption,
+}
+
+/// One line of a label.
+#[derive(Clone, Debug)]
+pub(super) struct Line(pub Plate, pub Vec<Span>);
+
+impl Line {
+    pub fn of(plate: Plate, tone: Tone, text: impl Into<String>) -> Self {
+        Self(plate, vec![Span(tone, text.into())])
+    }
+
+    pub fn padding(&self) -> i32 {
+        if self.0 == Plate::Bare { 2 } else { 6 }
+    }
+
+    pub fn width(&self) -> i32 {
+        self.1.iter().map(|span| span.width() + SPACE).sum::<i32>() - SPACE + 2 * self.padding()
+    }
+}
+
+fn user_text(text: &str, room: i32) -> String {
+    clip(&Escaped(text).to_string(), room)
+}
+
+/// `alice: `, or nothing for the shared account.
+fn owner(account: &Text) -> String {
+    if *account == SHARED { String::new() } else { user_text(account, NAME) + ": " }
+}
+
+/// A set as the log has it if that is short, else as a range or a count.
+fn set(set: &SetView) -> String {
+    let in_full = set.to_string();
+    match set {
+        SetView::Chain(last @ 4..) => format!("[0..{last}]"),
+        SetView::Vector(_) if width(&in_full) > SET => format!("{{{}}}", count(size(set), "write")),
+        _ => in_full,
+    }
+}
+
+fn operation(operation: &Operation) -> String {
+    let (verb, owner) = (operation.interface(), owner(operation.account()));
+    match operation {
+        Operation::Query { .. } => format!("{owner}{verb}"),
+        Operation::Deposit { money, .. } | Operation::Withdraw { money, .. } => {
+            format!("{owner}{verb} {money}")
+        }
+        Operation::Transfer { to, money, .. } => {
+            format!("{owner}{verb} {money} to {}", user_text(to, NAME))
+        }
+        Operation::Set { key, value, .. } => {
+            format!("{owner}{verb} {} = {}", user_text(key, NAME), user_text(value, VALUE))
+        }
+        Operation::Get { key, .. } => format!("{owner}{verb} {}", user_text(key, NAME)),
+    }
+}
+
+pub(super) fn request(
+    asked: &Operation,
+    writes: Option<&SetView>,
+    reads: Option<&SetView>,
+) -> Line {
+    let mut line = Line::of(Plate::Bare, Tone::Strong, operation(asked));
+    line.1.extend(writes.map(|writes| Span(Tone::Set, set(writes))));
+    line.1.extend(reads.map(|reads| Span(Tone::Set, format!("read {}", set(reads)))));
+    line
+}
+
+/// `outcome` is absent if no reply came. `times` is how many tries in a row ended so.
+pub(super) fn reply(
+    asked: &Operation,
+    outcome: Option<&Outcome>,
+    writes: Option<&SetView>,
+    times: usize,
+) -> Line {
+    let times = if times > 1 { format!(" {times} times") } else { String::new() };
+    let (tone, text) = match outcome {
+        None => (Tone::Failed, format!("no answer{times}")),
+        Some(Outcome::Behind) => (Tone::Failed, format!("failed{times}")),
+        Some(Outcome::Failed(why)) => {
+            (Tone::Failed, format!("failed{times}: {}", user_text(why, REASON)))
+        }
+        Some(Outcome::Error(why)) => (Tone::Failed, format!("error: {}", user_text(why, REASON))),
+        Some(Outcome::Answered(answer)) => match (answer.refusal, &answer.value, asked) {
+            (Some(why), ..) => {
+                (Tone::Failed, format!("refused: {}", clip(&why.to_string(), REASON)))
+            }
+            (_, Some(value), _) => (Tone::Plain, format!("value {}", user_text(value, VALUE))),
+            (.., Operation::Get { .. }) => (Tone::Plain, "not set".into()),
+            (.., Operation::Set { .. }) => (Tone::Plain, "done".into()),
+            _ => (Tone::Plain, format!("balance {}", answer.balance)),
+        },
+    };
+    let mut line = Line::of(Plate::Bare, tone, text);
+    line.1.extend(writes.map(|writes| Span(Tone::Set, set(writes))));
+    line
+}
+
+/// A branch's writes, and one account's balance.
+pub(super) fn balance(writes: &SetView, account: &Text, balance: Money) -> Line {
+    let balance = Span(Tone::Strong, format!("{}{balance}", owner(account)));
+    Line(Plate::State, vec![Span(Tone::Set, set(writes)), balance])
+}
+
+/// A branch's state after a write. `winner` is the value of the detail that it set, if known.
+pub(super) fn written(
+    writes: &SetView,
+    write: &Operation,
+    after: Money,
+    winner: Option<&Text>,
+) -> Vec<Line> {
+    let Operation::Set { account, key, value } = write else {
+        return vec![balance(writes, write.account(), after)];
+    };
+    let mut lines = vec![Line::of(Plate::State, Tone::Set, set(writes))];
+    if let Some(winner) = winner {
+        let verb = if winner == value { "=" } else { "stays" };
+        let (key, winner) = (user_text(key, NAME), user_text(winner, VALUE));
+        let detail = format!("{}{key} {verb} {winner}", owner(account));
+        lines.push(Line::of(Plate::State, Tone::Plain, detail));
+    }
+    lines
+}
+
+pub(super) fn behind(writes: &SetView) -> Line {
+    Line(Plate::Remark, vec![Span(Tone::Failed, "has only".into()), Span(Tone::Set, set(writes))])
+}
+
+pub(super) fn grant(account: &Text, money: Money) -> Line {
+    remark(format!("{}grants {money}", owner(account)))
+}
+
+pub(super) fn remark(text: impl Into<String>) -> Line {
+    Line::of(Plate::Remark, Tone::Quiet, text)
+}
+
+/// What a propagation carries.
+pub(super) fn cargo(write: &Operation) -> String {
+    match write {
+        Operation::Set { key, .. } => format!("set {}", user_text(key, NAME)),
+        _ => format!("{} {}", write.interface(), write.money()),
+    }
+}

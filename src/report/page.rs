@@ -1,0 +1,183 @@
+//! The report: one HTML file with the verdict, the result, the diagram and the log.
+//!
+//! All of it is there without the script, which only ties the diagram to the log and the states.
+
+use std::collections::BTreeSet;
+use std::fmt::{self, Formatter};
+
+use serde_json::Value;
+
+use super::scene::Scene;
+use super::state::States;
+use super::svg::{self, Medium};
+use super::text::{Markup, count, elapsed, shorten};
+use super::timeline::{Lane, Timeline};
+use crate::history::{Verdict, lines, timestamp};
+
+const STYLE: &str = include_str!("page.css");
+const SCRIPT: &str = include_str!("page.js");
+
+/// The most entries that are shown of a result, and the characters of one entry or log line.
+const ENTRIES: usize = 200;
+const CHARACTERS: usize = 2_000;
+
+pub(super) struct Page<'a> {
+    pub title: &'a str,
+    pub verdict: &'a Verdict,
+    pub result: Option<&'a Value>,
+    pub differences: Option<&'a [String]>,
+    pub timeline: &'a Timeline<'a>,
+    pub states: &'a States,
+    pub scene: &'a Scene<'a>,
+}
+
+impl fmt::Display for Page<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let title = Markup(self.title);
+        writeln!(
+            f,
+            r#"<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+{STYLE}</style>
+</head>
+<body>
+<h1>{title}</h1>
+<div class="summary">"#
+        )?;
+        self.verdict(f)?;
+        self.result(f)?;
+        f.write_str("</div>\n")?;
+        if !self.timeline.omissions.is_empty() {
+            writeln!(f, r#"<p id="omissions">{}</p>"#, Markup(&self.timeline.omissions.join(" ")))?;
+        }
+        let diagram = svg::draw(self.timeline, self.scene, self.verdict, Medium::Page);
+        writeln!(
+            f,
+            r#"<main>
+<section id="picture">
+<header><h2>Diagram</h2>
+<button id="previous" title="Left arrow key">Previous</button>
+<button id="next" title="Right arrow key">Next</button>
+<label><input id="fit" type="checkbox"> Fit width</label></header>
+<div id="diagram" tabindex="0">
+{diagram}</div>
+</section>"#
+        )?;
+        self.branches(f)?;
+        self.log(f)?;
+        // Without `<`, nothing in the data can end its element.
+        let states = serde_json::to_string(&self.states.snapshots).map_err(|_| fmt::Error)?;
+        let states = states.replace('<', "\\u003c");
+        writeln!(
+            f,
+            r#"</main>
+<script id="snapshots" type="application/json">{states}</script>
+<script type="module">
+{SCRIPT}</script>
+</body>
+</html>"#
+        )
+    }
+}
+
+impl Page<'_> {
+    fn verdict(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Verdict { violations, total, notes, guarantees, operations, writes, .. } = self.verdict;
+        let (class, headline) = match self.verdict.is_clean() {
+            true => ("good", "No violation".into()),
+            false => ("bad", count(*total, "violation")),
+        };
+        let names: Vec<_> = guarantees.iter().map(|guarantee| guarantee.name()).collect();
+        writeln!(
+            f,
+            "<section id=\"verdict\" class=\"{class}\">\n<h2>{headline}</h2>\n\
+             <p>{} and {}. Guarantees checked: {}.</p>\n<ol>",
+            count(*operations, "operation"),
+            count(*writes, "write"),
+            if names.is_empty() { "none".into() } else { names.join(", ") },
+        )?;
+        for (violation, mark) in violations.iter().zip(&self.scene.violations) {
+            write!(f, "<li><b>{}</b>: {} ", violation.kind, Markup(&violation.story))?;
+            match mark.map(|mark| svg::tie(&self.scene.marks[mark].moments)) {
+                Some(tie) => writeln!(f, "<button {tie}>Show</button></li>")?,
+                None => writeln!(f, "<i>(Outside the part that is shown.)</i></li>")?,
+            }
+        }
+        f.write_str("</ol>\n")?;
+        if let more @ 1.. = total.saturating_sub(violations.len() as u64) {
+            writeln!(f, "<p>And {} of the same kinds.</p>", count(more, "more violation"))?;
+        }
+        notes.iter().try_for_each(|note| writeln!(f, "<p>Note: {}</p>", Markup(note)))?;
+        f.write_str("</section>\n")
+    }
+
+    fn result(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let (class, headline) = match (self.result, self.differences) {
+            (None, _) => ("", "No result was recorded"),
+            (_, None) => ("", "Result"),
+            (_, Some([])) => ("good", "The result is as expected"),
+            (_, Some(_)) => ("bad", "The result is not as expected"),
+        };
+        writeln!(f, "<section id=\"result\" class=\"{class}\">\n<h2>{headline}</h2>")?;
+        for difference in self.differences.unwrap_or_default() {
+            writeln!(f, r#"<p class="difference">{}</p>"#, Markup(difference))?;
+        }
+        if let Some(result) = self.result {
+            let entries = result.as_array().map_or(std::slice::from_ref(result), Vec::as_slice);
+            f.write_str("<pre>")?;
+            for entry in entries.iter().take(ENTRIES) {
+                writeln!(f, "{}", Markup(&shorten(&entry.to_string(), CHARACTERS)))?;
+            }
+            match entries.len() {
+                0 => f.write_str("[]")?,
+                1..=ENTRIES => {}
+                all => write!(f, "and {} more", all - ENTRIES)?,
+            }
+            f.write_str("</pre>\n")?;
+        }
+        f.write_str("</section>\n")
+    }
+
+    fn branches(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            r#"<section id="states">
+<header><h2>Branches</h2><span id="moment" role="status"></span></header>
+<div><table>
+<thead><tr><th>Branch</th><th>Write set</th><th>Balances and details</th></tr></thead>
+<tbody>
+"#,
+        )?;
+        for lane in &self.timeline.lanes {
+            if let Lane::Branch(id) = lane {
+                writeln!(f, r#"<tr data-branch="{id}"><th>{id}</th><td></td><td></td></tr>"#)?;
+            }
+        }
+        f.write_str("</tbody>\n</table></div>\n</section>\n")
+    }
+
+    /// The log has its verbose lines about events too, so that every mark has a line.
+    fn log(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Timeline { entries, start, utc_offset, .. } = self.timeline;
+        f.write_str("<section id=\"log\">\n<header><h2>Log</h2></header>\n<ol tabindex=\"0\">\n")?;
+        let marks = self.scene.marks.iter().filter(|mark| mark.violated);
+        let violated: BTreeSet<_> = marks.flat_map(|mark| &mark.moments).collect();
+        for (moment, entry) in entries.iter().enumerate() {
+            let class = if violated.contains(&moment) { r#" class="violated""# } else { "" };
+            let (stamp, since) = (timestamp(entry.at, *utc_offset), elapsed(entry.at - *start));
+            for line in lines(entry.event, true) {
+                writeln!(
+                    f,
+                    r#"<li data-moment="{moment}"{class}><time title="{stamp}">{since}</time><span>{}</span></li>"#,
+                    Markup(&shorten(&line.text, CHARACTERS)),
+                )?;
+            }
+        }
+        f.write_str("</ol>\n</section>\n")
+    }
+}

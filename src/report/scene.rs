@@ -1,0 +1,365 @@
+//! What the diagram shows, before anything has a place: marks on lanes, arrows and faults.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::labels::{self, Line, Plate, Tone};
+use super::state::States;
+use super::text::count;
+use super::timeline::{Lane, Timeline};
+use super::tries::{self, Try};
+use crate::bank::{BranchId, Event, FaultKind, Hop, Operation, Outcome, SHARED, Time};
+use crate::causal::WriteId;
+use crate::history::Verdict;
+
+/// Copies of a write that leave a branch within this time are drawn from one point.
+const ONE_DEPARTURE: Duration = Duration::from_millis(5);
+
+/// The most violations that are named at one mark.
+const ALARMS: usize = 3;
+
+/// Orders what is drawn: a time, a moment, and a step before or after that moment's own event.
+pub(super) type When = (Time, usize, i8);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Glyph {
+    Dot,
+    /// A try fails here.
+    Cross,
+    /// A write waits here for its causes.
+    Square,
+    /// Propagation leaves from here.
+    Departure,
+    /// Spending rights are given away here. The label itself marks the place.
+    Grant,
+}
+
+/// A point on a lane.
+pub(super) struct Mark {
+    pub when: When,
+    pub lane: Lane,
+    pub glyph: Glyph,
+    pub label: Vec<Line>,
+    /// The events that it stands for, the main one first.
+    pub moments: Vec<usize>,
+    pub violated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stroke {
+    Request,
+    Reply,
+    Failure,
+    Propagation,
+    /// Along a lane, from a write's arrival until it is applied.
+    Wait,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Tip {
+    Mark(usize),
+    /// The message is lost on its way to this lane.
+    Lost(Lane),
+}
+
+pub(super) struct Arrow {
+    pub stroke: Stroke,
+    pub from: usize,
+    pub to: Tip,
+    /// The events that it stands for, the main one first.
+    pub moments: Vec<usize>,
+}
+
+pub(super) struct Fault<'a> {
+    pub kind: FaultKind,
+    pub groups: &'a [Vec<BranchId>],
+    pub text: &'a str,
+    pub from: When,
+    /// Absent if it lasts beyond the last event that is shown.
+    pub until: Option<When>,
+}
+
+#[derive(Default)]
+pub(super) struct Scene<'a> {
+    pub marks: Vec<Mark>,
+    pub arrows: Vec<Arrow>,
+    pub faults: Vec<Fault<'a>>,
+    /// For each of the verdict's violations, its mark, if it is in the part that is shown.
+    pub violations: Vec<Option<usize>>,
+}
+
+/// The writes that leave one branch together.
+struct Departure {
+    via: Hop,
+    mark: usize,
+    /// `None` stands for the branch's whole state.
+    cargo: BTreeSet<Option<WriteId>>,
+}
+
+struct Builder<'a, 'b> {
+    timeline: &'b Timeline<'a>,
+    states: &'b States,
+    scene: Scene<'a>,
+    departures: Vec<Departure>,
+    operations: BTreeMap<WriteId, &'a Operation>,
+    held: BTreeMap<(Lane, WriteId), usize>,
+    started: BTreeSet<Lane>,
+}
+
+impl<'a> Scene<'a> {
+    pub fn new(timeline: &Timeline<'a>, states: &States, verdict: &Verdict) -> Self {
+        let mut builder = Builder {
+            timeline,
+            states,
+            scene: Self::default(),
+            departures: Vec::new(),
+            operations: BTreeMap::new(),
+            held: BTreeMap::new(),
+            started: BTreeSet::new(),
+        };
+        tries::pair(timeline).iter().for_each(|attempt| builder.add_try(attempt));
+        (0..timeline.entries.len()).for_each(|moment| builder.add_event(moment));
+        builder.name_departures();
+        builder.add_violations(verdict);
+        builder.scene
+    }
+}
+
+impl<'a> Builder<'a, '_> {
+    fn event(&self, moment: usize) -> &'a Event {
+        self.timeline.entries[moment].event
+    }
+
+    fn when(&self, moment: usize, step: i8) -> When {
+        (self.timeline.entries[moment].at, moment, step)
+    }
+
+    /// Adds a mark, unless its lane is not shown.
+    fn mark(
+        &mut self,
+        when: When,
+        lane: Lane,
+        glyph: Glyph,
+        label: Vec<Line>,
+        moments: Vec<usize>,
+    ) -> Option<usize> {
+        self.timeline.lanes.contains(&lane).then(|| {
+            self.scene.marks.push(Mark { when, lane, glyph, label, moments, violated: false });
+            self.scene.marks.len() - 1
+        })
+    }
+
+    /// Adds an arrow, unless one of its ends is not shown.
+    fn arrow(&mut self, stroke: Stroke, from: Option<usize>, to: Option<Tip>, moments: &[usize]) {
+        let shown =
+            |tip: &Tip| !matches!(tip, Tip::Lost(lane) if !self.timeline.lanes.contains(lane));
+        if let Some((from, to)) = from.zip(to.filter(shown)) {
+            self.scene.arrows.push(Arrow { stroke, from, to, moments: moments.to_vec() });
+        }
+    }
+
+    fn add_try(&mut self, attempt: &Try) {
+        let (customer, branch) = (attempt.customer, Lane::Branch(attempt.branch));
+        let Some(first) = attempt.sent.or(attempt.served.first().copied()) else { return };
+        let (asked, mut label) = match self.event(first) {
+            Event::Sent { operation, write_set, read_set, .. } => {
+                (operation, vec![labels::request(operation, Some(write_set), read_set.as_ref())])
+            }
+            Event::Served { operation, .. } => {
+                (operation, vec![labels::request(operation, None, None)])
+            }
+            _ => return,
+        };
+        if !self.timeline.lanes.contains(&branch) {
+            label.push(Line::of(Plate::Bare, Tone::Quiet, format!("at branch {}", attempt.branch)));
+        }
+        let requests = attempt.with_repeats(|one| one.sent.or(one.served.first().copied()));
+        let sent = self.mark(self.when(first, -1), customer, Glyph::Dot, label, requests.clone());
+
+        // A client that records nothing is taken to have heard the first reply.
+        let unheard = attempt.served.first().copied().filter(|_| attempt.sent.is_none());
+        let end = attempt.ended.or(unheard);
+        let (outcome, writes) = match end.map(|moment| self.event(moment)) {
+            Some(Event::Received { outcome, write_set, .. }) => (Some(outcome), write_set.as_ref()),
+            Some(Event::Served { outcome, .. }) => (Some(outcome), None),
+            _ => (None, None),
+        };
+        let endings = attempt.with_repeats(|one| one.ended);
+        let replies = attempt.with_repeats(|one| one.served.clone().into_iter().chain(one.ended));
+        let ended = end.and_then(|end| {
+            let label = labels::reply(asked, outcome, writes, 1 + attempt.repeats.len());
+            self.mark(self.when(end, 1), customer, Glyph::Dot, vec![label], replies)
+        });
+
+        let mut heard = outcome;
+        for (copy, &moment) in attempt.served.iter().enumerate() {
+            let Event::Served { outcome, .. } = self.event(moment) else { continue };
+            let mut moments = attempt.with_repeats(|one| one.served.get(copy).copied());
+            let served = self.add_service(moment, branch, moments.clone());
+            self.arrow(Stroke::Request, sent, served.map(Tip::Mark), &requests);
+            if heard.take_if(|heard| *heard == outcome).is_some() {
+                moments.extend(&endings);
+                self.arrow(stroke(outcome), served, ended.map(Tip::Mark), &moments);
+            } else if end.is_some() {
+                self.arrow(stroke(outcome), served, Some(Tip::Lost(customer)), &moments);
+            }
+        }
+        match (end, heard) {
+            // The branch's own events are absent, but it did reply.
+            (Some(end), Some(outcome)) => {
+                let when = self.when(end, 0);
+                let served = self.mark(when, branch, glyph(outcome), Vec::new(), Vec::new());
+                self.arrow(Stroke::Request, sent, served.map(Tip::Mark), &requests);
+                self.arrow(stroke(outcome), served, ended.map(Tip::Mark), &endings);
+            }
+            (Some(_), None) if attempt.served.is_empty() => {
+                self.arrow(Stroke::Request, sent, Some(Tip::Lost(branch)), &requests);
+            }
+            _ => {}
+        }
+    }
+
+    fn add_service(&mut self, moment: usize, lane: Lane, moments: Vec<usize>) -> Option<usize> {
+        let Event::Served { operation, set, outcome, .. } = self.event(moment) else { return None };
+        let label = match outcome {
+            Outcome::Answered(answer) if answer.repeated => vec![labels::remark("seen before")],
+            Outcome::Answered(answer) => answer.write.map_or(Vec::new(), |write| {
+                self.operations.insert(write, operation);
+                let winner = self.states.winners.get(&moment);
+                labels::written(&set.after(write), operation, answer.balance, winner)
+            }),
+            Outcome::Behind => vec![labels::behind(set)],
+            Outcome::Failed(_) | Outcome::Error(_) => Vec::new(),
+        };
+        self.mark(self.when(moment, 0), lane, glyph(outcome), label, moments)
+    }
+
+    /// Adds an event that is no part of a try.
+    fn add_event(&mut self, moment: usize) {
+        let event = self.event(moment);
+        if let Event::Fault { kind, groups, from, until, text } = event {
+            let last = self.timeline.entries.last().map_or(Time(0), |entry| entry.at);
+            let until = until.filter(|until| *until <= last).map(|at| (at.max(*from), moment, 1));
+            let fault = Fault { kind: *kind, groups, text, from: (*from, moment, 0), until };
+            self.scene.faults.extend((*from <= last).then_some(fault));
+        }
+        let Some(lane) = self.timeline.entries[moment].lane else { return };
+        let (glyph, label) = match event {
+            Event::Started { set, balance, .. } => {
+                let mut label = vec![labels::balance(set, &SHARED, *balance)];
+                label.extend((!self.started.insert(lane)).then(|| labels::remark("restarted")));
+                (Glyph::Dot, label)
+            }
+            Event::Merged { set, balance, .. } => {
+                (Glyph::Dot, vec![labels::balance(set, &SHARED, *balance)])
+            }
+            Event::Applied { write, operation, set, balance, .. } => {
+                self.operations.insert(*write, operation);
+                let winner = self.states.winners.get(&moment);
+                (Glyph::Dot, labels::written(set, operation, *balance, winner))
+            }
+            Event::HeldBack { .. } => (Glyph::Square, vec![labels::remark("held back")]),
+            Event::Granted { account, money, .. } => {
+                (Glyph::Grant, vec![labels::grant(account, *money)])
+            }
+            Event::GaveUp { unknown, .. } => {
+                let text = if *unknown { "gives up, outcome unknown" } else { "gives up" };
+                (Glyph::Cross, vec![Line::of(Plate::Bare, Tone::Failed, text)])
+            }
+            _ => return,
+        };
+        let Some(mark) = self.mark(self.when(moment, 0), lane, glyph, label, vec![moment]) else {
+            return;
+        };
+        match event {
+            Event::Merged { via, .. } => self.add_propagation(*via, None, mark),
+            Event::HeldBack { via, write, .. } => {
+                self.held.insert((lane, *write), mark);
+                self.add_propagation(*via, Some(*write), mark);
+            }
+            Event::Applied { via: Some(via), write, .. } => {
+                self.add_propagation(*via, Some(*write), mark);
+            }
+            Event::Applied { write, .. } => {
+                let since = self.held.remove(&(lane, *write));
+                self.arrow(Stroke::Wait, since, Some(Tip::Mark(mark)), &[moment]);
+            }
+            _ => {}
+        }
+    }
+
+    fn add_propagation(&mut self, mut via: Hop, cargo: Option<WriteId>, arrival: usize) {
+        let (arrived, moment, _) = self.scene.marks[arrival].when;
+        // The sender's clock may be ahead of the receiver's.
+        via.sent = via.sent.min(arrived);
+        let shared = self.departures.iter_mut().rev().find(|other| {
+            let apart = (other.via.sent - via.sent).max(via.sent - other.via.sent);
+            let copy = other.cargo.contains(&cargo) && apart <= ONE_DEPARTURE;
+            other.via.from == via.from && other.via.sent <= arrived && (apart.is_zero() || copy)
+        });
+        let from = if let Some(departure) = shared {
+            departure.cargo.insert(cargo);
+            Some(departure.mark)
+        } else {
+            let (when, lane) = ((via.sent, moment, -1), Lane::Branch(via.from));
+            let mark = self.mark(when, lane, Glyph::Departure, Vec::new(), Vec::new());
+            self.departures.extend(mark.map(|mark| Departure { via, mark, cargo: [cargo].into() }));
+            mark
+        };
+        if from.is_none() {
+            self.scene.marks[arrival]
+                .label
+                .push(labels::remark(format!("from branch {}", via.from)));
+        }
+        self.arrow(Stroke::Propagation, from, Some(Tip::Mark(arrival)), &[moment]);
+    }
+
+    fn name_departures(&mut self) {
+        for Departure { mark, cargo, .. } in &self.departures {
+            let only = cargo.first().copied().flatten().filter(|_| cargo.len() == 1);
+            let text = match only.and_then(|write| self.operations.get(&write)) {
+                Some(operation) => labels::cargo(operation),
+                None if cargo.contains(&None) => "its state".into(),
+                None => count(cargo.len() as u64, "write"),
+            };
+            self.scene.marks[*mark].label.push(Line::of(Plate::Bare, Tone::Propagation, text));
+        }
+    }
+
+    fn add_violations(&mut self, verdict: &Verdict) {
+        for (place, violation) in verdict.violations.iter().enumerate() {
+            let entries = &self.timeline.entries;
+            let moment = entries.iter().position(|entry| entry.index == violation.event);
+            let mark = moment.and_then(|moment| {
+                // Both ends of an arrow stand for its events, so the lane decides.
+                let lane = entries[moment].lane?;
+                let tells = |mark: &Mark| mark.lane == lane && mark.moments.contains(&moment);
+                self.scene.marks.iter().position(tells).or_else(|| {
+                    let is_final = matches!(self.event(moment), Event::Final { .. });
+                    let label = is_final.then(|| labels::remark("stops")).into_iter().collect();
+                    self.mark(self.when(moment, 0), lane, Glyph::Dot, label, vec![moment])
+                })
+            });
+            self.scene.violations.push(mark);
+            if let Some(mark) = mark.map(|mark| &mut self.scene.marks[mark]) {
+                mark.violated = true;
+                if mark.label.iter().filter(|line| line.0 == Plate::Alarm).count() < ALARMS {
+                    let text = format!("({}) {}", place + 1, violation.kind);
+                    mark.label.push(Line::of(Plate::Alarm, Tone::Inverse, text));
+                }
+            }
+        }
+    }
+}
+
+fn succeeded(outcome: &Outcome) -> bool {
+    matches!(outcome, Outcome::Answered(answer) if answer.refusal.is_none())
+}
+
+fn stroke(outcome: &Outcome) -> Stroke {
+    if succeeded(outcome) { Stroke::Reply } else { Stroke::Failure }
+}
+
+fn glyph(outcome: &Outcome) -> Glyph {
+    if succeeded(outcome) { Glyph::Dot } else { Glyph::Cross }
+}

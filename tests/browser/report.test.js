@@ -1,0 +1,250 @@
+// Opens diagrams and reports in headless Chromium. LAUNCHER names the built launcher.
+
+import assert from "node:assert/strict";
+import { spawnSync } from "node:child_process";
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { after, before, test } from "node:test";
+import { fileURLToPath, pathToFileURL } from "node:url";
+import { chromium } from "playwright-core";
+
+const root = fileURLToPath(new URL("../..", import.meta.url));
+const launcher = process.env.LAUNCHER ?? path.join(root, "target/debug/launcher");
+const scratch = fs.mkdtempSync(path.join(os.tmpdir(), "session-bank-browser-"));
+let browser;
+
+before(async () => {
+  const folders = process.env.PATH.split(path.delimiter);
+  const onPath = folders.map((folder) => path.join(folder, "chromium")).find(fs.existsSync);
+  const executablePath = process.env.CHROMIUM ?? onPath;
+  assert.ok(executablePath, "chromium is not on PATH: install it, or set CHROMIUM");
+  browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+});
+
+after(async () => {
+  await browser?.close();
+  fs.rmSync(scratch, { recursive: true });
+});
+
+const range = (count) => Array.from({ length: count }, (_, place) => place + 1);
+const branches = (count) => range(count).map((id) => ({ id, type: "branch", balance: 0 }));
+const customer = (id, events) => ({ id, type: "customer", events });
+const deposit = (money, dest) => ({ interface: "deposit", money, dest });
+const query = (dest) => ({ interface: "query", dest });
+const readYourWrites = [...branches(2), customer(1, [deposit(400, 1), query(2)])];
+
+function save(data) {
+  const file = path.join(fs.mkdtempSync(path.join(scratch, "input-")), "input.json");
+  fs.writeFileSync(file, JSON.stringify(data));
+  return file;
+}
+
+/** Runs the launcher, and gives the paths of the diagram and the report. */
+function launch(...args) {
+  const folder = fs.mkdtempSync(path.join(scratch, "run-"));
+  const [diagram, report] = ["run.svg", "run.html"].map((name) => path.join(folder, name));
+  const options = { cwd: folder, encoding: "utf8", maxBuffer: 1 << 28 };
+  const run = spawnSync(launcher, [...args, "--diagram", diagram, "--report", report], options);
+  assert.ifError(run.error);
+  // 1 is a violation or an unexpected result, and these are drawn too.
+  assert.ok(run.status === 0 || run.status === 1, run.stderr.slice(-2000));
+  return { diagram, report };
+}
+
+const simulate = (input, ...flags) => launch(save(input), "--simulate", ...flags);
+
+/** Opens a file. The test fails if it raises an error or asks for anything else. */
+async function open(t, file, viewport = { width: 1400, height: 900 }) {
+  const page = await browser.newPage({ viewport, offline: true });
+  const url = pathToFileURL(file).href;
+  const troubles = [];
+  page.on("pageerror", (error) => troubles.push(error.message));
+  page.on("console", (message) => message.type() === "error" && troubles.push(message.text()));
+  page.on("request", (request) => request.url() === url || troubles.push(request.url()));
+  t.after(async () => {
+    await page.close();
+    assert.deepEqual(troubles, []);
+  });
+  await page.goto(url);
+  return page;
+}
+
+/** Runs in the browser: the texts that overlap another, or reach outside the diagram. */
+function findCollisions() {
+  const frame = document.querySelector("svg.diagram").getBoundingClientRect();
+  const texts = [...document.querySelectorAll("svg text")]
+    .map((text) => ({ words: text.textContent, box: text.getBoundingClientRect() }))
+    .sort((a, b) => a.box.top - b.box.top);
+  const found = texts.length > 0 && !document.querySelector("parsererror") ? [] : ["no diagram"];
+  texts.forEach(({ words, box }, place) => {
+    const outside = ["left", "top"].some((side) => box[side] < frame[side]);
+    if (outside || box.right > frame.right || box.bottom > frame.bottom) found.push(words);
+    for (let next = place + 1; texts[next]?.box.top < box.bottom; next++) {
+      const other = texts[next];
+      if (other.box.left < box.right && box.left < other.box.right) {
+        found.push(`${words} / ${other.words}`);
+      }
+    }
+  });
+  return found;
+}
+
+/** Runs in the browser: the parts of the page that are wider than their room. */
+function findOverflows() {
+  const parts = document.querySelectorAll("html, .summary section, header, #log ol, #states div");
+  return [...parts].filter((part) => part.scrollWidth > part.clientWidth).map((part) => part.tagName);
+}
+
+async function assertLegible(t, { diagram, report }) {
+  assert.deepEqual(await (await open(t, diagram)).evaluate(findCollisions), []);
+  const page = await open(t, report);
+  assert.deepEqual(await page.evaluate(findCollisions), []);
+  assert.deepEqual(await page.evaluate(findOverflows), []);
+  return page;
+}
+
+/** Clicks on the middle of an arrow's shaft with the mouse. */
+async function clickArrow(page, kind, place = 0) {
+  const shaft = page.locator(`.arrow .shaft.${kind}`).nth(place);
+  await shaft.evaluate((element) => element.scrollIntoView({ block: "center" }));
+  const { x, y, width, height } = await shaft.boundingBox();
+  await page.mouse.click(x + width / 2, y + height / 2);
+}
+
+const markedLines = (page) => page.locator("#log .selected span").allTextContents();
+const states = (page) =>
+  page.$$eval("#states tbody tr", (rows) =>
+    rows.map((row) => [...row.children].map((cell) => cell.textContent).join(" | ")),
+  );
+
+test("clicking an arrow marks its log lines and shows the branches at that moment", async (t) => {
+  const page = await open(t, simulate(readYourWrites).report);
+  assert.deepEqual(await states(page), ["1 | [0, 1] | 400", "2 | [0, 1] | 400"]);
+
+  await clickArrow(page, "request");
+  assert.deepEqual(await markedLines(page), [
+    "Client(1) ---> Branch(1): intf(deposit), money(400), writeSet([0])",
+  ]);
+  assert.deepEqual(await states(page), ["1 | [0] | 0", "2 | [0] | 0"]);
+
+  await clickArrow(page, "failure");
+  assert.match((await markedLines(page))[0], /^Branch\(2\).*does NOT match/);
+  assert.deepEqual(await states(page), ["1 | [0, 1] | 400", "2 | [0] | 0"]);
+
+  await clickArrow(page, "propagation");
+  assert.deepEqual(await markedLines(page), [
+    "Branch(2): Receive Branch propagate request and update current writeSet to [0, 1]",
+  ]);
+  assert.deepEqual(await states(page), ["1 | [0, 1] | 400", "2 | [0, 1] | 400"]);
+});
+
+test("clicking a log line marks its arrow, and buttons and keys go on from there", async (t) => {
+  const page = await open(t, simulate(readYourWrites).report);
+  const marked = () => page.locator(".arrow.selected .shaft").getAttribute("class");
+  await page.locator("#log li", { hasText: "intf(deposit)" }).first().click();
+  assert.equal(await marked(), "shaft request");
+  await page.click("#next");
+  assert.equal(await marked(), "shaft reply");
+  await page.keyboard.press("ArrowRight");
+  await page.keyboard.press("ArrowRight");
+  assert.equal(await marked(), "shaft failure");
+  await page.click("#previous");
+  assert.equal(await marked(), "shaft request");
+});
+
+test("a failure differs from a success by more than its colour", async (t) => {
+  const page = await open(t, simulate(readYourWrites).diagram);
+  const dashes = (kind) => page.$eval(`.shaft.${kind}`, (e) => getComputedStyle(e).strokeDasharray);
+  const patterns = await Promise.all(["reply", "failure", "propagation"].map(dashes));
+  assert.equal(new Set(patterns).size, 3);
+});
+
+test("a violation leads to where it happens, beside the unexpected result", async (t) => {
+  const expected = save([{ id: 1, balance: 400 }]);
+  const run = simulate(readYourWrites, "--guarantees", "none", "--expect", expected);
+  const page = await assertLegible(t, run);
+  assert.match(await page.textContent("#result"), /not as expected\s+entry 1: expected/);
+  assert.match(await page.textContent("#verdict li"), /^read-your-writes: customer 1/);
+  await page.click("#verdict button");
+  assert.equal(await page.locator(".mark.selected .violation").count(), 1);
+  assert.match((await markedLines(page)).at(-1), /^Branch\(2\) ---> Client\(1\).*money\(0\)/);
+  assert.deepEqual(await states(page), ["1 | [0, 1] | 400", "2 | [0] | 0"]);
+});
+
+test("a crashed branch is shaded, and down until it restarts", async (t) => {
+  const crash = { type: "crash", branch: 2, at: "100ms", restart: "2s" };
+  const input = [...branches(2), crash, customer(1, [{ ...deposit(400, 1), at: "200ms" }])];
+  const page = await assertLegible(t, simulate(input));
+  assert.equal(await page.locator(".outage").count(), 2, "on the lane and in the legend");
+  assert.equal((await states(page))[1], "2 | [0, 1] | 400");
+  await clickArrow(page, "reply");
+  assert.equal((await states(page))[1], "2 (down) | [0] | 0");
+});
+
+test("a run of real processes is drawn from its history", async (t) => {
+  const history = path.join(scratch, "history.jsonl");
+  launch(save(readYourWrites), "--history", history);
+  const page = await assertLegible(t, launch("report", history));
+  await clickArrow(page, "propagation");
+  assert.match((await markedLines(page))[0], /^Branch\(2\): Receive Branch propagate/);
+});
+
+const examples = fs.readdirSync(path.join(root, "input"), { recursive: true });
+for (const name of examples.filter((file) => file.endsWith(".json")).sort()) {
+  test(`input/${name} is legible with and without the safeguards`, async (t) => {
+    const file = path.join(root, "input", name);
+    for (const flags of [[], ["--guarantees", "none", "--withdrawals", "local"]]) {
+      await assertLegible(t, launch(file, "--simulate", "--concurrent", ...flags));
+    }
+  });
+}
+
+test("ten branches and sixty events are drawn in full, and a click scrolls the log", async (t) => {
+  const visit = (dest) => [query(dest), deposit(10, dest), query(dest)];
+  const events = [...range(10), ...range(10).reverse()].flatMap(visit);
+  const page = await assertLegible(t, simulate([...branches(10), customer(1, events)]));
+  assert.equal(await page.locator("#omissions").count(), 0);
+  assert.equal(await page.locator(".arrow .shaft.reply").count(), 60);
+  await clickArrow(page, "reply", 40);
+  const pane = await page.locator("#log ol").boundingBox();
+  const line = await page.locator("#log .selected").first().boundingBox();
+  assert.ok(pane.y <= line.y && line.y + line.height <= pane.y + pane.height);
+});
+
+test("a huge run gives small files that say what they leave out", async (t) => {
+  const events = (id) => range(20).flatMap(() => [deposit(10, id), query(id)]);
+  const run = simulate([...branches(40), ...range(40).map((id) => customer(id, events(id)))]);
+  const page = await assertLegible(t, run);
+  assert.match(await page.textContent("#omissions"), /12 of 40 branches.*Only the first/);
+  assert.ok(fs.statSync(run.report).size < 5e6 && fs.statSync(run.diagram).size < 3e6);
+});
+
+test("account names, keys and values stay text", async (t) => {
+  const texts = [
+    "</script><script>document.title='taken'</script>",
+    '"><img src=x onerror=alert(1)><!--',
+    "]]></svg>&amp;\n\u001b[2J\u0000\u202e\uffff",
+    "W".repeat(128),
+    "北京銀行の口座".repeat(6),
+    "مرحبا 🏦 Zoë ﷽",
+    "   ",
+  ];
+  const events = texts.flatMap((text) => [
+    { ...deposit(5, 1), account: text },
+    { interface: "set", account: text, key: text, value: text.repeat(8), dest: 1 },
+    { interface: "get", account: text, key: text, dest: 2 },
+  ]);
+  const run = simulate([...branches(2), customer(1, events)], "--guarantees", "none");
+  const page = await assertLegible(t, run);
+  assert.equal(await page.locator("script").count(), 2);
+  assert.equal(await page.locator("img").count(), 0);
+  await clickArrow(page, "reply");
+  assert.ok((await markedLines(page)).join().includes(`account(${texts[0]})`));
+  assert.ok((await states(page))[0].includes("</script><script>"));
+});
+
+test("the page fits a narrow window", async (t) => {
+  const page = await open(t, simulate(readYourWrites).report, { width: 480, height: 800 });
+  assert.deepEqual(await page.evaluate(findOverflows), []);
+});

@@ -21,8 +21,10 @@ pub(crate) struct Envelope {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Message {
     /// Introduces a life. `echo` is the `from` life and the `to` of the envelope that it answers.
+    /// `witness` is the receiver's life on whose report the sender recovered its rights.
     Hello {
         echo: Option<(u64, Option<u64>)>,
+        witness: Option<u64>,
     },
     /// This life of the receiver has been replaced by a later one.
     Retired {

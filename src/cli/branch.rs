@@ -50,7 +50,7 @@ struct Arguments {
 
 /// The `branch` program.
 pub fn main() -> ExitCode {
-    conclude(run(Arguments::parse()))
+    conclude(|| run(Arguments::parse()))
 }
 
 fn run(arguments: Arguments) -> Result<(), Exit> {

@@ -75,8 +75,15 @@ impl From<std::io::Error> for Exit {
     }
 }
 
-fn conclude(result: Result<(), Exit>) -> ExitCode {
-    let (code, message) = match result {
+/// Runs a program, and ends it with its message and exit code.
+fn conclude(program: impl FnOnce() -> Result<(), Exit>) -> ExitCode {
+    // A panic in one task must not leave a branch that listens and does nothing.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(3);
+    }));
+    let (code, message) = match program() {
         Ok(()) => (0, None),
         Err(Exit::Mismatch) => (1, None),
         Err(Exit::Usage(message)) => (2, Some(message)),
@@ -106,6 +113,8 @@ fn interruption() -> Result<impl Future<Output = ()>, Exit> {
         use tokio::signal::unix::{SignalKind, signal};
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        // Uncaught, SIGXFSZ would kill the process at a file size limit before it could say so.
+        drop(signal(SignalKind::from_raw(25))?);
         Ok(async move {
             tokio::select! {
                 _ = interrupt.recv() => {}

@@ -123,29 +123,25 @@ impl Client {
         if call.customer.is_none() {
             return self.send(call.branch, &call.request).await;
         }
-        let repeat = self.travel(None, Some(call.branch)).await;
+        let is_doubled = self.travel(None, Some(call.branch)).await;
         let result = self.send(call.branch, &call.request).await;
-        if matches!(result, Err(CallError::Unreachable(_))) {
-            return result;
-        }
-        if let Some(later) = repeat {
-            let (client, branch, request) = (self.clone(), call.branch, call.request.clone());
-            tokio::spawn(tokio::time::timeout(call.timeout, async move {
-                tokio::time::sleep(later).await;
-                client.send(branch, &request).await
-            }));
+        match result {
+            Err(CallError::Unreachable(_)) => return result,
+            // The reply to the copy goes nowhere.
+            Ok(_) if is_doubled => drop(self.send(call.branch, &call.request).await),
+            _ => {}
         }
         self.travel(Some(call.branch), None).await;
         result
     }
 
-    /// Waits as long as one message takes. Returns how much later a second copy arrives.
-    async fn travel(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Duration> {
+    /// Waits as long as one message takes. Returns whether a second copy arrives.
+    async fn travel(&self, from: Option<BranchId>, to: Option<BranchId>) -> bool {
         let Some(fate) = self.routes.fate(from, to) else { return std::future::pending().await };
         if !fate.lag.is_zero() {
             tokio::time::sleep(fate.lag).await;
         }
-        fate.repeat.map(|repeat| repeat - fate.lag)
+        fate.repeat.is_some()
     }
 
     async fn send(&self, branch: BranchId, request: &Request) -> Result<Reply, CallError> {

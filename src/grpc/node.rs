@@ -21,7 +21,7 @@ use crate::bank::{
 use crate::history::Recorder;
 use crate::store::Store;
 
-/// With this many records and events waiting for the writer, a branch takes nothing more.
+/// With this much output waiting for the writer, a branch takes nothing more.
 const BACKLOG: usize = 65_536;
 const POISONED: &str = "a branch that has panicked must not go on";
 
@@ -256,7 +256,7 @@ impl Core {
     fn refusal(&self) -> Option<&'static str> {
         if self.stopping {
             Some("the branch is stopping")
-        } else if self.queue.records.len() + self.queue.events.len() >= BACKLOG {
+        } else if self.queue.len() >= BACKLOG {
             Some("the branch is overloaded: its disk or its log cannot keep up")
         } else {
             None

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
+use tokio_stream::{Stream, StreamExt};
 use tonic::server::NamedService;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
@@ -202,9 +203,15 @@ pub(super) fn builder() -> tonic::transport::Server {
         .max_concurrent_streams(2 * OPEN_CALLS as u32)
 }
 
-pub(super) fn incoming(listener: TcpListener) -> TcpIncoming {
+pub(super) fn incoming(listener: TcpListener) -> impl Stream<Item = std::io::Result<TcpStream>> {
     // The server's own setting is ignored for connections that it does not accept itself.
-    TcpIncoming::from(listener).with_nodelay(Some(true))
+    TcpIncoming::from(listener).with_nodelay(Some(true)).then(|accepted| async {
+        // At the limit on open files, tonic would try again without a pause.
+        if accepted.is_err() {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        accepted
+    })
 }
 
 pub(super) async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {

@@ -44,8 +44,8 @@ pub(crate) struct World<'a> {
 
 enum Happening {
     Message(BranchId, Envelope),
-    /// With how much later a second copy arrives.
-    Request(BranchId, CallId, Box<Request>, Option<Duration>),
+    /// With whether a second copy comes right behind it.
+    Request(BranchId, CallId, Box<Request>, bool),
     Result(CallId, Box<Result<Reply, CallError>>),
     Deadline(CallId),
     Timer(BranchId),
@@ -178,14 +178,14 @@ impl<'a> World<'a> {
             Happening::Request(id, call, ..) if self.host(id).branch.is_none() => {
                 return Some((call, Err(CallError::Unreachable("it is not running".into()))));
             }
-            Happening::Request(id, call, request, repeat) => {
-                if let Some(later) = repeat {
-                    // No call has the id 0, so the reply to the copy goes nowhere.
-                    self.agenda
-                        .add(self.now + later, Happening::Request(id, 0, request.clone(), None));
-                }
+            Happening::Request(id, call, request, is_doubled) => {
                 self.calls.entry(call).and_modify(|open| open.held = true);
+                let copy = is_doubled.then(|| request.clone());
                 self.step(id, |branch, now| branch.handle_request(now, call, *request));
+                if let Some(copy) = copy {
+                    // No call has the id 0, so the reply to the copy goes nowhere.
+                    self.step(id, |branch, now| branch.handle_request(now, 0, *copy));
+                }
             }
             Happening::Message(id, envelope) => {
                 self.step(id, |branch, now| branch.handle_message(now, envelope))
@@ -317,12 +317,8 @@ impl<'a> World<'a> {
         self.calls.insert(self.last_call, OpenCall { customer, branch, held: false });
         self.agenda.add(self.now + timeout, Happening::Deadline(self.last_call));
         if let Some(Fate { lag, repeat }) = self.fate(None, Some(branch), customer.is_some()) {
-            let arrival = Happening::Request(
-                branch,
-                self.last_call,
-                Box::new(request),
-                repeat.map(|repeat| repeat - lag),
-            );
+            let arrival =
+                Happening::Request(branch, self.last_call, Box::new(request), repeat.is_some());
             self.agenda.add(self.now + lag, arrival);
         }
     }

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 use crate::bank::{BranchId, Charter, Record, Sizes, State, encode};
 
 const FILE: &str = "branch.sqlite";
+const LOG_FILE: &str = "branch.sqlite-wal";
 const FORMAT: i64 = 1;
 /// "SBNK".
 const APPLICATION_ID: i64 = 0x5342_4e4b;
@@ -106,7 +107,7 @@ impl Store {
 
     /// Erases a branch's data, as a staged fault. Other files in the directory stay.
     pub fn wipe(directory: &Path) -> std::io::Result<()> {
-        let files = [format!("{FILE}-wal"), FILE.into()].map(|name| directory.join(name));
+        let files = [LOG_FILE, FILE].map(|name| directory.join(name));
         files.iter().filter(|path| path.exists()).try_for_each(fs::remove_file)
     }
 
@@ -134,6 +135,11 @@ impl Store {
             self.database.execute_batch(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON",
             )?;
+            // A process that was killed may have written its last commit and not synced it.
+            let log = self.directory.join(LOG_FILE);
+            if log.exists() {
+                File::options().write(true).open(log)?.sync_all()?;
+            }
             Ok(state)
         });
         prepared.map_err(|cause| self.error(cause))
@@ -263,7 +269,7 @@ impl Store {
 /// Opens and locks the database, and says whether it is new.
 fn connect(directory: &Path) -> Result<(Connection, bool), Cause> {
     make_directory(directory)?;
-    let (path, log) = (directory.join(FILE), directory.join(format!("{FILE}-wal")));
+    let (path, log) = (directory.join(FILE), directory.join(LOG_FILE));
     let size = |path: &Path| fs::metadata(path).map_or(0, |file| file.len());
     if size(&path) == 0 && size(&log) > 0 {
         // SQLite would delete the log.

@@ -137,7 +137,9 @@ impl Branch {
         let missing: Vec<_> =
             request.required().unwrap_or_default().beyond(self.applied()).collect();
         let impossible = |write: &&WriteId| {
-            write.origin == self.origin() || !self.charter.branches.contains(&write.origin.into())
+            write.origin == self.origin()
+                || self.peers.is_empty()
+                || !self.charter.branches.contains(&write.origin.into())
         };
         if let Some(write) = missing.iter().find(impossible) {
             return Err(lost(*write));

@@ -39,15 +39,22 @@ impl Branch {
                 self.send(peer, Message::Retired { life: from.life });
                 return false;
             }
-            let challenge = (own_life, self.state.lives.get(&peer).copied());
-            is_new = matches!(envelope.message, Message::Hello { echo } if echo == Some(challenge));
+            if let Message::Hello { echo, witness } = envelope.message {
+                if witness == Some(own_life) {
+                    self.halt_as_backup(format!(
+                        "branch {peer} relies on a report that this branch does not remember"
+                    ));
+                    return false;
+                }
+                is_new = echo == Some((own_life, self.state.lives.get(&peer).copied()));
+            }
         }
         if is_new {
             self.accept(from);
         }
         let acquainted = self.state.is_live(from) && envelope.to == Some(own_life);
         if !acquainted {
-            self.send(peer, Message::Hello { echo: Some((from.life, envelope.to)) });
+            self.greet(peer, Some((from.life, envelope.to)));
         }
         if is_new {
             self.remind(peer);
@@ -60,9 +67,13 @@ impl Branch {
     pub(super) fn introduce(&mut self, peer: BranchId) -> bool {
         let is_stranger = !self.state.lives.contains_key(&peer);
         if is_stranger {
-            self.send(peer, Message::Hello { echo: None });
+            self.greet(peer, None);
         }
         is_stranger
+    }
+
+    fn greet(&mut self, peer: BranchId, echo: Option<(u64, Option<u64>)>) {
+        self.send(peer, Message::Hello { echo, witness: self.state.witnesses.get(&peer).copied() });
     }
 
     /// From here on, nothing that an earlier life of this peer sent can take effect.
@@ -85,21 +96,30 @@ impl Branch {
         theirs: &VersionVector,
         marks: &[Mark],
     ) -> bool {
-        for (last, mark) in theirs.iter().zip(marks) {
-            let ours = self.applied().get(last.origin);
-            if last.origin != self.origin() {
-                if last.sequence == ours && *mark != self.state.pasts.last(last.origin) {
-                    self.warn_of_two_pasts(last.origin);
-                }
-            } else if last.sequence > ours {
-                let known = last.sequence;
+        let own = self.origin();
+        let (mut ours, mut diverged) =
+            (self.applied().iter().zip(self.state.pasts.marks()).peekable(), Vec::new());
+        let mut of_this_branch = None;
+        // Both lists are in the order of the origins.
+        for (last, mark) in theirs.iter().zip(marks.iter().copied()) {
+            while ours.next_if(|(write, _)| write.origin < last.origin).is_some() {}
+            if last.origin == own {
+                of_this_branch = Some((last.sequence, mark));
+            } else if ours.peek().is_some_and(|(write, other)| *write == last && *other != mark) {
+                diverged.push(last.origin);
+            }
+        }
+        drop(ours);
+        diverged.into_iter().for_each(|origin| self.warn_of_two_pasts(origin));
+        if let Some((known, mark)) = of_this_branch {
+            let made = self.applied().get(own);
+            if known > made {
                 self.halt_as_backup(format!(
-                    "branch {peer} has {known} of this branch's writes, but it has only {ours}"
+                    "branch {peer} has {known} of this branch's writes, but it has only {made}"
                 ));
-            } else if self.state.pasts.own(last.sequence).is_some_and(|own| own != *mark) {
+            } else if self.state.pasts.own(known).is_some_and(|own| own != mark) {
                 self.halt_as_backup(format!(
-                    "branch {peer} has a different write {} of this branch",
-                    last.sequence
+                    "branch {peer} has a different write {known} of this branch"
                 ));
             }
         }

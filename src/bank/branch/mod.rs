@@ -61,11 +61,12 @@ impl Output {
         self.messages.append(&mut later.messages);
     }
 
+    pub fn len(&self) -> usize {
+        self.records.len() + self.events.len() + self.replies.len() + self.messages.len()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.records.is_empty()
-            && self.events.is_empty()
-            && self.replies.is_empty()
-            && self.messages.is_empty()
+        self.len() == 0
     }
 }
 

@@ -4,15 +4,18 @@
 //! after another, and opens the parcel only when it has the last.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use super::Branch;
+use super::{Branch, FIRST_REMINDER};
 use crate::bank::message::{Cargo, Message};
-use crate::bank::{BranchId, Hop};
+use crate::bank::{BranchId, Hop, Time};
 
 /// The largest parcel that is accepted.
 const MAX_BYTES: usize = 2 << 30;
-/// A parcel is dropped after this many unanswered reminders. The peer asks again when it is back.
-const MAX_REMINDERS: u32 = 4;
+/// A parcel that has not moved for this long is dropped. The peer asks again when it is back.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// The longest pause before a page is sent again. Pages are large, and a slow link must not fill up.
+const LAST_REPEAT: Duration = Duration::from_secs(8);
 
 /// The parcels under way to and from one peer: at most one of each cargo in each direction.
 #[derive(Default)]
@@ -27,7 +30,9 @@ struct Parcel {
     bytes: Vec<u8>,
     /// The page that the receiver needs next.
     next: usize,
-    reminders: u32,
+    /// When that page was first sent, and when last.
+    begun: Time,
+    sent: Time,
 }
 
 impl Parcels {
@@ -41,7 +46,8 @@ impl Branch {
         let sending = &self.peer(peer).parcels.sending;
         // Replacing a parcel that is half across at each request could keep any from arriving.
         if sending.get(&cargo).is_none_or(|parcel| parcel.next == 0 && parcel.bytes != bytes) {
-            let parcel = Parcel { number: self.next_serial(), bytes, ..Parcel::default() };
+            let parcel =
+                Parcel { number: self.next_serial(), bytes, begun: self.now, ..Parcel::default() };
             self.peer(peer).parcels.sending.insert(cargo, parcel);
             self.send_page(peer, cargo);
             self.expect_answer(peer);
@@ -50,9 +56,10 @@ impl Branch {
 
     /// Sends the page that is needed next, or ends the parcel if there is none.
     fn send_page(&mut self, peer: BranchId, cargo: Cargo) {
-        let size = self.settings.sizes.page;
+        let (size, now) = (self.settings.sizes.page, self.now);
         let sending = &mut self.peer(peer).parcels.sending;
-        let Some(parcel) = sending.get(&cargo) else { return };
+        let Some(parcel) = sending.get_mut(&cargo) else { return };
+        parcel.sent = now;
         let Some(bytes) = parcel.bytes.chunks(size).nth(parcel.next) else {
             sending.remove(&cargo);
             return;
@@ -64,24 +71,29 @@ impl Branch {
     }
 
     pub(super) fn on_next_page(&mut self, peer: BranchId, cargo: Cargo, number: u64, index: usize) {
+        let now = self.now;
         if let Some(parcel) = self.peer(peer).parcels.sending.get_mut(&cargo)
             && parcel.number == number
             && parcel.next != index
         {
-            (parcel.next, parcel.reminders) = (index, 0);
+            (parcel.next, parcel.begun) = (index, now);
             self.send_page(peer, cargo);
         }
     }
 
     pub(super) fn remind_parcels(&mut self, peer: BranchId) -> bool {
+        let now = self.now;
         let sending = &mut self.peer(peer).parcels.sending;
-        sending.retain(|_, parcel| {
-            parcel.reminders += 1;
-            parcel.reminders <= MAX_REMINDERS
-        });
-        let cargoes: Vec<_> = sending.keys().copied().collect();
-        cargoes.iter().for_each(|cargo| self.send_page(peer, *cargo));
-        !cargoes.is_empty()
+        sending.retain(|_, parcel| now - parcel.begun < PATIENCE);
+        let waiting = !sending.is_empty();
+        // Each pause is as long as all before it.
+        let is_due = |parcel: &Parcel| {
+            now - parcel.sent >= (parcel.sent - parcel.begun).clamp(FIRST_REMINDER, LAST_REPEAT)
+        };
+        let due: Vec<_> =
+            sending.iter().filter(|(_, parcel)| is_due(parcel)).map(|(cargo, _)| *cargo).collect();
+        due.into_iter().for_each(|cargo| self.send_page(peer, cargo));
+        waiting
     }
 
     pub(super) fn on_page(

@@ -23,7 +23,7 @@ use crate::bank::{BranchId, Money, Record, Withdrawals, encode};
 
 impl Branch {
     pub(super) fn is_recovering(&self) -> bool {
-        !self.state.settled && self.charter.withdrawals == Withdrawals::Escrow
+        !self.state.is_settled() && self.charter.withdrawals == Withdrawals::Escrow
     }
 
     /// The peer's report, if it can be relied on.
@@ -43,12 +43,12 @@ impl Branch {
     /// Reports as soon as all lives are known, and again if this branch has yet to recover.
     pub(super) fn report_to(&mut self, peer: BranchId) {
         let knows_all = self.state.lives.len() == self.charter.branches.len();
-        self.peer(peer).wants_report = !knows_all || !self.state.settled;
+        self.peer(peer).wants_report = !knows_all || !self.state.is_settled();
         if knows_all {
             let report = Report {
                 lives: self.state.lives.clone(),
                 applied: self.applied().clone(),
-                settled: self.state.settled,
+                settled: self.state.is_settled(),
                 inherited: self.state.rights.inherited().clone(),
             };
             self.send_parcel(peer, Cargo::Report, encode(&report));
@@ -86,13 +86,19 @@ impl Branch {
         let inherited = || {
             reports.iter().map(|report| &report.inherited).chain([self.state.rights.inherited()])
         };
-        let shares = (self.state.ledger.balances_without(|origin| self.state.is_live(origin)))
-            .map(|(account, left)| {
-                (account, left - inherited().filter_map(|all| all.get(account).copied()).sum())
-            })
-            .filter(|(_, unclaimed)| *unclaimed > Money::ZERO)
-            .map(|(account, unclaimed)| (account.clone(), Money((unclaimed.0 - 1) / heirs + 1)))
+        let unclaimed: Vec<_> =
+            (self.state.ledger.balances_without(|origin| self.state.is_live(origin)))
+                .map(|(account, left)| {
+                    (account, left - inherited().filter_map(|all| all.get(account).copied()).sum())
+                })
+                .collect();
+        let is_overclaimed = unclaimed.iter().any(|(_, money)| *money < Money::ZERO);
+        let shares = (unclaimed.into_iter().filter(|(_, money)| *money > Money::ZERO))
+            .map(|(account, money)| (account.clone(), Money((money.0 - 1) / heirs + 1)))
             .collect();
+        if is_overclaimed {
+            self.warn("The branches hold more rights than there is money, so one of them must run from an old backup. Start that one again, empty".into());
+        }
         self.commit(Record::Settled(shares));
         self.note(|| "Recover the spending rights that no other branch holds".into());
         self.peers.values_mut().for_each(|peer| peer.report = None);

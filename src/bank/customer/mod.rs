@@ -11,6 +11,7 @@
 //!   the outcome is unknown and keeps the write as [`Pending`], to be settled later.
 
 mod call;
+mod outcome;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,10 +20,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attempt, BranchId, Claim, CustomerId, Done, Event, Operation, Outcome, ProblemKind, Reply,
-    Request, SessionId, SetView, Stamp, Target, Ticket, Time, Token, show_duration,
+    Attempt, BranchId, Claim, CustomerId, Done, Event, Operation, ProblemKind, Request, SessionId,
+    SetView, Stamp, Target, Ticket, Time, Token,
 };
-use crate::causal::{Access, Guarantees, VersionVector};
+use crate::causal::{Guarantees, VersionVector};
 pub(crate) use call::{Call, CallError, Outbox, Pacing};
 
 /// All that a session needs to go on later, in another process.
@@ -217,36 +218,6 @@ impl Customer {
         }
     }
 
-    /// Takes the result of the customer's one call under way.
-    pub fn handle_result(
-        &mut self,
-        now: Time,
-        result: Result<Reply, CallError>,
-        outbox: &mut Outbox,
-    ) {
-        let Some(mut job) = self.job.take() else { return };
-        match (job.phase, result) {
-            (Phase::Probing(branch), Ok(reply)) => {
-                self.known.insert(branch, (reply.stamp, reply.applied));
-                self.send(now, job, branch, outbox);
-            }
-            (Phase::Probing(branch), Err(CallError::Unsupported)) => {
-                self.known.insert(branch, (None, VersionVector::default()));
-                self.send(now, job, branch, outbox);
-            }
-            (Phase::Probing(branch), Err(error)) => {
-                if error.kind().is_none() && job.warned_of.insert(branch) {
-                    let text = format!("Does not answer Client({}): {error}", self.id);
-                    outbox.emit(now, || Event::Note { branch, warning: true, text });
-                }
-                self.try_again(now, job, branch, &error, outbox);
-            }
-            (Phase::Sending(branch), Ok(reply)) => self.on_reply(now, job, branch, reply, outbox),
-            (Phase::Sending(branch), Err(error)) => self.on_error(now, job, branch, &error, outbox),
-            (Phase::Sleeping(_), _) => self.job = Some(job),
-        }
-    }
-
     fn new_job(&self, now: Time, target: Target, operations: Vec<Operation>, step: u64) -> Job {
         Job {
             target,
@@ -369,172 +340,5 @@ impl Customer {
 
     fn attempt(&self, job: &Job, index: usize) -> Attempt {
         Attempt { customer: self.id, step: job.step + index as u64, number: job.tries }
-    }
-
-    fn on_reply(
-        &mut self,
-        now: Time,
-        mut job: Job,
-        branch: BranchId,
-        reply: Reply,
-        outbox: &mut Outbox,
-    ) {
-        let count = reply.answers.len();
-        if !(1..=job.operations.len()).contains(&count) {
-            let error = CallError::NoReply(format!("its reply holds {count} answers"));
-            return self.on_error(now, job, branch, &error, outbox);
-        }
-        // The branch served the batch without a pause, so each answer reflects the reply's writes
-        // but for those that later operations of the batch added.
-        let mut later = reply
-            .answers
-            .iter()
-            .filter(|answer| answer.write.is_some() && !answer.repeated)
-            .count() as u64;
-        for (index, (answer, operation)) in
-            reply.answers.into_iter().zip(&job.operations).enumerate()
-        {
-            later -= u64::from(answer.write.is_some() && !answer.repeated);
-            let moves = answer.moves(operation);
-            match (&reply.token, &mut self.list) {
-                (None, Some(list)) => *list += u64::from(moves == Access::Write),
-                _ => self.list = None,
-            }
-            if outbox.observed {
-                let reflects = reply.stamp.map(|Stamp { origin, .. }| {
-                    reply.applied.with(origin, reply.applied.get(origin).saturating_sub(later))
-                });
-                reflects.iter().for_each(|set| self.saved.token.record(moves, set, reply.forked));
-                let write_set = self
-                    .list
-                    .map_or_else(|| self.saved.token.show(self.write_set()), SetView::Chain);
-                outbox.emit(now, || Event::Received {
-                    attempt: self.attempt(&job, index),
-                    branch,
-                    outcome: Outcome::Answered(answer.clone()),
-                    reflects,
-                    write_set: (moves == Access::Write).then_some(write_set),
-                });
-            }
-            self.done.push(Done { branch, answer });
-        }
-        if let Some(token) = reply.token {
-            self.saved.token = token;
-        }
-        self.known.insert(branch, (reply.stamp, reply.applied));
-        self.last_used = Some(branch);
-        job.operations.drain(..count);
-        if !job.operations.is_empty() {
-            job.step += count as u64;
-            job.deadline = now + self.pacing.timeout;
-            job.bound = job.writes().then_some(branch);
-            job.in_doubt &= job.writes();
-            self.send(now, job, branch, outbox);
-        }
-    }
-
-    fn on_error(
-        &mut self,
-        now: Time,
-        mut job: Job,
-        branch: BranchId,
-        error: &CallError,
-        outbox: &mut Outbox,
-    ) {
-        let attempt = self.attempt(&job, 0);
-        outbox.emit(now, || match error {
-            CallError::Problem(problem) => Event::Received {
-                attempt,
-                branch,
-                outcome: problem.into(),
-                reflects: None,
-                write_set: None,
-            },
-            _ => Event::Unanswered { attempt, branch, cause: error.to_string() },
-        });
-        if job.writes() && !matches!(error, CallError::Unreachable(_)) {
-            job.bound = Some(branch);
-            job.in_doubt |= matches!(error, CallError::NoReply(_));
-        }
-        if job.in_doubt && job.ticket.is_none() {
-            // The branch cannot tell a retry from a new write.
-            return self.give_up(now, &job, branch, error, false, outbox);
-        }
-        if error.kind().is_none() || job.bound.is_none() && job.target == Target::Any {
-            self.known.remove(&branch);
-        }
-        if error.kind() == Some(ProblemKind::Forgotten) && !job.in_doubt && now < job.deadline {
-            // No try can have been applied, so the stamp has merely gone stale.
-            self.known.remove(&branch);
-            return self.advance(now, job, outbox);
-        }
-        self.try_again(now, job, branch, error, outbox);
-    }
-
-    /// Turns to the next branch, or sleeps, or gives up.
-    fn try_again(
-        &mut self,
-        now: Time,
-        mut job: Job,
-        branch: BranchId,
-        error: &CallError,
-        outbox: &mut Outbox,
-    ) {
-        job.phase = Phase::Sleeping(now);
-        if error.is_final() {
-            self.give_up(now, &job, branch, error, false, outbox);
-        } else if now >= job.deadline {
-            self.saved.pending = job.pending();
-            self.give_up(now, &job, branch, error, true, outbox);
-        } else if job.bound.is_none() && !job.candidates.is_empty() {
-            self.advance(now, job, outbox);
-        } else {
-            let pause = self.pacing.retry.min(job.deadline - now);
-            if job.tries > 0 {
-                outbox.emit(now, || Event::slept(self.id, pause));
-            }
-            self.job = Some(Job {
-                phase: Phase::Sleeping(now + pause),
-                sleeps: job.sleeps.saturating_add(1),
-                ..job
-            });
-        }
-    }
-
-    fn give_up(
-        &mut self,
-        now: Time,
-        job: &Job,
-        branch: BranchId,
-        error: &CallError,
-        late: bool,
-        outbox: &mut Outbox,
-    ) {
-        let after = if late {
-            format!(" after {}", show_duration(self.pacing.timeout))
-        } else {
-            String::new()
-        };
-        let verdict = match (job.writes(), job.in_doubt) {
-            (true, true) => ". The outcome is unknown: the write may or may not have been applied",
-            (true, false) => ". The write failed, and changed nothing",
-            (false, _) => "",
-        };
-        let interface = job.operations[0].interface();
-        let text = format!(
-            "customer {} gave up{after} on its {interface} at branch {branch}: {error}{verdict}",
-            self.id
-        );
-        for (step, operation) in (job.step..).zip(&job.operations) {
-            let unknown = job.in_doubt && operation.is_write();
-            outbox.emit(now, || Event::GaveUp {
-                customer: self.id,
-                step,
-                unknown,
-                reason: error.to_string(),
-            });
-        }
-        self.failure =
-            Some(Failure { kind: error.kind(), timed_out: late, unknown: job.in_doubt, text });
     }
 }

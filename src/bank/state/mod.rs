@@ -37,8 +37,9 @@ pub(crate) struct State {
     /// The one life of each branch that this one listens to, its own included.
     pub(super) lives: BTreeMap<BranchId, u64>,
     pub(super) retired: VecDeque<Origin>,
-    /// Whether this life has taken over the rights that earlier lives left.
-    pub(super) settled: bool,
+    /// The lives that were known when this one took over the rights that earlier lives left.
+    /// Empty until then.
+    pub(super) witnesses: BTreeMap<BranchId, u64>,
 }
 
 /// The payload of a write.
@@ -89,7 +90,7 @@ impl State {
             outcomes: Outcomes::default(),
             lives: BTreeMap::from([(origin.into(), origin.life)]),
             retired: VecDeque::new(),
-            settled: false,
+            witnesses: BTreeMap::new(),
         }
     }
 
@@ -143,7 +144,7 @@ impl State {
             }
             Record::Settled(shares) => {
                 shares.into_iter().for_each(|(account, share)| self.rights.inherit(account, share));
-                self.settled = true;
+                self.witnesses = self.lives.clone();
             }
         }
     }
@@ -160,6 +161,10 @@ impl State {
             marks: self.pasts.marks().collect(),
             ledger: self.ledger.clone(),
         }
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        !self.witnesses.is_empty()
     }
 
     /// Whether this is the life in which its branch is known now.

@@ -70,9 +70,10 @@ pub fn main() -> ExitCode {
         let is_flag = !argument.is_positional();
         argument.global(is_flag)
     });
-    conclude(run(
-        &Arguments::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit())
-    ))
+    conclude(|| {
+        run(&Arguments::from_arg_matches(&parser.get_matches())
+            .unwrap_or_else(|error| error.exit()))
+    })
 }
 
 fn run(arguments: &Arguments) -> Result<(), Exit> {

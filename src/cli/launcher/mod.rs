@@ -66,7 +66,7 @@ enum Tool {
 /// The `launcher` program.
 pub fn main() -> ExitCode {
     let Arguments { tool, run } = Arguments::parse();
-    conclude(match tool {
+    conclude(|| match tool {
         None => run::run(&run),
         Some(Tool::Check(arguments)) => review::check(&arguments),
         Some(Tool::Report(arguments)) => review::report(&arguments),

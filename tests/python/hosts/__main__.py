@@ -100,8 +100,9 @@ def crash(bank, load):
     for kills in range(1, MOST_KILLS + 1):
         load.wait_for_rounds([VICTIM])
         wait_for("the branch to be busy", growth_of(bank.branch_histories[VICTIM]))
-        killed = now()
+        alive = now()
         kill(bank.processes[VICTIM])
+        dead = now()
         load.wait_for_rounds(BRANCHES.keys() - {VICTIM})
         bank.start(VICTIM)
         bank.wait_until_up()
@@ -109,8 +110,8 @@ def crash(bank, load):
         in_doubt = [
             one
             for one in load.tries
-            if one.branch == VICTIM and one.interface != "query" and one.unanswered
-            if one.sent < killed < one.ended
+            if one.branch == VICTIM and one.interface != "query" and one.in_doubt
+            if one.sent < dead and alive < one.ended
         ]
         if in_doubt:
             print(f"kill -9: kill {kills} left {len(in_doubt)} writes without a reply")

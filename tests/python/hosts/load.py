@@ -31,7 +31,8 @@ class Try:
     interface: str
     sent: int
     ended: int = 0
-    unanswered: bool = False
+    # It may have reached the branch, and got no reply.
+    in_doubt: bool = False
     # The id of the write that it made, and the last write of each origin that its answer reflects.
     write: str | None = None
     reflects: tuple[str, ...] = ()
@@ -50,7 +51,8 @@ def read_tries(history):
             tries[attempt] = Try(event["branch"], interface, record["at"])
             continue
         ended = tries[attempt]
-        ended.ended, ended.unanswered = record["at"], kind == "unanswered"
+        ended.ended = record["at"]
+        ended.in_doubt = kind == "unanswered" and event["cause"].startswith("no reply came")
         if "reflects" in event:
             ended.write = event["outcome"]["answered"].get("write")
             ended.reflects = tuple(event["reflects"])

@@ -1,0 +1,134 @@
+//! The four guarantees, the checker, and sessions that outlive a process.
+
+use serde_json::json;
+
+use crate::support::Scratch;
+
+/// The guarantee, the other three, and the balances read with it and without it.
+const ANOMALIES: [(&str, &str, &[i64], &[i64]); 4] = [
+    ("read-your-writes", "mr,mw,wfr", &[400], &[0]),
+    ("monotonic-reads", "ryw,mw,wfr", &[400, 400], &[400, 0]),
+    ("monotonic-writes", "ryw,mr,wfr", &[0], &[400]),
+    ("writes-follow-reads", "ryw,mr,mw", &[400, 0], &[400, 400]),
+];
+
+#[test]
+fn switching_off_one_guarantee_shows_its_anomaly_and_no_other() {
+    let scratch = Scratch::new();
+    for (name, others, with, without) in ANOMALIES {
+        let run = format!(
+            "launcher input/anomalies/{}.json --simulate --concurrent --history h",
+            name.replace('-', "_")
+        );
+        assert_eq!(scratch.run(&run).balances(), with);
+        scratch.run("launcher check h").says(0, "ok:");
+
+        assert_eq!(scratch.run(&format!("{run} --guarantees {others}")).balances(), without);
+        let verdict = scratch.run("launcher check h").exits(1).out;
+        let named: Vec<_> = ANOMALIES
+            .iter()
+            .map(|(name, ..)| *name)
+            .filter(|name| verdict.contains(name))
+            .collect();
+        assert_eq!(named, [name]);
+        scratch.run(&format!("launcher check h --guarantees {others}")).exits(0);
+    }
+}
+
+#[test]
+fn a_real_run_without_guarantees_is_explained() {
+    let scratch = Scratch::with_bank(2, 0);
+    let branches = [1, 2].map(|id| scratch.branch(id, "--delay 1h --history h"));
+    scratch.customer("deposit 400 --dest 1 --session me --guarantees none --history h").exits(0);
+    assert_eq!(scratch.customer("query --dest 2 --session me --history h").balances(), [0]);
+    drop(branches);
+    let story = "read-your-writes: customer 1 deposited 400 at branch 1 (write 1), then read 0 at branch 2, which lacked write 1";
+    scratch.run("launcher check h").says(1, story);
+}
+
+#[test]
+fn the_checker_rejects_doctored_histories() {
+    let scratch = Scratch::new();
+    scratch.run("launcher input/three_customers.json --delay 0 --retry 5ms --history h").exits(0);
+    scratch.run("launcher check h").exits(0);
+    let history = scratch.read("h");
+    let applied =
+        history.lines().rfind(|line| line.contains(r#""event":{"applied""#)).unwrap().to_owned()
+            + "\n";
+    for (doctored, verdict) in [
+        (history.replace(r#""balance":620"#, r#""balance":621"#), "wrong balance"),
+        (history.replace(&applied, ""), "failed"),
+        (history.replace(&applied, &applied.repeat(2)), "doubled write"),
+    ] {
+        assert_ne!(doctored, history);
+        scratch.write("doctored", &doctored);
+        scratch.run("launcher check doctored").says(1, verdict);
+    }
+    scratch.run("launcher check input/accounts.json").says(2, "not a history");
+}
+
+#[test]
+fn a_session_file_carries_the_guarantees_from_call_to_call() {
+    let scratch = Scratch::with_bank(2, 0);
+    let _branches = [1, 2].map(|id| scratch.branch(id, "--delay 1h --on-behind pull"));
+    scratch.customer("deposit 400 --dest 1 --session me").exits(0);
+    assert_eq!(scratch.customer("query --dest 2").balances(), [0]);
+    assert_eq!(scratch.customer("query --dest 2 --session me").balances(), [400]);
+    scratch.customer("transfer 150 --to rent --dest 2 --session me").says(0, "success");
+    assert_eq!(scratch.customer("query --account rent --dest 1 --session me").balances(), [150]);
+    scratch.customer("withdraw 251 --dest 1 --session me").says(0, r#""result": "fail""#);
+    scratch.customer("set address 'Mill Lane' --dest 1 --session me").exits(0);
+    assert_eq!(
+        scratch.customer("get address --dest 2 --session me").json()[0]["recv"][0]["value"],
+        "Mill Lane"
+    );
+
+    scratch.write("torn", &scratch.read("me")[..40]);
+    scratch.customer("deposit 1 --session torn").says(2, "malformed");
+    assert_eq!(scratch.read("torn").len(), 40);
+    scratch.customer("deposit -1").says(2, "negative");
+    scratch.customer("query --session me --id 2").says(2, "belongs to customer 1");
+}
+
+#[test]
+fn a_customer_who_may_choose_passes_over_branches_that_are_down_or_behind() {
+    let scratch = Scratch::with_bank(3, 0);
+    let _branches = [2, 3].map(|id| scratch.branch(id, "--delay 1h"));
+    scratch.customer("deposit 5 --dest 3 --session me").exits(0);
+    assert_eq!(scratch.customer("deposit 1 --session me").json()[0]["recv"][0]["branch"], 3);
+    assert_eq!(
+        scratch.customer("query").json()[0]["recv"][0],
+        json!({"interface": "query", "branch": 2, "balance": 0})
+    );
+}
+
+#[test]
+fn concurrent_writes_are_logged_as_vectors_and_users_text_stays_on_its_line() {
+    let scratch = Scratch::new();
+    let customer = |id, other| {
+        let set = json!({"interface": "set", "account": "a\nb", "key": "k", "value": "\u{1b}[2J", "dest": id});
+        json!({"id": id, "type": "customer", "events": [set, {"interface": "query", "dest": other}, {"interface": "query", "dest": id}]})
+    };
+    let branch = |id| json!({"id": id, "type": "branch", "balance": 0});
+    scratch.write(
+        "in.json",
+        &json!([customer(1, 2), customer(2, 1), branch(1), branch(2)]).to_string(),
+    );
+    let log = scratch.run("launcher in.json --simulate --concurrent").exits(0).err;
+    assert!(
+        log.contains(
+            "Branch(2): Receive Client request which does NOT match current writeSet({2:1})"
+        ),
+        "{log}"
+    );
+    assert!(
+        log.contains(
+            "Client(1) ---> Branch(1): intf(query), money(0), writeSet({1:1}), readSet({1:1, 2:1})"
+        ),
+        "{log}"
+    );
+    assert!(
+        log.contains(r"account(a\nb), key(k), value(\u{1b}[2J)")
+            && log.lines().all(|line| line.starts_with("[2000"))
+    );
+}

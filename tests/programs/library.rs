@@ -1,0 +1,88 @@
+//! The public API, as another crate sees it.
+
+use std::time::Duration;
+
+use session_bank::{Bank, BranchId, Error, Guarantees, Money, SHARED_ACCOUNT, Token};
+
+use crate::support::Scratch;
+
+#[path = "../../examples/moving_customer.rs"]
+#[allow(dead_code)]
+mod moving_customer;
+
+const HOUR: Duration = Duration::from_secs(3_600);
+
+#[tokio::test]
+async fn the_moving_customer_sees_what_a_stranger_does_not() {
+    let mut printed = Vec::new();
+    moving_customer::run(&mut printed).await.unwrap();
+    let expected = "Deposit at branch 1: 400\nA stranger at branch 2 sees: 0\nThe depositor at branch 2 sees: 400\n\
+                    Withdrawal at branch 3, from a saved token: 250\nA second withdrawal: not enough money: the balance is 250\n";
+    assert_eq!(String::from_utf8(printed).unwrap(), expected);
+}
+
+#[tokio::test]
+async fn each_kind_of_failure_has_its_error() {
+    let bank = Bank::builder().branches(2).opening_balance(100).delay(HOUR).start().await.unwrap();
+    let mut session = bank.session(Guarantees::ALL);
+    session.visit(BranchId(1)).deposit(SHARED_ACCOUNT, 1).await.unwrap();
+    assert!(matches!(session.deposit(SHARED_ACCOUNT, -1).await, Err(Error::Invalid(_))));
+    assert!(matches!(
+        session.deposit(SHARED_ACCOUNT, Money::MAX).await,
+        Err(Error::Refused { .. })
+    ));
+    assert!(matches!(session.visit(BranchId(9)).balance("a").await, Err(Error::Invalid(_))));
+    session.set_timeout(Duration::ZERO);
+    assert!(matches!(session.visit(BranchId(2)).balance("a").await, Err(Error::Behind(_))));
+    let mut stranger = bank.session(Guarantees::NONE);
+    stranger.visit(BranchId(2)).set_timeout(Duration::ZERO);
+    assert!(matches!(stranger.withdraw(SHARED_ACCOUNT, 100).await, Err(Error::OutOfReach(_))));
+
+    let other = Bank::builder().branches(2).start().await.unwrap();
+    assert!(matches!(other.resume(session.token()).balance("a").await, Err(Error::SessionLost(_))));
+    bank.stop().await.unwrap();
+    assert!(matches!(session.balance("a").await, Err(Error::Unavailable(_))));
+    assert!(matches!("{}".parse::<Token>(), Err(Error::Invalid(_))));
+    assert!(matches!(Bank::builder().branches(0).start().await, Err(Error::Invalid(_))));
+    assert!(matches!(
+        Bank::connector().branch(BranchId(1), "no port").connect(),
+        Err(Error::Invalid(_))
+    ));
+}
+
+#[tokio::test]
+async fn a_write_whose_future_is_dropped_is_applied_once() {
+    let bank = Bank::builder().branches(1).start().await.unwrap();
+    let mut session = bank.session(Guarantees::ALL);
+    session.deposit("a", 1).await.unwrap();
+    tokio::select! {
+        biased;
+        _ = session.deposit("a", 10) => unreachable!("a call takes more than one poll"),
+        () = std::future::ready(()) => {}
+    }
+    let mut resumed = bank.resume(session.token().to_string().parse().unwrap());
+    assert_eq!(resumed.settle().await, Ok(Some(11.into())));
+    assert_eq!(session.balance("a").await, Ok(11.into()));
+    assert_eq!(session.settle().await, Ok(None));
+}
+
+#[tokio::test]
+async fn a_bank_goes_on_from_its_data_directory() {
+    let scratch = Scratch::new();
+    let builder =
+        Bank::builder().opening_balance(90).delay(Duration::ZERO).data_dir(scratch.path("d"));
+    let bank = builder.clone().start().await.unwrap();
+    let mut session = bank.session(Guarantees::ALL);
+    assert_eq!(session.transfer(SHARED_ACCOUNT, "rent", 90).await, Ok(Money::ZERO));
+    session.set("rent", "due", "monthly").await.unwrap();
+    assert!(
+        matches!(builder.clone().start().await, Err(Error::Branch(text)) if text.contains("in use"))
+    );
+    bank.stop().await.unwrap();
+
+    let bank = builder.start().await.unwrap();
+    let mut session = bank.resume(session.token());
+    assert_eq!(session.visit(BranchId(3)).get("rent", "due").await, Ok(Some("monthly".into())));
+    assert_eq!(session.withdraw("rent", 90).await, Ok(Money::ZERO));
+    bank.stop().await.unwrap();
+}

@@ -1,0 +1,12 @@
+//! The three programs, run as a user would run them.
+#![cfg(unix)]
+#![allow(clippy::unwrap_used)]
+
+mod course;
+mod deployment;
+mod durability;
+mod guarantees;
+mod library;
+mod manual;
+mod simulation;
+mod support;

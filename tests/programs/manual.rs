@@ -1,0 +1,77 @@
+//! The README and the docs say what the programs do.
+
+use std::fs;
+
+use crate::support::{Scratch, root};
+
+/// Runs the commands in a page's `sh` blocks. A comment such as `# exit 1: words` says how one ends.
+fn follow(page: &str) -> usize {
+    let (scratch, text) = (Scratch::new(), fs::read_to_string(root().join(page)).unwrap());
+    let lines =
+        text.split("```sh\n").skip(1).flat_map(|block| block.split("```").next().unwrap().lines());
+    let lines = lines.map(|line| line.replace("cargo run --release --", "launcher"));
+    // The rest of what begins with `cargo` builds or tests the project, which `.ci/run` does.
+    let commands: Vec<_> = lines
+        .filter(|line| !line.is_empty() && !line.starts_with('#') && !line.starts_with("cargo "))
+        .collect();
+    for line in &commands {
+        let comment = line.split_once(" # ").map_or("", |(_, comment)| comment);
+        let (code, words) = comment
+            .strip_prefix("exit ")
+            .and_then(|rest| rest.split_once(": "))
+            .unwrap_or(("0", ""));
+        scratch.run(line).says(code.parse().unwrap(), words);
+    }
+    commands.len()
+}
+
+#[test]
+fn the_commands_in_the_readme_and_the_lessons_work() {
+    for page in ["README.md", "docs/guarantees.md", "docs/faults.md"] {
+        assert!(follow(page) >= 4, "{page}");
+    }
+}
+
+#[test]
+fn the_readme_shows_todays_log_and_diagram() {
+    let scratch = Scratch::new();
+    let log =
+        scratch.run("launcher input/monotonic_writes.json --simulate --diagram d.svg").exits(0).err;
+    let advice =
+        "run: launcher input/monotonic_writes.json --simulate --diagram docs/monotonic_writes.svg";
+    assert!(
+        scratch.read("d.svg")
+            == fs::read_to_string(root().join("docs/monotonic_writes.svg")).unwrap(),
+        "{advice}"
+    );
+    let readme = fs::read_to_string(root().join("README.md")).unwrap();
+    let shown: Vec<_> = readme.lines().filter(|line| line.starts_with("[2000-")).collect();
+    assert!(!shown.is_empty() && shown.iter().all(|line| log.contains(line)), "{log}");
+}
+
+#[test]
+fn every_link_in_the_manual_leads_to_a_file() {
+    let pages = root().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    for page in pages
+        .filter(|path| path.extension().is_some_and(|end| end == "md"))
+        .chain([root().join("README.md")])
+    {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
+        for link in links.filter(|link| !link.starts_with("https://")) {
+            assert!(
+                page.parent().unwrap().join(link).exists(),
+                "{} links to {link}",
+                page.display()
+            );
+        }
+    }
+}
+
+#[test]
+fn each_programs_help_ends_with_examples() {
+    for program in ["launcher", "branch", "customer"] {
+        let help = Scratch::new().run(&format!("{program} --help")).says(0, "Exit codes").out;
+        assert!(help.split_once("Examples:\n").unwrap().1.trim_start().starts_with(program));
+    }
+}

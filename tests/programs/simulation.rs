@@ -1,0 +1,147 @@
+//! Virtual time, staged faults and exploring.
+
+use serde_json::{Value, json};
+
+use crate::support::{Scratch, root};
+
+#[test]
+fn the_same_seed_gives_the_same_bytes_and_another_seed_does_not() {
+    let scratch = Scratch::new();
+    let run = |seed| {
+        let flags = "--simulate -v --history h --report r.html --diagram d.svg";
+        let ended = scratch
+            .run(&format!("launcher input/faults/lost_replies.json {flags} --seed {seed}"))
+            .exits(0);
+        [ended.out, ended.err, scratch.read("h"), scratch.read("r.html"), scratch.read("d.svg")]
+    };
+    let first = run(1);
+    assert_eq!(first, run(1));
+    assert_ne!(first[2], run(2)[2]);
+    assert_eq!(first[0], "[{\"id\": 1, \"balance\": 70}]\n");
+}
+
+#[test]
+fn a_report_from_a_history_is_the_runs_own() {
+    let scratch = Scratch::new();
+    scratch
+        .run("launcher input/three_customers.json --simulate --history h --diagram live.svg")
+        .exits(0);
+    scratch.run("launcher report h --diagram later.svg --report r.html --expect input/three_customers.expected.json").exits(0);
+    assert_eq!(scratch.read("later.svg"), scratch.read("live.svg"));
+    scratch
+        .run("launcher report h --report r.html --expect input/accounts.expected.json")
+        .says(1, "differs");
+}
+
+fn values(result: &Value) -> Vec<Option<&str>> {
+    result.as_array().unwrap().iter().map(|entry| entry["value"].as_str()).collect()
+}
+
+#[test]
+fn the_fault_examples_show_what_they_say() {
+    let scratch = Scratch::new();
+    let run = |name: &str, flags: &str| {
+        scratch.run(&format!("launcher input/faults/{name}.json --simulate {flags}"))
+    };
+
+    let held = run("held_back", "--concurrent --delay 0 -v --check")
+        .says(0, "Branch(3): Hold back write 2");
+    let question = Some("Is the rent paid?");
+    assert_eq!(values(&held.json()), [question, None, None, Some("Yes."), question]);
+    assert_eq!(run("partition", "--concurrent").balances(), [0, 150]);
+    assert_eq!(run("double_spend", "--concurrent --check").balances(), [20, 20]);
+    assert_eq!(run("double_spend", "--concurrent --withdrawals local").balances(), [-60, -60]);
+    run("double_spend", "--concurrent --withdrawals local --check").says(1, "overdraft");
+    let (first, second) = (Some("12 Harbour Road"), Some("7 Mill Lane"));
+    assert_eq!(
+        values(&run("conflicting_details", "--concurrent --check").json()),
+        [first, second, second, second]
+    );
+    assert_eq!(run("crash_and_wipe", "--check").balances(), [150, 0]);
+}
+
+#[test]
+fn faults_work_with_real_processes() {
+    let scratch = Scratch::new();
+    let deposit =
+        |branch, at| json!({"interface": "deposit", "money": 10, "dest": branch, "at": at});
+    let events = json!([deposit(1, "0"), deposit(2, "0"), deposit(1, "1200ms"), {"interface": "withdraw", "money": 120, "dest": 2}, {"interface": "query", "dest": 3}]);
+    let mut entries: Vec<_> =
+        (1..=3).map(|id| json!({"id": id, "type": "branch", "balance": 90})).collect();
+    entries.extend([
+        json!({"id": 1, "type": "customer", "events": events}),
+        json!({"type": "partition", "groups": [[1]], "until": "700ms"}),
+        json!({"type": "link", "delay": "5ms", "jitter": "20ms", "loss": 0.1, "duplication": 0.5}),
+        json!({"type": "link", "from": "customers", "duplication": 1}),
+        json!({"type": "crash", "branch": 1, "at": "300ms", "restart": "500ms"}),
+        json!({"type": "wipe", "branch": 3, "at": "100ms", "restart": "900ms"}),
+    ]);
+    scratch.write("in.json", &Value::from(entries).to_string());
+    assert_eq!(
+        scratch.run("launcher in.json --delay 0 --retry 20ms --check --history h").balances(),
+        [0]
+    );
+
+    let events: Vec<Value> =
+        scratch.read("h").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let of_kind =
+        |kind: &'static str| events.iter().filter(move |event| !event["event"][kind].is_null());
+    let mut origins: Vec<_> =
+        of_kind("started").map(|event| event["event"]["started"]["origin"].to_string()).collect();
+    origins.sort();
+    let starts = origins.len();
+    origins.dedup();
+    assert_eq!((starts, origins.len()), (5, 4), "two restarts, one of them in a new life");
+    let healed = of_kind("fault").next().unwrap()["event"]["fault"]["until"].as_u64();
+    assert!(
+        of_kind("applied").all(|event| event["at"].as_u64() >= healed),
+        "a write crossed the partition"
+    );
+}
+
+#[test]
+fn a_find_is_written_with_a_command_that_replays_it() {
+    let scratch = Scratch::new();
+    let found = scratch.run("launcher explore --withdrawals local").says(1, "overdraft");
+    let story = found.out.lines().nth(1).unwrap();
+    scratch.run(found.out.lines().last().unwrap()).says(1, story);
+    scratch
+        .run("launcher explore input/three_customers.json --runs 50")
+        .says(0, "ok: no violation in 50 runs");
+}
+
+/// Each file in tests/found is a case that the search once found, with its command in a comment.
+#[test]
+fn earlier_finds_stay_fixed() {
+    let scratch = Scratch::new();
+    let files: Vec<_> =
+        root().join("tests/found").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!files.is_empty());
+    for file in files {
+        let text = std::fs::read_to_string(&file).unwrap();
+        let field = |name| text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+        scratch.write("case.json", &text);
+        let ended = scratch.run(&format!("launcher case.json {}", field("// Flags: ")));
+        assert!(
+            ended.err.contains("ok: no violation") && !ended.err.contains("failed:"),
+            "{}: {ended:#?}",
+            file.display()
+        );
+        assert!(ended.err.contains(field("// Says: ")), "{}: {ended:#?}", file.display());
+    }
+}
+
+#[test]
+fn virtual_and_real_runs_go_on_from_each_others_data() {
+    let scratch = Scratch::new();
+    for (flags, balance) in
+        [("--simulate", 400), ("--delay 0 --retry 5ms", 800), ("--simulate", 1_200)]
+    {
+        assert_eq!(
+            scratch
+                .run(&format!("launcher input/read_your_writes.json --data-dir d --check {flags}"))
+                .balances(),
+            [balance]
+        );
+    }
+}

@@ -6,7 +6,9 @@ mod outlet;
 mod read;
 mod recorder;
 
-pub(crate) use check::{Checker, Verdict, Violation, ViolationKind};
+#[cfg(test)]
+pub(crate) use check::Violation;
+pub(crate) use check::{Checker, Verdict, ViolationKind};
 pub(crate) use log::{Line, Process, lines, timestamp};
 pub(crate) use outlet::Outlet;
 pub(crate) use read::{HistoryError, read};

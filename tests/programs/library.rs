@@ -54,7 +54,8 @@ async fn each_kind_of_failure_has_its_error() {
 async fn a_write_whose_future_is_dropped_is_applied_once() {
     let bank = Bank::builder().branches(1).start().await.unwrap();
     let mut session = bank.session(Guarantees::ALL);
-    session.deposit("a", 1).await.unwrap();
+    // At a branch that the session has been to, a write goes out with no probe before it.
+    session.visit(BranchId(1)).deposit("a", 1).await.unwrap();
     tokio::select! {
         biased;
         _ = session.deposit("a", 10) => unreachable!("a call takes more than one poll"),

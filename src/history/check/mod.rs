@@ -36,7 +36,9 @@ mod sessions;
 mod story;
 mod verdict;
 
-pub(crate) use verdict::{Verdict, Violation, ViolationKind};
+#[cfg(test)]
+pub(crate) use verdict::Violation;
+pub(crate) use verdict::{Verdict, ViolationKind};
 
 use self::audit::Audit;
 use self::customers::Customers;

@@ -196,8 +196,10 @@ impl Node {
 
     fn send(&self, output: &mut Output, callers: &mut HashMap<CallId, oneshot::Sender<Response>>) {
         for (call, response) in output.replies.drain(..) {
-            // A caller that has gone away needs no reply.
-            let _ = callers.remove(&call).map(|caller| caller.send(response));
+            if let Some(caller) = callers.remove(&call) {
+                // A caller that has gone away needs no reply.
+                let _ = caller.send(response);
+            }
         }
         output.messages.drain(..).for_each(|(peer, envelope)| self.links.send(peer, envelope));
     }

@@ -4,7 +4,7 @@
 //! all ties are broken by the order of scheduling, so a run repeats exactly.
 //!
 //! [`world`] is the network and the disks, [`judge`] says whether a run kept the bank's promises,
-//! and [`explore`] searches for one that does not, with [`generate`] and [`shrink`].
+//! and [`explore()`] searches for one that does not, with [`generate`] and [`shrink`].
 
 mod agenda;
 mod explore;

@@ -191,7 +191,8 @@ test("a run of real processes is drawn from its history", async (t) => {
 });
 
 const examples = fs.readdirSync(path.join(root, "input"), { recursive: true });
-for (const name of examples.filter((file) => file.endsWith(".json")).sort()) {
+const isInput = (file) => file.endsWith(".json") && !file.endsWith(".expected.json");
+for (const name of examples.filter(isInput).sort()) {
   test(`input/${name} is legible with and without the safeguards`, async (t) => {
     const file = path.join(root, "input", name);
     for (const flags of [[], ["--guarantees", "none", "--withdrawals", "local"]]) {

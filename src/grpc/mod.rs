@@ -19,6 +19,7 @@ mod server;
 mod service;
 mod tls;
 mod wire;
+mod writer;
 
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};

@@ -1,18 +1,19 @@
 //! Feeds one branch, and carries out its output.
 //!
 //! The branch sits behind a mutex that is held only for the microseconds of one step. Output that
-//! needs no disk and no log is sent straight away. The rest queues for one writer thread, which
-//! takes all that has gathered, stores it in one commit, logs it, and only then sends it. So the
-//! slower the disk, the more requests share a commit.
+//! needs no disk and no log is sent straight away. The rest queues. All that has gathered is
+//! stored in one commit, logged, and only then sent. So the slower the disk, the more requests share
+//! a commit.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::time::Instant;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot, watch};
 
 use super::link::Links;
 use super::metrics::Metrics;
+use super::writer::Writer;
 use super::{now, sleep_until};
 use crate::bank::{
     Branch, BranchId, CallId, Envelope, Output, ProblemKind, Request, Response, Standing, Time,
@@ -23,12 +24,14 @@ use crate::store::Store;
 
 /// With this much output waiting for the writer, a branch takes nothing more.
 const BACKLOG: usize = 65_536;
+/// The longest that a commit waits for more requests.
+const GATHERING: Duration = Duration::from_millis(1);
 const POISONED: &str = "a branch that has panicked must not go on";
 
 pub(super) struct Node {
     core: Mutex<Core>,
-    /// Wakes the writer.
-    work: Condvar,
+    /// Says that the queue is worth a look.
+    work: Notify,
     /// Wakes the timer, when the branch wants it earlier than it is set.
     rearm: Notify,
     pub links: Links,
@@ -43,6 +46,8 @@ struct Core {
     next_call: CallId,
     /// Output that waits for the writer.
     queue: Output,
+    /// How many replies the queue should hold before it is committed.
+    crowd: usize,
     writing: bool,
     stopping: bool,
     timer: Time,
@@ -61,28 +66,34 @@ impl Node {
             callers: HashMap::new(),
             next_call: 0,
             queue: Output::default(),
+            crowd: 0,
             writing: false,
             stopping: false,
             timer: Time(0),
         };
         let ended = watch::Sender::new(None);
+        let is_durable = store.is_some();
+        let mut writer = Writer::start(store, recorder, metrics.clone());
         let node = Arc::new(Self {
             core: Mutex::new(core),
-            work: Condvar::new(),
+            work: Notify::new(),
             rearm: Notify::new(),
             links,
             metrics,
             ended,
         });
-        let writer = node.clone();
-        std::thread::spawn(move || {
-            let result = writer.write(store, recorder);
-            // After a failed write the branch is ahead of its disk, so nothing more may leave it.
-            let mut core = writer.core();
-            (core.stopping, core.writing) = (true, true);
-            core.callers.clear();
-            writer.links.close();
-            writer.ended.send_replace(Some(result));
+        let this = node.clone();
+        tokio::spawn(async move {
+            let result = this.drain_queue(&mut writer, is_durable).await;
+            {
+                // After a failed write the branch is ahead of its disk, so nothing more may leave it.
+                let mut core = this.core();
+                (core.stopping, core.writing) = (true, true);
+                core.callers.clear();
+            }
+            this.links.close();
+            writer.close().await;
+            this.ended.send_replace(Some(result));
         });
         tokio::spawn(node.clone().keep_time());
         node
@@ -181,15 +192,17 @@ impl Node {
             core.timer = core.branch.wake();
             self.rearm.notify_one();
         }
-        let was_idle = !core.writing && core.queue.is_empty();
         if core.may_skip_writer() {
             self.send(core.branch.output(), &mut core.callers);
         } else {
+            let (was_empty, was_short) = (core.queue.is_empty(), core.is_short_of_crowd());
             core.queue.append(core.branch.output());
+            let is_news = was_empty && !core.queue.is_empty() || was_short && !core.is_short_of_crowd();
+            if is_news && !core.writing {
+                self.work.notify_one();
+            }
         }
-        let is_ending = core.branch.halted().is_some();
-        if was_idle && !core.queue.is_empty() || is_ending {
-            drop(guard);
+        if core.branch.halted().is_some() {
             self.work.notify_one();
         }
     }
@@ -204,43 +217,40 @@ impl Node {
         output.messages.drain(..).for_each(|(peer, envelope)| self.links.send(peer, envelope));
     }
 
-    /// The writer thread.
-    fn write(&self, mut store: Option<Store>, mut recorder: Recorder) -> Result<(), String> {
+    /// Has queued output stored, logged and sent, until the branch has halted and none is left.
+    async fn drain_queue(&self, writer: &mut Writer, is_durable: bool) -> Result<(), String> {
         let mut output = Output::default();
-        let mut core = self.core();
         loop {
-            let is_idle = |core: &mut Core| core.queue.is_empty() && core.branch.halted().is_none();
-            core = self.work.wait_while(core, is_idle).expect(POISONED);
-            if core.queue.is_empty() {
-                return if core.stopping {
-                    Ok(())
-                } else {
-                    Err(core.branch.halted().unwrap_or_default().into())
-                };
+            self.until(|core| !core.queue.is_empty() || core.branch.halted().is_some()).await;
+            if self.core().is_short_of_crowd() {
+                let crowd = self.until(|core| !core.is_short_of_crowd());
+                let _ = tokio::time::timeout(GATHERING, crowd).await;
             }
-            std::mem::swap(&mut output, &mut core.queue);
-            core.writing = true;
-            let wanted =
-                !output.records.is_empty() && store.as_ref().is_some_and(Store::wants_checkpoint);
-            let checkpoint = wanted.then(|| encode(core.branch.state()));
-            drop(core);
-
-            if let Some(store) = store.as_mut().filter(|_| !output.records.is_empty()) {
-                let began = Instant::now();
-                match checkpoint {
-                    Some(state) => store.checkpoint(&state),
-                    None => store.append(&output.records),
+            let checkpoint = {
+                let mut core = self.core();
+                if core.queue.is_empty() {
+                    let reason = core.branch.halted().unwrap_or_default();
+                    return if core.stopping { Ok(()) } else { Err(reason.into()) };
                 }
-                .map_err(|error| error.to_string())?;
-                self.metrics.iter().for_each(|metrics| metrics.committed(began.elapsed()));
-            }
-            recorder.record(&output.events).map_err(|error| error.to_string())?;
-            output.records.clear();
-            output.events.clear();
+                std::mem::swap(&mut output, &mut core.queue);
+                core.writing = true;
+                let wanted = !output.records.is_empty() && writer.wants_checkpoint();
+                wanted.then(|| encode(core.branch.state()))
+            };
+            output = writer.keep(output, checkpoint).await?;
 
-            core = self.core();
+            let mut core = self.core();
+            // Customers who are answered now tend to come straight back. Waiting for as many as
+            // were under way makes one commit do for all of them, and never delays a lone one.
+            core.crowd = if is_durable { output.replies.len() + core.queue.replies.len() } else { 0 };
             self.send(&mut output, &mut core.callers);
             core.writing = false;
+        }
+    }
+
+    async fn until(&self, holds: impl Fn(&Core) -> bool) {
+        while !holds(&self.core()) {
+            self.work.notified().await;
         }
     }
 }
@@ -253,6 +263,10 @@ impl Core {
             && output.events.is_empty()
             && !self.writing
             && self.queue.is_empty()
+    }
+
+    fn is_short_of_crowd(&self) -> bool {
+        self.queue.replies.len() < self.crowd
     }
 
     fn refusal(&self) -> Option<&'static str> {

@@ -20,6 +20,10 @@ use crate::scenario::Rules;
 
 /// Long enough to connect and to fill the caches.
 const WARM_UP: Duration = Duration::from_millis(200);
+/// The baseline and the bank take turns of at most this length, so that both meet the same moods of
+/// the machine.
+const TURN: Duration = Duration::from_millis(500);
+const FSYNCS_PER_TURN: usize = 50;
 
 #[derive(Args)]
 #[command(
@@ -135,13 +139,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         let interrupted = interruption()?;
         let work = async {
             baseline.start([BranchId(0)]).await?;
-            let yardstick = measure_baseline(&load, &baseline_routes, arguments.duration).await?;
-            let fsync =
-                scratch.as_ref().map(|directory| measure_fsync(directory.path())).transpose()?;
             if running.is_none() {
                 fleet.start(load.branches.iter().copied()).await?;
             }
-            measure_bank(&load, arguments.duration, &yardstick, fsync).await
+            let disk = scratch.as_ref().map(|directory| directory.path());
+            compare(&load, &baseline_load(&load, &baseline_routes)?, disk, arguments.duration).await
         };
         let result = tokio::select! {
             () = interrupted => Err(Exit::Failed("interrupted".into())),
@@ -152,75 +154,69 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     })
 }
 
-/// Operations a second, and the median call in microseconds.
-struct Speed {
-    rate: f64,
-    median: u64,
-}
-
-/// Sends single queries, through the same client code and as many connections as the bank gets.
-async fn measure_baseline(load: &Load, routes: &Routes, duration: Duration) -> Result<Speed, Exit> {
+/// Single queries, through the same client code and as many connections as the bank gets.
+fn baseline_load(load: &Load, routes: &Routes) -> Result<Load, Exit> {
     let address = routes.addresses().into_values().next().unwrap_or_default();
     let routes = Routes::new(load.branches.iter().map(|id| (*id, address.clone())).collect(), None);
-    let load = Load {
-        client: Client { routes },
-        mix: "query".parse().map_err(Exit::Usage)?,
-        batch: 1,
-        ..load.clone()
-    };
-    load.run(WARM_UP).await?;
-    let began = Instant::now();
-    let tally = load.run(duration).await?;
-    report("baseline", &tally, began.elapsed())
+    let mix = "query".parse().map_err(Exit::Usage)?;
+    Ok(Load { client: Client { routes }, mix, batch: 1, ..load.clone() })
 }
 
-/// The median time to append a page to a file and sync it, in microseconds.
-fn measure_fsync(directory: &Path) -> Result<u64, Exit> {
-    let (mut file, mut times) = (tempfile::tempfile_in(directory)?, histogram());
-    for _ in 0..200 {
+/// Times appending a page to a file and syncing it, in microseconds.
+fn sample_fsyncs(directory: &Path, times: &mut Histogram<u64>) -> Result<(), Exit> {
+    let mut file = tempfile::tempfile_in(directory)?;
+    for _ in 0..FSYNCS_PER_TURN {
         let began = Instant::now();
         file.write_all(&[1; 4_096]).and_then(|()| file.sync_all())?;
         times.saturating_record(began.elapsed().as_micros() as u64);
     }
-    print(format_args!("fsync     {}", percentiles(&times)))?;
-    Ok(times.value_at_quantile(0.5))
+    Ok(())
 }
 
-async fn measure_bank(
+/// Drives both loads for `duration` each, reports, and audits the bank.
+async fn compare(
     load: &Load,
+    baseline: &Load,
+    disk: Option<&Path>,
     duration: Duration,
-    baseline: &Speed,
-    fsync: Option<u64>,
 ) -> Result<(), Exit> {
-    load.run(WARM_UP).await?;
+    baseline.run(WARM_UP, &mut Tally::default()).await?;
+    load.run(WARM_UP, &mut Tally::default()).await?;
     load.spread(&load.spread(&VersionVector::default()).await?).await?;
     let mut expected = load.balances(load.branches[0]).await?;
 
-    let (began, mut lags) = (Instant::now(), histogram());
-    let tally = tokio::select! {
-        tally = load.run(duration) => tally?,
-        Err(exit) = load.sample_lag(&mut lags) => return Err(exit),
-    };
-    let sent = began.elapsed();
-    load.spread(&tally.written).await?;
-    let agreed = began.elapsed();
-    let bank = report("bank", &tally, agreed)?;
-    if !tally.written.is_empty() {
-        let last = (agreed - sent).as_secs_f64() * 1e3;
-        print(format_args!(
-            "lag       {}, and {last:.1} ms after the last write",
-            percentiles(&lags)
-        ))?;
+    let (mut bare, mut bank) = (Tally::default(), Tally::default());
+    let (mut fsyncs, mut lags) = (histogram(), histogram());
+    let turns = duration.div_duration_f64(TURN).ceil().max(1.0) as u32;
+    for _ in 0..turns {
+        baseline.run(duration / turns, &mut bare).await?;
+        disk.map(|directory| sample_fsyncs(directory, &mut fsyncs)).transpose()?;
+        tokio::select! {
+            result = load.run(duration / turns, &mut bank) => result?,
+            Err(exit) = load.sample_lag(&mut lags) => return Err(exit),
+        }
+        let sent = Instant::now();
+        load.spread(&bank.written).await?;
+        bank.took += sent.elapsed();
     }
-    let floor = baseline.median + fsync.unwrap_or(0);
+
+    report("baseline", &bare)?;
+    if disk.is_some() {
+        print(format_args!("fsync     {}", percentiles(&fsyncs)))?;
+    }
+    report("bank", &bank)?;
+    if !bank.written.is_empty() {
+        print(format_args!("lag       {}", percentiles(&lags)))?;
+    }
+    let median = |times: &Histogram<u64>| times.value_at_quantile(0.5) as f64;
     print(format_args!(
         "ratio     {:.2} x the baseline's rate; p50 {:.2} x one baseline call{}",
-        bank.rate / baseline.rate,
-        bank.median as f64 / floor.max(1) as f64,
-        if fsync.is_some() { " and one fsync" } else { "" }
+        bank.rate() / bare.rate(),
+        median(&bank.latency) / (median(&bare.latency) + median(&fsyncs)).max(1.0),
+        if disk.is_some() { " and one fsync" } else { "" }
     ))?;
 
-    tally.changes.iter().for_each(|(at, change)| expected[*at] += *change);
+    bank.changes.iter().for_each(|(at, change)| expected[*at] += *change);
     for branch in load.branches.iter() {
         let found = load.balances(*branch).await?;
         if let Some(at) = (0..expected.len()).find(|at| found[*at] != expected[*at]) {
@@ -233,14 +229,13 @@ async fn measure_bank(
     }
     print(format_args!(
         "ok: every branch's balances equal what was acknowledged ({} operations, {} refused)",
-        tally.operations, tally.refused
+        bank.operations, bank.refused
     ))
 }
 
-fn report(name: &str, tally: &Tally, took: Duration) -> Result<Speed, Exit> {
-    let rate = tally.operations as f64 / took.as_secs_f64();
-    print(format_args!("{name:9} {}, {rate:.0} operations a second", percentiles(&tally.latency)))?;
-    Ok(Speed { rate, median: tally.latency.value_at_quantile(0.5) })
+fn report(name: &str, tally: &Tally) -> Result<(), Exit> {
+    let (latency, rate) = (percentiles(&tally.latency), tally.rate());
+    print(format_args!("{name:9} {latency}, {rate:.0} operations a second"))
 }
 
 fn percentiles(microseconds: &Histogram<u64>) -> String {

@@ -84,6 +84,7 @@ pub(super) struct Load {
 pub(super) struct Tally {
     pub operations: u64,
     pub refused: u64,
+    pub took: Duration,
     /// Of whole calls, in microseconds.
     pub latency: Histogram<u64>,
     /// The acknowledged change of each account, by its place in the list.
@@ -96,10 +97,18 @@ pub(super) fn histogram() -> Histogram<u64> {
 }
 
 impl Tally {
-    fn new() -> Self {
+    /// Operations a second.
+    pub fn rate(&self) -> f64 {
+        self.operations as f64 / self.took.as_secs_f64()
+    }
+}
+
+impl Default for Tally {
+    fn default() -> Self {
         Self {
             operations: 0,
             refused: 0,
+            took: Duration::ZERO,
             latency: histogram(),
             changes: BTreeMap::new(),
             written: VersionVector::default(),
@@ -108,17 +117,19 @@ impl Tally {
 }
 
 impl Load {
-    /// Runs the sessions for `duration`, each at a branch of its own.
-    pub async fn run(&self, duration: Duration) -> Result<Tally, Exit> {
-        let end = Instant::now() + duration;
-        let tally = Arc::new(std::sync::Mutex::new(Tally::new()));
+    /// Runs the sessions for `duration`, each at one branch, and adds to `total`.
+    pub async fn run(&self, duration: Duration, total: &mut Tally) -> Result<(), Exit> {
+        let tally = Arc::new(std::sync::Mutex::new(std::mem::take(total)));
+        let began = Instant::now();
         let sessions: JoinSet<_> = (0..self.in_flight)
-            .map(|index| self.clone().session(index, end, tally.clone()))
+            .map(|index| self.clone().session(index, began + duration, tally.clone()))
             .collect();
         sessions.join_all().await.into_iter().collect::<Result<(), _>>()?;
-        Ok(Arc::into_inner(tally)
+        *total = Arc::into_inner(tally)
             .and_then(|tally| tally.into_inner().ok())
-            .expect("the sessions have ended"))
+            .expect("the sessions have ended");
+        total.took += began.elapsed();
+        Ok(())
     }
 
     async fn session(
@@ -128,7 +139,7 @@ impl Load {
         tally: Arc<std::sync::Mutex<Tally>>,
     ) -> Result<(), Exit> {
         let (mut customer, mut random) =
-            (self.customer(), fastrand::Rng::with_seed(index as u64).fork());
+            (self.customer(), fastrand::Rng::new());
         let branch = self.branches[index % self.branches.len()];
         let mut moves = Vec::new();
         loop {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
@@ -13,8 +13,8 @@ use crate::bank::{
     Text, limits,
 };
 use crate::causal::VersionVector;
-use crate::cli::Exit;
-use crate::grpc::{Client, entropy, now};
+use crate::cli::{Exit, block_on};
+use crate::grpc::{Client, Routes, entropy, now};
 use crate::scenario::Rules;
 
 /// The pause between two samples of the replication lag.
@@ -101,6 +101,16 @@ impl Tally {
     pub fn rate(&self) -> f64 {
         self.operations as f64 / self.took.as_secs_f64()
     }
+
+    fn add(&mut self, other: Self) {
+        self.operations += other.operations;
+        self.refused += other.refused;
+        self.latency += other.latency;
+        self.written.merge(&other.written);
+        for (at, change) in other.changes {
+            *self.changes.entry(at).or_default() += change;
+        }
+    }
 }
 
 impl Default for Tally {
@@ -117,30 +127,41 @@ impl Default for Tally {
 }
 
 impl Load {
-    /// Runs the sessions for `duration`, each at one branch, and adds to `total`.
+    /// Runs the sessions for `duration`, and adds to `total`. Each branch's sessions have a thread
+    /// and a connection of their own, so that one busy thread is not what is measured.
     pub async fn run(&self, duration: Duration, total: &mut Tally) -> Result<(), Exit> {
-        let tally = Arc::new(std::sync::Mutex::new(std::mem::take(total)));
         let began = Instant::now();
-        let sessions: JoinSet<_> = (0..self.in_flight)
-            .map(|index| self.clone().session(index, began + duration, tally.clone()))
-            .collect();
-        sessions.join_all().await.into_iter().collect::<Result<(), _>>()?;
-        *total = Arc::into_inner(tally)
-            .and_then(|tally| tally.into_inner().ok())
-            .expect("the sessions have ended");
+        let mut threads = JoinSet::new();
+        for (first, branch) in self.branches.iter().copied().enumerate().take(self.in_flight) {
+            let sessions = (first..self.in_flight).step_by(self.branches.len()).count();
+            let routes = &self.client.routes;
+            let routes = Routes::new(routes.addresses(), routes.tls().cloned());
+            let load = Self { client: Client { routes }, ..self.clone() };
+            threads.spawn_blocking(move || block_on(load.drive(branch, sessions, began + duration)));
+        }
+        for tally in threads.join_all().await {
+            total.add(tally?);
+        }
         total.took += began.elapsed();
         Ok(())
     }
 
+    async fn drive(self, branch: BranchId, sessions: usize, end: Instant) -> Result<Tally, Exit> {
+        let tally = Arc::new(Mutex::new(Tally::default()));
+        let sessions: JoinSet<_> =
+            (0..sessions).map(|_| self.clone().session(branch, end, tally.clone())).collect();
+        sessions.join_all().await.into_iter().collect::<Result<(), _>>()?;
+        Ok(std::mem::take(&mut tally.lock().expect("no session panics")))
+    }
+
     async fn session(
         self,
-        index: usize,
+        branch: BranchId,
         end: Instant,
-        tally: Arc<std::sync::Mutex<Tally>>,
+        tally: Arc<Mutex<Tally>>,
     ) -> Result<(), Exit> {
         let (mut customer, mut random) =
             (self.customer(), fastrand::Rng::new());
-        let branch = self.branches[index % self.branches.len()];
         let mut moves = Vec::new();
         loop {
             moves.clear();

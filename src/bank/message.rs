@@ -18,6 +18,14 @@ pub(crate) struct Envelope {
     pub(super) message: Message,
 }
 
+impl Envelope {
+    /// Whether this is a short answer, which loses nothing by overtaking other messages.
+    pub fn is_answer(&self) -> bool {
+        use Message::{Counted, Grant, NoRights, Tell};
+        matches!(self.message, Tell { round: None, .. } | Grant { .. } | NoRights | Counted { .. })
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Message {
     /// Introduces a life. `echo` is the `from` life and the `to` of the envelope that it answers.

@@ -4,9 +4,11 @@
 //! call open at a time on one long-lived connection, and puts all that has queued up meanwhile into
 //! the next. A link may drop messages, when its queue is full or a call fails, because the branch
 //! sends again whatever goes unanswered. So a stalled peer holds up nobody.
+//!
+//! Short answers ride on the reply to the call that asked for them, which halves the calls.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
@@ -33,6 +35,27 @@ pub(super) fn checksum(charter: &Charter) -> u32 {
     crc32fast::hash(&encode(charter))
 }
 
+/// Reads the envelopes of a bundle or of its reply, which must all be from this peer.
+pub(super) fn unpack(peer: BranchId, mut bytes: &[u8]) -> Result<Vec<Envelope>, Status> {
+    let mut envelopes = Vec::new();
+    while !bytes.is_empty() {
+        let envelope: Envelope;
+        (envelope, bytes) = postcard::take_from_bytes(bytes).map_err(|error| {
+            Status::invalid_argument(format!("a message is malformed: {error}"))
+        })?;
+        if BranchId::from(envelope.from) != peer {
+            return Err(Status::permission_denied(format!(
+                "branch {peer} cannot speak for another branch"
+            )));
+        }
+        envelopes.push(envelope);
+    }
+    Ok(envelopes)
+}
+
+/// Takes the answers that came back on a call.
+type Inbox = Box<dyn Fn(Vec<Envelope>) + Send + Sync>;
+
 pub(super) struct Links {
     caller: Arc<Caller>,
     open: Mutex<BTreeMap<BranchId, Link>>,
@@ -52,20 +75,37 @@ struct Caller {
     charter: Charter,
     checksum: u32,
     routes: Routes,
+    inbox: OnceLock<Inbox>,
 }
 
 impl Links {
     pub fn new(id: BranchId, charter: Charter, routes: Routes) -> Self {
         Self {
-            caller: Arc::new(Caller { id, checksum: checksum(&charter), charter, routes }),
+            caller: Arc::new(Caller {
+                id,
+                checksum: checksum(&charter),
+                charter,
+                routes,
+                inbox: OnceLock::new(),
+            }),
             open: Mutex::default(),
             delayed: Arc::new(Semaphore::new(DELAYED)),
             runtime: Handle::current(),
         }
     }
 
-    /// Never waits. May be called from any thread.
-    pub fn send(&self, peer: BranchId, envelope: Envelope) {
+    pub fn on_answers(&self, inbox: impl Fn(Vec<Envelope>) + Send + Sync + 'static) {
+        self.caller.inbox.get_or_init(|| Box::new(inbox));
+    }
+
+    /// Never waits. `reply` is that to a call which the peer has open, if there is one.
+    pub fn send(&self, peer: BranchId, envelope: Envelope, reply: Option<&mut Vec<u8>>) {
+        if let Some(reply) = reply.filter(|reply| reply.len() < BUNDLE_BYTES)
+            && envelope.is_answer()
+            && !self.caller.routes.has_faults()
+        {
+            return reply.extend(encode(&envelope));
+        }
         let Some(fate) = self.caller.routes.fate(Some(self.caller.id), Some(peer)) else { return };
         let mut open = lock(&self.open);
         let link = open.entry(peer).or_insert_with(|| {
@@ -158,10 +198,13 @@ impl Caller {
             charter: self.checksum,
             envelopes,
         };
-        match tokio::time::timeout(CALL_TIMEOUT, client.deliver(bundle)).await {
-            Ok(reply) => reply.map(drop),
-            Err(_) => Err(Status::deadline_exceeded("timed out")),
+        let reply = tokio::time::timeout(CALL_TIMEOUT, client.deliver(bundle)).await;
+        let reply = reply.map_err(|_| Status::deadline_exceeded("timed out"))??;
+        let answers = unpack(peer, &reply.get_ref().envelopes)?;
+        if let Some(inbox) = self.inbox.get().filter(|_| !answers.is_empty()) {
+            inbox(answers);
         }
+        Ok(())
     }
 
     /// Says why the peer refuses this branch, if it does.

@@ -5,7 +5,7 @@
 //! stored in one commit, logged, and only then sent. So the slower the disk, the more requests share
 //! a commit.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -40,12 +40,16 @@ pub(super) struct Node {
     ended: watch::Sender<Option<Result<(), String>>>,
 }
 
+/// The peers' open calls: the answers for each so far, and where they go.
+type Deliveries = BTreeMap<BranchId, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
+
 struct Core {
     branch: Branch,
     callers: HashMap<CallId, oneshot::Sender<Response>>,
     next_call: CallId,
-    /// Output that waits for the writer.
+    /// Output that waits for the writer, and the peers' calls that have added to it.
     queue: Output,
+    deliveries: Deliveries,
     /// How many replies the queue should hold before it is committed.
     crowd: usize,
     writing: bool,
@@ -66,6 +70,7 @@ impl Node {
             callers: HashMap::new(),
             next_call: 0,
             queue: Output::default(),
+            deliveries: Deliveries::new(),
             crowd: 0,
             writing: false,
             stopping: false,
@@ -82,6 +87,11 @@ impl Node {
             metrics,
             ended,
         });
+        let weak = Arc::downgrade(&node);
+        node.links.on_answers(move |answers| {
+            // What is turned away is sent again.
+            let _ = weak.upgrade().map(|node| node.take(answers, None));
+        });
         let this = node.clone();
         tokio::spawn(async move {
             let result = this.drain_queue(&mut writer, is_durable).await;
@@ -90,6 +100,7 @@ impl Node {
                 let mut core = this.core();
                 (core.stopping, core.writing) = (true, true);
                 core.callers.clear();
+                core.deliveries.clear();
             }
             this.links.close();
             writer.close().await;
@@ -124,14 +135,31 @@ impl Node {
         receiver.await.ok()
     }
 
-    /// Hands the branch a peer's messages, or says why it takes none now.
-    pub fn deliver(&self, peer: BranchId, envelopes: Vec<Envelope>) -> Result<(), &'static str> {
+    /// Hands the branch a peer's messages and returns its answers, or says why it takes none now.
+    pub async fn deliver(
+        &self,
+        peer: BranchId,
+        envelopes: Vec<Envelope>,
+    ) -> Result<Vec<u8>, &'static str> {
         self.links.heard_from(peer);
+        let (sender, answers) = oneshot::channel();
+        self.take(envelopes, Some((peer, sender)))?;
+        Ok(answers.await.unwrap_or_default())
+    }
+
+    fn take(
+        &self,
+        envelopes: Vec<Envelope>,
+        call: Option<(BranchId, oneshot::Sender<Vec<u8>>)>,
+    ) -> Result<(), &'static str> {
         let mut core = self.core();
         if let Some(reason) = core.refusal() {
             return Err(reason);
         }
         envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
+        if let Some((peer, sender)) = call.filter(|_| !core.branch.output().messages.is_empty()) {
+            core.deliveries.insert(peer, (Vec::new(), sender));
+        }
         self.carry_out(core);
         Ok(())
     }
@@ -193,11 +221,13 @@ impl Node {
             self.rearm.notify_one();
         }
         if core.may_skip_writer() {
-            self.send(core.branch.output(), &mut core.callers);
+            let deliveries = std::mem::take(&mut core.deliveries);
+            self.send(core.branch.output(), &mut core.callers, deliveries);
         } else {
             let (was_empty, was_short) = (core.queue.is_empty(), core.is_short_of_crowd());
             core.queue.append(core.branch.output());
-            let is_news = was_empty && !core.queue.is_empty() || was_short && !core.is_short_of_crowd();
+            let is_news =
+                was_empty && !core.queue.is_empty() || was_short && !core.is_short_of_crowd();
             if is_news && !core.writing {
                 self.work.notify_one();
             }
@@ -207,14 +237,24 @@ impl Node {
         }
     }
 
-    fn send(&self, output: &mut Output, callers: &mut HashMap<CallId, oneshot::Sender<Response>>) {
+    fn send(
+        &self,
+        output: &mut Output,
+        callers: &mut HashMap<CallId, oneshot::Sender<Response>>,
+        mut deliveries: Deliveries,
+    ) {
         for (call, response) in output.replies.drain(..) {
             if let Some(caller) = callers.remove(&call) {
                 // A caller that has gone away needs no reply.
                 let _ = caller.send(response);
             }
         }
-        output.messages.drain(..).for_each(|(peer, envelope)| self.links.send(peer, envelope));
+        for (peer, envelope) in output.messages.drain(..) {
+            self.links.send(peer, envelope, deliveries.get_mut(&peer).map(|(reply, _)| reply));
+        }
+        for (reply, caller) in deliveries.into_values() {
+            let _ = caller.send(reply);
+        }
     }
 
     /// Has queued output stored, logged and sent, until the branch has halted and none is left.
@@ -226,7 +266,7 @@ impl Node {
                 let crowd = self.until(|core| !core.is_short_of_crowd());
                 let _ = tokio::time::timeout(GATHERING, crowd).await;
             }
-            let checkpoint = {
+            let (checkpoint, deliveries) = {
                 let mut core = self.core();
                 if core.queue.is_empty() {
                     let reason = core.branch.halted().unwrap_or_default();
@@ -235,15 +275,16 @@ impl Node {
                 std::mem::swap(&mut output, &mut core.queue);
                 core.writing = true;
                 let wanted = !output.records.is_empty() && writer.wants_checkpoint();
-                wanted.then(|| encode(core.branch.state()))
+                (wanted.then(|| encode(core.branch.state())), std::mem::take(&mut core.deliveries))
             };
             output = writer.keep(output, checkpoint).await?;
 
             let mut core = self.core();
             // Customers who are answered now tend to come straight back. Waiting for as many as
             // were under way makes one commit do for all of them, and never delays a lone one.
-            core.crowd = if is_durable { output.replies.len() + core.queue.replies.len() } else { 0 };
-            self.send(&mut output, &mut core.callers);
+            core.crowd =
+                if is_durable { output.replies.len() + core.queue.replies.len() } else { 0 };
+            self.send(&mut output, &mut core.callers, deliveries);
             core.writing = false;
         }
     }

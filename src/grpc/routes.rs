@@ -81,6 +81,10 @@ impl Routes {
         lock(&self.table).stage = (!stage.faults.is_empty()).then_some((stage, random));
     }
 
+    pub(super) fn has_faults(&self) -> bool {
+        lock(&self.table).stage.is_some()
+    }
+
     /// What the staged faults do to a message that is sent now.
     pub(super) fn fate(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Fate> {
         match &mut lock(&self.table).stage {

@@ -9,12 +9,12 @@ use tonic::codegen::{BoxFuture, Service, http};
 use tonic::server::NamedService;
 use tonic::{Code, Request, Response, Status};
 
-use super::link::{PROTOCOL, checksum};
+use super::link::{PROTOCOL, checksum, unpack};
 use super::metrics::Metrics;
 use super::node::Node;
 use super::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
 use super::{Holder, wire};
-use crate::bank::{self, BranchId, Charter, Envelope, ProblemKind, SHARED, Withdrawals, encode};
+use crate::bank::{self, BranchId, Charter, ProblemKind, SHARED, Withdrawals, encode};
 
 /// Both services. They are up before the branch has read its disk, and turn calls away until then.
 pub(super) struct Desk {
@@ -149,21 +149,11 @@ impl Peer for Desk {
                 encode(&self.charter).into(),
             ));
         }
-        let (mut envelopes, mut rest) = (Vec::new(), bundle.envelopes.as_slice());
-        while !rest.is_empty() {
-            let envelope: Envelope;
-            (envelope, rest) = postcard::take_from_bytes(rest).map_err(|error| {
-                Status::invalid_argument(format!("a message is malformed: {error}"))
-            })?;
-            if BranchId::from(envelope.from) != from {
-                return Err(Status::permission_denied(format!(
-                    "branch {from} cannot speak for another branch"
-                )));
-            }
-            envelopes.push(envelope);
-        }
-        self.node()?.deliver(from, envelopes).map_err(Status::resource_exhausted)?;
-        Ok(Response::new(proto::Delivered {}))
+        let envelopes = unpack(from, &bundle.envelopes)?;
+        let answers = self.node()?.deliver(from, envelopes).await;
+        Ok(Response::new(proto::Delivered {
+            envelopes: answers.map_err(Status::resource_exhausted)?,
+        }))
     }
 }
 

@@ -137,7 +137,8 @@ impl Load {
             let routes = &self.client.routes;
             let routes = Routes::new(routes.addresses(), routes.tls().cloned());
             let load = Self { client: Client { routes }, ..self.clone() };
-            threads.spawn_blocking(move || block_on(load.drive(branch, sessions, began + duration)));
+            threads
+                .spawn_blocking(move || block_on(load.drive(branch, sessions, began + duration)));
         }
         for tally in threads.join_all().await {
             total.add(tally?);
@@ -160,8 +161,7 @@ impl Load {
         end: Instant,
         tally: Arc<Mutex<Tally>>,
     ) -> Result<(), Exit> {
-        let (mut customer, mut random) =
-            (self.customer(), fastrand::Rng::new());
+        let (mut customer, mut random) = (self.customer(), fastrand::Rng::new());
         let mut moves = Vec::new();
         loop {
             moves.clear();

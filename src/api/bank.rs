@@ -16,7 +16,8 @@ use crate::store::Store;
 
 /// A bank to open sessions with: branches in this process, or a connection to running ones.
 ///
-/// Dropping it stops the branches that it started. [`Bank::stop`] also waits for them.
+/// Dropping it stops the branches that it started, so keep it as long as its sessions. Use
+/// [`Bank::stop`] to also wait until they have stopped and their data directories are free.
 pub struct Bank {
     client: Client,
     pacing: Pacing,
@@ -73,12 +74,16 @@ impl Bank {
     /// Stops the branches in this process, and reports the first that had failed. Writes that are
     /// not yet propagated stay on the disk if there is one.
     pub async fn stop(self) -> Result<(), Error> {
-        let mut result = Ok(());
-        for server in self.servers {
-            result = result.and(server.stop().await);
-        }
-        result.map_err(Error::Branch)
+        stop_all(self.servers).await.map_err(|message| Error::Branch { message })
     }
+}
+
+async fn stop_all(servers: Vec<Server>) -> Result<(), String> {
+    let mut result = Ok(());
+    for server in servers {
+        result = result.and(server.stop().await);
+    }
+    result
 }
 
 impl fmt::Debug for Bank {
@@ -125,7 +130,7 @@ impl BankBuilder {
 
     /// Starts the branches on the current tokio runtime, each on a free loopback port.
     pub async fn start(self) -> Result<Bank, Error> {
-        let require = |holds: bool, rule: String| holds.then_some(()).ok_or(Error::Invalid(rule));
+        let require = |holds: bool, rule: String| holds.then_some(()).ok_or(Error::invalid(rule));
         require(
             (1..=limits::BRANCHES).contains(&(self.branches as usize)),
             format!("a bank has from 1 to {} branches", limits::BRANCHES),
@@ -134,7 +139,10 @@ impl BankBuilder {
             (Money::ZERO..=Money::MAX).contains(&self.opening),
             format!("the opening balance must be from 0 to {}", Money::MAX),
         )?;
-        require(self.rules.delay <= limits::DURATION, "the delay must be at most 24 hours".into())?;
+        require(
+            self.rules.delay <= limits::DURATION,
+            "the delay must be at most 24 hours".to_owned(),
+        )?;
 
         let branches = (1..=self.branches).map(BranchId).collect();
         let charter =
@@ -142,7 +150,7 @@ impl BankBuilder {
         let founding = founding_life(self.data_dir.as_deref(), &charter);
         // The branches share one table of routes, and so one connection to each.
         let (routes, mut addresses, mut servers) = (Routes::default(), BTreeMap::new(), Vec::new());
-        for id in charter.branches.iter().copied() {
+        for id in Store::old_before_new(self.data_dir.as_deref(), &charter).concat() {
             let setup = Setup {
                 id,
                 charter: charter.clone(),
@@ -154,9 +162,14 @@ impl BankBuilder {
                 routes: routes.clone(),
                 recorder: Recorder::default(),
             };
-            let server = Server::start(setup)
-                .await
-                .map_err(|error| Error::Branch(format!("branch {id}: {error}")))?;
+            let server = match Server::start(setup).await {
+                Ok(server) => server,
+                Err(error) => {
+                    // The caller may try again at once, so the directories must be free.
+                    let _ = stop_all(servers).await;
+                    return Err(Error::Branch { message: format!("branch {id}: {error}") });
+                }
+            };
             addresses.insert(id, server.address.to_string());
             servers.push(server);
         }
@@ -170,15 +183,16 @@ impl BankBuilder {
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Connector {
-    file: Option<PathBuf>,
+    files: Vec<PathBuf>,
     addresses: BTreeMap<BranchId, String>,
     tls: Option<PathBuf>,
 }
 
 impl Connector {
     /// Adds the branches of an input file, such as the one that `launcher init` writes.
-    pub fn file(self, path: impl AsRef<Path>) -> Self {
-        Self { file: Some(path.as_ref().into()), ..self }
+    pub fn file(mut self, path: impl AsRef<Path>) -> Self {
+        self.files.push(path.as_ref().into());
+        self
     }
 
     /// Adds a branch at `host:port`.
@@ -194,24 +208,25 @@ impl Connector {
 
     /// Reads the files. Each branch is called when a session first needs it.
     pub fn connect(self) -> Result<Bank, Error> {
-        let invalid = |error: &dyn fmt::Display| Error::Invalid(error.to_string());
         let mut addresses = BTreeMap::new();
-        if let Some(path) = &self.file {
-            let (scenario, warnings) = Scenario::read(path).map_err(|error| invalid(&error))?;
+        for path in &self.files {
+            let (scenario, warnings) = Scenario::read(path).map_err(Error::invalid)?;
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-            addresses = scenario.addresses(BASE_PORT).map_err(Error::Invalid)?;
+            addresses.extend(scenario.addresses(BASE_PORT).map_err(Error::invalid)?);
         }
         addresses.extend(self.addresses);
         if addresses.is_empty() {
-            return Err(invalid(&"there is no branch to connect to: give a file or an address"));
+            return Err(Error::invalid(
+                "there is no branch to connect to: give a file or an address",
+            ));
         }
         let tls = self
             .tls
             .map(|directory| Tls::load(&directory, Holder::Customer))
             .transpose()
-            .map_err(|error| invalid(&error))?;
+            .map_err(Error::invalid)?;
         let routes = Routes::new(addresses, tls);
-        routes.validate().map_err(Error::Invalid)?;
+        routes.validate().map_err(Error::invalid)?;
         Ok(Bank {
             client: Client { routes },
             pacing: Rules::default().pacing(),

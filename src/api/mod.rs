@@ -27,41 +27,79 @@ pub enum Error {
         balance: Money,
     },
     /// The branch did not catch up with the session in time.
-    #[error("{0}")]
-    Behind(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Behind {
+        /// The details, for a person to read.
+        message: String,
+    },
     /// The money is there, but the branch could not get the rights to it in time.
-    #[error("{0}")]
-    OutOfReach(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    OutOfReach {
+        /// The details, for a person to read.
+        message: String,
+    },
     /// The branch was down or overloaded until the time-out.
-    #[error("{0}")]
-    Unavailable(String),
-    /// A write may or may not have been applied. See [`Session::settle`].
-    #[error("{0}")]
-    OutcomeUnknown(String),
-    /// The operation was not sent, because an earlier write is still unsettled.
-    #[error("an earlier write could not be settled, so this operation was not sent: {0}")]
-    Unsettled(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Unavailable {
+        /// The details, for a person to read.
+        message: String,
+    },
+    /// A write may or may not have been applied. Sending it again could apply it twice.
+    #[error("{message}")]
+    #[non_exhaustive]
+    OutcomeUnknown {
+        /// The details, for a person to read.
+        message: String,
+        /// Whether [`Session::settle`] can still find out. If not, the branch has lost its record
+        /// of the write, and only the balance can tell.
+        can_settle: bool,
+    },
+    /// The operation was not sent, because an earlier write waits for [`Session::settle`].
+    #[error("the outcome of an earlier write is unknown, so nothing was sent: settle it first")]
+    #[non_exhaustive]
+    Unsettled,
     /// The session names a write that no branch has any more. Only a new session can go on.
-    #[error("{0}")]
-    SessionLost(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    SessionLost {
+        /// The details, for a person to read.
+        message: String,
+    },
     /// An argument, a token or a file is not valid.
-    #[error("{0}")]
-    Invalid(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The details, for a person to read.
+        message: String,
+    },
     /// A branch in this process could not start, or stopped by itself.
-    #[error("{0}")]
-    Branch(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Branch {
+        /// The details, for a person to read.
+        message: String,
+    },
 }
 
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
-        let variant = match failure.kind {
-            _ if failure.unknown => Self::OutcomeUnknown,
-            Some(ProblemKind::Behind) => Self::Behind,
-            Some(ProblemKind::OutOfReach) => Self::OutOfReach,
-            Some(ProblemKind::Lost) => Self::SessionLost,
-            Some(ProblemKind::Invalid) => Self::Invalid,
-            Some(ProblemKind::Overloaded | ProblemKind::Forgotten) | None => Self::Unavailable,
-        };
-        variant(failure.text)
+impl Error {
+    fn invalid(cause: impl std::fmt::Display) -> Self {
+        Self::Invalid { message: cause.to_string() }
+    }
+
+    fn from_failure(failure: Failure, can_settle: bool) -> Self {
+        let message = failure.text;
+        match failure.kind {
+            _ if failure.unknown => Self::OutcomeUnknown { message, can_settle },
+            Some(ProblemKind::Behind) => Self::Behind { message },
+            Some(ProblemKind::OutOfReach) => Self::OutOfReach { message },
+            Some(ProblemKind::Lost) => Self::SessionLost { message },
+            Some(ProblemKind::Invalid) => Self::Invalid { message },
+            Some(ProblemKind::Overloaded | ProblemKind::Forgotten) | None => {
+                Self::Unavailable { message }
+            }
+        }
     }
 }

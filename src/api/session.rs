@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use super::{Error, Token};
 use crate::bank::{
-    Answer, BranchId, Customer, CustomerId, Done, Failure, Money, Operation, Outbox, Pacing, Target,
+    Answer, BranchId, Customer, CustomerId, Money, Operation, Outbox, Pacing, Target,
 };
 use crate::grpc::{Client, entropy, now};
 
 /// One customer's view of the bank, which keeps its guarantees from branch to branch.
 ///
 /// An operation is tried until it is answered or the time-out passes, and a write is applied at most
-/// once however often it is tried. That also holds if you drop an operation's future: a write that
-/// was under way is settled before the next operation.
+/// once however often it is tried. If a write ends in [`Error::OutcomeUnknown`], or you drop its
+/// future while it is under way, the session takes no operation until you [settle](Self::settle)
+/// it. So a loop that repeats a failed call cannot pay twice while the outcome can still be found.
 pub struct Session {
     client: Client,
     branches: Arc<[BranchId]>,
@@ -47,7 +48,8 @@ impl Session {
         self
     }
 
-    /// Sets how long an operation is tried. The default is 30 s.
+    /// Sets how long an operation is tried. The default is 30 s, plus the delay for a bank in this
+    /// process.
     pub fn set_timeout(&mut self, timeout: Duration) -> &mut Self {
         self.customer.pacing().timeout = timeout;
         self
@@ -139,47 +141,48 @@ impl Session {
             .map(Into::into))
     }
 
-    /// Finds out what became of a write that ended in [`Error::OutcomeUnknown`], and applies it if
-    /// it never arrived. Returns the balance after it, or `None` if no write was unsettled.
+    /// Finds out what became of a write that ended in [`Error::OutcomeUnknown`] or was dropped, and
+    /// applies it if it never arrived. Returns what the write would have: the balance after it, or
+    /// its error. `None` means that no write waits to be settled, and says nothing of earlier ones.
     ///
-    /// The next operation does this by itself, but does not report whether the write was refused.
     /// If the branch has lost its state meanwhile, the outcome stays unknown for good: this returns
-    /// that error once, and the session goes on.
+    /// that error once, with `can_settle` false, and the session goes on.
     pub async fn settle(&mut self) -> Result<Option<Money>, Error> {
         let mut outbox = Outbox::new(false);
         self.customer.abandon();
         if self.customer.settle(now(), &mut outbox).is_none() {
             return Ok(None);
         }
-        Ok(Some(
-            last_answer(self.client.complete(&mut self.customer, &mut outbox, |_| {}).await)?
-                .balance,
-        ))
+        Ok(Some(self.complete(outbox).await?.balance))
     }
 
     async fn perform(&mut self, operation: Operation) -> Result<Answer, Error> {
-        operation.validate().map_err(Error::Invalid)?;
+        operation.validate().map_err(Error::invalid)?;
         if let Target::Branch(branch) = self.target
             && !self.branches.contains(&branch)
         {
-            return Err(Error::Invalid(format!("the bank has no branch {branch}")));
+            return Err(Error::invalid(format!("the bank has no branch {branch}")));
         }
-        match self.settle().await {
-            Ok(_) | Err(Error::Refused { .. }) => {}
-            Err(error) => return Err(Error::Unsettled(error.to_string())),
+        self.customer.abandon();
+        if self.customer.has_write_at_risk() {
+            return Err(Error::Unsettled);
         }
         let mut outbox = Outbox::new(false);
         self.customer.begin(now(), self.target, vec![operation], &mut outbox);
-        last_answer(self.client.complete(&mut self.customer, &mut outbox, |_| {}).await)
+        self.complete(outbox).await
     }
-}
 
-fn last_answer((mut done, failure): (Vec<Done>, Option<Failure>)) -> Result<Answer, Error> {
-    failure.map_or(Ok(()), Err)?;
-    let answer = done.pop().expect("a job that did not fail has an answer").answer;
-    match answer.refusal {
-        Some(reason) => Err(Error::Refused { reason, balance: answer.balance }),
-        None => Ok(answer),
+    async fn complete(&mut self, mut outbox: Outbox) -> Result<Answer, Error> {
+        let (mut done, failure) =
+            self.client.complete(&mut self.customer, &mut outbox, |_| {}).await;
+        if let Some(failure) = failure {
+            return Err(Error::from_failure(failure, self.customer.has_write_at_risk()));
+        }
+        let answer = done.pop().expect("a job that did not fail has an answer").answer;
+        match answer.refusal {
+            Some(reason) => Err(Error::Refused { reason, balance: answer.balance }),
+            None => Ok(answer),
+        }
     }
 }
 

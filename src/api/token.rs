@@ -44,11 +44,11 @@ impl FromStr for Token {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let malformed = |cause: &dyn fmt::Display| {
-            Error::Invalid(format!("the session token is malformed: {cause}"))
+            Error::invalid(format!("the session token is malformed: {cause}"))
         };
         let Version { format } = serde_json::from_str(text).map_err(|error| malformed(&error))?;
         if format != FORMAT {
-            return Err(Error::Invalid(format!(
+            return Err(Error::invalid(format!(
                 "the session token has format {format}, and this program reads format {FORMAT}"
             )));
         }

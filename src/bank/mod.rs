@@ -43,6 +43,11 @@ pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {
     postcard::to_extend(value, Vec::with_capacity(128)).expect("plain data can always be encoded")
 }
 
+/// `1 write`, `2 writes`.
+pub(crate) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// `branch 3`, or `branches 2, 3 and 5`. A long list is cut short.
 pub(crate) fn name_branches(branches: impl IntoIterator<Item = BranchId>) -> String {
     const NAMED: usize = 8;

@@ -38,7 +38,7 @@ impl fmt::Display for CustomerId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Target {
-    /// This branch, however long it takes to catch up.
+    /// This branch and no other, even while it is down or behind.
     Branch(BranchId),
     /// Any branch that is up and covers the session.
     Any,

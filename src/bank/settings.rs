@@ -59,7 +59,7 @@ impl Withdrawals {
 }
 
 /// What a branch does for a session that it does not cover.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum OnBehind {
     /// Answer `failed`, so that the customer tries again

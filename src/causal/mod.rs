@@ -32,7 +32,10 @@
 //! - Causal delivery leaves concurrent writes in any order. They must commute, or be settled by
 //!   [`Write::rank`].
 //! - A replica that loses its state must come back as a new [`Origin`], or it would give an old
-//!   name to a new write.
+//!   name to a new write. The same goes for a clone of a [`Log`], and for a stored one that is not
+//!   the latest: store the log before a write leaves it.
+//! - The serde forms of these types can be stored, and later versions read them. A stored log leaves
+//!   out the writes that wait for their causes, as if the network had lost them.
 
 mod log;
 mod session;

@@ -101,7 +101,7 @@ impl Default for Guarantees {
 
 /// A list of guarantees held a word that names none.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not a guarantee: write all, none, or a list of ryw, mr, mw and wfr")]
+#[error("{0:?} is not a guarantee: write a list of ryw, mr, mw and wfr, or just all or none")]
 pub struct UnknownGuarantee(String);
 
 impl FromStr for Guarantees {

@@ -4,12 +4,12 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use super::logging::{BRIEFLY, LogOptions};
 use super::options::{BranchRules, DEPLOYMENT, Network};
 use super::{EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, read_scenario};
-use crate::bank::{BranchId, name_branches};
+use crate::bank::{BranchId, count, name_branches};
 use crate::grpc::{Holder, Server, Setup};
 use crate::scenario::Rules;
 
@@ -50,7 +50,7 @@ struct Arguments {
 
 /// The `branch` program.
 pub fn main() -> ExitCode {
-    conclude(|| run(Arguments::parse()))
+    conclude(|| run(super::parse(Arguments::command())))
 }
 
 fn run(arguments: Arguments) -> Result<(), Exit> {
@@ -109,7 +109,8 @@ fn run(arguments: Arguments) -> Result<(), Exit> {
         let unshared = if is_durable { 0 } else { server.unshared_writes().await };
         if unshared > 0 {
             tracing::warn!(
-                "Branch({id}): No peer has acknowledged its last {unshared} writes, and only --data-dir would keep them"
+                "Branch({id}): No peer has acknowledged its last {}, which only --data-dir would keep",
+                count(unshared, "write")
             );
         }
         server

@@ -16,7 +16,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 use super::Exit;
 use super::options::RECORDING;
 use crate::grpc::now;
-use crate::history::{Line, LogTarget, Outlet, Process, Recorder, Style, timestamp};
+use crate::history::{Line, LogTarget, Outlet, Process, Recorder, Style};
 
 /// Standard error, once a reader that stops could stall a bank, and how long the exit waits for it.
 static STANDARD_ERROR: OnceLock<(Outlet, Style, Duration)> = OnceLock::new();
@@ -160,7 +160,7 @@ struct Clock(Style);
 
 impl tracing_subscriber::fmt::time::FormatTime for Clock {
     fn format_time(&self, writer: &mut Writer<'_>) -> fmt::Result {
-        let time = timestamp(now(), self.0.utc_offset);
+        let time = self.0.timestamp(now());
         if self.0.json { write!(writer, "{time}") } else { write!(writer, "[{time}]") }
     }
 }

@@ -6,7 +6,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::Exit;
 use crate::bank::{OnBehind, Sizes, Withdrawals, limits, parse_duration, show_duration};
@@ -19,13 +20,28 @@ pub(super) const CONSISTENCY: &str = "Consistency";
 pub(super) const RECORDING: &str = "Log and history";
 pub(super) const DEPLOYMENT: &str = "Deployment";
 
+/// Deriving this from the enum would make clap a part of the library's API.
+const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
+    (OnBehind::Fail, "fail", "Answer `failed`, so that the customer tries again"),
+    (OnBehind::Wait, "wait", "Hold the request until the missing writes arrive"),
+    (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
+];
+
+fn on_behind_parser() -> impl TypedValueParser<Value = OnBehind> {
+    let words = ON_BEHIND.map(|(_, word, help)| PossibleValue::new(word).help(help));
+    PossibleValuesParser::new(words).map(|given| {
+        let listed = ON_BEHIND.iter().find(|(_, word, _)| *word == given);
+        listed.expect("clap lets only these words through").0
+    })
+}
+
 #[derive(Args, Clone, Debug)]
 pub(super) struct BranchRules {
     /// How long a write stays at its branch before it is propagated [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, env = "SESSION_BANK_DELAY", help_heading = TIMING)]
     pub delay: Option<Duration>,
     /// What a branch does for a session that it does not cover [default: fail]
-    #[arg(long, value_name = "ACTION", env = "SESSION_BANK_ON_BEHIND", help_heading = CONSISTENCY)]
+    #[arg(long, value_name = "ACTION", value_parser = on_behind_parser(), env = "SESSION_BANK_ON_BEHIND", help_heading = CONSISTENCY)]
     pub on_behind: Option<OnBehind>,
     /// What a branch checks before money leaves an account [default: escrow]
     #[arg(long, value_name = "MODE", env = "SESSION_BANK_WITHDRAWALS", help_heading = CONSISTENCY)]
@@ -76,12 +92,11 @@ impl CustomerRules {
 /// The flags that lead to these rules, each with a space before it.
 pub(super) fn flags(rules: &Rules) -> String {
     let spell = |rules: &Rules| {
-        let on_behind =
-            rules.on_behind.to_possible_value().map(|value| value.get_name().to_owned());
+        let on_behind = ON_BEHIND.iter().find(|(action, ..)| *action == rules.on_behind);
         [
             format!(" --guarantees {}", rules.guarantees),
             format!(" --withdrawals {}", rules.withdrawals.name()),
-            format!(" --on-behind {}", on_behind.unwrap_or_default()),
+            format!(" --on-behind {}", on_behind.map_or("", |(_, word, _)| word)),
             format!(" --delay {}", show_duration(rules.delay)),
             format!(" --retry {}", show_duration(rules.retry)),
             format!(" --timeout {}", show_duration(rules.timeout)),

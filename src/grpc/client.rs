@@ -24,6 +24,7 @@ pub(crate) struct Vitals {
     pub rights: Option<Money>,
     pub recovering: bool,
     pub held: u64,
+    pub refusals: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -39,7 +40,15 @@ impl Client {
         if let Err(CallError::NoReply(_)) = result {
             self.routes.hang_up(call.branch);
         }
-        result
+        result.map_err(|error| self.advise(error))
+    }
+
+    fn advise(&self, error: CallError) -> CallError {
+        match error {
+            CallError::NoReply(cause) => CallError::NoReply(self.routes.advise(cause)),
+            CallError::Unreachable(cause) => CallError::Unreachable(self.routes.advise(cause)),
+            other => other,
+        }
     }
 
     pub async fn vitals(
@@ -54,7 +63,8 @@ impl Client {
             stub.status(proto::StatusRequest { account: account.into() }),
         )
         .await;
-        let reply = reply.map_err(|_| CallError::timed_out())??.into_inner();
+        let reply = reply.map_err(|_| CallError::timed_out())?;
+        let reply = reply.map_err(|status| self.advise(status.into()))?.into_inner();
         Ok(Vitals {
             applied: wire::read_vector(&reply.applied),
             balance: wire::read_balance(&reply.balance)?,
@@ -63,6 +73,7 @@ impl Client {
                 .transpose()?,
             recovering: reply.recovering,
             held: reply.held,
+            refusals: reply.refusals,
         })
     }
 

@@ -76,6 +76,8 @@ struct Caller {
     checksum: u32,
     routes: Routes,
     inbox: OnceLock<Inbox>,
+    /// Why each peer refused the last call, if it did.
+    refusals: Mutex<BTreeMap<BranchId, String>>,
 }
 
 impl Links {
@@ -87,6 +89,7 @@ impl Links {
                 charter,
                 routes,
                 inbox: OnceLock::new(),
+                refusals: Mutex::default(),
             }),
             open: Mutex::default(),
             delayed: Arc::new(Semaphore::new(DELAYED)),
@@ -137,6 +140,10 @@ impl Links {
         }
     }
 
+    pub fn refusals(&self) -> Vec<String> {
+        lock(&self.caller.refusals).values().cloned().collect()
+    }
+
     pub fn close(&self) {
         lock(&self.open).values().for_each(|link| link.task.abort());
     }
@@ -160,7 +167,14 @@ impl Caller {
             {
                 envelopes.extend(encode(&next));
             }
-            let Err(status) = self.call(peer, envelopes).await else {
+            let result = self.call(peer, envelopes).await;
+            let refusal =
+                result.as_ref().err().and_then(|status| self.explain_refusal(peer, status));
+            match &refusal {
+                Some(why) => lock(&self.refusals).insert(peer, why.clone()),
+                None => lock(&self.refusals).remove(&peer),
+            };
+            let Err(status) = result else {
                 if reported.take().is_some() {
                     tracing::warn!("Branch({}): Branch({peer}) is in reach again", self.id);
                 }
@@ -168,12 +182,11 @@ impl Caller {
                 continue;
             };
             self.routes.hang_up(peer);
-            let refusal = self.explain_refusal(peer, &status);
             let is_late =
                 failing_since.get_or_insert_with(Instant::now).elapsed() >= TOLERATED_ABSENCE;
-            let trouble = refusal
-                .clone()
-                .unwrap_or_else(|| format!("Cannot reach Branch({peer}): {}", root_cause(&status)));
+            let trouble = refusal.clone().unwrap_or_else(|| {
+                format!("Cannot reach Branch({peer}): {}", self.routes.advise(root_cause(&status)))
+            });
             if refusal.is_some() && reported != refusal || is_late && reported.is_none() {
                 tracing::warn!("Branch({}): {}; will keep trying", self.id, Escaped(&trouble));
                 reported = Some(trouble);

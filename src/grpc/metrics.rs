@@ -57,7 +57,15 @@ impl Metrics {
             held.clone(),
         );
         registry.register("applied_writes", "Writes applied, whoever took them", applied.clone());
-        Self { registry: Arc::new(registry), requests, latency, commits, lag, held, applied }
+        let metrics =
+            Self { registry: Arc::new(registry), requests, latency, commits, lag, held, applied };
+        // A counter that first appears at 1 would hide its first increase.
+        let problems = super::wire::PROBLEMS.map(|(.., name)| name);
+        ["success", "refused"]
+            .into_iter()
+            .chain(problems)
+            .for_each(|outcome| metrics.count(outcome, 0));
+        metrics
     }
 
     pub fn answered(&self, response: &Response, took: Duration) {

@@ -3,7 +3,7 @@
 //! | module | its job |
 //! | --- | --- |
 //! | [`wire`] | turns protobuf messages into the bank's types and back |
-//! | [`node`] | feeds one branch, and carries out its output: store, log, send |
+//! | [`node`], [`writer`] | feeds one branch, and carries out its output: store, log, send |
 //! | [`service`], [`server`] | the gRPC services of a branch, and starting and stopping them |
 //! | [`link`] | the connections to its peers |
 //! | [`client`] | a customer's calls |

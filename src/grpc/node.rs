@@ -26,6 +26,7 @@ use crate::store::Store;
 const BACKLOG: usize = 65_536;
 /// The longest that a commit waits for more requests.
 const GATHERING: Duration = Duration::from_millis(1);
+const STANDING_WAIT: Duration = Duration::from_secs(2);
 const POISONED: &str = "a branch that has panicked must not go on";
 
 pub(super) struct Node {
@@ -102,6 +103,7 @@ impl Node {
                 core.callers.clear();
                 core.deliveries.clear();
             }
+            this.rearm.notify_one();
             this.links.close();
             writer.close().await;
             this.ended.send_replace(Some(result));
@@ -115,7 +117,11 @@ impl Node {
         let receiver = {
             let mut core = self.core();
             if let Some(reason) = core.refusal() {
-                return Some(Err(ProblemKind::Overloaded.because(reason)));
+                let failure =
+                    self.failure().map(|cause| format!("the branch has stopped: {cause}"));
+                return Some(
+                    Err(ProblemKind::Overloaded.because(failure.unwrap_or(reason.into()))),
+                );
             }
             core.next_call += 1;
             let call = core.next_call;
@@ -164,21 +170,26 @@ impl Node {
         Ok(())
     }
 
-    /// How the branch stands, once all that this reveals is stored.
+    /// How the branch stands, once all that this reveals is stored. `None` if that takes too long.
     pub async fn standing(&self, account: &str) -> Option<Standing> {
         let standing = self.core().branch.standing(account);
         let probe = Request::probe(Default::default(), Default::default());
-        self.request(probe).await?.ok().map(|_| standing)
+        tokio::time::timeout(STANDING_WAIT, self.request(probe)).await.ok()??.ok().map(|_| standing)
     }
 
     /// Asks the branch to stop. [`Self::ended`] says when it has.
-    pub fn stop(&self) {
+    pub fn stop(&self, is_final: bool) {
         let mut core = self.core();
-        if !core.stopping {
-            core.branch.stop(now());
+        if core.is_running() {
+            core.branch.stop(now(), is_final);
             core.stopping = true;
             self.carry_out(core);
         }
+    }
+
+    /// Why the branch has stopped by itself, if it has.
+    fn failure(&self) -> Option<String> {
+        self.ended.borrow().clone()?.err()
     }
 
     pub async fn ended(&self) -> Result<(), String> {
@@ -224,6 +235,10 @@ impl Node {
             let deliveries = std::mem::take(&mut core.deliveries);
             self.send(core.branch.output(), &mut core.callers, deliveries);
         } else {
+            if core.queue.len() >= BACKLOG {
+                // Timers go on while the disk stalls. What they repeat, they repeat again later.
+                core.branch.output().messages.clear();
+            }
             let (was_empty, was_short) = (core.queue.is_empty(), core.is_short_of_crowd());
             core.queue.append(core.branch.output());
             let is_news =
@@ -306,12 +321,16 @@ impl Core {
             && self.queue.is_empty()
     }
 
+    fn is_running(&self) -> bool {
+        !self.stopping && self.branch.halted().is_none()
+    }
+
     fn is_short_of_crowd(&self) -> bool {
         self.queue.replies.len() < self.crowd
     }
 
     fn refusal(&self) -> Option<&'static str> {
-        if self.stopping {
+        if !self.is_running() {
             Some("the branch is stopping")
         } else if self.queue.len() >= BACKLOG {
             Some("the branch is overloaded: its disk or its log cannot keep up")

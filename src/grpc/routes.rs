@@ -110,6 +110,21 @@ impl Routes {
         lock(&self.table).channels.remove(&branch);
     }
 
+    /// Adds advice to the cause of a failed call, where it is what a mismatch in TLS looks like.
+    pub(super) fn advise(&self, cause: String) -> String {
+        let says = |signs: &[&str]| signs.iter().any(|sign| cause.contains(sign));
+        match self.tls {
+            None if says(&["frame with invalid size", "broken pipe"]) => {
+                cause + "; if the branch uses TLS, give --tls DIR"
+            }
+            Some(_) if says(&["corrupt message"]) => cause + "; the branch may run without --tls",
+            Some(_) if says(&["BadSignature", "UnknownIssuer"]) => {
+                cause + "; the certificates may be from another `launcher init`"
+            }
+            _ => cause,
+        }
+    }
+
     /// Finds what would make every call fail: an address or a key that cannot be used.
     pub fn validate(&self) -> Result<(), String> {
         self.addresses()

@@ -169,10 +169,15 @@ impl Server {
         standing.and_then(|standing| standing.lag.iter().map(|(_, lag)| *lag).min()).unwrap_or(0)
     }
 
+    /// Begins to stop, and records no final state for a checker to compare.
+    pub fn cut_short(&self) {
+        self.node.stop(false);
+    }
+
     /// Stores and answers what is under way, and stops. Takes a few seconds at most.
     pub async fn stop(mut self) -> Result<(), String> {
         report(&self.health, ServingStatus::NotServing).await;
-        self.node.stop();
+        self.node.stop(true);
         let ended = tokio::time::timeout(LAST_COMMIT, self.node.ended()).await;
         self.shutdown.take();
         // tonic would wait for ever for a stream that stays open.
@@ -185,15 +190,14 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.node.stop();
+        self.cut_short();
     }
 }
 
 /// The life for all branches to begin with, if none of them has ever run under `data_dir`.
 pub(crate) fn founding_life(data_dir: Option<&Path>, charter: &Charter) -> Option<u64> {
-    let has_run =
-        |bank| charter.branches.iter().any(|id| Store::exists(&Store::directory(bank, *id)));
-    (!data_dir.is_some_and(has_run)).then(new_life)
+    let [old, _] = Store::old_before_new(data_dir, charter);
+    old.is_empty().then(new_life)
 }
 
 /// The transport settings of a branch, which the benchmark's baseline shares.

@@ -98,8 +98,9 @@ impl BankSystem for Desk {
     ) -> Result<Response<proto::StatusReply>, Status> {
         let account = Some(call.get_ref().account.as_str()).filter(|name| !name.is_empty());
         let standing = self.node()?.standing(account.unwrap_or(&SHARED)).await;
-        let standing =
-            standing.ok_or_else(|| Status::unavailable("the branch is stopping or overloaded"))?;
+        let standing = standing.ok_or_else(|| {
+            Status::unavailable("the branch is stopping, overloaded or waiting for its disk")
+        })?;
         let has_rights = self.charter.withdrawals == Withdrawals::Escrow;
         Ok(Response::new(proto::StatusReply {
             applied: wire::vector(&standing.applied),
@@ -107,6 +108,7 @@ impl BankSystem for Desk {
             rights: if has_rights { standing.rights.to_string() } else { String::new() },
             recovering: standing.recovering,
             held: standing.held as u64,
+            refusals: self.node()?.links.refusals(),
         }))
     }
 }

@@ -14,7 +14,7 @@ use crate::causal::{Origin, VersionVector, WriteId};
 
 const TOKEN_FORMAT: u8 = 1;
 const PROBLEM_TRAILER: &str = "bank-problem";
-const PROBLEMS: [(ProblemKind, Code, &str); 6] = [
+pub(super) const PROBLEMS: [(ProblemKind, Code, &str); 6] = [
     (ProblemKind::Behind, Code::Unavailable, "behind"),
     (ProblemKind::OutOfReach, Code::Unavailable, "out-of-reach"),
     (ProblemKind::Overloaded, Code::ResourceExhausted, "overloaded"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::bank::{
     Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, SHARED, SetView,
-    Time, show_duration,
+    Time, count, show_duration,
 };
 
 /// Whose line it is.
@@ -117,9 +117,10 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<Line> {
                 Escaped(account)
             ),
         ),
-        Event::Final { origin, applied, .. } if verbose => {
-            says(branch(*origin), format_args!("Stop with {} writes applied", applied.count()))
-        }
+        Event::Final { origin, applied, .. } if verbose => says(
+            branch(*origin),
+            format_args!("Stop with {} applied", count(applied.count(), "write")),
+        ),
         _ => Vec::new(),
     }
 }

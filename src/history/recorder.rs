@@ -24,9 +24,18 @@ pub(crate) struct Style {
 }
 
 impl Style {
+    /// The course's form for people, and RFC 3339 in UTC for programs.
+    pub fn timestamp(&self, at: Time) -> String {
+        if self.json {
+            timestamp(at, 0).replace(' ', "T") + "Z"
+        } else {
+            timestamp(at, self.utc_offset)
+        }
+    }
+
     /// A line as it is printed, with its line end.
     pub fn render(&self, at: Time, line: &Line) -> String {
-        let time = timestamp(at, self.utc_offset);
+        let time = self.timestamp(at);
         if self.json {
             let fields = serde_json::json!({"timestamp": time, "process": line.process.to_string(), "message": line.text});
             return format!("{fields}\n");

@@ -6,9 +6,9 @@ use super::labels::{Line, Plate, Span, Tone, remark};
 use super::layout::{LINE, Layout, MARGIN, Rect};
 use super::scene::{Glyph, Scene, Stroke, Tip};
 use super::svg::{Canvas, Point};
-use super::text::{count, wrap};
+use super::text::wrap;
 use super::timeline::Timeline;
-use crate::bank::FaultKind;
+use crate::bank::{FaultKind, count};
 use crate::history::Verdict;
 
 /// Stories are told up to this many, and beyond that only the first of each kind.

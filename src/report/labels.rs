@@ -1,8 +1,8 @@
 //! The diagram's words. They are short, and the log has them in full.
 
 use super::state::size;
-use super::text::{clip, count, width};
-use crate::bank::{Escaped, Money, Operation, Outcome, SHARED, SetView, Text};
+use super::text::{clip, width};
+use crate::bank::{Escaped, Money, Operation, Outcome, SHARED, SetView, Text, count};
 
 /// The pixels that a user's text may take, and those of a set or a reason.
 const NAME: i32 = 72;

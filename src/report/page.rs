@@ -10,8 +10,9 @@ use serde_json::Value;
 use super::scene::Scene;
 use super::state::States;
 use super::svg::{self, Medium};
-use super::text::{Markup, count, elapsed, shorten};
+use super::text::{Markup, elapsed, shorten};
 use super::timeline::{Lane, Timeline};
+use crate::bank::count;
 use crate::history::{Verdict, lines, timestamp};
 
 const STYLE: &str = include_str!("page.css");

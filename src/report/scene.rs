@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use super::labels::{self, Line, Plate, Tone};
 use super::state::States;
-use super::text::count;
 use super::timeline::{Lane, Timeline};
 use super::tries::{self, Try};
-use crate::bank::{BranchId, Event, FaultKind, Hop, Operation, Outcome, SHARED, Time};
+use crate::bank::{BranchId, Event, FaultKind, Hop, Operation, Outcome, SHARED, Time, count};
 use crate::causal::WriteId;
 use crate::history::Verdict;
 

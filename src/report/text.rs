@@ -104,8 +104,3 @@ pub(super) fn elapsed(span: Duration) -> String {
     };
     format!("{} {unit}", number.trim_end_matches('0').trim_end_matches('.'))
 }
-
-/// `1 write`, `2 writes`.
-pub(super) fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}

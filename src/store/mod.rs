@@ -100,9 +100,12 @@ impl Store {
         bank.join(format!("branch-{branch}"))
     }
 
-    /// Whether a branch has ever run in this directory.
-    pub fn exists(directory: &Path) -> bool {
-        directory.join(FILE).exists()
+    /// The branches that have run under a bank's directory, and then the others. Opened in this
+    /// order, a directory of another bank is refused before anything is added to it.
+    pub fn old_before_new(bank: Option<&Path>, charter: &Charter) -> [Vec<BranchId>; 2] {
+        let has_run =
+            |id: &_| bank.is_some_and(|bank| Self::directory(bank, *id).join(FILE).exists());
+        charter.branches.iter().copied().partition(has_run).into()
     }
 
     /// Erases a branch's data, as a staged fault. Other files in the directory stay.

@@ -3,7 +3,8 @@
 //! SQLite reads its log up to the first frame with a wrong checksum, and takes the rest for a commit
 //! that a power cut tore. After a flipped bit that would silently drop acknowledged writes. But a
 //! commit begins only when the one before is on the disk, so a bad frame is no torn commit if a
-//! later commit follows it. Only damage to the very last commit cannot be told from a tear.
+//! later commit follows it. Only damage to the last commit, or to the mark that ends the one before
+//! it, cannot be told from a tear.
 //!
 //! The layout is that of <https://www.sqlite.org/fileformat2.html#walformat>.
 

@@ -27,7 +27,7 @@ fn the_commands_that_init_prints_start_a_bank_with_mutual_tls() {
     scratch.run(&init).says(2, "never replaced");
     scratch.run("launcher init other").exits(0);
     scratch.customer("query --timeout 0").exits(3);
-    scratch.customer("query --timeout 0 --tls other").says(3, "certificate");
+    scratch.customer("query --timeout 0 --tls other").says(3, "from another `launcher init`");
     scratch.write("other/branch-1.pem", &scratch.read("other/branch-2.pem"));
     scratch.run("branch bank.json --id 1 --tls other").says(2, "not a certificate for branch-1");
     scratch
@@ -60,6 +60,7 @@ fn branches_with_different_terms_refuse_each_other_and_say_what_differs() {
          the withdrawal mode is escrow here and local at branch 2",
     );
     second.wait_to_say("Branch(1) refuses this branch: the membership has branch 3 only here");
+    scratch.run("launcher status bank.json").says(1, "branch 1: Branch(2) refuses this branch");
 }
 
 #[test]
@@ -159,4 +160,11 @@ fn the_benchmark_checks_the_balances_of_a_bank_that_it_starts_or_finds() {
     drop(done);
     intruder.join().unwrap();
     checked.says(1, "but the acknowledged writes make it");
+}
+
+#[test]
+fn an_empty_variable_counts_as_unset() {
+    let line =
+        "SESSION_BANK_TLS= SESSION_BANK_DELAY= launcher input/read_your_writes.json --simulate";
+    Scratch::new().run(&format!("env {line}")).says(0, "400");
 }

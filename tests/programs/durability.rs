@@ -265,3 +265,17 @@ fn what_was_stored_in_format_1_opens_whole() {
     }
     scratch.customer("withdraw 47 --dest 2").says(0, "success");
 }
+
+#[test]
+fn the_launcher_adds_nothing_to_the_directory_of_another_bank() {
+    let scratch = Scratch::new();
+    let right = "launcher input/read_your_writes.json --delay 0 --retry 5ms --data-dir d";
+    scratch.run(right).exits(0);
+    std::fs::remove_dir_all(scratch.path("d/branch-1")).unwrap();
+    for flag in ["", "--simulate"] {
+        let wrong = format!("launcher input/five_branch_tour.json --data-dir d {flag}");
+        scratch.run(&wrong).says(2, "belongs to another bank");
+        assert_eq!(scratch.path("d").read_dir().unwrap().count(), 1);
+    }
+    scratch.run(right).exits(0);
+}

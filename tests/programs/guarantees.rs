@@ -132,3 +132,48 @@ fn concurrent_writes_are_logged_as_vectors_and_users_text_stays_on_its_line() {
             && log.lines().all(|line| line.starts_with("[2000"))
     );
 }
+
+#[test]
+fn a_customer_who_finds_no_branch_tells_of_those_that_are_behind_too() {
+    let scratch = Scratch::with_bank(3, 0);
+    let [origin, _second, _third] = [1, 2, 3].map(|id| scratch.branch(id, "--delay 1h"));
+    scratch.customer("deposit 5 --dest 1 --session me").exits(0);
+    drop(origin);
+    let ended = scratch.customer("query --session me --timeout 2s").exits(3);
+    assert!(ended.err.contains("answered, but lacked writes"), "{}", ended.err);
+}
+
+#[test]
+fn an_interrupted_customer_speaks_of_an_unknown_outcome_only_if_there_is_one() {
+    let scratch = Scratch::with_bank(2, 0);
+    let _first = scratch.branch(1, "--delay 1h");
+    let second = scratch.branch(2, "--delay 1h");
+    scratch.customer("deposit 5 --dest 1 --session me").exits(0);
+    scratch
+        .customer("withdraw 6 --dest 1 --session me")
+        .says(0, "not enough money: the balance is 5");
+    let sleeping = scratch.start("customer bank.json deposit 1 --dest 2 --session me --retry 1h");
+    sleeping.wait_to_say("Sleep");
+    sleeping.signal("INT");
+    sleeping.wait().says(3, "changed nothing");
+
+    second.stop();
+    let _holding = scratch.branch(2, "--delay 1h --on-behind wait");
+    let held = scratch.start("customer bank.json deposit 1 --dest 2 --session me");
+    held.wait_to_say("intf(deposit)");
+    held.signal("INT");
+    held.wait().says(3, "under way is unknown");
+}
+
+#[test]
+fn the_history_of_an_interrupted_run_is_not_held_against_it() {
+    let scratch = Scratch::new();
+    for signal in ["INT", "KILL"] {
+        let launcher = scratch.start("launcher input/read_your_writes.json --delay 1h --history h");
+        launcher.wait_to_say("Sleep");
+        launcher.signal(signal);
+        launcher.wait();
+        scratch.run("launcher check h").says(0, "the history has no final state");
+    }
+    scratch.run("launcher check h ./h").says(2, "given twice");
+}

@@ -26,27 +26,30 @@ async fn each_kind_of_failure_has_its_error() {
     let bank = Bank::builder().branches(2).opening_balance(100).delay(HOUR).start().await.unwrap();
     let mut session = bank.session(Guarantees::ALL);
     session.visit(BranchId(1)).deposit(SHARED_ACCOUNT, 1).await.unwrap();
-    assert!(matches!(session.deposit(SHARED_ACCOUNT, -1).await, Err(Error::Invalid(_))));
+    assert!(matches!(session.deposit(SHARED_ACCOUNT, -1).await, Err(Error::Invalid { .. })));
     assert!(matches!(
         session.deposit(SHARED_ACCOUNT, Money::MAX).await,
         Err(Error::Refused { .. })
     ));
-    assert!(matches!(session.visit(BranchId(9)).balance("a").await, Err(Error::Invalid(_))));
+    assert!(matches!(session.visit(BranchId(9)).balance("a").await, Err(Error::Invalid { .. })));
     session.set_timeout(Duration::ZERO);
-    assert!(matches!(session.visit(BranchId(2)).balance("a").await, Err(Error::Behind(_))));
+    assert!(matches!(session.visit(BranchId(2)).balance("a").await, Err(Error::Behind { .. })));
     let mut stranger = bank.session(Guarantees::NONE);
     stranger.visit(BranchId(2)).set_timeout(Duration::ZERO);
-    assert!(matches!(stranger.withdraw(SHARED_ACCOUNT, 100).await, Err(Error::OutOfReach(_))));
+    assert!(matches!(stranger.withdraw(SHARED_ACCOUNT, 100).await, Err(Error::OutOfReach { .. })));
 
     let other = Bank::builder().branches(2).start().await.unwrap();
-    assert!(matches!(other.resume(session.token()).balance("a").await, Err(Error::SessionLost(_))));
+    assert!(matches!(
+        other.resume(session.token()).balance("a").await,
+        Err(Error::SessionLost { .. })
+    ));
     bank.stop().await.unwrap();
-    assert!(matches!(session.balance("a").await, Err(Error::Unavailable(_))));
-    assert!(matches!("{}".parse::<Token>(), Err(Error::Invalid(_))));
-    assert!(matches!(Bank::builder().branches(0).start().await, Err(Error::Invalid(_))));
+    assert!(matches!(session.balance("a").await, Err(Error::Unavailable { .. })));
+    assert!(matches!("{}".parse::<Token>(), Err(Error::Invalid { .. })));
+    assert!(matches!(Bank::builder().branches(0).start().await, Err(Error::Invalid { .. })));
     assert!(matches!(
         Bank::connector().branch(BranchId(1), "no port").connect(),
-        Err(Error::Invalid(_))
+        Err(Error::Invalid { .. })
     ));
 }
 
@@ -63,6 +66,8 @@ async fn a_write_whose_future_is_dropped_is_applied_once() {
     }
     let mut resumed = bank.resume(session.token().to_string().parse().unwrap());
     assert_eq!(resumed.settle().await, Ok(Some(11.into())));
+    assert!(matches!(session.deposit("a", 10).await, Err(Error::Unsettled { .. })));
+    assert_eq!(session.settle().await, Ok(Some(11.into())));
     assert_eq!(session.balance("a").await, Ok(11.into()));
     assert_eq!(session.settle().await, Ok(None));
 }
@@ -77,7 +82,7 @@ async fn a_bank_goes_on_from_its_data_directory() {
     assert_eq!(session.transfer(SHARED_ACCOUNT, "rent", 90).await, Ok(Money::ZERO));
     session.set("rent", "due", "monthly").await.unwrap();
     assert!(
-        matches!(builder.clone().start().await, Err(Error::Branch(text)) if text.contains("in use"))
+        matches!(builder.clone().start().await, Err(Error::Branch { message, .. }) if message.contains("in use"))
     );
     bank.stop().await.unwrap();
 
@@ -86,4 +91,16 @@ async fn a_bank_goes_on_from_its_data_directory() {
     assert_eq!(session.visit(BranchId(3)).get("rent", "due").await, Ok(Some("monthly".into())));
     assert_eq!(session.withdraw("rent", 90).await, Ok(Money::ZERO));
     bank.stop().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_start_that_fails_leaves_every_directory_free() {
+    let scratch = Scratch::new();
+    let builder = Bank::builder().data_dir(scratch.path("d"));
+    builder.clone().start().await.unwrap().stop().await.unwrap();
+    scratch.write("d/branch-3/branch.sqlite", "This is no database, as its first bytes show.");
+    let refused = builder.clone().start().await.unwrap_err();
+    assert!(refused.to_string().contains("damaged"), "{refused}");
+    std::fs::remove_dir_all(scratch.path("d/branch-3")).unwrap();
+    builder.start().await.unwrap().stop().await.unwrap();
 }

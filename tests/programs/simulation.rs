@@ -145,3 +145,9 @@ fn virtual_and_real_runs_go_on_from_each_others_data() {
         );
     }
 }
+
+#[test]
+fn a_delay_of_many_hours_is_waited_out() {
+    let run = "launcher input/read_your_writes.json --simulate --quiet --delay 12h --retry 10s";
+    Scratch::new().run(run).says(0, "400");
+}

@@ -13,7 +13,8 @@ use std::time::Duration;
 use super::Branch;
 use super::serve::Obstacle;
 use crate::bank::{
-    BranchId, CallId, Money, OnBehind, Problem, ProblemKind, Request, Time, limits, name_branches,
+    BranchId, CallId, Money, OnBehind, Problem, ProblemKind, Request, Time, count, limits,
+    name_branches,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -301,15 +302,14 @@ impl Branch {
 
     fn describe_lack(&self, request: &Request) -> String {
         let Some(required) = request.required() else {
-            return format!("it has applied only {} writes", self.applied().count());
+            return format!("it has applied only {}", count(self.applied().count(), "write"));
         };
         let lacking: u64 = required.beyond(self.applied()).fold(0, |sum, last| {
             sum.saturating_add(last.sequence - self.applied().get(last.origin))
         });
         let origins: BTreeSet<BranchId> =
             required.beyond(self.applied()).map(|last| last.origin.into()).collect();
-        let writes = if lacking == 1 { "write" } else { "writes" };
-        format!("it still lacks {lacking} {writes} made at {}", name_branches(origins))
+        format!("it still lacks {} made at {}", count(lacking, "write"), name_branches(origins))
     }
 }
 

@@ -235,11 +235,13 @@ impl Branch {
         self.halted.as_deref()
     }
 
-    /// Ends the branch cleanly: held requests fail, and the final state is recorded.
-    pub fn stop(&mut self, now: Time) {
+    /// Ends the branch cleanly: held requests fail, and the state is recorded if it `is_final`.
+    pub fn stop(&mut self, now: Time, is_final: bool) {
         self.now = now;
         self.fail_held();
-        self.emit(Self::final_state);
+        if is_final {
+            self.emit(Self::final_state);
+        }
         self.halted.get_or_insert_with(|| "it is shutting down".into());
     }
 

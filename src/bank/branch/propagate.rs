@@ -18,6 +18,8 @@ const GOSSIP_PERIOD: Duration = Duration::from_secs(1);
 /// After pushing n writes a branch pauses for n milliseconds, up to this many, so that a quiet
 /// branch is quick and a busy one sends few, large messages.
 const LONGEST_PUSH_PAUSE_MS: u64 = 10;
+/// The most that a write ripens late, so that a customer who allows for the delay still gets it.
+const LONGEST_ROUNDING: Duration = Duration::from_millis(500);
 /// How many batches may be unacknowledged.
 const WINDOW: u64 = 16;
 
@@ -94,7 +96,7 @@ impl Branch {
         }
         let at = self.now + delay;
         if self.schedule.ripening.back().is_none_or(|(last, _)| *last < at) {
-            let at = at + delay / 1_000;
+            let at = at + (delay / 1_000).min(LONGEST_ROUNDING);
             self.schedule.ripening.push_back((at, VersionVector::default()));
             self.wake_at(at);
         }

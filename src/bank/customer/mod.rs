@@ -88,6 +88,8 @@ struct Job {
     ticket: Option<Ticket>,
     in_doubt: bool,
     warned_of: BTreeSet<BranchId>,
+    /// The branches whose last word was that they do not cover the session.
+    behind: BTreeSet<BranchId>,
     phase: Phase,
 }
 
@@ -164,6 +166,12 @@ impl Customer {
         Saved { pending: under_way.or_else(|| self.saved.pending.clone()), ..self.saved.clone() }
     }
 
+    /// Whether a write has gone out whose outcome is not known.
+    pub fn has_write_at_risk(&self) -> bool {
+        let at_risk = |job: &Job| job.in_doubt || matches!(job.phase, Phase::Sending(_));
+        self.saved.pending.is_some() || self.job.iter().any(|job| job.writes() && at_risk(job))
+    }
+
     /// Begins a job. The customer must be idle, with nothing pending.
     pub fn begin(
         &mut self,
@@ -231,6 +239,7 @@ impl Customer {
             ticket: None,
             in_doubt: false,
             warned_of: BTreeSet::new(),
+            behind: BTreeSet::new(),
             phase: Phase::Sleeping(now),
         }
     }

@@ -2,7 +2,8 @@
 
 use super::{CallError, Customer, Failure, Job, Outbox, Phase};
 use crate::bank::{
-    BranchId, Done, Event, Outcome, ProblemKind, Reply, SetView, Stamp, Target, Time, show_duration,
+    BranchId, Done, Event, Outcome, ProblemKind, Reply, SetView, Stamp, Target, Time,
+    name_branches, show_duration,
 };
 use crate::causal::{Access, VersionVector};
 
@@ -147,6 +148,11 @@ impl Customer {
         outbox: &mut Outbox,
     ) {
         job.phase = Phase::Sleeping(now);
+        if error.kind() == Some(ProblemKind::Behind) {
+            job.behind.insert(branch);
+        } else {
+            job.behind.remove(&branch);
+        }
         if error.is_final() {
             self.give_up(now, &job, branch, error, false, outbox);
         } else if now >= job.deadline {
@@ -186,9 +192,18 @@ impl Customer {
             (true, false) => ". The write failed, and changed nothing",
             (false, _) => "",
         };
+        let others: Vec<_> = job.behind.iter().copied().filter(|other| *other != branch).collect();
+        let others = if others.is_empty() || !late || job.bound.is_some() {
+            String::new()
+        } else {
+            format!(
+                "; {} answered, but lacked writes that the session is owed",
+                name_branches(others)
+            )
+        };
         let interface = job.operations[0].interface();
         let text = format!(
-            "customer {} gave up{after} on its {interface} at branch {branch}: {error}{verdict}",
+            "customer {} gave up{after} on its {interface} at branch {branch}: {error}{others}{verdict}",
             self.id
         );
         for (step, operation) in (job.step..).zip(&job.operations) {

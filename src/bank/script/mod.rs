@@ -116,6 +116,11 @@ impl Script {
         self.customers.get(&self.plan.visits.first()?.customer).map(Customer::saved)
     }
 
+    /// Whether a write has gone out whose outcome is not known.
+    pub fn has_write_at_risk(&self) -> bool {
+        self.customers.values().any(Customer::has_write_at_risk)
+    }
+
     /// What each visit was told, and what went wrong.
     pub fn into_results(self) -> Results {
         Results { done: self.done, failures: self.failures }

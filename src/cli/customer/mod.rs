@@ -7,17 +7,19 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{CommandFactory, Parser};
 
 use super::logging::{self, LogOptions};
 use super::options::{CustomerRules, Network};
 use super::progress::Progress;
 use super::results::ResultOptions;
-use super::{EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, read_scenario};
+use super::{
+    EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, parse, read_scenario,
+};
 use crate::api::Token;
 use crate::bank::{
-    Customer, CustomerId, Escaped, Outbox, Plan, SHARED, Script, Step, Target, Text, Timed, Visit,
-    name_branches,
+    Customer, CustomerId, Done, Escaped, Outbox, Plan, SHARED, Script, Step, Target, Text, Timed,
+    Visit, name_branches,
 };
 use crate::grpc::{Client, Holder, entropy, now};
 use crate::history::Recorder;
@@ -70,10 +72,7 @@ pub fn main() -> ExitCode {
         let is_flag = !argument.is_positional();
         argument.global(is_flag)
     });
-    conclude(|| {
-        run(&Arguments::from_arg_matches(&parser.get_matches())
-            .unwrap_or_else(|error| error.exit()))
-    })
+    conclude(|| run(&parse(parser)))
 }
 
 fn run(arguments: &Arguments) -> Result<(), Exit> {
@@ -107,13 +106,15 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let advice = "To go faster, start the branches with --delay 0, and add --retry 5ms here.";
     let results = block_on(async {
         let interrupted = interruption()?;
+        let mut script = None;
         let work = async {
             if let Some(file) = &mut session {
                 settle(&client, &plan, file, &mut recorder).await?;
             }
             let saved = session.as_ref().and_then(|file| Some(file.token.clone()?.saved));
-            let mut script =
-                Script::start(plan.clone(), entropy(), saved, recorder.is_observing(), now());
+            let is_observed = recorder.is_observing();
+            let script =
+                script.insert(Script::start(plan.clone(), entropy(), saved, is_observed, now()));
             let mut progress = Progress::new(steps, "events", advice, log.is_on_terminal());
             let before_calls = |script: &Script| {
                 progress.show(script.progress() as u64);
@@ -122,15 +123,30 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
                     script.saved().map_or(Ok(()), |saved| file.save(token(saved)))
                 })
             };
-            client.run(&mut script, &mut recorder, before_calls).await?;
-            Ok(script.into_results())
+            Ok::<_, Exit>(client.run(script, &mut recorder, before_calls).await?)
         };
-        tokio::select! {
-            results = work => results,
-            () = interrupted => Err(Exit::Failed("interrupted: the outcome of a write that was under way is unknown".into())),
+        let has_ended = tokio::select! {
+            ended = work => ended.map(|()| true)?,
+            () = interrupted => false,
+        };
+        match script {
+            Some(script) if has_ended => Ok(script.into_results()),
+            Some(script) if script.has_write_at_risk() => Err(Exit::Failed(
+                "interrupted: the outcome of a write that was under way is unknown".into(),
+            )),
+            Some(_) => {
+                Err(Exit::Failed("interrupted: what was not answered changed nothing".into()))
+            }
+            None => Err(Exit::Failed("interrupted: nothing new was sent".into())),
         }
     });
     recorder.flush(Duration::MAX);
+    let answers = results.iter().flat_map(|results| results.done.iter().flatten());
+    for Done { answer, .. } in answers.filter(|_| arguments.command.is_some()) {
+        if let Some(refusal) = answer.refusal {
+            logging::say(format_args!("note: {refusal}: the balance is {}", answer.balance));
+        }
+    }
     let result = results.and_then(|results| output.text(&scenario, &results));
     if session.is_some_and(|file| file.token.is_some_and(|token| token.saved.pending.is_some())) {
         logging::say(

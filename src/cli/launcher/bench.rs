@@ -10,7 +10,7 @@ use hdrhistogram::Histogram;
 use super::child::Orders;
 use super::fleet::Fleet;
 use super::load::{Load, Mix, Tally, histogram};
-use crate::bank::{BranchId, Charter, Money, limits, parse_duration, show_duration};
+use crate::bank::{BranchId, Charter, Money, count, limits, parse_duration, show_duration};
 use crate::causal::VersionVector;
 use crate::cli::options::{BranchRules, Network};
 use crate::cli::{Exit, block_on, interruption, print, read_scenario};
@@ -120,12 +120,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         ),
     };
     print(format_args!(
-        "{} branches ({bank}), mix {}, {} in flight, batches of {}, {} accounts",
+        "{} branches ({bank}), mix {}, {} in flight, batches of {}, {}",
         load.branches.len(),
         load.mix.text,
         load.in_flight,
         load.batch,
-        arguments.accounts
+        count(arguments.accounts.into(), "account")
     ))?;
 
     let baseline_routes = Routes::default();
@@ -150,7 +150,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             result = work => result,
         };
         // If a branch has failed, that says more than what the load made of it.
-        fleet.stop().await.and(baseline.stop().await).and(result)
+        fleet.stop(false).await.and(baseline.stop(false).await).and(result)
     })
 }
 

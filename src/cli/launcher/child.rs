@@ -43,6 +43,8 @@ pub(super) struct Orders {
 pub(super) struct Update {
     pub addresses: BTreeMap<BranchId, String>,
     pub stage: Option<Stage>,
+    /// The run has come to its end. In one that is cut short, the branches need not agree.
+    pub is_finished: bool,
 }
 
 impl Update {
@@ -75,16 +77,18 @@ fn serve() -> Result<(), Exit> {
         Routes::new(BTreeMap::new(), Security { tls: orders.tls }.load(Holder::Branch(id))?);
     update.apply(&routes);
 
-    let (input_open, input_ended) = tokio::sync::oneshot::channel::<()>();
+    let (input_open, input_ended) = tokio::sync::oneshot::channel();
     let updated = routes.clone();
     std::thread::spawn(move || {
+        let mut is_finished = false;
         for update in std::io::stdin()
             .lines()
             .map_while(|line| serde_json::from_str::<Update>(&line.ok()?).ok())
         {
+            is_finished = update.is_finished;
             update.apply(&updated);
         }
-        drop(input_open);
+        let _ = input_open.send(is_finished);
         std::thread::sleep(LAST_MOMENT);
         std::process::exit(3);
     });
@@ -116,7 +120,7 @@ fn serve() -> Result<(), Exit> {
         .await?;
         report(&Ok(server.address))?;
         tokio::select! {
-            _ = input_ended => {}
+            is_finished = input_ended => if is_finished != Ok(true) { server.cut_short() },
             _ = server.failed() => {}
         }
         server

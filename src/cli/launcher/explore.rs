@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use clap::{Args, value_parser};
 
-use crate::bank::limits;
+use crate::bank::{count, limits};
 use crate::cli::options::{BranchRules, CustomerRules, flags};
 use crate::cli::progress::Progress;
 use crate::cli::{Exit, check_outputs, print, quote, read_scenario, write_file};
@@ -47,6 +47,11 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let workload = arguments.file.as_deref().map(read_scenario).transpose()?;
+    if workload.iter().any(|file| file.visits.iter().all(|visit| visit.steps.is_empty())) {
+        return Err(Exit::Usage(
+            "the file has no events: leave it out to explore random ones".into(),
+        ));
+    }
     check_outputs(&[arguments.file.as_deref()], &[arguments.output.as_deref()])?;
     let exploration = Exploration {
         workload: workload.as_ref(),
@@ -76,13 +81,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let Some((case, flaw, steps_before)) = findings.found else {
         let rate = findings.runs as f64 / began.elapsed().as_secs_f64();
         print(format_args!(
-            "ok: no violation in {} runs and {} operations ({rate:.0} runs a second)",
-            findings.runs, findings.operations
+            "ok: no violation in {} and {} ({rate:.0} runs a second)",
+            count(findings.runs, "run"),
+            count(findings.operations, "operation")
         ))?;
         if findings.lost > 0 {
             print(format_args!(
-                "note: {} writes were lost with wiped branches that alone held them",
-                findings.lost
+                "note: wiped branches lost {} that no other branch held",
+                count(findings.lost, "write")
             ))?;
         }
         return Ok(());
@@ -105,11 +111,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         .collect::<String>();
     write_file(&path, &(comment + &case.scenario.to_json()))?;
     print(format_args!(
-        "failed: run {} (seed {}) breaks a promise\n{flaw}\nShrunk from {steps_before} events to {}, with {} faults. Replay it:\n  {command}",
+        "failed: run {} (seed {}) breaks a promise\n{flaw}\nShrunk from {steps_before} events to {}, with {}. Replay it:\n  {command}",
         findings.runs,
         case.seed,
         case.steps(),
-        case.scenario.faults.len(),
+        count(case.scenario.faults.len() as u64, "fault"),
     ))?;
     Err(Exit::Mismatch)
 }

@@ -140,7 +140,11 @@ impl Fleet {
     }
 
     /// Stops all children, and waits until they are gone.
-    pub async fn stop(mut self) -> Result<(), Exit> {
+    pub async fn stop(mut self, is_finished: bool) -> Result<(), Exit> {
+        if is_finished {
+            self.update.is_finished = true;
+            self.broadcast().await?;
+        }
         self.members.values_mut().for_each(|member| drop(member.process.stdin.take()));
         let deadline = tokio::time::Instant::now() + LAST_MOMENT;
         let mut result = Ok(());

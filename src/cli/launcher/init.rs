@@ -44,7 +44,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         format: Format::Recv,
     };
     // Reading the file back applies the one set of rules for addresses.
-    let (scenario, _) = Scenario::parse(FILE, draft.to_json().as_bytes())?;
+    let (scenario, _) = Scenario::parse(FILE, draft.to_json().as_bytes()).map_err(|error| {
+        Exit::Usage(format!("--address would make a file that is not valid: {error}"))
+    })?;
     let host = |address: &str| {
         address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']).to_owned()
     };

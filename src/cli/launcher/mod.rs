@@ -12,9 +12,9 @@ mod status;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use super::{EXIT_CODES, conclude};
+use super::{EXIT_CODES, conclude, parse};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,11 +32,7 @@ Examples:
     subcommand_negates_reqs = true,
     arg_required_else_help = true
 )]
-#[command(
-    subcommand_help_heading = "Tools",
-    subcommand_value_name = "TOOL",
-    disable_help_subcommand = true
-)]
+#[command(subcommand_help_heading = "Tools", subcommand_value_name = "TOOL")]
 struct Arguments {
     #[command(subcommand)]
     tool: Option<Tool>,
@@ -65,7 +61,7 @@ enum Tool {
 
 /// The `launcher` program.
 pub fn main() -> ExitCode {
-    let Arguments { tool, run } = Arguments::parse();
+    let Arguments { tool, run } = parse(Arguments::command());
     conclude(|| match tool {
         None => run::run(&run),
         Some(Tool::Check(arguments)) => review::check(&arguments),

@@ -70,6 +70,12 @@ impl Review {
     }
 
     pub fn read(&mut self, files: &[PathBuf]) -> Result<(), Exit> {
+        let mut seen = std::collections::BTreeSet::new();
+        if let Some(again) =
+            files.iter().find(|file| file.canonicalize().is_ok_and(|path| !seen.insert(path)))
+        {
+            return Err(Exit::Usage(format!("{} is given twice", again.display())));
+        }
         history::read(files, |event| self.record(&event))?.iter().for_each(logging::say);
         Ok(())
     }

@@ -157,6 +157,7 @@ fn launch(
 
     let charter = rules.charter(scenario);
     recorder.record(&[Timed::began(&charter, recorder.style.utc_offset, now())])?;
+    let groups = Store::old_before_new(data_dir.as_deref(), &charter);
     let orders = Orders {
         founding: founding_life(data_dir.as_deref(), &charter),
         charter,
@@ -179,7 +180,9 @@ fn launch(
     let results = block_on(async {
         let interrupted = interruption()?;
         let work = async {
-            fleet.start(scenario.branches.keys().copied()).await?;
+            for group in groups.into_iter().filter(|group| !group.is_empty()) {
+                fleet.start(group).await?;
+            }
             let plan = rules.whole_run(scenario);
             let start = now();
             if !scenario.faults.is_empty() {
@@ -234,7 +237,7 @@ fn launch(
         };
         // A child waits only briefly for the reader of the log, so that reader catches up first.
         recorder.flush(if results.is_ok() { Duration::MAX } else { logging::BRIEFLY });
-        let stopped = fleet.stop().await;
+        let stopped = fleet.stop(results.is_ok()).await;
         results.and_then(|results| stopped.map(|()| results))
     })?;
     if let Some((review, history)) = review.zip(history) {
@@ -260,11 +263,11 @@ fn simulate(
     let (mut stores, mut stored) = (BTreeMap::new(), Stored::default());
     if let Some(bank) = &arguments.data_dir {
         stored.salt = new_life();
-        for id in scenario.branches.keys() {
-            let mut store =
-                Store::open(&Store::directory(bank, *id), *id, &rules.charter(scenario))?;
-            stored.states.extend(store.load(&rules.sizes)?.map(|state| (*id, state)));
-            stores.insert(*id, store);
+        let charter = rules.charter(scenario);
+        for id in Store::old_before_new(Some(bank), &charter).concat() {
+            let mut store = Store::open(&Store::directory(bank, id), id, &charter)?;
+            stored.states.extend(store.load(&rules.sizes)?.map(|state| (id, state)));
+            stores.insert(id, store);
         }
     }
 

@@ -16,7 +16,7 @@ use crate::grpc::{Client, Holder};
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
-#[command(after_help = "Exits with 1 if a branch is down.")]
+#[command(after_help = "Exits with 1 if a branch is down, or is refused by a peer.")]
 pub(super) struct Arguments {
     /// The bank's input file
     #[arg(env = "SESSION_BANK_FILE")]
@@ -68,6 +68,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
                 troubles.push(format!("branch {id}: {}", Escaped(&error.to_string())));
             }
         }
+        let refusals = vitals.iter().flat_map(|vitals| &vitals.refusals);
+        troubles.extend(refusals.map(|why| format!("branch {id}: {}", Escaped(why))));
         rows.push(row);
     }
     let width = |column: usize| {

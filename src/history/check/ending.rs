@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::audit::Audit;
 use super::record::{Fact, Final, Record, Run};
 use super::story::{self, list};
-use super::verdict::{ViolationKind, count};
-use crate::bank::{AccountView, BranchId, Text};
+use super::verdict::ViolationKind;
+use crate::bank::{AccountView, BranchId, Text, count};
 use crate::causal::{Origin, VersionVector};
 
 /// The last life of a branch. Earlier ones were wiped.

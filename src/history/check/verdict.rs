@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use crate::bank::count;
 use crate::causal::{Guarantee, Guarantees};
 
 /// Stories kept of each kind. A limit on all together would let one kind hide the others.
@@ -229,9 +230,4 @@ impl Findings {
         notes.extend(gaps.into_iter().map(|(gap, times)| gap.note(times)));
         Verdict { violations, total, notes, guarantees, operations, writes, lost }
     }
-}
-
-/// `1 write`, `2 writes`.
-pub(super) fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

@@ -15,9 +15,11 @@ use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time, encode};
 use crate::causal::{VersionVector, Write, WriteId};
 
 const GOSSIP_PERIOD: Duration = Duration::from_secs(1);
-/// After pushing n writes a branch pauses for n milliseconds, up to this many, so that a quiet
+/// After pushing n writes a branch pauses for n² milliseconds, up to this many, so that a quiet
 /// branch is quick and a busy one sends few, large messages.
-const LONGEST_PUSH_PAUSE_MS: u64 = 10;
+const PAUSE_MS: u64 = 10;
+/// A push costs a call per peer, so the pause also grows with each two peers, up to this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// The most that a write ripens late, so that a customer who allows for the delay still gets it.
 const LONGEST_ROUNDING: Duration = Duration::from_millis(500);
 /// How many batches may be unacknowledged.
@@ -118,8 +120,8 @@ impl Branch {
             || fresh > 0 && self.is_due(self.schedule.push_at)
         {
             self.schedule.pushed = ripe;
-            self.schedule.push_at =
-                self.now + Duration::from_millis(fresh.min(LONGEST_PUSH_PAUSE_MS));
+            let pause = fresh.saturating_pow(2).min(PAUSE_MS) * self.peers.len().div_ceil(2) as u64;
+            self.schedule.push_at = self.now + Duration::from_millis(pause).min(LONGEST_PAUSE);
             self.each_peer(|branch, peer| {
                 branch.push(peer);
             });

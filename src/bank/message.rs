@@ -22,7 +22,7 @@ impl Envelope {
     /// Whether this is a short answer, which loses nothing by overtaking other messages.
     pub fn is_answer(&self) -> bool {
         use Message::{Counted, Grant, NoRights, Tell};
-        matches!(self.message, Tell { round: None, .. } | Grant { .. } | NoRights | Counted { .. })
+        matches!(self.message, Tell { .. } | Grant { .. } | NoRights | Counted { .. })
     }
 }
 

@@ -40,12 +40,15 @@ impl Escrow {
 impl Branch {
     /// A request has begun to wait for rights to this account.
     pub(super) fn want(&mut self, account: Text) {
-        let soon = self.now + FIRST_REPEAT;
+        // The more peers there are, the longer it takes until all have answered.
+        let first =
+            FIRST_REPEAT.max(Duration::from_millis(self.peers.len() as u64)).min(LAST_REPEAT / 2);
+        let soon = self.now + first;
         match self.escrow.wants.get_mut(&account) {
             // Requests that come in a burst share one question.
-            Some((at, pause)) if *pause == FIRST_REPEAT && *at > self.now => {}
+            Some((at, pause)) if *pause == first && *at > self.now => {}
             _ => {
-                self.escrow.wants.insert(account.clone(), (soon, FIRST_REPEAT));
+                self.escrow.wants.insert(account.clone(), (soon, first));
                 self.wake_at(soon);
                 self.ask_for_rights(&account);
             }

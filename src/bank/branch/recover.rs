@@ -7,11 +7,14 @@
 //! unclaimed = opening balance + paid in - paid out by dead lives - what the living have inherited
 //! ```
 //!
-//! The sum is safe when two things hold:
+//! The sum is safe when three things hold:
 //!
 //! - Every peer has reported, and all listen to the same lives. Then no write or grant of a dead
 //!   life can still turn up, not even one passed on by another dead life.
 //! - This branch has applied all that they had. So it knows every write of the dead that survived.
+//! - The lives that it takes for dead are dead. A write can come by way of a third branch from a life
+//!   that is newer than the one known here. So a peer's other lives count as dead only if its report
+//!   holds a write of each, which shows that they came before it.
 //!
 //! Branches that recover together go in the order of their ids, and each takes an equal part. A bank
 //! whose branches are all started by hand shares out its opening balance in just this way. Until a
@@ -29,7 +32,14 @@ impl Branch {
     /// The peer's report, if it can be relied on.
     fn usable_report(&self, peer: BranchId) -> Option<&Report> {
         let report = self.peers.get(&peer)?.report.as_ref()?;
-        (report.lives == self.state.lives && (report.settled || peer > self.id())).then_some(report)
+        let mut origins = self.applied().iter().map(|write| write.origin);
+        let is_latest_life = origins.all(|origin| {
+            BranchId::from(origin) != peer
+                || self.state.is_live(origin)
+                || report.applied.get(origin) > 0
+        });
+        let is_our_turn = report.settled || peer > self.id();
+        (report.lives == self.state.lives && is_latest_life && is_our_turn).then_some(report)
     }
 
     pub(super) fn remind_report(&mut self, peer: BranchId) -> bool {

@@ -79,7 +79,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
     }
 }
 
-/// Up to four faults, all of which end.
+/// Up to four faults, or now and then a storm of up to twelve. All of them end.
 pub(super) fn faults(random: &mut Rng, scenario: &Scenario, rules: &Rules) -> Vec<Fault> {
     let branches: Vec<_> = scenario.branches.keys().copied().collect();
     let steps = || scenario.visits.iter().flat_map(|visit| &visit.steps);
@@ -90,7 +90,8 @@ pub(super) fn faults(random: &mut Rng, scenario: &Scenario, rules: &Rules) -> Ve
             + (rules.delay + rules.retry / 4) * (steps().count() as u32 / 10 + 1),
     );
     let mut faults: Vec<Fault> = Vec::new();
-    for _ in 0..random.u8(..=4) {
+    let most = pick(random, &[4, 4, 4, 12]);
+    for _ in 0..random.u8(..=most) {
         // Faults that come in quick succession meet recoveries that are half done.
         let at = match faults.last() {
             Some(before) if random.bool() => {

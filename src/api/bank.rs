@@ -139,10 +139,7 @@ impl BankBuilder {
             (Money::ZERO..=Money::MAX).contains(&self.opening),
             format!("the opening balance must be from 0 to {}", Money::MAX),
         )?;
-        require(
-            self.rules.delay <= limits::DURATION,
-            "the delay must be at most 24 hours".to_owned(),
-        )?;
+        require(self.rules.delay <= limits::DURATION, "the delay must be at most 24 hours".into())?;
 
         let branches = (1..=self.branches).map(BranchId).collect();
         let charter =

@@ -35,6 +35,7 @@ pub(crate) struct Client {
 impl Client {
     /// Makes one call, and returns within its time-out.
     pub async fn call(&self, call: &Call) -> Result<Reply, CallError> {
+        // The future is large. In a box, it is not copied into each future that holds it.
         let result = tokio::time::timeout(call.timeout, Box::pin(self.through_faults(call))).await;
         let result = result.unwrap_or_else(|_| Err(CallError::timed_out()));
         if let Err(CallError::NoReply(_)) = result {

@@ -105,12 +105,17 @@ impl Job {
         self.operations.iter().any(Operation::is_write)
     }
 
+    /// Whether a try may have been applied with no word of it yet.
+    fn is_at_risk(&self) -> bool {
+        self.in_doubt || matches!(self.phase, Phase::Sending(_))
+    }
+
     fn pending(&self) -> Option<Pending> {
-        let (branch, at_risk) = match self.phase {
-            Phase::Sending(branch) => (branch, true),
-            _ => (self.bound?, self.in_doubt),
+        let branch = match self.phase {
+            Phase::Sending(branch) => branch,
+            _ => self.bound?,
         };
-        let ticket = self.ticket.filter(|_| at_risk)?;
+        let ticket = self.ticket.filter(|_| self.is_at_risk())?;
         Some(Pending { branch, ticket, operations: self.operations.clone(), tries: self.tries })
     }
 }
@@ -168,8 +173,7 @@ impl Customer {
 
     /// Whether a write has gone out whose outcome is not known.
     pub fn has_write_at_risk(&self) -> bool {
-        let at_risk = |job: &Job| job.in_doubt || matches!(job.phase, Phase::Sending(_));
-        self.saved.pending.is_some() || self.job.iter().any(|job| job.writes() && at_risk(job))
+        self.saved.pending.is_some() || self.job.iter().any(|job| job.writes() && job.is_at_risk())
     }
 
     /// Begins a job. The customer must be idle, with nothing pending.

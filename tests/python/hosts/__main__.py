@@ -5,6 +5,7 @@ the end the branches must hold exactly what the customers were told. `.ci/hosts`
 """
 
 import json
+import re
 import shutil
 import signal
 import sys
@@ -22,6 +23,11 @@ CUT_OFF = {1: [3], 2: [3], 3: [1, 2]}
 # The branch that is known by name.
 VICTIM = 2
 MOST_KILLS = 30
+# What the checker says of operations that a kill caught between their commit and their record.
+NOTE_OF_A_KILL = re.compile(
+    r"note: could not check the (?:causes|guarantees) of (\d+) (?:write|repeated answer)s?: "
+    r"there is no record of the (?:taking|try that was served first)"
+)
 
 
 def now():
@@ -157,7 +163,26 @@ def audit(bank, load):
     verdict = bank.check()
     print(f"check of {len(bank.histories)} histories: {verdict}", end="")
     assert verdict.startswith("ok:")
-    assert "note:" not in verdict, "the histories leave something unchecked"
+    assert_all_is_checked(verdict, bank.histories)
+
+
+def assert_all_is_checked(verdict, histories):
+    """Only operations that the victim stored, and was killed before recording, may be noted."""
+    first, repeated = set(), set()
+    for history in histories:
+        if not history.name.startswith(f"branch-{VICTIM}-"):
+            continue
+        # What follows the last line end is empty, or was cut short by the kill.
+        for line in history.read_text().split("\n")[:-1]:
+            served = json.loads(line)["event"].get("served")
+            if served and "answered" in served["outcome"]:
+                steps = repeated if served["outcome"]["answered"].get("repeated") else first
+                steps.add((served["attempt"]["customer"], served["attempt"]["step"]))
+    unrecorded = len(repeated - first)
+    for note in (line for line in verdict.splitlines() if "note:" in line):
+        match = NOTE_OF_A_KILL.match(note)
+        assert match, f"the histories leave something unchecked: {note}"
+        assert int(match[1]) <= unrecorded, f"the kills explain only {unrecorded}: {note}"
 
 
 def main(directory):

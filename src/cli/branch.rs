@@ -50,7 +50,8 @@ struct Arguments {
 
 /// The `branch` program.
 pub fn main() -> ExitCode {
-    conclude(|| run(super::parse(Arguments::command())))
+    let arguments = super::parse(Arguments::command()).unwrap_or_else(|error| error.exit());
+    conclude(|| run(arguments))
 }
 
 fn run(arguments: Arguments) -> Result<(), Exit> {

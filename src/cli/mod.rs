@@ -76,15 +76,14 @@ impl From<std::io::Error> for Exit {
 }
 
 /// Reads the arguments. A variable that is set but empty, as templates leave them, counts as unset.
-fn parse<T: clap::FromArgMatches>(command: clap::Command) -> T {
+fn parse<T: clap::FromArgMatches>(command: clap::Command) -> Result<T, clap::Error> {
     fn without_empty_variables(command: clap::Command) -> clap::Command {
         command.mut_subcommands(without_empty_variables).mut_args(|argument| {
             let value = argument.get_env().and_then(std::env::var_os);
             if value.is_some_and(|value| value.is_empty()) { argument.env(None) } else { argument }
         })
     }
-    T::from_arg_matches(&without_empty_variables(command).get_matches())
-        .unwrap_or_else(|error| error.exit())
+    T::from_arg_matches(&without_empty_variables(command).try_get_matches()?)
 }
 
 /// Runs a program, and ends it with its message and exit code.

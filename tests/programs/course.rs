@@ -166,6 +166,10 @@ fn each_kind_of_ending_has_its_exit_code() {
         .says(1, "400");
     scratch.write("broken.json", "[{\"id\": 1, \"type\": \"branch\",\n \"balance\": -4}]");
     scratch.run("launcher broken.json").says(2, "broken.json:2:13");
+    scratch.run(&format!("{example} out.json")).says(2, "unexpected argument \"out.json\"");
+    for misplaced in ["launcher chek history", "launcher --quiet check history"] {
+        scratch.run(misplaced).says(2, "a tool must be the first word: check, report,");
+    }
     scratch.run(&format!("{example} --delay 5")).says(2, "300ms");
     scratch.run(&format!("{example} --output nowhere/out.json")).says(2, "does not exist");
     scratch

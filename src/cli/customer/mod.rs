@@ -72,7 +72,8 @@ pub fn main() -> ExitCode {
         let is_flag = !argument.is_positional();
         argument.global(is_flag)
     });
-    conclude(|| run(&parse(parser)))
+    let arguments = parse(parser).unwrap_or_else(|error| error.exit());
+    conclude(|| run(&arguments))
 }
 
 fn run(arguments: &Arguments) -> Result<(), Exit> {

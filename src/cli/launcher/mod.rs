@@ -12,6 +12,7 @@ mod status;
 
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::{EXIT_CODES, conclude, parse};
@@ -59,9 +60,30 @@ enum Tool {
     Child { name: String },
 }
 
+/// clap calls any word after the file a subcommand. It is more likely a second file, or follows a
+/// tool that is misspelt or does not come first.
+fn reword(error: clap::Error) -> clap::Error {
+    let (ErrorKind::ArgumentConflict, Some(word)) =
+        (error.kind(), error.get(ContextKind::InvalidSubcommand))
+    else {
+        return error;
+    };
+    let mut command = Arguments::command();
+    let tools = command.get_subcommands().filter(|tool| !tool.is_hide_set());
+    let tools = tools.map(clap::Command::get_name).collect::<Vec<_>>().join(", ");
+    let message = format!(
+        "unexpected argument {:?}\n\n  \
+         tip: a run takes one file, and writes its result to --output FILE\n  \
+         tip: a tool must be the first word: {tools}",
+        word.to_string()
+    );
+    command.error(ErrorKind::UnknownArgument, message)
+}
+
 /// The `launcher` program.
 pub fn main() -> ExitCode {
-    let Arguments { tool, run } = parse(Arguments::command());
+    let Arguments { tool, run } =
+        parse(Arguments::command()).unwrap_or_else(|error| reword(error).exit());
     conclude(|| match tool {
         None => run::run(&run),
         Some(Tool::Check(arguments)) => review::check(&arguments),

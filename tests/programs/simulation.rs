@@ -110,7 +110,7 @@ fn a_find_is_written_with_a_command_that_replays_it() {
         .says(0, "ok: no violation in 50 runs");
 }
 
-/// Each file in tests/found is a case that once went wrong, with its flags in a comment.
+/// Each file in tests/found is a case that is easy to break, with its flags in a comment.
 #[test]
 fn earlier_finds_stay_fixed() {
     let scratch = Scratch::new();

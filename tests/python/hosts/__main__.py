@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 from hosts.deployment import BRANCHES, Deployment
+from hosts.histories import count_unrecorded
 from hosts.load import Load
 from hosts.network import CUSTOMERS, Network
 from programs import PATIENCE, kill, run, wait_for
@@ -168,17 +169,8 @@ def audit(bank, load):
 
 def assert_all_is_checked(verdict, histories):
     """Only operations that the victim stored, and was killed before recording, may be noted."""
-    first, repeated = set(), set()
-    for history in histories:
-        if not history.name.startswith(f"branch-{VICTIM}-"):
-            continue
-        # What follows the last line end is empty, or was cut short by the kill.
-        for line in history.read_text().split("\n")[:-1]:
-            served = json.loads(line)["event"].get("served")
-            if served and "answered" in served["outcome"]:
-                steps = repeated if served["outcome"]["answered"].get("repeated") else first
-                steps.add((served["attempt"]["customer"], served["attempt"]["step"]))
-    unrecorded = len(repeated - first)
+    victims = [history for history in histories if history.name.startswith(f"branch-{VICTIM}-")]
+    unrecorded = count_unrecorded(victims)
     for note in (line for line in verdict.splitlines() if "note:" in line):
         match = NOTE_OF_A_KILL.match(note)
         assert match, f"the histories leave something unchecked: {note}"

@@ -12,51 +12,15 @@ import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
 
 from hosts.deployment import BRANCHES, OPENING
+from hosts.histories import read_tries
 from hosts.network import CUSTOMERS
 from programs import PATIENCE, kill, start, wait_for
 
 ROAMING = "roaming"
 CUSTOMERS_IN_ROUND = 4
 INTERFACES = ["deposit", "deposit", "withdraw", "transfer", "query"]
-
-
-@dataclass
-class Try:
-    """One try of an operation, from a customer's history. Times are in microseconds."""
-
-    branch: int
-    interface: str
-    sent: int
-    ended: int = 0
-    # It may have reached the branch, and got no reply.
-    in_doubt: bool = False
-    # The id of the write that it made, and the last write of each origin that its answer reflects.
-    write: str | None = None
-    reflects: tuple[str, ...] = ()
-
-
-def read_tries(history):
-    tries = {}
-    for line in history.read_text().splitlines():
-        record = json.loads(line)
-        ((kind, event),) = record["event"].items()
-        if kind not in ("sent", "received", "unanswered"):
-            continue
-        attempt = tuple(event["attempt"].values())
-        if kind == "sent":
-            (interface,) = event["operation"]
-            tries[attempt] = Try(event["branch"], interface, record["at"])
-            continue
-        ended = tries[attempt]
-        ended.ended = record["at"]
-        ended.in_doubt = kind == "unanswered" and event["cause"].startswith("no reply came")
-        if "reflects" in event:
-            ended.write = event["outcome"]["answered"].get("write")
-            ended.reflects = tuple(event["reflects"])
-    return list(tries.values())
 
 
 def draw_events(lane, customer):

@@ -32,6 +32,7 @@
 mod api;
 mod bank;
 pub mod causal;
+mod check;
 mod cli;
 mod grpc;
 mod history;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{Error, Session, Token};
-use crate::bank::{BranchId, Charter, CustomerId, Money, OnBehind, Pacing, Saved, limits};
+use crate::bank::{BankConfig, BranchId, CustomerId, Money, OnBehind, Pacing, Saved, limits};
 use crate::causal::Guarantees;
 use crate::grpc::{Client, Holder, Routes, Server, Setup, Tls, entropy, founding_life};
 use crate::history::Recorder;
@@ -142,15 +142,15 @@ impl BankBuilder {
         require(self.rules.delay <= limits::DURATION, "the delay must be at most 24 hours".into())?;
 
         let branches = (1..=self.branches).map(BranchId).collect();
-        let charter =
-            Charter { branches, opening: self.opening, withdrawals: self.rules.withdrawals };
-        let founding = founding_life(self.data_dir.as_deref(), &charter);
+        let config =
+            BankConfig { branches, opening: self.opening, withdrawals: self.rules.withdrawals };
+        let founding = founding_life(self.data_dir.as_deref(), &config);
         // The branches share one table of routes, and so one connection to each.
         let (routes, mut addresses, mut servers) = (Routes::default(), BTreeMap::new(), Vec::new());
-        for id in Store::old_before_new(self.data_dir.as_deref(), &charter).concat() {
+        for id in Store::old_before_new(self.data_dir.as_deref(), &config).concat() {
             let setup = Setup {
                 id,
-                charter: charter.clone(),
+                config: config.clone(),
                 settings: self.rules.settings(),
                 founding,
                 data_dir: self.data_dir.as_ref().map(|bank| Store::directory(bank, id)),

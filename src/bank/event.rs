@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, BranchId, Charter, CustomerId, Money, Operation, Text, Time};
+use super::{Answer, BankConfig, BranchId, CustomerId, Money, Operation, Text, Time};
 use crate::causal::{Origin, VersionVector, WriteId};
 
 /// An event and when it happened: one line of a history.
@@ -18,14 +18,14 @@ pub(crate) struct Timed {
 
 impl Timed {
     /// The event with which a process begins to record.
-    pub fn began(charter: &Charter, utc_offset: i32, at: Time) -> Self {
-        let branches = charter.branches.iter().copied().collect();
+    pub fn began(config: &BankConfig, utc_offset: i32, at: Time) -> Self {
+        let branches = config.branches.iter().copied().collect();
         Self {
             at,
             event: Event::Began {
                 format: HISTORY_FORMAT,
                 branches,
-                opening: charter.opening,
+                opening: config.opening,
                 utc_offset,
             },
         }

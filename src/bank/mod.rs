@@ -14,14 +14,12 @@ mod message;
 mod money;
 mod operation;
 mod request;
-mod script;
 mod settings;
 mod state;
 mod time;
-mod visit;
 
-pub(crate) use branch::{Branch, Output, Standing};
-pub(crate) use customer::{Call, CallError, Customer, Failure, Outbox, Pacing, Saved};
+pub(crate) use branch::{Branch, BranchStatus, Output};
+pub(crate) use customer::{Call, CallError, Customer, Done, Failure, Outbox, Pacing, Saved};
 pub(crate) use event::*;
 pub(crate) use message::Envelope;
 pub use money::Money;
@@ -31,12 +29,10 @@ pub use operation::{BranchId, Refusal, Target};
 pub(crate) use request::{
     CallId, Claim, Problem, ProblemKind, Reply, Request, Response, SessionId, Stamp, Ticket, Token,
 };
-pub(crate) use script::{Plan, Results, Script};
 pub use settings::OnBehind;
-pub(crate) use settings::{Charter, Settings, Sizes, Withdrawals};
+pub(crate) use settings::{BankConfig, Settings, Sizes, Withdrawals};
 pub(crate) use state::{Record, State};
 pub(crate) use time::{Time, parse_duration, show_duration};
-pub(crate) use visit::{Done, Step, Visit};
 
 /// The binary form of what is stored or sent between branches.
 pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {

@@ -7,17 +7,17 @@ use serde::{Deserialize, Serialize};
 
 use super::{BranchId, Money, name_branches};
 
-/// The terms of a bank. Branches with different charters refuse each other.
+/// What defines a bank. Branches with different configurations refuse each other.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Charter {
+pub(crate) struct BankConfig {
     pub branches: BTreeSet<BranchId>,
     /// The opening balance of the shared account.
     pub opening: Money,
     pub withdrawals: Withdrawals,
 }
 
-impl Charter {
-    /// What differs between this charter, held `here`, and another, held `there`.
+impl BankConfig {
+    /// What differs between this configuration, held `here`, and another, held `there`.
     pub fn differences(&self, here: &str, other: &Self, there: &str) -> String {
         let mut found = Vec::new();
         for (one, name, another) in [(self, here, other), (other, there, self)] {

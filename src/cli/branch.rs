@@ -81,10 +81,10 @@ fn run(arguments: Arguments) -> Result<(), Exit> {
         tracing::warn!("Branch({id}): Only the launcher stages the file's faults");
     }
     let is_durable = arguments.data_dir.is_some();
-    let (charter, settings) = (rules.charter(&scenario), rules.settings());
+    let (config, settings) = (rules.config(&scenario), rules.settings());
     let setup = Setup {
         id,
-        charter,
+        config,
         settings,
         founding: None,
         data_dir: arguments.data_dir,

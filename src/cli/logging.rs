@@ -16,7 +16,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 use super::Exit;
 use super::options::RECORDING;
 use crate::grpc::now;
-use crate::history::{Line, LogTarget, Outlet, Process, Recorder, Style};
+use crate::history::{LogLine, LogTarget, Outlet, Process, Recorder, Style};
 
 /// Standard error, once a reader that stops could stall a bank, and how long the exit waits for it.
 static STANDARD_ERROR: OnceLock<(Outlet, Style, Duration)> = OnceLock::new();
@@ -97,7 +97,7 @@ fn new_outlet(stream: impl Write + Send + 'static, style: Style) -> Outlet {
     Outlet::new(stream, move |count| {
         let text =
             format!("{count} lines were dropped here, because the log was not read fast enough");
-        style.render(now(), &Line { process: Process::Launcher, text })
+        style.render(now(), &LogLine { process: Process::Launcher, text })
     })
 }
 
@@ -126,7 +126,7 @@ pub(super) fn start_diagnostics(style: Style, linger: Duration) -> Outlet {
 pub(super) fn say(message: impl Display) {
     let text = match STANDARD_ERROR.get() {
         Some((_, style, _)) if style.json => {
-            style.render(now(), &Line { process: Process::Launcher, text: message.to_string() })
+            style.render(now(), &LogLine { process: Process::Launcher, text: message.to_string() })
         }
         _ => format!("{message}\n"),
     };

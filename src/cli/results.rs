@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::{Exit, logging, print, write_file};
-use crate::bank::Results;
+use crate::scenario::Results;
 use crate::scenario::{Expected, Format, Scenario};
 
 const HEADING: &str = "Result";

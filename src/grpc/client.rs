@@ -10,14 +10,15 @@ use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{Routes, now, sleep_until, wire};
 use crate::bank::{
     BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, ProblemKind, Reply, Request,
-    Script, Timed,
+    Timed,
 };
 use crate::causal::VersionVector;
 use crate::history::Recorder;
+use crate::scenario::Script;
 
 /// What a branch says of itself.
 #[derive(Clone, Debug)]
-pub(crate) struct Vitals {
+pub(crate) struct StatusReport {
     pub applied: VersionVector,
     pub balance: Money,
     /// Absent without escrow.
@@ -52,12 +53,12 @@ impl Client {
         }
     }
 
-    pub async fn vitals(
+    pub async fn status(
         &self,
         branch: BranchId,
         account: &str,
         timeout: Duration,
-    ) -> Result<Vitals, CallError> {
+    ) -> Result<StatusReport, CallError> {
         let mut stub = self.stub(branch)?;
         let reply = tokio::time::timeout(
             timeout,
@@ -66,7 +67,7 @@ impl Client {
         .await;
         let reply = reply.map_err(|_| CallError::timed_out())?;
         let reply = reply.map_err(|status| self.advise(status.into()))?.into_inner();
-        Ok(Vitals {
+        Ok(StatusReport {
             applied: wire::read_vector(&reply.applied),
             balance: wire::read_balance(&reply.balance)?,
             rights: (!reply.rights.is_empty())
@@ -149,11 +150,13 @@ impl Client {
 
     /// Waits as long as one message takes. Returns whether a second copy arrives.
     async fn travel(&self, from: Option<BranchId>, to: Option<BranchId>) -> bool {
-        let Some(fate) = self.routes.fate(from, to) else { return std::future::pending().await };
-        if !fate.lag.is_zero() {
-            tokio::time::sleep(fate.lag).await;
+        let Some(arrival) = self.routes.arrival(from, to) else {
+            return std::future::pending().await;
+        };
+        if !arrival.lag.is_zero() {
+            tokio::time::sleep(arrival.lag).await;
         }
-        fate.repeat.is_some()
+        arrival.repeat.is_some()
     }
 
     async fn send(&self, branch: BranchId, request: &Request) -> Result<Reply, CallError> {

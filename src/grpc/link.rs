@@ -17,7 +17,7 @@ use tonic::{Code, Status};
 
 use super::proto::{Bundle, peer_client::PeerClient};
 use super::{Routes, lock, root_cause};
-use crate::bank::{BranchId, Charter, Envelope, Escaped, encode};
+use crate::bank::{BankConfig, BranchId, Envelope, Escaped, encode};
 
 pub(super) const PROTOCOL: u32 = 1;
 const QUEUE: usize = 1_024;
@@ -31,8 +31,8 @@ const TOLERATED_ABSENCE: Duration = Duration::from_secs(3);
 /// The most messages that staged faults hold back at once.
 const DELAYED: usize = 16_384;
 
-pub(super) fn checksum(charter: &Charter) -> u32 {
-    crc32fast::hash(&encode(charter))
+pub(super) fn checksum(config: &BankConfig) -> u32 {
+    crc32fast::hash(&encode(config))
 }
 
 /// Reads the envelopes of a bundle or of its reply, which must all be from this peer.
@@ -72,7 +72,7 @@ struct Link {
 
 struct Caller {
     id: BranchId,
-    charter: Charter,
+    config: BankConfig,
     checksum: u32,
     routes: Routes,
     inbox: OnceLock<Inbox>,
@@ -81,12 +81,12 @@ struct Caller {
 }
 
 impl Links {
-    pub fn new(id: BranchId, charter: Charter, routes: Routes) -> Self {
+    pub fn new(id: BranchId, config: BankConfig, routes: Routes) -> Self {
         Self {
             caller: Arc::new(Caller {
                 id,
-                checksum: checksum(&charter),
-                charter,
+                checksum: checksum(&config),
+                config,
                 routes,
                 inbox: OnceLock::new(),
                 refusals: Mutex::default(),
@@ -109,7 +109,9 @@ impl Links {
         {
             return reply.extend(encode(&envelope));
         }
-        let Some(fate) = self.caller.routes.fate(Some(self.caller.id), Some(peer)) else { return };
+        let Some(arrival) = self.caller.routes.arrival(Some(self.caller.id), Some(peer)) else {
+            return;
+        };
         let mut open = lock(&self.open);
         let link = open.entry(peer).or_insert_with(|| {
             let (queue, envelopes) = mpsc::channel(QUEUE);
@@ -118,8 +120,8 @@ impl Links {
                 self.runtime.spawn(self.caller.clone().run(peer, envelopes, sign_of_life.clone()));
             Link { queue, sign_of_life, task: task.abort_handle() }
         });
-        let repeat = fate.repeat.map(|lag| (lag, envelope.clone()));
-        for (lag, envelope) in [(fate.lag, envelope)].into_iter().chain(repeat) {
+        let repeat = arrival.repeat.map(|lag| (lag, envelope.clone()));
+        for (lag, envelope) in [(arrival.lag, envelope)].into_iter().chain(repeat) {
             if lag.is_zero() {
                 let _ = link.queue.try_send(envelope);
             } else if let Ok(permit) = self.delayed.clone().try_acquire_owned() {
@@ -208,7 +210,7 @@ impl Caller {
             protocol: PROTOCOL,
             from: self.id.0,
             to: peer.0,
-            charter: self.checksum,
+            config: self.checksum,
             envelopes,
         };
         let reply = tokio::time::timeout(CALL_TIMEOUT, client.deliver(bundle)).await;
@@ -222,9 +224,9 @@ impl Caller {
 
     /// Says why the peer refuses this branch, if it does.
     fn explain_refusal(&self, peer: BranchId, status: &Status) -> Option<String> {
-        let why = match (status.code(), postcard::from_bytes::<Charter>(status.details())) {
+        let why = match (status.code(), postcard::from_bytes::<BankConfig>(status.details())) {
             (Code::FailedPrecondition, Ok(theirs)) => {
-                self.charter.differences("here", &theirs, &format!("at branch {peer}"))
+                self.config.differences("here", &theirs, &format!("at branch {peer}"))
             }
             (Code::FailedPrecondition | Code::PermissionDenied | Code::InvalidArgument, _) => {
                 status.message().into()

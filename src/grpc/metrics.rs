@@ -94,12 +94,12 @@ impl Metrics {
     }
 
     async fn render(&self, node: &Node) -> Result<String, std::fmt::Error> {
-        if let Some(standing) = node.standing(&SHARED).await {
-            for (peer, lag) in standing.lag {
+        if let Some(status) = node.status(&SHARED).await {
+            for (peer, lag) in status.lag {
                 self.lag.get_or_create(&[("peer", peer.0)]).set(lag as i64);
             }
-            self.held.set(standing.held as i64);
-            self.applied.set(standing.applied.count() as i64);
+            self.held.set(status.held as i64);
+            self.applied.set(status.applied.count() as i64);
         }
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)

@@ -25,7 +25,7 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
 
 pub(crate) use client::Client;
-pub(crate) use routes::{Routes, Stage};
+pub(crate) use routes::{Routes, StagedFaults};
 pub(crate) use server::{Server, Setup, StartError, founding_life};
 pub(crate) use tls::{Holder, Tls, TlsError, issue_certificates};
 

@@ -16,7 +16,7 @@ use super::metrics::Metrics;
 use super::writer::Writer;
 use super::{now, sleep_until};
 use crate::bank::{
-    Branch, BranchId, CallId, Envelope, Output, ProblemKind, Request, Response, Standing, Time,
+    Branch, BranchId, BranchStatus, CallId, Envelope, Output, ProblemKind, Request, Response, Time,
     encode,
 };
 use crate::history::Recorder;
@@ -25,8 +25,8 @@ use crate::store::Store;
 /// With this much output waiting for the writer, a branch takes nothing more.
 const BACKLOG: usize = 65_536;
 /// The longest that a commit waits for more requests.
-const GATHERING: Duration = Duration::from_millis(1);
-const STANDING_WAIT: Duration = Duration::from_secs(2);
+const GROUP_COMMIT_WINDOW: Duration = Duration::from_millis(1);
+const STATUS_WAIT: Duration = Duration::from_secs(2);
 const POISONED: &str = "a branch that has panicked must not go on";
 
 pub(super) struct Node {
@@ -52,7 +52,7 @@ struct Core {
     queue: Output,
     deliveries: Deliveries,
     /// How many replies the queue should hold before it is committed.
-    crowd: usize,
+    group_size: usize,
     writing: bool,
     stopping: bool,
     timer: Time,
@@ -72,7 +72,7 @@ impl Node {
             next_call: 0,
             queue: Output::default(),
             deliveries: Deliveries::new(),
-            crowd: 0,
+            group_size: 0,
             writing: false,
             stopping: false,
             timer: Time(0),
@@ -171,10 +171,10 @@ impl Node {
     }
 
     /// How the branch stands, once all that this reveals is stored. `None` if that takes too long.
-    pub async fn standing(&self, account: &str) -> Option<Standing> {
-        let standing = self.core().branch.standing(account);
+    pub async fn status(&self, account: &str) -> Option<BranchStatus> {
+        let status = self.core().branch.status(account);
         let probe = Request::probe(Default::default(), Default::default());
-        tokio::time::timeout(STANDING_WAIT, self.request(probe)).await.ok()??.ok().map(|_| standing)
+        tokio::time::timeout(STATUS_WAIT, self.request(probe)).await.ok()??.ok().map(|_| status)
     }
 
     /// Asks the branch to stop. [`Self::ended`] says when it has.
@@ -239,10 +239,10 @@ impl Node {
                 // Timers go on while the disk stalls. What they repeat, they repeat again later.
                 core.branch.output().messages.clear();
             }
-            let (was_empty, was_short) = (core.queue.is_empty(), core.is_short_of_crowd());
+            let (was_empty, was_short) = (core.queue.is_empty(), core.is_group_incomplete());
             core.queue.append(core.branch.output());
             let is_news =
-                was_empty && !core.queue.is_empty() || was_short && !core.is_short_of_crowd();
+                was_empty && !core.queue.is_empty() || was_short && !core.is_group_incomplete();
             if is_news && !core.writing {
                 self.work.notify_one();
             }
@@ -277,9 +277,9 @@ impl Node {
         let mut output = Output::default();
         loop {
             self.until(|core| !core.queue.is_empty() || core.branch.halted().is_some()).await;
-            if self.core().is_short_of_crowd() {
-                let crowd = self.until(|core| !core.is_short_of_crowd());
-                let _ = tokio::time::timeout(GATHERING, crowd).await;
+            if self.core().is_group_incomplete() {
+                let group_size = self.until(|core| !core.is_group_incomplete());
+                let _ = tokio::time::timeout(GROUP_COMMIT_WINDOW, group_size).await;
             }
             let (checkpoint, deliveries) = {
                 let mut core = self.core();
@@ -297,7 +297,7 @@ impl Node {
             let mut core = self.core();
             // Customers who are answered now tend to come straight back. Waiting for as many as
             // were under way makes one commit do for all of them, and never delays a lone one.
-            core.crowd =
+            core.group_size =
                 if is_durable { output.replies.len() + core.queue.replies.len() } else { 0 };
             self.send(&mut output, &mut core.callers, deliveries);
             core.writing = false;
@@ -325,8 +325,8 @@ impl Core {
         !self.stopping && self.branch.halted().is_none()
     }
 
-    fn is_short_of_crowd(&self) -> bool {
-        self.queue.replies.len() < self.crowd
+    fn is_group_incomplete(&self) -> bool {
+        self.queue.replies.len() < self.group_size
     }
 
     fn refusal(&self) -> Option<&'static str> {

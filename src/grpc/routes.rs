@@ -10,7 +10,7 @@ use tonic::transport::{Channel, Endpoint};
 
 use super::{Tls, lock, now, root_cause};
 use crate::bank::{BranchId, Time};
-use crate::scenario::{Fate, Fault, fate};
+use crate::scenario::{Arrival, Fault, arrival};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// While a call is open, a connection that is silent this long is pinged, and closed if the ping
@@ -19,7 +19,7 @@ const KEEPALIVE: Duration = Duration::from_secs(2);
 
 /// Faults, and the moment from which their times count.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Stage {
+pub(crate) struct StagedFaults {
     pub faults: Vec<Fault>,
     pub start: Time,
     pub seed: u64,
@@ -37,7 +37,7 @@ pub(crate) struct Routes {
 struct Table {
     addresses: BTreeMap<BranchId, String>,
     channels: BTreeMap<BranchId, Channel>,
-    stage: Option<(Stage, fastrand::Rng)>,
+    stage: Option<(StagedFaults, fastrand::Rng)>,
 }
 
 impl Routes {
@@ -76,7 +76,7 @@ impl Routes {
         }
     }
 
-    pub fn set_stage(&self, stage: Stage) {
+    pub fn set_stage(&self, stage: StagedFaults) {
         let random = fastrand::Rng::with_seed(stage.seed);
         lock(&self.table).stage = (!stage.faults.is_empty()).then_some((stage, random));
     }
@@ -86,10 +86,10 @@ impl Routes {
     }
 
     /// What the staged faults do to a message that is sent now.
-    pub(super) fn fate(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Fate> {
+    pub(super) fn arrival(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Arrival> {
         match &mut lock(&self.table).stage {
-            Some((stage, random)) => fate(&stage.faults, now() - stage.start, from, to, random),
-            None => Some(Fate { lag: Duration::ZERO, repeat: None }),
+            Some((stage, random)) => arrival(&stage.faults, now() - stage.start, from, to, random),
+            None => Some(Arrival { lag: Duration::ZERO, repeat: None }),
         }
     }
 

@@ -18,9 +18,9 @@ use super::link::Links;
 use super::metrics::Metrics;
 use super::node::Node;
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
-use super::service::{Desk, Limited};
+use super::service::{BankService, Limited};
 use super::{Routes, entropy, new_life, now, root_cause};
-use crate::bank::{Branch, BranchId, Charter, SHARED, Settings, State, Timed, encode, limits};
+use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, encode, limits};
 use crate::causal::Origin;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
@@ -39,7 +39,7 @@ const LAST_CALLS: Duration = Duration::from_millis(500);
 /// All that a branch needs to run.
 pub(crate) struct Setup {
     pub id: BranchId,
-    pub charter: Charter,
+    pub config: BankConfig,
     pub settings: Settings,
     /// The life that all branches of a whole new bank begin with.
     pub founding: Option<u64>,
@@ -76,9 +76,9 @@ pub(crate) struct Server {
 impl Server {
     /// Listens, reads the disk, and begins to serve.
     pub async fn start(setup: Setup) -> Result<Self, StartError> {
-        let Setup { id, charter, settings, founding, routes, mut recorder, .. } = setup;
+        let Setup { id, config, settings, founding, routes, mut recorder, .. } = setup;
         let store =
-            setup.data_dir.map(|directory| Store::open(&directory, id, &charter)).transpose()?;
+            setup.data_dir.map(|directory| Store::open(&directory, id, &config)).transpose()?;
         let (listener, address) = bind(setup.listen).await?;
         let metrics_listener = match setup.metrics {
             Some(address) => Some(bind(address).await?),
@@ -86,12 +86,12 @@ impl Server {
         };
         let metrics = setup.metrics.map(|_| Metrics::new());
 
-        let desk = Arc::new(Desk::new(id, charter.clone(), routes.tls().is_some()));
+        let service = Arc::new(BankService::new(id, config.clone(), routes.tls().is_some()));
         let (health, health_service) = tonic_health::server::health_reporter();
         report(&health, ServingStatus::NotServing).await;
         let customers =
-            BankSystemServer::from_arc(desk.clone()).max_decoding_message_size(REQUEST_BYTES);
-        let peers = PeerServer::from_arc(desk.clone()).max_decoding_message_size(BUNDLE_BYTES);
+            BankSystemServer::from_arc(service.clone()).max_decoding_message_size(REQUEST_BYTES);
+        let peers = PeerServer::from_arc(service.clone()).max_decoding_message_size(BUNDLE_BYTES);
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
@@ -123,19 +123,19 @@ impl Server {
 
         let settings =
             Settings { durable: store.is_some(), observed: recorder.is_observing(), ..settings };
-        let terms = charter.clone();
+        let terms = config.clone();
         let loading =
             tokio::task::spawn_blocking(move || load(store, id, &terms, &settings, founding));
         let (store, state, founding) =
             loading.await.map_err(|error| StartError::Other(error.to_string()))??;
         recorder
-            .record(&[Timed::began(&charter, recorder.style.utc_offset, now())])
+            .record(&[Timed::began(&config, recorder.style.utc_offset, now())])
             .map_err(|error| StartError::Other(error.to_string()))?;
         let branch =
-            Branch::start(charter.clone(), settings, state, founding, entropy() as u32, now());
+            Branch::start(config.clone(), settings, state, founding, entropy() as u32, now());
         let node =
-            Node::start(branch, Links::new(id, charter, routes), store, recorder, metrics.clone());
-        desk.node.get_or_init(|| node.clone());
+            Node::start(branch, Links::new(id, config, routes), store, recorder, metrics.clone());
+        service.node.get_or_init(|| node.clone());
         report(&health, ServingStatus::Serving).await;
 
         let metrics_address = metrics_listener.as_ref().map(|(_, address)| *address);
@@ -164,9 +164,9 @@ impl Server {
 
     /// How many of the branch's writes no peer has acknowledged.
     pub async fn unshared_writes(&self) -> u64 {
-        let standing =
-            tokio::time::timeout(LAST_CALLS, self.node.standing(&SHARED)).await.ok().flatten();
-        standing.and_then(|standing| standing.lag.iter().map(|(_, lag)| *lag).min()).unwrap_or(0)
+        let status =
+            tokio::time::timeout(LAST_CALLS, self.node.status(&SHARED)).await.ok().flatten();
+        status.and_then(|status| status.lag.iter().map(|(_, lag)| *lag).min()).unwrap_or(0)
     }
 
     /// Begins to stop, and records no final state for a checker to compare.
@@ -195,8 +195,8 @@ impl Drop for Server {
 }
 
 /// The life for all branches to begin with, if none of them has ever run under `data_dir`.
-pub(crate) fn founding_life(data_dir: Option<&Path>, charter: &Charter) -> Option<u64> {
-    let [old, _] = Store::old_before_new(data_dir, charter);
+pub(crate) fn founding_life(data_dir: Option<&Path>, config: &BankConfig) -> Option<u64> {
+    let [old, _] = Store::old_before_new(data_dir, config);
     old.is_empty().then(new_life)
 }
 
@@ -228,7 +228,7 @@ pub(super) async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr
 }
 
 async fn report(health: &HealthReporter, status: ServingStatus) {
-    for service in ["", BankSystemServer::<Desk>::NAME] {
+    for service in ["", BankSystemServer::<BankService>::NAME] {
         health.set_service_status(service, status).await;
     }
 }
@@ -237,7 +237,7 @@ async fn report(health: &HealthReporter, status: ServingStatus) {
 fn load(
     mut store: Option<Store>,
     id: BranchId,
-    charter: &Charter,
+    config: &BankConfig,
     settings: &Settings,
     founding: Option<u64>,
 ) -> Result<(Option<Store>, State, bool), StoreError> {
@@ -247,8 +247,8 @@ fn load(
         return Ok((store, state, false));
     }
     let state = match founding {
-        Some(life) => State::founding(charter, Origin::new(id.0, life)),
-        None => State::blank(charter, Origin::new(id.0, new_life())),
+        Some(life) => State::founding(config, Origin::new(id.0, life)),
+        None => State::blank(config, Origin::new(id.0, new_life())),
     };
     store.iter_mut().try_for_each(|store| store.checkpoint(&encode(&state)))?;
     Ok((store, state, founding.is_some()))

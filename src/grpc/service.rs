@@ -14,20 +14,20 @@ use super::metrics::Metrics;
 use super::node::Node;
 use super::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
 use super::{Holder, wire};
-use crate::bank::{self, BranchId, Charter, ProblemKind, SHARED, Withdrawals, encode};
+use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
 
 /// Both services. They are up before the branch has read its disk, and turn calls away until then.
-pub(super) struct Desk {
+pub(super) struct BankService {
     id: BranchId,
-    charter: Charter,
+    config: BankConfig,
     checksum: u32,
     uses_tls: bool,
     pub node: OnceLock<Arc<Node>>,
 }
 
-impl Desk {
-    pub fn new(id: BranchId, charter: Charter, uses_tls: bool) -> Self {
-        Self { id, checksum: checksum(&charter), charter, uses_tls, node: OnceLock::new() }
+impl BankService {
+    pub fn new(id: BranchId, config: BankConfig, uses_tls: bool) -> Self {
+        Self { id, checksum: checksum(&config), config, uses_tls, node: OnceLock::new() }
     }
 
     fn node(&self) -> Result<&Arc<Node>, Status> {
@@ -57,7 +57,7 @@ impl Desk {
 }
 
 #[tonic::async_trait]
-impl BankSystem for Desk {
+impl BankSystem for BankService {
     async fn msg_delivery(
         &self,
         call: Request<proto::MsgDeliveryRequest>,
@@ -97,24 +97,24 @@ impl BankSystem for Desk {
         call: Request<proto::StatusRequest>,
     ) -> Result<Response<proto::StatusReply>, Status> {
         let account = Some(call.get_ref().account.as_str()).filter(|name| !name.is_empty());
-        let standing = self.node()?.standing(account.unwrap_or(&SHARED)).await;
-        let standing = standing.ok_or_else(|| {
+        let status = self.node()?.status(account.unwrap_or(&SHARED)).await;
+        let status = status.ok_or_else(|| {
             Status::unavailable("the branch is stopping, overloaded or waiting for its disk")
         })?;
-        let has_rights = self.charter.withdrawals == Withdrawals::Escrow;
+        let has_rights = self.config.withdrawals == Withdrawals::Escrow;
         Ok(Response::new(proto::StatusReply {
-            applied: wire::vector(&standing.applied),
-            balance: standing.balance.to_string(),
-            rights: if has_rights { standing.rights.to_string() } else { String::new() },
-            recovering: standing.recovering,
-            held: standing.held as u64,
+            applied: wire::vector(&status.applied),
+            balance: status.balance.to_string(),
+            rights: if has_rights { status.rights.to_string() } else { String::new() },
+            recovering: status.recovering,
+            held: status.held as u64,
             refusals: self.node()?.links.refusals(),
         }))
     }
 }
 
 #[tonic::async_trait]
-impl Peer for Desk {
+impl Peer for BankService {
     async fn deliver(
         &self,
         call: Request<proto::Bundle>,
@@ -143,12 +143,12 @@ impl Peer for Desk {
                 self.id
             )));
         }
-        if bundle.charter != self.checksum {
+        if bundle.config != self.checksum {
             let reason = "the branches differ in membership, opening balance or withdrawal mode";
             return Err(Status::with_details(
                 Code::FailedPrecondition,
                 reason,
-                encode(&self.charter).into(),
+                encode(&self.config).into(),
             ));
         }
         let envelopes = unpack(from, &bundle.envelopes)?;

@@ -28,7 +28,7 @@ impl fmt::Display for Process {
 
 /// One line of the log, without its timestamp.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Line {
+pub(crate) struct LogLine {
     pub process: Process,
     pub text: String,
 }
@@ -42,9 +42,9 @@ pub(crate) fn timestamp(at: Time, utc_offset: i32) -> String {
 }
 
 /// The lines that tell of an event: none for most that a plain run does not show, unless `verbose`.
-pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<Line> {
+pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
     let says = |process: Process, text: fmt::Arguments<'_>| {
-        vec![Line { process, text: format!("{process}: {text}") }]
+        vec![LogLine { process, text: format!("{process}: {text}") }]
     };
     let branch = |origin| Process::Branch(BranchId::from(origin));
     match event {
@@ -59,7 +59,7 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<Line> {
             }
             field(&mut text, "writeSet", write_set);
             read_set.iter().for_each(|set| field(&mut text, "readSet", set));
-            vec![Line { process, text }]
+            vec![LogLine { process, text }]
         }
         Event::Served { origin, attempt, operation, set, outcome } => {
             served(branch(*origin), *attempt, operation, set, outcome)
@@ -132,10 +132,11 @@ fn served(
     operation: &Operation,
     set: &SetView,
     outcome: &Outcome,
-) -> Vec<Line> {
+) -> Vec<LogLine> {
     let mut lines = Vec::new();
-    let mut say =
-        |text: fmt::Arguments<'_>| lines.push(Line { process, text: format!("{process}: {text}") });
+    let mut say = |text: fmt::Arguments<'_>| {
+        lines.push(LogLine { process, text: format!("{process}: {text}") })
+    };
     let (money, result, reason) = match outcome {
         Outcome::Answered(answer) => {
             if answer.repeated {
@@ -168,7 +169,7 @@ fn served(
     }
     field(&mut text, "result", result);
     reason.iter().for_each(|reason| field(&mut text, "reason", Escaped(reason)));
-    lines.push(Line { process, text });
+    lines.push(LogLine { process, text });
     lines
 }
 

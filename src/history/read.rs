@@ -133,21 +133,21 @@ impl Reading<'_> {
         if self.begun { Ok(()) } else { Err(Cause::Empty) }
     }
 
-    fn accept(&mut self, lines: Vec<Line>, each: &mut impl FnMut(Timed)) -> Result<(), Cause> {
+    fn accept(&mut self, lines: Vec<Parsed>, each: &mut impl FnMut(Timed)) -> Result<(), Cause> {
         for line in lines {
             match line {
-                Line::Blank => {}
-                Line::Bad(cause) => return Err(self.in_context(cause)),
-                Line::Torn if !self.begun && self.torn.is_some() => {
+                Parsed::Blank => {}
+                Parsed::Bad(cause) => return Err(self.in_context(cause)),
+                Parsed::Torn if !self.begun && self.torn.is_some() => {
                     return Err(self.in_context(Cause::Torn));
                 }
-                Line::Torn => {
+                Parsed::Torn => {
                     if let Some(earlier) = self.torn.replace(self.line) {
                         self.line = earlier;
                         return Err(Cause::Torn);
                     }
                 }
-                Line::Event { timed, after_torn } => {
+                Parsed::Event { timed, after_torn } => {
                     if let Some(line) = self.torn.take() {
                         if !matches!(timed.event, Event::Began { .. }) {
                             self.line = line;
@@ -220,7 +220,7 @@ fn last_line_start(block: &[u8]) -> usize {
 /// A thread that answers each block with its size and its lines, until it is dropped.
 struct Parser {
     blocks: SyncSender<Vec<u8>>,
-    lines: Receiver<(usize, Vec<Line>)>,
+    lines: Receiver<(usize, Vec<Parsed>)>,
 }
 
 impl Parser {
@@ -235,7 +235,7 @@ impl Parser {
 }
 
 #[expect(clippy::large_enum_variant, reason = "nearly every line is an event")]
-enum Line {
+enum Parsed {
     /// `after_torn`: it was appended to what a killed process had left of its last line.
     Event {
         timed: Timed,
@@ -246,7 +246,7 @@ enum Line {
     Bad(Cause),
 }
 
-fn parse_block(block: &[u8]) -> Vec<Line> {
+fn parse_block(block: &[u8]) -> Vec<Parsed> {
     // Text is split and parsed much faster than bytes, whose every string must be validated.
     match str::from_utf8(block) {
         Ok(text) => {
@@ -262,16 +262,16 @@ fn parse_block(block: &[u8]) -> Vec<Line> {
     }
 }
 
-fn judge(line: &[u8], parsed: serde_json::Result<Timed>) -> Line {
+fn judge(line: &[u8], parsed: serde_json::Result<Timed>) -> Parsed {
     let event = |timed: Timed, after_torn| match timed.event {
         Event::Began { format, .. } if format > HISTORY_FORMAT => {
-            Line::Bad(Cause::Newer(format.into()))
+            Parsed::Bad(Cause::Newer(format.into()))
         }
-        _ => Line::Event { timed, after_torn },
+        _ => Parsed::Event { timed, after_torn },
     };
     let error = match parsed {
         Ok(timed) => return event(timed, false),
-        Err(_) if line.trim_ascii().is_empty() => return Line::Blank,
+        Err(_) if line.trim_ascii().is_empty() => return Parsed::Blank,
         Err(error) => error,
     };
     if let Some(start) = line.windows(LINE_START.len()).rposition(|part| part == LINE_START)
@@ -280,15 +280,15 @@ fn judge(line: &[u8], parsed: serde_json::Result<Timed>) -> Line {
     {
         event(timed, true)
     } else if is_torn(line) {
-        Line::Torn
+        Parsed::Torn
     } else if let Some(format) = format_of(line).filter(|format| *format > HISTORY_FORMAT.into()) {
-        Line::Bad(Cause::Newer(format))
+        Parsed::Bad(Cause::Newer(format))
     } else {
         // The message can quote the line, and ends with a position that counts lines from this one.
         let message = error.to_string();
         let message = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
         let short: String = message.chars().take(300).collect();
-        Line::Bad(Cause::Damaged(format!("{} (column {})", Escaped(&short), error.column())))
+        Parsed::Bad(Cause::Damaged(format!("{} (column {})", Escaped(&short), error.column())))
     }
 }
 

@@ -8,7 +8,7 @@ use anstyle::AnsiColor;
 use serde::{Deserialize, Serialize};
 
 use super::Outlet;
-use super::log::{Line, Process, lines, timestamp};
+use super::log::{LogLine, Process, lines, timestamp};
 use crate::bank::{Event, Time, Timed};
 
 /// How log lines look.
@@ -34,7 +34,7 @@ impl Style {
     }
 
     /// A line as it is printed, with its line end.
-    pub fn render(&self, at: Time, line: &Line) -> String {
+    pub fn render(&self, at: Time, line: &LogLine) -> String {
         let time = self.timestamp(at);
         if self.json {
             let fields = serde_json::json!({"timestamp": time, "process": line.process.to_string(), "message": line.text});

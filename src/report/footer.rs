@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use super::labels::{Line, Plate, Span, Tone, remark};
+use super::labels::{Background, LabelLine, Span, Tone, remark};
 use super::layout::{LINE, Layout, MARGIN, Rect};
 use super::scene::{Glyph, Scene, Stroke, Tip};
 use super::svg::{Canvas, Point};
 use super::text::wrap;
 use super::timeline::Timeline;
 use crate::bank::{FaultKind, count};
-use crate::history::Verdict;
+use crate::check::Verdict;
 
 /// Stories are told up to this many, and beyond that only the first of each kind.
 const STORIES: usize = 6;
@@ -75,7 +75,8 @@ impl Footer<'_> {
         keys.extend(has_grant.then_some(Key::Grant));
 
         let sample = [Span(Tone::Set, "write set".into()), Span(Tone::Strong, "balance".into())];
-        let (state, grant) = (Line(Plate::State, sample.into()), remark("grants spending rights"));
+        let (state, grant) =
+            (LabelLine(Background::State, sample.into()), remark("grants spending rights"));
         let mut x = MARGIN;
         for key in keys {
             let label = if key == Key::Grant { &grant } else { &state };
@@ -124,7 +125,7 @@ impl Footer<'_> {
             }
             told += 1;
             let name = format!("({}) {}", place + 1, violation.kind);
-            let badge = Line::of(Plate::Alarm, Tone::Inverse, name);
+            let badge = LabelLine::of(Background::Alarm, Tone::Inverse, name);
             self.canvas.line(&badge, (MARGIN, self.y - LINE / 2));
             let is_marked = scene.violations.get(place).is_some_and(Option::is_some);
             let aside = if is_marked { "" } else { "Outside the part that is shown: " };

@@ -38,7 +38,7 @@ impl Span {
 
 /// What a line of a label lies on.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Plate {
+pub(super) enum Background {
     Bare,
     State,
     Remark,
@@ -48,15 +48,15 @@ pub(super) enum Plate {
 
 /// One line of a label.
 #[derive(Clone, Debug)]
-pub(super) struct Line(pub Plate, pub Vec<Span>);
+pub(super) struct LabelLine(pub Background, pub Vec<Span>);
 
-impl Line {
-    pub fn of(plate: Plate, tone: Tone, text: impl Into<String>) -> Self {
-        Self(plate, vec![Span(tone, text.into())])
+impl LabelLine {
+    pub fn of(background: Background, tone: Tone, text: impl Into<String>) -> Self {
+        Self(background, vec![Span(tone, text.into())])
     }
 
     pub fn padding(&self) -> i32 {
-        if self.0 == Plate::Bare { 2 } else { 6 }
+        if self.0 == Background::Bare { 2 } else { 6 }
     }
 
     pub fn width(&self) -> i32 {
@@ -104,8 +104,8 @@ pub(super) fn request(
     asked: &Operation,
     writes: Option<&SetView>,
     reads: Option<&SetView>,
-) -> Line {
-    let mut line = Line::of(Plate::Bare, Tone::Strong, operation(asked));
+) -> LabelLine {
+    let mut line = LabelLine::of(Background::Bare, Tone::Strong, operation(asked));
     line.1.extend(writes.map(|writes| Span(Tone::Set, set(writes))));
     line.1.extend(reads.map(|reads| Span(Tone::Set, format!("read {}", set(reads)))));
     line
@@ -117,7 +117,7 @@ pub(super) fn reply(
     outcome: Option<&Outcome>,
     writes: Option<&SetView>,
     times: usize,
-) -> Line {
+) -> LabelLine {
     let times = if times > 1 { format!(" {times} times") } else { String::new() };
     let (tone, text) = match outcome {
         None => (Tone::Failed, format!("no answer{times}")),
@@ -136,15 +136,15 @@ pub(super) fn reply(
             _ => (Tone::Plain, format!("balance {}", answer.balance)),
         },
     };
-    let mut line = Line::of(Plate::Bare, tone, text);
+    let mut line = LabelLine::of(Background::Bare, tone, text);
     line.1.extend(writes.map(|writes| Span(Tone::Set, set(writes))));
     line
 }
 
 /// A branch's writes, and one account's balance.
-pub(super) fn balance(writes: &SetView, account: &Text, balance: Money) -> Line {
+pub(super) fn balance(writes: &SetView, account: &Text, balance: Money) -> LabelLine {
     let balance = Span(Tone::Strong, format!("{}{balance}", owner(account)));
-    Line(Plate::State, vec![Span(Tone::Set, set(writes)), balance])
+    LabelLine(Background::State, vec![Span(Tone::Set, set(writes)), balance])
 }
 
 /// A branch's state after a write. `winner` is the value of the detail that it set, if known.
@@ -153,30 +153,33 @@ pub(super) fn written(
     write: &Operation,
     after: Money,
     winner: Option<&Text>,
-) -> Vec<Line> {
+) -> Vec<LabelLine> {
     let Operation::Set { account, key, value } = write else {
         return vec![balance(writes, write.account(), after)];
     };
-    let mut lines = vec![Line::of(Plate::State, Tone::Set, set(writes))];
+    let mut lines = vec![LabelLine::of(Background::State, Tone::Set, set(writes))];
     if let Some(winner) = winner {
         let verb = if winner == value { "=" } else { "stays" };
         let (key, winner) = (user_text(key, NAME), user_text(winner, VALUE));
         let detail = format!("{}{key} {verb} {winner}", owner(account));
-        lines.push(Line::of(Plate::State, Tone::Plain, detail));
+        lines.push(LabelLine::of(Background::State, Tone::Plain, detail));
     }
     lines
 }
 
-pub(super) fn behind(writes: &SetView) -> Line {
-    Line(Plate::Remark, vec![Span(Tone::Failed, "has only".into()), Span(Tone::Set, set(writes))])
+pub(super) fn behind(writes: &SetView) -> LabelLine {
+    LabelLine(
+        Background::Remark,
+        vec![Span(Tone::Failed, "has only".into()), Span(Tone::Set, set(writes))],
+    )
 }
 
-pub(super) fn grant(account: &Text, money: Money) -> Line {
+pub(super) fn grant(account: &Text, money: Money) -> LabelLine {
     remark(format!("{}grants {money}", owner(account)))
 }
 
-pub(super) fn remark(text: impl Into<String>) -> Line {
-    Line::of(Plate::Remark, Tone::Quiet, text)
+pub(super) fn remark(text: impl Into<String>) -> LabelLine {
+    LabelLine::of(Background::Remark, Tone::Quiet, text)
 }
 
 /// What a propagation carries.

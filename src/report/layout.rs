@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::labels::{Line, Plate, Tone};
+use super::labels::{Background, LabelLine, Tone};
 use super::scene::{Glyph, Mark, Scene, Stroke, Tip, When};
 use super::text::{elapsed, wrap};
 use super::timeline::{Lane, Timeline};
@@ -58,7 +58,7 @@ pub(super) struct Column {
     pub x: i32,
     /// How far a branch's labels may reach to each side.
     pub reach: i32,
-    pub name: Line,
+    pub name: LabelLine,
     /// Which way a customer's labels face: -1 or 1. For a branch, 0.
     side: i32,
 }
@@ -84,7 +84,7 @@ pub(super) struct Layout {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Step {
+enum Item {
     Mark(usize),
     FaultBegins(usize),
     FaultEnds(usize),
@@ -111,11 +111,11 @@ impl Cursor {
 
 impl Layout {
     pub fn new(timeline: &Timeline<'_>, scene: &Scene<'_>) -> Self {
-        let mut steps: Vec<(When, Step)> = Vec::new();
-        steps.extend(scene.marks.iter().enumerate().map(|(at, mark)| (mark.when, Step::Mark(at))));
+        let mut steps: Vec<(When, Item)> = Vec::new();
+        steps.extend(scene.marks.iter().enumerate().map(|(at, mark)| (mark.when, Item::Mark(at))));
         for (at, fault) in scene.faults.iter().enumerate() {
-            steps.push((fault.from, Step::FaultBegins(at)));
-            steps.extend(fault.until.map(|until| (until, Step::FaultEnds(at))));
+            steps.push((fault.from, Item::FaultBegins(at)));
+            steps.extend(fault.until.map(|until| (until, Item::FaultEnds(at))));
         }
         steps.sort();
 
@@ -144,9 +144,10 @@ impl Layout {
         let (mut edge, mut name_edge) = (self.left, self.left);
         let mut last_side = None;
         for (lane, side) in lanes {
-            let name = Line::of(Plate::State, Tone::Strong, name(lane, crowded));
+            let name = LabelLine::of(Background::State, Tone::Strong, name(lane, crowded));
             let marks = scene.marks.iter().filter(|mark| mark.lane == lane);
-            let widest = marks.flat_map(|mark| &mark.label).map(Line::width).max().unwrap_or(0);
+            let widest =
+                marks.flat_map(|mark| &mark.label).map(LabelLine::width).max().unwrap_or(0);
             let half_name = name.width() / 2 + 8;
             let outwards = (widest + GLYPH + 8).max(half_name);
             let reach =
@@ -175,7 +176,7 @@ impl Layout {
         }
     }
 
-    fn place_steps(&mut self, steps: &[(When, Step)], start: Time, scene: &Scene<'_>) {
+    fn place_steps(&mut self, steps: &[(When, Item)], start: Time, scene: &Scene<'_>) {
         let mut cursor = Cursor { y: MARGIN, ceiling: MARGIN, obstacles: Vec::new() };
         self.headings.push(cursor.strip(HEADING + 2));
         let mut previous = start;
@@ -187,7 +188,7 @@ impl Layout {
             previous = previous.max(at);
             let is_due = self.headings.last().is_some_and(|last| cursor.y > last + HEADING_EVERY);
             let y = match step {
-                Step::Mark(mark) => {
+                Item::Mark(mark) => {
                     // Between exchanges, so that the names do not stretch an arrow.
                     let is_tip = |to| matches!(to, Tip::Mark(tip) if tip == mark);
                     if is_due && !scene.arrows.iter().any(|arrow| is_tip(arrow.to)) {
@@ -195,14 +196,14 @@ impl Layout {
                     }
                     self.place_mark(mark, scene, &mut cursor)
                 }
-                Step::FaultBegins(fault) => {
+                Item::FaultBegins(fault) => {
                     let text = Escaped(scene.faults[fault].text).to_string();
                     let y = self.caption(&format!("Fault: {text}"), &mut cursor);
                     self.faults[fault].0 = cursor.ceiling - 2;
                     cursor.strip(4);
                     y
                 }
-                Step::FaultEnds(fault) => {
+                Item::FaultEnds(fault) => {
                     self.faults[fault].1 = cursor.strip(2);
                     let text = match scene.faults[fault].kind {
                         FaultKind::Partition => "The partition heals".into(),
@@ -214,7 +215,7 @@ impl Layout {
                 }
             };
             let is_start =
-                matches!(step, Step::Mark(mark) if is_opening(&scene.marks[mark], start));
+                matches!(step, Item::Mark(mark) if is_opening(&scene.marks[mark], start));
             let time = elapsed(at - start);
             let is_news = |(last, said): &(i32, String)| y >= last + LINE && *said != time;
             if !is_start && self.times.last().is_none_or(is_news) {

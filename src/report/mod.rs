@@ -32,7 +32,7 @@ use self::scene::Scene;
 use self::state::States;
 use self::timeline::Timeline;
 use crate::bank::{Event, SetView, Time, Timed};
-use crate::history::Verdict;
+use crate::check::Verdict;
 
 /// The most that the kept events may [`weigh`]. Far more are kept than drawn, since in a wide run
 /// most belong to branches that get no line.

@@ -13,7 +13,8 @@ use super::svg::{self, Medium};
 use super::text::{Markup, elapsed, shorten};
 use super::timeline::{Lane, Timeline};
 use crate::bank::count;
-use crate::history::{Verdict, lines, timestamp};
+use crate::check::Verdict;
+use crate::history::{lines, timestamp};
 
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");

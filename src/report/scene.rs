@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::labels::{self, Line, Plate, Tone};
+use super::labels::{self, Background, LabelLine, Tone};
 use super::state::States;
 use super::timeline::{Lane, Timeline};
 use super::tries::{self, Try};
 use crate::bank::{BranchId, Event, FaultKind, Hop, Operation, Outcome, SHARED, Time, count};
 use crate::causal::WriteId;
-use crate::history::Verdict;
+use crate::check::Verdict;
 
 /// Copies of a write that leave a branch within this time are drawn from one point.
 const ONE_DEPARTURE: Duration = Duration::from_millis(5);
@@ -38,7 +38,7 @@ pub(super) struct Mark {
     pub when: When,
     pub lane: Lane,
     pub glyph: Glyph,
-    pub label: Vec<Line>,
+    pub label: Vec<LabelLine>,
     /// The events that it stands for, the main one first.
     pub moments: Vec<usize>,
     pub violated: bool,
@@ -139,7 +139,7 @@ impl<'a> Builder<'a, '_> {
         when: When,
         lane: Lane,
         glyph: Glyph,
-        label: Vec<Line>,
+        label: Vec<LabelLine>,
         moments: Vec<usize>,
     ) -> Option<usize> {
         self.timeline.lanes.contains(&lane).then(|| {
@@ -170,7 +170,11 @@ impl<'a> Builder<'a, '_> {
             _ => return,
         };
         if !self.timeline.lanes.contains(&branch) {
-            label.push(Line::of(Plate::Bare, Tone::Quiet, format!("at branch {}", attempt.branch)));
+            label.push(LabelLine::of(
+                Background::Bare,
+                Tone::Quiet,
+                format!("at branch {}", attempt.branch),
+            ));
         }
         let requests = attempt.with_repeats(|one| one.sent.or(one.served.first().copied()));
         let sent = self.mark(self.when(first, -1), customer, Glyph::Dot, label, requests.clone());
@@ -263,7 +267,7 @@ impl<'a> Builder<'a, '_> {
             }
             Event::GaveUp { unknown, .. } => {
                 let text = if *unknown { "gives up, outcome unknown" } else { "gives up" };
-                (Glyph::Cross, vec![Line::of(Plate::Bare, Tone::Failed, text)])
+                (Glyph::Cross, vec![LabelLine::of(Background::Bare, Tone::Failed, text)])
             }
             _ => return,
         };
@@ -321,7 +325,11 @@ impl<'a> Builder<'a, '_> {
                 None if cargo.contains(&None) => "its state".into(),
                 None => count(cargo.len() as u64, "write"),
             };
-            self.scene.marks[*mark].label.push(Line::of(Plate::Bare, Tone::Propagation, text));
+            self.scene.marks[*mark].label.push(LabelLine::of(
+                Background::Bare,
+                Tone::Propagation,
+                text,
+            ));
         }
     }
 
@@ -342,9 +350,9 @@ impl<'a> Builder<'a, '_> {
             self.scene.violations.push(mark);
             if let Some(mark) = mark.map(|mark| &mut self.scene.marks[mark]) {
                 mark.violated = true;
-                if mark.label.iter().filter(|line| line.0 == Plate::Alarm).count() < ALARMS {
+                if mark.label.iter().filter(|line| line.0 == Background::Alarm).count() < ALARMS {
                     let text = format!("({}) {}", place + 1, violation.kind);
-                    mark.label.push(Line::of(Plate::Alarm, Tone::Inverse, text));
+                    mark.label.push(LabelLine::of(Background::Alarm, Tone::Inverse, text));
                 }
             }
         }

@@ -6,13 +6,13 @@
 use std::fmt::{self, Write};
 
 use super::footer;
-use super::labels::{Line, Plate, SPACE, Span, Tone};
+use super::labels::{Background, LabelLine, SPACE, Span, Tone};
 use super::layout::{HEADING, LINE, Layout, MARGIN, Rect};
 use super::scene::{Arrow, Fault, Glyph, Mark, Scene, Stroke, Tip};
 use super::text::Markup;
 use super::timeline::{Lane, Timeline};
 use crate::bank::FaultKind;
-use crate::history::Verdict;
+use crate::check::Verdict;
 
 const STYLE: &str = include_str!("diagram.css");
 
@@ -99,14 +99,14 @@ impl Canvas {
         ));
     }
 
-    /// A line of a label on its plate, from its top left corner.
-    pub fn line(&mut self, line: &Line, (left, top): Point) {
+    /// A line of a label on its background, from its top left corner.
+    pub fn line(&mut self, line: &LabelLine, (left, top): Point) {
         let class = match line.0 {
-            Plate::Bare => "bare",
-            Plate::State => "state",
-            Plate::Remark => "remark",
-            Plate::Alarm => "alarm",
-            Plate::Caption => "caption",
+            Background::Bare => "bare",
+            Background::State => "state",
+            Background::Remark => "remark",
+            Background::Alarm => "alarm",
+            Background::Caption => "caption",
         };
         self.rect(class, Rect { left, top, right: left + line.width(), bottom: top + LINE }, 4);
         let mut x = left + line.padding();
@@ -222,11 +222,11 @@ impl Drawing<'_> {
         }
         scene.arrows.iter().for_each(|arrow| self.arrow(arrow));
         for (y, text) in &layout.captions {
-            let line = Line::of(Plate::Caption, Tone::Plain, text);
+            let line = LabelLine::of(Background::Caption, Tone::Plain, text);
             self.canvas.line(&line, (layout.left + 2, y - LINE / 2));
         }
         for (y, text) in &layout.pauses {
-            let line = Line::of(Plate::Bare, Tone::Quiet, text);
+            let line = LabelLine::of(Background::Bare, Tone::Quiet, text);
             self.canvas.line(&line, (layout.left + 6, y - LINE / 2));
         }
         for (y, text) in &layout.times {

@@ -7,7 +7,7 @@ use crate::bank::{
     Answer, Attempt, BranchId, CustomerId, FaultKind, Hop, Money, Operation, Outcome, SHARED,
 };
 use crate::causal::{Guarantees, Origin, VersionVector, WriteId};
-use crate::history::{Checker, Violation, ViolationKind};
+use crate::check::{Checker, Violation, ViolationKind};
 
 /// A history that is written by hand, with a message taking half a millisecond.
 #[derive(Default)]

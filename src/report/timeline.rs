@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{Picture, text};
 use crate::bank::{BranchId, CustomerId, Event, Time};
-use crate::history::Verdict;
+use crate::check::Verdict;
 
 /// The most branches that get a line, and the most customers.
 pub(super) const LANES: usize = 12;

@@ -1,11 +1,11 @@
 //! Reads customer entries and their events.
 
-use super::Format;
 use super::document::Node;
 use super::entries::{Branches, branch_id};
 use super::fields::{Fields, Shape, Warnings};
 use super::source::InputError;
-use crate::bank::{BranchId, CustomerId, Operation, SHARED, Step, Target, Visit};
+use super::{Format, Step, Visit};
+use crate::bank::{BranchId, CustomerId, Operation, SHARED, Target};
 
 const CUSTOMER: Shape = Shape {
     aliases: &[("customer-requests", "events")],

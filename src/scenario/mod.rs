@@ -10,7 +10,8 @@
 //! 4. `entries`, `events` and `fault_entries` build the [`Scenario`].
 //!
 //! `output` writes results and input files, and `expected` compares a result with a file. `rules`
-//! and `staging` say what a scenario and its faults mean for a run, whichever driver runs it.
+//! and `staging` say what a scenario and its faults mean for a run, whichever driver runs it,
+//! and `script` plays its customers.
 
 mod document;
 mod entries;
@@ -22,22 +23,26 @@ mod fields;
 mod limits;
 mod output;
 mod rules;
+mod script;
 mod source;
 mod staging;
 mod syntax;
 #[cfg(test)]
 mod tests;
 mod values;
+mod visit;
 
 use std::collections::BTreeMap;
 
 pub(crate) use expected::Expected;
 pub(crate) use fault::{End, Fault, LinkFault};
 pub(crate) use rules::{BASE_PORT, Rules};
+pub(crate) use script::{Plan, Results, Script};
 pub(crate) use source::InputError;
-pub(crate) use staging::{Cue, Fate, fate};
+pub(crate) use staging::{Arrival, HostAction, arrival};
+pub(crate) use visit::{Step, Visit};
 
-use crate::bank::{BranchId, Money, Visit};
+use crate::bank::{BranchId, Money};
 
 /// What an input file describes.
 #[derive(Clone, Debug, PartialEq)]

@@ -3,23 +3,23 @@
 use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
-use super::{End, Fault, Format, LinkFault, Scenario};
-use crate::bank::{Done, Operation, SHARED, Step, Target, Visit, show_duration};
+use super::{End, Fault, Format, LinkFault, Scenario, Step, Visit};
+use crate::bank::{Done, Operation, SHARED, Target, show_duration};
 
 impl Format {
     /// The result of a run. `done[i]` holds the finished steps of `visits[i]`, perhaps not all.
     pub fn result(self, visits: &[Visit], done: &[Vec<Done>]) -> String {
-        Results { format: self, visits, done }.to_string()
+        ResultText { format: self, visits, done }.to_string()
     }
 }
 
-struct Results<'a> {
+struct ResultText<'a> {
     format: Format,
     visits: &'a [Visit],
     done: &'a [Vec<Done>],
 }
 
-impl Results<'_> {
+impl ResultText<'_> {
     /// Each visit with its finished steps.
     fn visits(&self) -> impl Iterator<Item = (&Visit, impl Iterator<Item = (&Step, &Done)>)> {
         self.visits.iter().enumerate().map(|(index, visit)| {
@@ -35,7 +35,7 @@ impl Results<'_> {
     }
 }
 
-impl Display for Results<'_> {
+impl Display for ResultText<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let several = match self.format {
             Format::Recv => self.visits.len() > 1,
@@ -211,7 +211,7 @@ fn unless_zero(span: Duration) -> Option<String> {
     (!span.is_zero()).then(|| time(span))
 }
 
-/// A JSON string. Results go to terminals, so it also escapes the controls that JSON lets through.
+/// A JSON string. ResultText go to terminals, so it also escapes the controls that JSON lets through.
 pub(super) struct Quoted<'a>(pub &'a str);
 
 impl Display for Quoted<'_> {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Scenario;
-use crate::bank::{BranchId, Charter, OnBehind, Pacing, Plan, Settings, Sizes, Withdrawals};
+use super::{Plan, Scenario};
+use crate::bank::{BankConfig, BranchId, OnBehind, Pacing, Settings, Sizes, Withdrawals};
 use crate::causal::Guarantees;
 
 /// How a scenario is run, in real or in virtual time. The default is the course project's run.
@@ -55,8 +55,8 @@ impl Scenario {
 }
 
 impl Rules {
-    pub fn charter(&self, scenario: &Scenario) -> Charter {
-        Charter {
+    pub fn config(&self, scenario: &Scenario) -> BankConfig {
+        BankConfig {
             branches: scenario.branches.keys().copied().collect(),
             opening: scenario.opening,
             withdrawals: self.withdrawals,

@@ -8,30 +8,30 @@ use crate::bank::{BranchId, Event, FaultKind, Time, Timed, name_branches, show_d
 
 /// When a message arrives, counted from when it is sent, and when a second copy does.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Fate {
+pub(crate) struct Arrival {
     pub lag: Duration,
     pub repeat: Option<Duration>,
 }
 
 /// What happens to a message that is sent `elapsed` after the start: nothing if it is lost. An end
 /// that is `None` is a customer.
-pub(crate) fn fate(
+pub(crate) fn arrival(
     faults: &[Fault],
     elapsed: Duration,
     from: Option<BranchId>,
     to: Option<BranchId>,
     random: &mut fastrand::Rng,
-) -> Option<Fate> {
-    let mut fate = Fate { lag: Duration::ZERO, repeat: None };
+) -> Option<Arrival> {
+    let mut arrival = Arrival { lag: Duration::ZERO, repeat: None };
     for fault in faults.iter().filter(|fault| fault.is_active(elapsed)) {
         match fault {
             Fault::Link(link) if link.from.includes(from) && link.to.includes(to) => {
                 if random.f64() < link.loss {
                     return None;
                 }
-                fate.lag += link.delay + link.jitter.mul_f64(random.f64());
+                arrival.lag += link.delay + link.jitter.mul_f64(random.f64());
                 if random.f64() < link.duplication {
-                    fate.repeat =
+                    arrival.repeat =
                         Some(Duration::from_millis(1) + link.jitter.mul_f64(random.f64()));
                 }
             }
@@ -44,12 +44,12 @@ pub(crate) fn fate(
             _ => {}
         }
     }
-    Some(Fate { repeat: fate.repeat.map(|later| fate.lag + later), ..fate })
+    Some(Arrival { repeat: arrival.repeat.map(|later| arrival.lag + later), ..arrival })
 }
 
 /// One step of a crash.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Cue {
+pub(crate) enum HostAction {
     Kill { wipe: bool },
     Restart,
 }
@@ -143,18 +143,18 @@ impl Fault {
 
 impl Scenario {
     /// The kills and restarts, in the order in which they happen.
-    pub fn cues(&self) -> Vec<(Duration, BranchId, Cue)> {
+    pub fn host_actions(&self) -> Vec<(Duration, BranchId, HostAction)> {
         let mut crashes: Vec<_> = self.faults.iter().collect();
         crashes.sort_by_key(|fault| (fault.span().0, fault.span().1.unwrap_or(Duration::MAX)));
-        let mut cues = Vec::new();
+        let mut host_actions = Vec::new();
         for fault in crashes {
             if let Fault::Crash { branch, wipe, at, restart } = *fault {
-                cues.push((at, branch, Cue::Kill { wipe }));
-                cues.extend(restart.map(|at| (at, branch, Cue::Restart)));
+                host_actions.push((at, branch, HostAction::Kill { wipe }));
+                host_actions.extend(restart.map(|at| (at, branch, HostAction::Restart)));
             }
         }
-        cues.sort_by_key(|(at, ..)| *at);
-        cues
+        host_actions.sort_by_key(|(at, ..)| *at);
+        host_actions
     }
 
     /// The branches that are up when all faults are over.

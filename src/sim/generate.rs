@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::bank::{
-    BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Step, Target, Text, Visit,
-};
+use crate::bank::{BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Target, Text};
 use crate::scenario::{End, Fault, Format, LinkFault, Rules, Scenario};
+use crate::scenario::{Step, Visit};
 
 fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())].clone()

@@ -8,12 +8,11 @@ use std::time::Duration;
 
 use super::{Stored, World};
 use crate::bank::{
-    CustomerId, Escaped, Event, Money, Operation, Plan, Results, Sizes, Step, Target, Timed, Visit,
-    Withdrawals,
+    CustomerId, Escaped, Event, Money, Operation, Sizes, Target, Timed, Withdrawals,
 };
 use crate::causal::Guarantees;
-use crate::history::{Checker, ViolationKind};
-use crate::scenario::{Fault, Rules, Scenario};
+use crate::check::{Checker, ViolationKind};
+use crate::scenario::{Fault, Plan, Results, Rules, Scenario, Step, Visit};
 
 /// All that decides a run.
 #[derive(Clone, Debug)]
@@ -107,7 +106,7 @@ pub(crate) fn audit(
         return None;
     }
 
-    let (cashier, branch) = world
+    let (payer, branch) = world
         .branches()
         .nth(results.done.iter().map(Vec::len).sum::<usize>() % scenario.branches.len())?;
     let Event::Final { accounts, .. } = branch.final_state() else { return None };
@@ -118,7 +117,7 @@ pub(crate) fn audit(
             account: account.clone(),
             money: view.balance,
         })
-        .map(|operation| Step { operation, target: Target::Branch(cashier), at: Duration::ZERO })
+        .map(|operation| Step { operation, target: Target::Branch(payer), at: Duration::ZERO })
         .collect();
     let visits = [Visit { customer: CustomerId(0), guarantees: None, steps }].into();
     let emptied = world.run(Plan { visits, agreement: None, ..rules.whole_run(scenario) });
@@ -136,7 +135,7 @@ pub(crate) fn audit(
     {
         if let Some((id, rights)) = world
             .branches()
-            .map(|(id, branch)| (id, branch.standing(account).rights))
+            .map(|(id, branch)| (id, branch.status(account).rights))
             .find(|(_, rights)| *rights != Money::ZERO)
         {
             let story = format!(

@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use super::{Case, Flaw};
-use crate::bank::{BranchId, Operation, SHARED, Step, Target};
+use crate::bank::{BranchId, Operation, SHARED, Target};
+use crate::scenario::Step;
 use crate::scenario::{End, Fault, Rules};
 
 /// A limit on the search, in operations simulated, so that a large workload ends too.

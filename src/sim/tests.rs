@@ -1,7 +1,7 @@
 use super::*;
 use crate::bank::Withdrawals;
 use crate::causal::Guarantees;
-use crate::history::ViolationKind;
+use crate::check::ViolationKind;
 use crate::scenario::{Rules, Scenario};
 
 fn search<'a>(

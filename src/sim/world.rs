@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::agenda::Agenda;
 use crate::bank::{
-    Branch, BranchId, Call, CallError, CallId, Charter, CustomerId, Envelope, Output, Plan, Record,
-    Reply, Request, Results, Script, Settings, State, Time, Timed, encode,
+    BankConfig, Branch, BranchId, Call, CallError, CallId, CustomerId, Envelope, Output, Record,
+    Reply, Request, Settings, State, Time, Timed, encode,
 };
 use crate::causal::Origin;
-use crate::scenario::{Cue, Fate, Rules, Scenario, fate};
+use crate::scenario::{Arrival, HostAction, Plan, Results, Rules, Scenario, Script, arrival};
 
 /// When every virtual run begins: 2000-01-01 00:00:00 UTC.
 const START: Time = Time(946_684_800_000_000);
@@ -28,7 +28,7 @@ pub(crate) struct Stored {
 
 pub(crate) struct World<'a> {
     scenario: &'a Scenario,
-    charter: Charter,
+    config: BankConfig,
     settings: Settings,
     random: fastrand::Rng,
     salt: u64,
@@ -50,7 +50,7 @@ enum Happening {
     Deadline(CallId),
     Timer(BranchId),
     Committed(BranchId),
-    Cue(BranchId, Cue),
+    HostAction(BranchId, HostAction),
 }
 
 struct OpenCall {
@@ -87,7 +87,7 @@ impl<'a> World<'a> {
     ) -> Self {
         let mut world = Self {
             scenario,
-            charter: rules.charter(scenario),
+            config: rules.config(scenario),
             settings: Settings { observed: observer.is_some(), ..rules.settings() },
             random: fastrand::Rng::with_seed(seed),
             salt: stored.salt,
@@ -99,15 +99,15 @@ impl<'a> World<'a> {
             last_call: 0,
             observer,
         };
-        world.tell(Timed::began(&world.charter, 0, START));
-        for (at, id, cue) in scenario.cues() {
+        world.tell(Timed::began(&world.config, 0, START));
+        for (at, id, action) in scenario.host_actions() {
             world.host(id).disk.get_or_insert_default();
-            world.agenda.add(START + at, Happening::Cue(id, cue));
+            world.agenda.add(START + at, Happening::HostAction(id, action));
         }
         let founding = stored.states.is_empty();
         for id in scenario.branches.keys() {
             let first =
-                founding.then(|| State::founding(&world.charter, Origin::new(id.0, world.salt)));
+                founding.then(|| State::founding(&world.config, Origin::new(id.0, world.salt)));
             world.boot(*id, first.or_else(|| stored.states.remove(id)), founding);
         }
         scenario.faults.iter().for_each(|fault| world.tell(fault.announce(START)));
@@ -202,8 +202,8 @@ impl<'a> World<'a> {
                     self.finish_commit(id);
                 }
             }
-            Happening::Cue(id, Cue::Kill { wipe }) => self.kill(id, wipe),
-            Happening::Cue(id, Cue::Restart) => {
+            Happening::HostAction(id, HostAction::Kill { wipe }) => self.kill(id, wipe),
+            Happening::HostAction(id, HostAction::Restart) => {
                 let state =
                     self.hosts[&id].disk.as_ref().and_then(|disk| disk.read(&self.settings));
                 self.boot(id, state, false);
@@ -215,7 +215,7 @@ impl<'a> World<'a> {
     fn boot(&mut self, id: BranchId, state: Option<State>, founding: bool) {
         let state = state.unwrap_or_else(|| {
             self.lives += 1;
-            State::blank(&self.charter, Origin::new(id.0, self.salt.wrapping_add(self.lives)))
+            State::blank(&self.config, Origin::new(id.0, self.salt.wrapping_add(self.lives)))
         });
         let disk = self
             .host(id)
@@ -225,7 +225,7 @@ impl<'a> World<'a> {
         let settings = Settings { durable: disk.is_some(), ..self.settings };
         let mark = self.random.u32(..) ^ self.salt as u32;
         self.host(id).branch =
-            Some(Branch::start(self.charter.clone(), settings, state, founding, mark, self.now));
+            Some(Branch::start(self.config.clone(), settings, state, founding, mark, self.now));
         self.step(id, |_, _| {});
     }
 
@@ -294,7 +294,7 @@ impl<'a> World<'a> {
             let Some(open) = self.calls.get_mut(&call) else { continue };
             open.held = false;
             let is_customer = open.customer.is_some();
-            if let Some(Fate { lag, .. }) = self.fate(Some(id), None, is_customer) {
+            if let Some(Arrival { lag, .. }) = self.arrival(Some(id), None, is_customer) {
                 self.agenda.add(
                     self.now + lag,
                     Happening::Result(call, Box::new(response.map_err(CallError::Problem))),
@@ -302,7 +302,7 @@ impl<'a> World<'a> {
             }
         }
         for (peer, envelope) in output.messages.drain(..) {
-            let Some(Fate { lag, repeat }) = self.fate(Some(id), Some(peer), true) else {
+            let Some(Arrival { lag, repeat }) = self.arrival(Some(id), Some(peer), true) else {
                 continue;
             };
             if let Some(lag) = repeat {
@@ -316,7 +316,8 @@ impl<'a> World<'a> {
         self.last_call += 1;
         self.calls.insert(self.last_call, OpenCall { customer, branch, held: false });
         self.agenda.add(self.now + timeout, Happening::Deadline(self.last_call));
-        if let Some(Fate { lag, repeat }) = self.fate(None, Some(branch), customer.is_some()) {
+        if let Some(Arrival { lag, repeat }) = self.arrival(None, Some(branch), customer.is_some())
+        {
             let arrival =
                 Happening::Request(branch, self.last_call, Box::new(request), repeat.is_some());
             self.agenda.add(self.now + lag, arrival);
@@ -324,15 +325,16 @@ impl<'a> World<'a> {
     }
 
     /// The launcher's own probes are not `subject` to faults.
-    fn fate(
+    fn arrival(
         &mut self,
         from: Option<BranchId>,
         to: Option<BranchId>,
         subject: bool,
-    ) -> Option<Fate> {
+    ) -> Option<Arrival> {
         let faults = if subject { self.scenario.faults.as_slice() } else { &[] };
-        let Fate { lag, repeat } = fate(faults, self.now - START, from, to, &mut self.random)?;
-        Some(Fate { lag: lag + LATENCY, repeat: repeat.map(|repeat| repeat + LATENCY) })
+        let Arrival { lag, repeat } =
+            arrival(faults, self.now - START, from, to, &mut self.random)?;
+        Some(Arrival { lag: lag + LATENCY, repeat: repeat.map(|repeat| repeat + LATENCY) })
     }
 
     fn host(&mut self, id: BranchId) -> &mut Host {

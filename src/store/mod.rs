@@ -15,7 +15,7 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode};
 use serde::{Deserialize, Serialize};
 
-use crate::bank::{BranchId, Charter, Record, Sizes, State, encode};
+use crate::bank::{BankConfig, BranchId, Record, Sizes, State, encode};
 
 const FILE: &str = "branch.sqlite";
 const LOG_FILE: &str = "branch.sqlite-wal";
@@ -80,7 +80,8 @@ impl From<std::io::Error> for Cause {
 #[derive(Serialize, Deserialize)]
 struct Identity {
     branch: BranchId,
-    charter: Charter,
+    #[serde(rename = "charter")]
+    config: BankConfig,
 }
 
 pub(crate) struct Store {
@@ -102,10 +103,10 @@ impl Store {
 
     /// The branches that have run under a bank's directory, and then the others. Opened in this
     /// order, a directory of another bank is refused before anything is added to it.
-    pub fn old_before_new(bank: Option<&Path>, charter: &Charter) -> [Vec<BranchId>; 2] {
+    pub fn old_before_new(bank: Option<&Path>, config: &BankConfig) -> [Vec<BranchId>; 2] {
         let has_run =
             |id: &_| bank.is_some_and(|bank| Self::directory(bank, *id).join(FILE).exists());
-        charter.branches.iter().copied().partition(has_run).into()
+        config.branches.iter().copied().partition(has_run).into()
     }
 
     /// Erases a branch's data, as a staged fault. Other files in the directory stay.
@@ -115,10 +116,14 @@ impl Store {
     }
 
     /// Locks the directory, which is made if need be. Nothing in it changes before the first commit.
-    pub fn open(directory: &Path, branch: BranchId, charter: &Charter) -> Result<Self, StoreError> {
+    pub fn open(
+        directory: &Path,
+        branch: BranchId,
+        config: &BankConfig,
+    ) -> Result<Self, StoreError> {
         let (database, is_new) = connect(directory)
             .map_err(|cause| StoreError { directory: directory.into(), cause })?;
-        let identity = Identity { branch, charter: charter.clone() };
+        let identity = Identity { branch, config: config.clone() };
         Ok(Self {
             directory: directory.into(),
             database,
@@ -249,15 +254,14 @@ impl Store {
     }
 
     fn check_owner(&self, stored: &Identity) -> Result<(), Cause> {
-        let Identity { branch, charter } = &self.identity;
+        let Identity { branch, config } = &self.identity;
         if stored.branch != *branch {
             Err(Cause::Foreign(format!(
                 "belongs to branch {}, not to branch {branch}",
                 stored.branch
             )))
-        } else if stored.charter != *charter {
-            let differences =
-                stored.charter.differences("in the directory", charter, "in this run");
+        } else if stored.config != *config {
+            let differences = stored.config.differences("in the directory", config, "in this run");
             Err(Cause::Foreign(format!("belongs to another bank: {differences}")))
         } else {
             Ok(())

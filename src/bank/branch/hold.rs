@@ -140,7 +140,7 @@ impl Branch {
         let impossible = |write: &&WriteId| {
             write.origin == self.origin()
                 || self.peers.is_empty()
-                || !self.charter.branches.contains(&write.origin.into())
+                || !self.config.branches.contains(&write.origin.into())
         };
         if let Some(write) = missing.iter().find(impossible) {
             return Err(lost(*write));

@@ -27,7 +27,7 @@ use std::time::Duration;
 use super::message::{Envelope, Message, Report};
 use super::state::Mark;
 use super::{
-    BranchId, CallId, Charter, Event, Hop, Money, Record, Response, SHARED, SetView, Settings,
+    BankConfig, BranchId, CallId, Event, Hop, Money, Record, Response, SHARED, SetView, Settings,
     State, Text, Time, Timed,
 };
 use crate::causal::{Origin, VersionVector};
@@ -72,7 +72,7 @@ impl Output {
 
 /// How a branch stands, for an operator.
 #[derive(Clone, Debug)]
-pub(crate) struct Standing {
+pub(crate) struct BranchStatus {
     pub applied: VersionVector,
     pub balance: Money,
     pub rights: Money,
@@ -83,7 +83,7 @@ pub(crate) struct Standing {
 }
 
 pub(crate) struct Branch {
-    charter: Charter,
+    config: BankConfig,
     settings: Settings,
     state: State,
     /// Drawn at this start. See `state::pasts`.
@@ -121,7 +121,7 @@ impl Branch {
     /// Starts a branch. `founding` says that the whole bank is new, so that no peer has anything
     /// to tell. `mark` must be drawn at random.
     pub fn start(
-        charter: Charter,
+        config: BankConfig,
         settings: Settings,
         state: State,
         founding: bool,
@@ -131,7 +131,7 @@ impl Branch {
         let id = BranchId::from(state.origin());
         let peer = || Peer { push: propagate::Push::new(founding), ..Peer::default() };
         let mut branch = Self {
-            peers: charter
+            peers: config
                 .branches
                 .iter()
                 .filter(|peer| **peer != id)
@@ -145,7 +145,7 @@ impl Branch {
             output: Output::default(),
             halted: None,
             wake: now,
-            charter,
+            config,
             settings,
             state,
             mark,
@@ -257,9 +257,9 @@ impl Branch {
         &self.state
     }
 
-    pub fn standing(&self, account: &str) -> Standing {
+    pub fn status(&self, account: &str) -> BranchStatus {
         let own = self.applied().get(self.origin());
-        Standing {
+        BranchStatus {
             applied: self.applied().clone(),
             balance: self.state.ledger.balance(account),
             rights: self.state.spendable(account),

@@ -180,14 +180,14 @@ impl Branch {
 
     pub(super) fn ask(&mut self, peer: BranchId, pull: bool) {
         let round = self.next_serial();
-        self.send(peer, Message::Ask { status: self.status(peer), round, pull });
+        self.send(peer, Message::Ask { status: self.summary(peer), round, pull });
     }
 
     fn tell(&mut self, peer: BranchId, round: Option<u64>) {
-        self.send(peer, Message::Tell { status: self.status(peer), round });
+        self.send(peer, Message::Tell { status: self.summary(peer), round });
     }
 
-    fn status(&self, peer: BranchId) -> Status {
+    fn summary(&self, peer: BranchId) -> Status {
         Status {
             applied: self.applied().clone(),
             marks: self.state.pasts.marks().collect(),

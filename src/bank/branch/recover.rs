@@ -26,7 +26,7 @@ use crate::bank::{BranchId, Money, Record, Withdrawals, encode};
 
 impl Branch {
     pub(super) fn is_recovering(&self) -> bool {
-        !self.state.is_settled() && self.charter.withdrawals == Withdrawals::Escrow
+        !self.state.is_settled() && self.config.withdrawals == Withdrawals::Escrow
     }
 
     /// The peer's report, if it can be relied on.
@@ -52,7 +52,7 @@ impl Branch {
 
     /// Reports as soon as all lives are known, and again if this branch has yet to recover.
     pub(super) fn report_to(&mut self, peer: BranchId) {
-        let knows_all = self.state.lives.len() == self.charter.branches.len();
+        let knows_all = self.state.lives.len() == self.config.branches.len();
         self.peer(peer).wants_report = !knows_all || !self.state.is_settled();
         if knows_all {
             let report = Report {

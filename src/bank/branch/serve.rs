@@ -122,7 +122,7 @@ impl Branch {
     }
 
     fn may_spend(&self, operation: &Operation) -> bool {
-        self.charter.withdrawals == Withdrawals::Local
+        self.config.withdrawals == Withdrawals::Local
             || operation
                 .debit()
                 .is_none_or(|(account, money)| money <= self.state.spendable(account))

@@ -20,8 +20,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attempt, BranchId, Claim, CustomerId, Done, Event, Operation, ProblemKind, Request, SessionId,
-    SetView, Stamp, Target, Ticket, Time, Token,
+    Answer, Attempt, BranchId, Claim, CustomerId, Event, Operation, ProblemKind, Request,
+    SessionId, SetView, Stamp, Target, Ticket, Time, Token,
 };
 use crate::causal::{Guarantees, VersionVector};
 pub(crate) use call::{Call, CallError, Outbox, Pacing};
@@ -42,6 +42,13 @@ pub(crate) struct Pending {
     pub ticket: Ticket,
     pub operations: Vec<Operation>,
     pub tries: u32,
+}
+
+/// How an operation turned out, and where.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Done {
+    pub branch: BranchId,
+    pub answer: Answer,
 }
 
 /// Why a customer gave up.

@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BranchId, Charter, Money, Operation, SHARED, Sizes, Text};
+use super::{BankConfig, BranchId, Money, Operation, SHARED, Sizes, Text};
 use crate::causal::{Log, Origin, VersionVector, Write};
 use ledger::Ledger;
 use outcomes::Outcomes;
@@ -81,10 +81,10 @@ pub(crate) enum Record {
 
 impl State {
     /// The state of a branch that cannot know whether it has lived before.
-    pub fn blank(charter: &Charter, origin: Origin) -> Self {
+    pub fn blank(config: &BankConfig, origin: Origin) -> Self {
         Self {
             log: Log::new(origin),
-            ledger: Ledger::new(charter.opening),
+            ledger: Ledger::new(config.opening),
             pasts: Pasts::default(),
             rights: Rights::default(),
             outcomes: Outcomes::default(),
@@ -95,12 +95,12 @@ impl State {
     }
 
     /// The state of a branch in a whole new bank, all of whose branches begin with this life.
-    pub fn founding(charter: &Charter, origin: Origin) -> Self {
-        let mut state = Self::blank(charter, origin);
-        state.lives = charter.branches.iter().map(|branch| (*branch, origin.life)).collect();
-        let count = charter.branches.len() as i128;
-        let place = charter.branches.range(..BranchId::from(origin)).count() as i128;
-        let share = charter.opening.0 / count + i128::from(place < charter.opening.0 % count);
+    pub fn founding(config: &BankConfig, origin: Origin) -> Self {
+        let mut state = Self::blank(config, origin);
+        state.lives = config.branches.iter().map(|branch| (*branch, origin.life)).collect();
+        let count = config.branches.len() as i128;
+        let place = config.branches.range(..BranchId::from(origin)).count() as i128;
+        let share = config.opening.0 / count + i128::from(place < config.opening.0 % count);
         state.apply(Record::Settled(vec![(SHARED, Money(share))]), &Sizes::NORMAL);
         state
     }

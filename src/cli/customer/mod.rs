@@ -18,12 +18,11 @@ use super::{
 };
 use crate::api::Token;
 use crate::bank::{
-    Customer, CustomerId, Done, Escaped, Outbox, Plan, SHARED, Script, Step, Target, Text, Timed,
-    Visit, name_branches,
+    Customer, CustomerId, Done, Escaped, Outbox, SHARED, Target, Text, Timed, name_branches,
 };
 use crate::grpc::{Client, Holder, entropy, now};
 use crate::history::Recorder;
-use crate::scenario::{Format, Rules, Scenario};
+use crate::scenario::{Format, Plan, Rules, Scenario, Script, Step, Visit};
 use command::{Command, parse_target};
 use session_file::SessionFile;
 
@@ -97,11 +96,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let plan = rules.customers(&scenario);
     let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
     let mut recorder = log.start(Duration::MAX)?;
-    recorder.record(&[Timed::began(
-        &rules.charter(&scenario),
-        recorder.style.utc_offset,
-        now(),
-    )])?;
+    recorder.record(&[Timed::began(&rules.config(&scenario), recorder.style.utc_offset, now())])?;
 
     let steps = scenario.visits.iter().map(|visit| visit.steps.len() as u64).sum();
     let advice = "To go faster, start the branches with --delay 0, and add --retry 5ms here.";

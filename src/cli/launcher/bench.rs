@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use clap::{Args, value_parser};
 use hdrhistogram::Histogram;
 
-use super::child::Orders;
+use super::child::ChildConfig;
 use super::fleet::Fleet;
 use super::load::{Load, Mix, Tally, histogram};
-use crate::bank::{BranchId, Charter, Money, count, limits, parse_duration, show_duration};
+use crate::bank::{BankConfig, BranchId, Money, count, limits, parse_duration, show_duration};
 use crate::causal::VersionVector;
 use crate::cli::options::{BranchRules, Network};
 use crate::cli::{Exit, block_on, interruption, print, read_scenario};
@@ -92,18 +92,18 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         made.map_err(|error| Exit::Usage(format!("cannot write in {}: {error}", under.display())))
     });
     let scratch = scratch.transpose()?;
-    let charter = Charter { branches, opening: Money::ZERO, withdrawals: rules.withdrawals };
+    let config = BankConfig { branches, opening: Money::ZERO, withdrawals: rules.withdrawals };
     let load = Load {
         client: Client { routes },
-        branches: charter.branches.iter().copied().collect(),
+        branches: config.branches.iter().copied().collect(),
         mix: arguments.mix.clone(),
         accounts: (0..=arguments.accounts).map(|number| format!("bench-{number}").into()).collect(),
         in_flight: arguments.in_flight.into(),
         batch: arguments.batch.into(),
     };
-    let orders = Orders {
-        founding: founding_life(None, &charter),
-        charter,
+    let child_config = ChildConfig {
+        founding: founding_life(None, &config),
+        config,
         settings: rules.settings(),
         data_dir: scratch.as_ref().map(|directory| directory.path().into()),
         tls: arguments.network.security.tls.clone(),
@@ -130,11 +130,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
 
     let baseline_routes = Routes::default();
     let mut baseline = Fleet::new(
-        Orders { baseline: true, tls: None, ..orders.clone() },
+        ChildConfig { baseline: true, tls: None, ..child_config.clone() },
         None,
         baseline_routes.clone(),
     );
-    let mut fleet = Fleet::new(orders, None, load.client.routes.clone());
+    let mut fleet = Fleet::new(child_config, None, load.client.routes.clone());
     block_on(async {
         let interrupted = interruption()?;
         let work = async {

@@ -1,6 +1,6 @@
 //! A branch that the launcher has started, by running its own executable.
 //!
-//! The two talk in JSON lines. The child reads its [`Orders`] and then each [`Update`] from standard
+//! The two talk in JSON lines. The child reads its [`ChildConfig`] and then each [`Update`] from standard
 //! input. On standard output it reports the port that it got, and later why it failed, if it does.
 //! It stops when its input ends, which happens however the launcher ends, `kill -9` included.
 
@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bank::{BranchId, Charter, Settings};
+use crate::bank::{BankConfig, BranchId, Settings};
 use crate::cli::logging::{self, BRIEFLY};
 use crate::cli::options::Security;
 use crate::cli::{Exit, block_on, interruption, print};
-use crate::grpc::{Holder, Routes, Server, Setup, Stage, baseline};
+use crate::grpc::{Holder, Routes, Server, Setup, StagedFaults, baseline};
 use crate::history::{LogTarget, Recorder, Style};
 use crate::store::Store;
 
@@ -25,8 +25,8 @@ pub(super) const LAST_MOMENT: Duration = Duration::from_secs(6);
 
 /// What all children of one launcher are told.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Orders {
-    pub charter: Charter,
+pub(super) struct ChildConfig {
+    pub config: BankConfig,
     pub settings: Settings,
     pub founding: Option<u64>,
     /// The directory of the whole bank.
@@ -42,7 +42,7 @@ pub(super) struct Orders {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Update {
     pub addresses: BTreeMap<BranchId, String>,
-    pub stage: Option<Stage>,
+    pub stage: Option<StagedFaults>,
     /// The run has come to its end. In one that is cut short, the branches need not agree.
     pub is_finished: bool,
 }
@@ -70,11 +70,11 @@ fn report(report: &Report) -> Result<(), Exit> {
 fn serve() -> Result<(), Exit> {
     let mut first = String::new();
     std::io::stdin().read_line(&mut first)?;
-    let (id, orders, update): (BranchId, Orders, Update) =
+    let (id, child_config, update): (BranchId, ChildConfig, Update) =
         serde_json::from_str(&first).map_err(std::io::Error::from)?;
-    let Orders { charter, settings, founding, style, .. } = orders;
+    let ChildConfig { config, settings, founding, style, .. } = child_config;
     let routes =
-        Routes::new(BTreeMap::new(), Security { tls: orders.tls }.load(Holder::Branch(id))?);
+        Routes::new(BTreeMap::new(), Security { tls: child_config.tls }.load(Holder::Branch(id))?);
     update.apply(&routes);
 
     let (input_open, input_ended) = tokio::sync::oneshot::channel();
@@ -94,21 +94,21 @@ fn serve() -> Result<(), Exit> {
     });
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
-    let history = orders.history.as_deref().map(logging::append).transpose()?;
+    let history = child_config.history.as_deref().map(logging::append).transpose()?;
     let recorder = Recorder { log: Some(LogTarget::Outlet(outlet)), style, history };
     let listen = (Ipv4Addr::LOCALHOST, 0).into();
     block_on(async {
         // Ctrl-C reaches the launcher too, which then stops its children in good order.
         let _ignored = interruption()?;
-        if orders.baseline {
+        if child_config.baseline {
             report(&Ok(baseline::start(listen).await?))?;
             drop(input_ended.await);
             return Ok(());
         }
-        let data_dir = orders.data_dir.map(|bank| Store::directory(&bank, id));
+        let data_dir = child_config.data_dir.map(|bank| Store::directory(&bank, id));
         let server = Server::start(Setup {
             id,
-            charter,
+            config,
             settings,
             founding,
             data_dir,

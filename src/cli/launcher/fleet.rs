@@ -11,15 +11,15 @@ use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use super::child::{COMMAND, LAST_MOMENT, Orders, Report, Update};
+use super::child::{COMMAND, ChildConfig, LAST_MOMENT, Report, Update};
 use crate::bank::BranchId;
 use crate::cli::Exit;
-use crate::grpc::{Routes, Stage};
-use crate::scenario::Cue;
+use crate::grpc::{Routes, StagedFaults};
+use crate::scenario::HostAction;
 use crate::store::Store;
 
 pub(super) struct Fleet {
-    orders: Orders,
+    child_config: ChildConfig,
     /// The children's standard error, if not the launcher's own.
     log: Option<File>,
     /// The launcher's own routes, which are kept up to date too.
@@ -61,8 +61,8 @@ impl Member {
 }
 
 impl Fleet {
-    pub fn new(orders: Orders, log: Option<File>, routes: Routes) -> Self {
-        Self { orders, log, routes, update: Update::default(), members: BTreeMap::new() }
+    pub fn new(child_config: ChildConfig, log: Option<File>, routes: Routes) -> Self {
+        Self { child_config, log, routes, update: Update::default(), members: BTreeMap::new() }
     }
 
     /// Starts branches, and waits until each has said where it listens.
@@ -89,10 +89,10 @@ impl Fleet {
             let reports =
                 BufReader::new(process.stdout.take().expect("the output is piped")).lines();
             let mut member = Member { process, reports };
-            member.tell(&(id, &self.orders, &self.update)).await?;
+            member.tell(&(id, &self.child_config, &self.update)).await?;
             self.members.insert(id, member);
         }
-        self.orders.founding = None;
+        self.child_config.founding = None;
         for id in ids {
             if let Some(member) = self.members.get_mut(&id) {
                 let line = member.reports.next_line().await?;
@@ -102,18 +102,18 @@ impl Fleet {
         self.broadcast().await
     }
 
-    pub async fn stage(&mut self, stage: Stage) -> Result<(), Exit> {
+    pub async fn stage(&mut self, stage: StagedFaults) -> Result<(), Exit> {
         self.update.stage = Some(stage);
         self.broadcast().await
     }
 
-    pub async fn follow(&mut self, id: BranchId, cue: Cue) -> Result<(), Exit> {
-        let Cue::Kill { wipe } = cue else { return self.start([id]).await };
+    pub async fn follow(&mut self, id: BranchId, action: HostAction) -> Result<(), Exit> {
+        let HostAction::Kill { wipe } = action else { return self.start([id]).await };
         self.update.addresses.remove(&id);
         if let Some(mut member) = self.members.remove(&id) {
             member.process.kill().await?;
         }
-        if let Some(bank) = self.orders.data_dir.as_ref().filter(|_| wipe) {
+        if let Some(bank) = self.child_config.data_dir.as_ref().filter(|_| wipe) {
             Store::wipe(&Store::directory(bank, id))?;
         }
         self.broadcast().await

@@ -6,9 +6,10 @@ use clap::Args;
 
 use crate::bank::Timed;
 use crate::causal::Guarantees;
+use crate::check::{Checker, Verdict};
 use crate::cli::results::Expectation;
 use crate::cli::{Exit, check_outputs, logging, print, write_file};
-use crate::history::{self, Checker, Verdict};
+use crate::history::{self};
 use crate::report::Picture;
 
 #[derive(Args, Clone, Default)]

@@ -7,19 +7,21 @@ use std::time::Duration;
 use clap::Args;
 use tokio::sync::oneshot;
 
-use super::child::Orders;
+use super::child::ChildConfig;
 use super::fleet::Fleet;
 use super::review::{Pictures, Review};
-use crate::bank::{Event, Results, Script, Time, Timed, encode};
+use crate::bank::{Event, Time, Timed, encode};
 use crate::causal::Guarantees;
 use crate::cli::logging::{self, LogOptions};
 use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Security};
 use crate::cli::progress::Progress;
 use crate::cli::results::ResultOptions;
 use crate::cli::{Exit, block_on, check_outputs, interruption, read_scenario, write_file};
-use crate::grpc::{Client, Holder, Routes, Stage, founding_life, new_life, now, sleep_until};
+use crate::grpc::{
+    Client, Holder, Routes, StagedFaults, founding_life, new_life, now, sleep_until,
+};
 use crate::history::{LogTarget, Recorder};
-use crate::scenario::{Rules, Scenario};
+use crate::scenario::{Results, Rules, Scenario, Script};
 use crate::sim::{Flaw, Stored, World, audit};
 use crate::store::Store;
 
@@ -142,10 +144,10 @@ fn launch(
     recorder: &mut Recorder,
     review: Option<&mut Review>,
 ) -> Result<Ending, Exit> {
-    let cues = scenario.cues();
+    let host_actions = scenario.host_actions();
     // A review needs a history, and a branch that is to outlive a crash needs a disk.
     let needs_history = review.is_some() && recorder.history.is_none();
-    let needs_disk = !cues.is_empty() && arguments.data_dir.is_none();
+    let needs_disk = !host_actions.is_empty() && arguments.data_dir.is_none();
     let scratch = (needs_history || needs_disk)
         .then(|| tempfile::Builder::new().prefix("session-bank-").tempdir())
         .transpose()?;
@@ -155,12 +157,12 @@ fn launch(
     let data_dir = in_scratch("data", needs_disk).or(arguments.data_dir.clone());
     recorder.history = history.as_deref().map(logging::append).transpose()?;
 
-    let charter = rules.charter(scenario);
-    recorder.record(&[Timed::began(&charter, recorder.style.utc_offset, now())])?;
-    let groups = Store::old_before_new(data_dir.as_deref(), &charter);
-    let orders = Orders {
-        founding: founding_life(data_dir.as_deref(), &charter),
-        charter,
+    let config = rules.config(scenario);
+    recorder.record(&[Timed::began(&config, recorder.style.utc_offset, now())])?;
+    let groups = Store::old_before_new(data_dir.as_deref(), &config);
+    let child_config = ChildConfig {
+        founding: founding_life(data_dir.as_deref(), &config),
+        config,
         settings: rules.settings(),
         data_dir,
         tls: arguments.security.tls.clone(),
@@ -171,7 +173,7 @@ fn launch(
     let client =
         Client { routes: Routes::new(BTreeMap::new(), arguments.security.load(Holder::Customer)?) };
     let mut fleet = Fleet::new(
-        orders,
+        child_config,
         arguments.logging.file().map(logging::append).transpose()?,
         client.routes.clone(),
     );
@@ -190,12 +192,16 @@ fn launch(
                     &scenario.faults.iter().map(|fault| fault.announce(start)).collect::<Vec<_>>(),
                 )?;
                 fleet
-                    .stage(Stage { faults: scenario.faults.clone(), start, seed: arguments.seed })
+                    .stage(StagedFaults {
+                        faults: scenario.faults.clone(),
+                        start,
+                        seed: arguments.seed,
+                    })
                     .await?;
             }
-            let mut cues = cues.into_iter().peekable();
-            while let Some((_, branch, cue)) = cues.next_if(|(at, ..)| at.is_zero()) {
-                fleet.follow(branch, cue).await?;
+            let mut host_actions = host_actions.into_iter().peekable();
+            while let Some((_, branch, action)) = host_actions.next_if(|(at, ..)| at.is_zero()) {
+                fleet.follow(branch, action).await?;
             }
             let (customers_done, wait_for_customers) = oneshot::channel::<()>();
             let customers = async {
@@ -216,10 +222,10 @@ fn launch(
                 drop(customers_done);
                 Ok(script.into_results())
             };
-            let stagehand = async {
-                for (at, branch, cue) in cues {
+            let crashes = async {
+                for (at, branch, action) in host_actions {
                     tokio::select! {
-                        () = sleep_until(Some(start + at)) => fleet.follow(branch, cue).await?,
+                        () = sleep_until(Some(start + at)) => fleet.follow(branch, action).await?,
                         exit = fleet.failed() => return Err(exit),
                     }
                 }
@@ -228,7 +234,7 @@ fn launch(
                     exit = fleet.failed() => Err(exit),
                 }
             };
-            tokio::try_join!(customers, stagehand).map(|(results, ())| results)
+            tokio::try_join!(customers, crashes).map(|(results, ())| results)
         };
         let results = tokio::select! {
             biased;
@@ -263,9 +269,9 @@ fn simulate(
     let (mut stores, mut stored) = (BTreeMap::new(), Stored::default());
     if let Some(bank) = &arguments.data_dir {
         stored.salt = new_life();
-        let charter = rules.charter(scenario);
-        for id in Store::old_before_new(Some(bank), &charter).concat() {
-            let mut store = Store::open(&Store::directory(bank, id), id, &charter)?;
+        let config = rules.config(scenario);
+        for id in Store::old_before_new(Some(bank), &config).concat() {
+            let mut store = Store::open(&Store::directory(bank, id), id, &config)?;
             stored.states.extend(store.load(&rules.sizes)?.map(|state| (id, state)));
             stores.insert(id, store);
         }

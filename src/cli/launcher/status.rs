@@ -35,15 +35,15 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let mut answers = block_on(async {
         let ask = |(id, address)| {
             let (client, account) = (client.clone(), arguments.account.clone());
-            async move { (id, address, client.vitals(id, &account, TIMEOUT).await) }
+            async move { (id, address, client.status(id, &account, TIMEOUT).await) }
         };
         Ok(client.routes.addresses().into_iter().map(ask).collect::<JoinSet<_>>().join_all().await)
     })?;
     answers.sort_by_key(|(id, ..)| *id);
     let all: VersionVector = answers
         .iter()
-        .flat_map(|(.., vitals)| vitals)
-        .flat_map(|vitals| vitals.applied.iter())
+        .flat_map(|(.., report)| report)
+        .flat_map(|report| report.applied.iter())
         .collect();
 
     let mut rows = vec![
@@ -52,23 +52,23 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             .to_vec(),
     ];
     let mut troubles = Vec::new();
-    for (id, address, vitals) in &answers {
+    for (id, address, report) in &answers {
         let mut row = vec![id.to_string(), address.clone()];
-        match vitals {
-            Ok(vitals) => row.extend([
-                if vitals.recovering { "recovering" } else { "up" }.into(),
-                vitals.applied.count().to_string(),
-                (all.count() - vitals.applied.count()).to_string(),
-                vitals.balance.to_string(),
-                vitals.rights.map_or("-".into(), |rights| rights.to_string()),
-                vitals.held.to_string(),
+        match report {
+            Ok(report) => row.extend([
+                if report.recovering { "recovering" } else { "up" }.into(),
+                report.applied.count().to_string(),
+                (all.count() - report.applied.count()).to_string(),
+                report.balance.to_string(),
+                report.rights.map_or("-".into(), |rights| rights.to_string()),
+                report.held.to_string(),
             ]),
             Err(error) => {
                 row.push("down".into());
                 troubles.push(format!("branch {id}: {}", Escaped(&error.to_string())));
             }
         }
-        let refusals = vitals.iter().flat_map(|vitals| &vitals.refusals);
+        let refusals = report.iter().flat_map(|report| &report.refusals);
         troubles.extend(refusals.map(|why| format!("branch {id}: {}", Escaped(why))));
         rows.push(row);
     }

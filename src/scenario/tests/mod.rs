@@ -6,7 +6,7 @@ mod results;
 mod text;
 
 use super::Scenario;
-use crate::bank::Step;
+use crate::scenario::Step;
 
 const BRANCHES: &str = r#"{"id": 1, "type": "branch", "balance": 50},
 {"id": 2, "type": "branch", "balance": 50}, {"id": 9, "type": "branch", "balance": 50}"#;

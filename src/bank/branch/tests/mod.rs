@@ -16,7 +16,7 @@ use crate::causal::Origin;
 const DELAY: Duration = Duration::from_secs(1);
 
 struct Net {
-    charter: Charter,
+    config: BankConfig,
     settings: Settings,
     now: Time,
     branches: BTreeMap<u32, Branch>,
@@ -58,7 +58,7 @@ impl Net {
     fn with(branches: u32, opening: i64, on_behind: OnBehind, sizes: Sizes) -> Self {
         let members = (1..=branches).map(BranchId).collect();
         let mut net = Self {
-            charter: Charter {
+            config: BankConfig {
                 branches: members,
                 opening: opening.into(),
                 withdrawals: Withdrawals::Escrow,
@@ -73,7 +73,7 @@ impl Net {
             counter: 0,
         };
         (1..=branches)
-            .for_each(|id| net.start(id, State::founding(&net.charter, Origin::new(id, 0)), true));
+            .for_each(|id| net.start(id, State::founding(&net.config, Origin::new(id, 0)), true));
         net
     }
 
@@ -81,7 +81,7 @@ impl Net {
         self.counter += 1;
         self.disks.insert(id, postcard::from_bytes(&encode(&state)).unwrap());
         let branch = Branch::start(
-            self.charter.clone(),
+            self.config.clone(),
             self.settings,
             state,
             founding,
@@ -98,7 +98,7 @@ impl Net {
     }
 
     fn wipe(&mut self, id: u32) {
-        self.start(id, State::blank(&self.charter, Origin::new(id, self.counter + 1)), false);
+        self.start(id, State::blank(&self.config, Origin::new(id, self.counter + 1)), false);
     }
 
     fn branch(&mut self, id: u32) -> &mut Branch {
@@ -213,10 +213,10 @@ impl Net {
     }
 
     fn balances(&self) -> Vec<i128> {
-        self.branches.values().map(|branch| branch.standing(&SHARED).balance.0).collect()
+        self.branches.values().map(|branch| branch.status(&SHARED).balance.0).collect()
     }
 
     fn rights(&self) -> Vec<i128> {
-        self.branches.values().map(|branch| branch.standing(&SHARED).rights.0).collect()
+        self.branches.values().map(|branch| branch.status(&SHARED).rights.0).collect()
     }
 }

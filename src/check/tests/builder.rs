@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use crate::bank::*;
 use crate::causal::{Guarantees, Origin, VersionVector, WriteId};
-use crate::history::{Checker, Verdict, ViolationKind};
+use crate::check::{Checker, Verdict, ViolationKind};
 
 /// The checker must not look at the sets that logs show, so every event has this one.
 const UNUSED: SetView = SetView::Chain(0);
@@ -35,14 +35,14 @@ pub fn get() -> Operation {
 }
 
 #[derive(Clone, Default)]
-pub struct Books {
+pub struct FakeBranch {
     origin: Origin,
     applied: VersionVector,
     accounts: BTreeMap<Text, AccountView>,
     ranks: BTreeMap<(Text, Text), (u64, Origin)>,
 }
 
-impl Books {
+impl FakeBranch {
     fn balance(&self, account: &Text) -> Money {
         self.accounts.get(account).map_or(Money::ZERO, |account| account.balance)
     }
@@ -74,9 +74,9 @@ pub struct Request {
 pub type Reply = (Answer, VersionVector);
 
 #[derive(Default)]
-pub struct Script {
+pub struct HistoryBuilder {
     pub events: Vec<Timed>,
-    pub books: BTreeMap<u32, Books>,
+    pub fake: BTreeMap<u32, FakeBranch>,
     /// Each customer's last step. Without an entry, it begins a new session.
     pub steps: BTreeMap<u64, u64>,
     opening: Money,
@@ -85,7 +85,7 @@ pub struct Script {
     now: u64,
 }
 
-impl Script {
+impl HistoryBuilder {
     pub fn new(branches: u32, opening: i64) -> Self {
         let mut script = Self { opening: opening.into(), ..Self::default() };
         let ids = (1..=branches).map(BranchId).collect();
@@ -108,14 +108,16 @@ impl Script {
     pub fn start_empty(&mut self, branch: u32) {
         let origin = Origin::new(branch, 0x9f3c_51d2_77ab_e000 - self.now);
         let accounts = [(SHARED, AccountView { balance: self.opening, ..AccountView::default() })];
-        self.books.insert(branch, Books { origin, accounts: accounts.into(), ..Books::default() });
+        self.fake.insert(
+            branch,
+            FakeBranch { origin, accounts: accounts.into(), ..FakeBranch::default() },
+        );
         self.restart(branch);
     }
 
     pub fn restart(&mut self, branch: u32) {
-        let books = &self.books[&branch];
-        let (origin, applied, balance) =
-            (books.origin, books.applied.clone(), books.balance(&SHARED));
+        let fake = &self.fake[&branch];
+        let (origin, applied, balance) = (fake.origin, fake.applied.clone(), fake.balance(&SHARED));
         self.push(Event::Started { origin, applied, set: UNUSED, balance });
     }
 
@@ -136,20 +138,19 @@ impl Script {
     }
 
     pub fn serve(&mut self, request: &Request) -> Reply {
-        let (books, operation) = (self.books.get_mut(&request.branch).unwrap(), &request.operation);
+        let (fake, operation) = (self.fake.get_mut(&request.branch).unwrap(), &request.operation);
         let mut answer = Answer::default();
-        if operation.debit().is_some_and(|(account, money)| books.balance(account) < money) {
+        if operation.debit().is_some_and(|(account, money)| fake.balance(account) < money) {
             answer.refusal = Some(Refusal::InsufficientFunds);
         } else if operation.is_write() {
-            let id =
-                WriteId { origin: books.origin, sequence: books.applied.get(books.origin) + 1 };
-            let number = books.applied.count() + 1;
-            books.apply(id, number, operation);
+            let id = WriteId { origin: fake.origin, sequence: fake.applied.get(fake.origin) + 1 };
+            let number = fake.applied.count() + 1;
+            fake.apply(id, number, operation);
             self.writes.push((id, number, operation.clone()));
             answer.write = Some(id);
         } else if let Operation::Get { account, key } = operation {
             answer.value =
-                books.accounts.get(account).and_then(|view| view.details.get(key)).cloned();
+                fake.accounts.get(account).and_then(|view| view.details.get(key)).cloned();
         }
         self.answer(request, answer)
     }
@@ -160,11 +161,11 @@ impl Script {
 
     /// The branch gives this answer, with its true balance.
     pub fn answer(&mut self, request: &Request, mut answer: Answer) -> Reply {
-        let books = &self.books[&request.branch];
-        answer.balance = books.balance(request.operation.account());
-        let reply = (answer.clone(), books.applied.clone());
+        let fake = &self.fake[&request.branch];
+        answer.balance = fake.balance(request.operation.account());
+        let reply = (answer.clone(), fake.applied.clone());
         self.push(Event::Served {
-            origin: books.origin,
+            origin: fake.origin,
             attempt: Some(request.attempt),
             operation: request.operation.clone(),
             set: UNUSED,
@@ -225,9 +226,9 @@ impl Script {
     /// The branch applies the `nth` write that was taken anywhere, from 1.
     pub fn apply(&mut self, branch: u32, nth: usize) -> &mut Self {
         let (write, number, operation) = self.writes[nth - 1].clone();
-        let books = self.books.get_mut(&branch).unwrap();
-        books.apply(write, number, &operation);
-        let (origin, balance) = (books.origin, books.balance(operation.account()));
+        let fake = self.fake.get_mut(&branch).unwrap();
+        fake.apply(write, number, &operation);
+        let (origin, balance) = (fake.origin, fake.balance(operation.account()));
         self.push(Event::Applied {
             origin,
             write,
@@ -243,7 +244,7 @@ impl Script {
     /// The branch applies those of the writes from the `nth` on that it lacks.
     pub fn catch_up(&mut self, branch: u32, nth: usize) -> &mut Self {
         for nth in nth..=self.writes.len() {
-            if !self.books[&branch].applied.contains(self.writes[nth - 1].0) {
+            if !self.fake[&branch].applied.contains(self.writes[nth - 1].0) {
                 self.apply(branch, nth);
             }
         }
@@ -254,23 +255,22 @@ impl Script {
     pub fn merge(&mut self, branch: u32) -> &mut Self {
         let before = self.events.len();
         self.catch_up(branch, 1).events.truncate(before);
-        let books = &self.books[&branch];
-        let (origin, applied, balance) =
-            (books.origin, books.applied.clone(), books.balance(&SHARED));
+        let fake = &self.fake[&branch];
+        let (origin, applied, balance) = (fake.origin, fake.applied.clone(), fake.balance(&SHARED));
         let via = Hop { from: BranchId(1), sent: Time(0) };
         self.push(Event::Merged { origin, via, applied, set: UNUSED, balance });
         self
     }
 
     pub fn stop(&mut self, branch: u32) -> &mut Self {
-        let Books { origin, applied, accounts, .. } = self.books[&branch].clone();
+        let FakeBranch { origin, applied, accounts, .. } = self.fake[&branch].clone();
         self.push(Event::Final { origin, applied, accounts });
         self
     }
 
     /// Every branch catches up and ends.
     pub fn end(&mut self) -> &mut Self {
-        for branch in 1..=self.books.len() as u32 {
+        for branch in 1..=self.fake.len() as u32 {
             self.catch_up(branch, 1).stop(branch);
         }
         self
@@ -353,9 +353,9 @@ pub fn process(event: &Event) -> Option<u32> {
 }
 
 /// A correct run with concurrent writes of every kind: each of three branches has its own customer.
-pub fn busy_run(operations: u64, seed: u64) -> Script {
+pub fn busy_run(operations: u64, seed: u64) -> HistoryBuilder {
     let mut random = fastrand::Rng::with_seed(seed);
-    let mut script = Script::new(3, 1_000_000_000);
+    let mut script = HistoryBuilder::new(3, 1_000_000_000);
     let mut synced = 0;
     for _ in 0..operations {
         let (branch, money) = (random.u32(1..=3), random.i64(1..1_000));

@@ -43,9 +43,9 @@ impl Numbered {
 
 /// Remembers where the last search of a sorted slice ended, and starts the next one there.
 #[derive(Default)]
-pub(super) struct Finger(Cell<usize>);
+pub(super) struct SearchHint(Cell<usize>);
 
-impl Finger {
+impl SearchHint {
     /// The same result as [`slice::partition_point`].
     pub fn partition_point<T>(&self, items: &[T], is_before: impl Fn(&T) -> bool) -> usize {
         let start = self.0.get().min(items.len());
@@ -84,7 +84,10 @@ mod tests {
     fn a_search_finds_the_same_place_from_every_start() {
         let items: Vec<usize> = (0..40).collect();
         for (start, place) in (0..=45).flat_map(|start| (0..=40).map(move |place| (start, place))) {
-            assert_eq!(Finger(start.into()).partition_point(&items, |item| *item < place), place);
+            assert_eq!(
+                SearchHint(start.into()).partition_point(&items, |item| *item < place),
+                place
+            );
         }
     }
 }

@@ -1,5 +1,5 @@
+mod builder;
 mod guarantees;
 mod money;
 mod partial;
-mod script;
 mod writes;

@@ -9,7 +9,7 @@
 //! the customer never learnt is owed to nobody.
 
 use super::audit::Audit;
-use super::customers::{Answered, Customers, Step};
+use super::customers::{Answered, Customers, Exchange};
 use super::story::did;
 use super::verdict::{Gap, ViolationKind};
 use crate::bank::{Answer, BranchId};
@@ -34,7 +34,7 @@ impl Owed {
 }
 
 #[derive(Clone, Default)]
-struct Session {
+struct SessionDebt {
     written: Owed,
     read: Owed,
     /// The last acknowledged write, and its answer.
@@ -45,7 +45,7 @@ struct Session {
 #[derive(Clone, Copy)]
 struct Service<'a> {
     event: usize,
-    step: &'a Step,
+    step: &'a Exchange,
     branch: BranchId,
     answer: &'a Answer,
     set: &'a VersionVector,
@@ -54,7 +54,7 @@ struct Service<'a> {
 pub(super) fn check(customers: &Customers, guarantees: Guarantees, audit: &mut Audit) {
     let record = audit.record;
     let mut judge = Judge { customers, guarantees, audit };
-    let mut sessions = vec![Session::default(); customers.sessions.len()];
+    let mut sessions = vec![SessionDebt::default(); customers.sessions.len()];
     let mut steps = customers.steps.iter().peekable();
     for index in 0..=customers.answers.len() {
         // A decision whose reply was lost was made in the past. It was owed what the session had
@@ -90,13 +90,13 @@ struct Judge<'a, 'b> {
 }
 
 impl<'a: 'b, 'b> Judge<'a, 'b> {
-    fn unheard(&self, step: &'b Step) -> Option<Service<'b>> {
+    fn unheard(&self, step: &'b Exchange) -> Option<Service<'b>> {
         let served = &self.audit.record.served[step.unheard?];
         let (event, branch) = (served.event, served.origin.into());
         Some(Service { event, step, branch, answer: &served.answer, set: &served.set })
     }
 
-    fn judge(&mut self, service: Service, session: &Session) {
+    fn judge(&mut self, service: Service, session: &SessionDebt) {
         let (for_writes, for_reads) =
             if self.audit.record.operations[service.step.operation].is_write() {
                 (Guarantee::MonotonicWrites, Guarantee::WritesFollowReads)
@@ -112,7 +112,7 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
 
     /// A repeated answer was judged as of its first try. What remains is the write before it in
     /// the same batch, which was not yet acknowledged then.
-    fn judge_repeat(&mut self, step: &'b Step, session: &Session) {
+    fn judge_repeat(&mut self, step: &'b Exchange, session: &SessionDebt) {
         let Some(service) = self.unheard(step) else {
             return self.audit.findings.gap(Gap::NoTaking);
         };
@@ -136,7 +136,7 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
         }
         let record = self.audit.record;
         let earlier = &self.customers.answers[owed_for];
-        let deed = |step: &Step, answer, branch| {
+        let deed = |step: &Exchange, answer, branch| {
             format!("{} at branch {branch}", did(&record.operations[step.operation], answer))
         };
         let first =

@@ -1,16 +1,16 @@
 //! Writes that are doubled, lost, misordered or misnamed, and how runs end.
 
-use super::script::*;
+use super::builder::*;
 use crate::bank::{Answer, Event, Refusal, SHARED};
-use crate::history::ViolationKind::*;
+use crate::check::ViolationKind::*;
 
 #[test]
 fn a_retry_must_get_the_same_write() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let lost = script.lose_reply(1, 1, deposit(400));
     script.settle(&lost).end().assert_proven();
 
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let (request, _) = script.lose_reply(1, 1, deposit(400));
     let request = script.send_again(&request);
     let reply = script.serve(&request);
@@ -24,7 +24,7 @@ fn a_retry_must_get_the_same_write() {
 
 #[test]
 fn a_duplicated_request_must_not_be_taken_again() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let request = script.send(1, 1, deposit(400));
     let reply = script.serve(&request);
     script.receive(&request, reply);
@@ -35,7 +35,7 @@ fn a_duplicated_request_must_not_be_taken_again() {
 #[test]
 fn the_same_deposit_in_a_later_call_is_not_a_double_on_any_clock() {
     for customer_ahead in [0, 1_000] {
-        let mut script = Script::new(1, 0);
+        let mut script = HistoryBuilder::new(1, 0);
         for _ in 0..3 {
             script.ask(1, 1, deposit(400)).steps.clear();
             let (request, _) = script.lose_reply(1, 1, deposit(400));
@@ -51,7 +51,7 @@ fn the_same_deposit_in_a_later_call_is_not_a_double_on_any_clock() {
 
 #[test]
 fn a_write_that_was_reported_as_failed_must_not_be_applied() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let (request, _) = script.lose_reply(1, 1, deposit(400));
     script.give_up(&request, false);
     script.end().assert_only(
@@ -59,7 +59,7 @@ fn a_write_that_was_reported_as_failed_must_not_be_applied() {
         "customer 1 asked for a deposit of 400 and gave it up as failed, but branch 1 applied it (write 1)",
     );
 
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let request = script.send(1, 1, withdraw(50));
     let reply = script.serve(&request);
     assert_eq!(reply.0.refusal, Some(Refusal::InsufficientFunds));
@@ -70,7 +70,7 @@ fn a_write_that_was_reported_as_failed_must_not_be_applied() {
 
 #[test]
 fn a_step_that_failed_may_succeed_in_a_later_call() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let request = script.send(1, 1, deposit(400));
     script.give_up(&request, false);
     let request = script.send_again(&request);
@@ -81,7 +81,7 @@ fn a_step_that_failed_may_succeed_in_a_later_call() {
 
 #[test]
 fn a_branch_applies_a_write_once() {
-    Script::new(2, 0).ask(1, 1, deposit(400)).apply(2, 1).apply(2, 1).assert_found(
+    HistoryBuilder::new(2, 0).ask(1, 1, deposit(400)).apply(2, 1).apply(2, 1).assert_found(
         DoubledWrite,
         "customer 1 deposited 400 at branch 1 (write 1), and branch 2 applied it twice",
     );
@@ -90,7 +90,7 @@ fn a_branch_applies_a_write_once() {
 #[test]
 fn a_branch_applies_a_write_after_its_causes() {
     for second_origin in [1, 2] {
-        let mut script = Script::new(3, 0);
+        let mut script = HistoryBuilder::new(3, 0);
         script.ask(1, 1, deposit(400)).apply(2, 1).ask(1, second_origin, deposit(5)).apply(3, 2);
         script.assert_found(CausalOrder, "branch 3 applied write 2 without write 1");
     }
@@ -98,7 +98,7 @@ fn a_branch_applies_a_write_after_its_causes() {
 
 #[test]
 fn a_merged_state_counts_as_applied_and_must_hold_the_causes() {
-    let mut script = Script::new(3, 0);
+    let mut script = HistoryBuilder::new(3, 0);
     script.ask(1, 1, deposit(400)).apply(2, 1).ask(1, 2, withdraw(5));
     let merged = script.merge(3).events.len() - 1;
     script.ask(1, 3, query()).end().assert_proven();
@@ -109,14 +109,14 @@ fn a_merged_state_counts_as_applied_and_must_hold_the_causes() {
 
 #[test]
 fn one_id_has_one_content() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let Event::Applied { operation, .. } = script.ask(1, 1, deposit(400)).apply(2, 1).last() else {
         panic!()
     };
     *operation = deposit(5);
     script.assert_found(ReusedId, "also names a deposit of 5");
 
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let Event::Applied { number, .. } = script.ask(1, 1, deposit(400)).apply(2, 1).last() else {
         panic!()
     };
@@ -126,7 +126,7 @@ fn one_id_has_one_content() {
 
 #[test]
 fn one_write_answers_one_step() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let lost = script.lose_reply(1, 1, deposit(400));
     let other = script.settle(&lost).send(2, 1, deposit(400));
     let reply = script.repeat(&other, &lost.1);
@@ -136,9 +136,9 @@ fn one_write_answers_one_step() {
 
 #[test]
 fn a_restart_from_an_old_state_loses_a_write_and_reuses_its_id() {
-    let mut script = Script::new(1, 0);
-    let backup = script.books.clone();
-    script.ask(1, 1, deposit(400)).books = backup;
+    let mut script = HistoryBuilder::new(1, 0);
+    let backup = script.fake.clone();
+    script.ask(1, 1, deposit(400)).fake = backup;
     script.restart(1);
     script.assert_only(
         LostWrite,
@@ -149,7 +149,7 @@ fn a_restart_from_an_old_state_loses_a_write_and_reuses_its_id() {
 
 #[test]
 fn an_acknowledged_write_must_exist() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let request = script.send(1, 1, deposit(400));
     script.answer(&request, Answer::default());
     script.assert_found(
@@ -157,9 +157,9 @@ fn an_acknowledged_write_must_exist() {
         "acknowledged a deposit of 400 to customer 1, but had no such write",
     );
 
-    let mut script = Script::new(1, 0);
-    let before = script.books.clone();
-    script.ask(1, 1, deposit(400)).books = before;
+    let mut script = HistoryBuilder::new(1, 0);
+    let before = script.fake.clone();
+    script.ask(1, 1, deposit(400)).fake = before;
     script.stop(1);
     script.assert_found(LostWrite, "had it, but lacked it at its end");
     script.events.retain(|timed| !matches!(timed.event, Event::Served { .. }));
@@ -171,7 +171,7 @@ fn an_acknowledged_write_must_exist() {
 
 #[test]
 fn a_write_that_only_a_wiped_branch_held_is_lost_but_no_violation() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1, 1, deposit(400)).apply(2, 1).ask(1, 1, deposit(5)).start_empty(1);
     script.apply(1, 1).stop(1).stop(2);
     script
@@ -181,7 +181,7 @@ fn a_write_that_only_a_wiped_branch_held_is_lost_but_no_violation() {
 
 #[test]
 fn a_write_whose_only_holder_is_down_is_noted_but_not_lost() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1, 1, deposit(400)).stop(1).restart(1);
     script.stop(2).assert_noted("is in no final state");
     script.assert_noted("the agreement of branch 1: down at the end");
@@ -190,7 +190,7 @@ fn a_write_whose_only_holder_is_down_is_noted_but_not_lost() {
 
 #[test]
 fn branches_must_end_with_the_same_writes() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.stop(2).ask(1, 1, deposit(400)).stop(1);
     script.assert_only(Disagreement, "branch 2 ended without write 1, which branch 1 had");
     script.restart(2);
@@ -199,7 +199,7 @@ fn branches_must_end_with_the_same_writes() {
 
 #[test]
 fn branches_must_end_in_the_same_state_even_where_it_cannot_be_recomputed() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1, 1, set("Oslo")).apply(2, 1).events.truncate(1);
     script.restart(1);
     script.restart(2);

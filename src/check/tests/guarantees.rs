@@ -1,14 +1,14 @@
 //! What sessions are owed.
 
-use super::script::*;
+use super::builder::*;
 use crate::bank::Event;
 use crate::causal::Guarantee::{self, *};
 use crate::causal::{Guarantees, VersionVector};
-use crate::history::ViolationKind::{self, Disagreement};
+use crate::check::ViolationKind::{self, Disagreement};
 
 /// Customer 1 moves from branch 1 to branch 2, which has heard of write 1 in time, or has not.
-fn anomaly(guarantee: Guarantee, in_time: bool) -> Script {
-    let mut script = Script::new(2, 0);
+fn anomaly(guarantee: Guarantee, in_time: bool) -> HistoryBuilder {
+    let mut script = HistoryBuilder::new(2, 0);
     match guarantee {
         ReadYourWrites | MonotonicWrites => script.ask(1, 1, deposit(400)),
         MonotonicReads | WritesFollowReads => script.ask(2, 1, deposit(400)).ask(1, 1, query()),
@@ -61,7 +61,7 @@ fn a_verdict_counts_the_run_and_points_at_the_event() {
 
 #[test]
 fn stories_are_bounded_the_shortest_comes_first_and_no_kind_is_crowded_out() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1_000, 1, deposit(400)).ask(1_000, 2, withdraw(400));
     for _ in 0..100 {
         script.ask(1_000, 2, query());
@@ -75,11 +75,11 @@ fn stories_are_bounded_the_shortest_comes_first_and_no_kind_is_crowded_out() {
 
 #[test]
 fn a_write_does_not_count_as_a_read_but_a_refusal_does() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(2, 1, deposit(400)).ask(1, 1, deposit(1)).ask(1, 2, query()).end();
     assert!(script.judge(Guarantees::ALL.without(ReadYourWrites)).is_clean());
 
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(2, 1, deposit(400)).ask(1, 1, withdraw(500)).ask(1, 2, query()).end();
     script.assert_only(
         ViolationKind::Guarantee(MonotonicReads),
@@ -90,7 +90,7 @@ fn a_write_does_not_count_as_a_read_but_a_refusal_does() {
 
 #[test]
 fn a_write_with_an_unknown_outcome_is_owed_to_nobody_until_it_is_settled() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let lost = script.lose_reply(1, 1, deposit(400));
     script.give_up(&lost.0, true);
     script.ask(1, 2, query()).ask(1, 2, deposit(1)).settle(&lost);
@@ -101,7 +101,7 @@ fn a_write_with_an_unknown_outcome_is_owed_to_nobody_until_it_is_settled() {
 #[test]
 fn a_repeated_answer_is_judged_on_the_try_that_was_served_first() {
     for operation in [deposit(5), withdraw(400)] {
-        let mut script = Script::new(2, 0);
+        let mut script = HistoryBuilder::new(2, 0);
         let lost = script.ask(1, 1, deposit(400)).lose_reply(1, 2, operation);
         script.apply(2, 1).settle(&lost).end();
         script.assert_found(ViolationKind::Guarantee(MonotonicWrites), "which lacked write 1");
@@ -111,7 +111,7 @@ fn a_repeated_answer_is_judged_on_the_try_that_was_served_first() {
 
 #[test]
 fn a_repeated_write_is_not_owed_what_its_batch_read_on_the_second_try() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let (read, write) = (script.send(1, 1, query()), script.send(1, 1, deposit(5)));
     let (_, first) = (script.serve(&read), script.serve(&write));
     script.ask(2, 2, deposit(400)).apply(1, 2);
@@ -125,7 +125,7 @@ fn a_repeated_write_is_not_owed_what_its_batch_read_on_the_second_try() {
 #[test]
 fn the_writes_of_a_batch_must_be_taken_in_order() {
     for replies_lost in [false, true] {
-        let mut script = Script::new(1, 0);
+        let mut script = HistoryBuilder::new(1, 0);
         let (one, two) = (script.send(1, 1, deposit(1)), script.send(1, 1, deposit(2)));
         let (second, first) = (script.serve(&two), script.serve(&one));
         for (request, reply) in [(one, first), (two, second)] {
@@ -141,7 +141,7 @@ fn the_writes_of_a_batch_must_be_taken_in_order() {
 
 #[test]
 fn a_reply_cannot_hide_a_stale_read_by_claiming_the_write() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1, 1, deposit(400));
     let Event::Received { reflects: claimed, .. } = script.last().clone() else { panic!() };
     let Event::Received { reflects, .. } = script.ask(1, 2, query()).last() else { panic!() };
@@ -152,7 +152,7 @@ fn a_reply_cannot_hide_a_stale_read_by_claiming_the_write() {
 
 #[test]
 fn a_call_that_starts_at_step_one_is_a_new_session_and_is_owed_nothing() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     for _ in 0..40 {
         script.ask(1, 1, deposit(400)).steps.clear();
         script.ask(1, 2, query()).steps.clear();
@@ -163,7 +163,7 @@ fn a_call_that_starts_at_step_one_is_a_new_session_and_is_owed_nothing() {
 
 #[test]
 fn overlapping_calls_with_one_customer_id_each_get_their_own_answer() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let one = script.send(1, 1, deposit(1));
     script.steps.clear();
     let two = script.send(1, 1, deposit(2));

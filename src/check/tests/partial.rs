@@ -2,10 +2,10 @@
 
 use serde_json::Value;
 
-use super::script::*;
+use super::builder::*;
 use crate::bank::{Event, Timed};
 use crate::causal::Guarantee::ReadYourWrites;
-use crate::history::ViolationKind::*;
+use crate::check::ViolationKind::*;
 
 #[test]
 fn only_the_order_within_each_process_matters() {
@@ -18,7 +18,7 @@ fn only_the_order_within_each_process_matters() {
 
 #[test]
 fn the_files_of_two_runs_may_come_in_either_order() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let first_run = script.ask(1, 1, deposit(400)).stop(1).stop(2).events.len();
     script.restart(1);
     script.restart(2);
@@ -29,7 +29,7 @@ fn the_files_of_two_runs_may_come_in_either_order() {
 
 #[test]
 fn a_branch_killed_before_its_event_may_restart_with_more() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let lost = script.lose_reply(1, 1, deposit(400));
     script.events.retain(|timed| !matches!(timed.event, Event::Served { .. }));
     script.restart(1);
@@ -40,7 +40,7 @@ fn a_branch_killed_before_its_event_may_restart_with_more() {
 
 #[test]
 fn on_an_old_data_directory_later_changes_are_still_checked() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     script.ask(1, 1, deposit(400)).ask(1, 1, set("Oslo")).events.truncate(1);
     script.restart(1);
     script.ask(2, 1, get()).ask(2, 1, withdraw(30)).assert_noted("could not recompute 3 balances");
@@ -55,7 +55,7 @@ fn on_an_old_data_directory_later_changes_are_still_checked() {
 
 #[test]
 fn the_customers_events_alone_show_guarantees_and_balances() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1, 1, deposit(400)).ask(1, 1, query());
     script.events.retain(|timed| process(&timed.event).is_none());
     script.assert_noted("2 answers: the branch's own events are absent");
@@ -69,7 +69,7 @@ fn the_customers_events_alone_show_guarantees_and_balances() {
 
 #[test]
 fn a_reply_that_names_no_writes_is_judged_by_its_branch_or_noted() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     let Event::Received { reflects, .. } = script.ask(1, 1, deposit(400)).ask(1, 2, query()).last()
     else {
         panic!()
@@ -82,7 +82,7 @@ fn a_reply_that_names_no_writes_is_judged_by_its_branch_or_noted() {
 
 #[test]
 fn plain_clients_have_their_money_checked_but_no_guarantees() {
-    let mut script = Script::new(2, 0);
+    let mut script = HistoryBuilder::new(2, 0);
     script.ask(1, 1, deposit(400)).ask(1, 1, deposit(400)).ask(1, 2, query()).end();
     script
         .events
@@ -98,8 +98,8 @@ fn plain_clients_have_their_money_checked_but_no_guarantees() {
 
 #[test]
 fn different_opening_balances_are_noted() {
-    let mut script = Script::new(1, 100);
-    script.push(Script::new(1, 5).events.remove(0).event);
+    let mut script = HistoryBuilder::new(1, 100);
+    script.push(HistoryBuilder::new(1, 5).events.remove(0).event);
     script.ask(1, 1, query()).end().assert_noted("different opening balances: 5 and 100");
 }
 
@@ -154,7 +154,7 @@ fn a_hostile_history_is_rejected_the_same_way_every_time() {
 
 #[test]
 fn the_sample_in_the_manual_is_an_event() {
-    let mut lines = include_str!("../../../../docs/history.md").lines();
+    let mut lines = include_str!("../../../docs/history.md").lines();
     let sample = lines.find(|line| line.starts_with("{\"at\"")).unwrap();
     let timed: Timed = serde_json::from_str(sample).unwrap();
     assert_eq!(serde_json::to_string(&timed).unwrap(), sample);

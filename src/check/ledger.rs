@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::lookup::Finger;
+use super::lookup::SearchHint;
 use super::record::{Record, Write};
 use crate::bank::{Money, Operation, Text};
 use crate::causal::{Origin, VersionVector, WriteId};
@@ -31,7 +31,7 @@ struct Lane<T> {
     origin: Origin,
     /// By sequence.
     entries: Vec<(u64, T)>,
-    finger: Finger,
+    hint: SearchHint,
 }
 
 impl<T> Default for Column<T> {
@@ -50,7 +50,7 @@ impl<T: Copy> Column<T> {
             None => self.0.push(Lane {
                 origin: id.origin,
                 entries: vec![(id.sequence, value(None))],
-                finger: Finger::default(),
+                hint: SearchHint::default(),
             }),
         }
     }
@@ -60,7 +60,7 @@ impl<T: Copy> Column<T> {
         set.iter().filter_map(|head| {
             let lane =
                 &self.0[self.0.binary_search_by_key(&head.origin, |lane| lane.origin).ok()?];
-            let end = lane.finger.partition_point(&lane.entries, |entry| entry.0 <= head.sequence);
+            let end = lane.hint.partition_point(&lane.entries, |entry| entry.0 <= head.sequence);
             Some(lane.entries[..end].last()?.1)
         })
     }

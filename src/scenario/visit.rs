@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{CustomerId, Operation, Target};
+use crate::bank::{CustomerId, Operation, Target};
 use crate::causal::Guarantees;
 
 /// One customer entry of an input file. Visits with the same customer are one session.
@@ -21,11 +21,4 @@ pub(crate) struct Step {
     pub target: Target,
     /// The earliest time to send it, counted from the start of the customers.
     pub at: Duration,
-}
-
-/// How a step turned out, and where.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Done {
-    pub branch: super::BranchId,
-    pub answer: super::Answer,
 }

@@ -4,8 +4,8 @@
 //! is a lost reply, and its write counts all the same: that is where retries double money.
 
 use super::audit::{Audit, Scene};
-use super::customers::{Answered, Customers, NEARBY, Step};
-use super::lookup::Finger;
+use super::customers::{Answered, Customers, Exchange, NEARBY};
+use super::lookup::SearchHint;
 use super::record::{OperationId, Record, Served};
 use super::story::{did, request};
 use super::verdict::{Gap, ViolationKind};
@@ -66,7 +66,7 @@ struct ServedIndex<'a> {
     record: &'a Record,
     /// The try, the size of the set behind the answer, and the answer's index.
     sorted: Vec<((Attempt, BranchId, OperationId), u64, usize)>,
-    finger: Finger,
+    hint: SearchHint,
 }
 
 impl<'a> ServedIndex<'a> {
@@ -80,7 +80,7 @@ impl<'a> ServedIndex<'a> {
         };
         let mut sorted: Vec<_> = record.served.iter().enumerate().filter_map(entry).collect();
         sorted.sort();
-        Self { record, sorted, finger: Finger::default() }
+        Self { record, sorted, hint: SearchHint::default() }
     }
 
     /// The branch's answer to this try. There are several if the request was duplicated, or if
@@ -88,8 +88,7 @@ impl<'a> ServedIndex<'a> {
     fn find(&self, answered: &Answered, operation: OperationId) -> Option<usize> {
         let (key, reply) = ((answered.attempt, answered.branch, operation), answered.reply);
         let size = reply.reflects.as_ref().map_or(0, VersionVector::count);
-        let at =
-            self.finger.partition_point(&self.sorted, |entry| (entry.0, entry.1) < (key, size));
+        let at = self.hint.partition_point(&self.sorted, |entry| (entry.0, entry.1) < (key, size));
         let later = self.sorted[at..].iter().take_while(|entry| entry.0 == key).take(NEARBY);
         let earlier = self.sorted[..at].iter().rev().take_while(|entry| entry.0 == key).take(1);
         let best = later.chain(earlier).map(|entry| entry.2).min_by_key(|index| {
@@ -102,7 +101,7 @@ impl<'a> ServedIndex<'a> {
 }
 
 /// Checks an answer against the branch's record of it, which the audit has already seen.
-fn check_answer(answered: &Answered, step: &Step, audit: &mut Audit) {
+fn check_answer(answered: &Answered, step: &Exchange, audit: &mut Audit) {
     let (record, &Answered { event, branch, reply, .. }) = (audit.record, answered);
     let operation = &record.operations[step.operation];
     let Some(set) = answered.set(record) else { return audit.findings.gap(Gap::NoSet) };
@@ -131,7 +130,7 @@ fn check_answer(answered: &Answered, step: &Step, audit: &mut Audit) {
 }
 
 /// One write must not be the answer to two steps: one of them would vanish.
-fn check_owner(answered: &Answered, write: usize, steps: &[Step], audit: &mut Audit) {
+fn check_owner(answered: &Answered, write: usize, steps: &[Exchange], audit: &mut Audit) {
     let write = &audit.record.writes[write];
     let Some((owner, _)) = write.acknowledged.filter(|(owner, _)| *owner != answered.step) else {
         return;
@@ -152,7 +151,7 @@ fn check_owner(answered: &Answered, write: usize, steps: &[Step], audit: &mut Au
 }
 
 /// Notes that a step became this write, which it may do once, and only if it did not fail.
-fn settle(step: &mut Step, index: usize, event: usize, audit: &mut Audit) {
+fn settle(step: &mut Exchange, index: usize, event: usize, audit: &mut Audit) {
     let record = audit.record;
     let write = &record.writes[index];
     let taken_at = write.served.and_then(|served| record.served[served].attempt);
@@ -183,7 +182,7 @@ fn settle(step: &mut Step, index: usize, event: usize, audit: &mut Audit) {
     audit.findings.violation(kind, event, story);
 }
 
-fn sort_steps(steps: &[Step]) -> Vec<usize> {
+fn sort_steps(steps: &[Exchange]) -> Vec<usize> {
     let mut sorted: Vec<_> = (0..steps.len()).collect();
     sorted.sort_by_key(|step| {
         let step = &steps[*step];
@@ -194,14 +193,14 @@ fn sort_steps(steps: &[Step]) -> Vec<usize> {
 
 /// The step behind an answer that no customer got. Of several that look alike, one that explains
 /// it innocently is preferred, because the clocks of two hosts need not agree.
-fn find_sender(served: &Served, sorted: &[usize], steps: &[Step]) -> Option<usize> {
+fn find_sender(served: &Served, sorted: &[usize], steps: &[Exchange]) -> Option<usize> {
     let attempt = served.attempt?;
     let key = (attempt.customer, attempt.step, served.operation);
-    let key_of = |step: &Step| (step.customer, step.number, step.operation);
+    let key_of = |step: &Exchange| (step.customer, step.number, step.operation);
     let at = sorted
         .partition_point(|step| (key_of(&steps[*step]), steps[*step].began) <= (key, served.at));
     let nearby = &sorted[at.saturating_sub(NEARBY)..sorted.len().min(at + NEARBY)];
-    let could_have_sent = |step: &Step| {
+    let could_have_sent = |step: &Exchange| {
         // A step that began later and was answered at once is not the sender, on any clock.
         let too_late = step.began > served.at && step.answered && step.last_try.number == 1;
         key_of(step) == key && !too_late

@@ -12,7 +12,7 @@ pub(super) const NEARBY: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Customers<'a> {
-    pub steps: Vec<Step>,
+    pub steps: Vec<Exchange>,
     /// Each customer's answers in the order in which it got them, one customer after another.
     pub answers: Vec<Answered<'a>>,
     /// For each session, the number of its last step.
@@ -22,7 +22,7 @@ pub(super) struct Customers<'a> {
 }
 
 /// One operation of a session, with all its tries.
-pub(super) struct Step {
+pub(super) struct Exchange {
     pub customer: CustomerId,
     pub session: usize,
     pub number: u64,
@@ -167,7 +167,7 @@ impl<'a> Customers<'a> {
         });
         self.sessions[session] = act.step;
         let index = self.steps.len();
-        self.steps.push(Step {
+        self.steps.push(Exchange {
             customer,
             session,
             number: act.step,

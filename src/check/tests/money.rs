@@ -1,8 +1,8 @@
 //! Balances, details, refusals and overdrafts.
 
-use super::script::*;
+use super::builder::*;
 use crate::bank::{Answer, Event, Money, Operation, Outcome, Refusal, SHARED};
-use crate::history::ViolationKind::*;
+use crate::check::ViolationKind::*;
 
 #[test]
 fn a_correct_busy_run_is_proven() {
@@ -35,7 +35,7 @@ fn any_one_wrong_balance_is_found_where_it_is() {
 
 #[test]
 fn a_transfer_moves_money_between_two_accounts() {
-    let mut script = Script::new(1, 100);
+    let mut script = HistoryBuilder::new(1, 100);
     script.ask(1, 1, transfer(30, "a\n")).ask(1, 1, Operation::Query { account: "a\n".into() });
     script.doctor_answer(|answer| answer.balance = 0.into()).end().assert_only(
         WrongBalance,
@@ -45,7 +45,7 @@ fn a_transfer_moves_money_between_two_accounts() {
 
 #[test]
 fn a_final_state_may_not_leave_out_an_account_or_a_detail() {
-    let mut script = Script::new(1, 100);
+    let mut script = HistoryBuilder::new(1, 100);
     script.ask(1, 1, transfer(30, "savings")).ask(1, 1, set("Oslo")).end();
     let Event::Final { accounts, .. } = script.last() else { panic!() };
     accounts.remove("savings");
@@ -57,7 +57,7 @@ fn a_final_state_may_not_leave_out_an_account_or_a_detail() {
 #[test]
 fn the_last_writer_is_the_highest_number_and_then_the_highest_origin() {
     for (head_start, winner, loser) in [(false, "Rome", "Oslo"), (true, "Oslo", "Rome")] {
-        let mut script = Script::new(2, 0);
+        let mut script = HistoryBuilder::new(2, 0);
         if head_start {
             script.ask(1, 1, deposit(1));
         }
@@ -70,9 +70,13 @@ fn the_last_writer_is_the_highest_number_and_then_the_highest_origin() {
 
 #[test]
 fn a_withdrawal_is_refused_exactly_when_the_balance_is_too_small() {
-    Script::new(1, 100).ask(1, 1, withdraw(101)).ask(1, 1, withdraw(100)).end().assert_proven();
+    HistoryBuilder::new(1, 100)
+        .ask(1, 1, withdraw(101))
+        .ask(1, 1, withdraw(100))
+        .end()
+        .assert_proven();
 
-    let mut script = Script::new(1, 100);
+    let mut script = HistoryBuilder::new(1, 100);
     script.ask(1, 1, withdraw(101));
     for timed in &mut script.events {
         if let Event::Sent { operation, .. } | Event::Served { operation, .. } = &mut timed.event {
@@ -84,7 +88,7 @@ fn a_withdrawal_is_refused_exactly_when_the_balance_is_too_small() {
         "branch 1 refused a withdrawal of 100, though the balance was 100",
     );
 
-    let mut script = Script::new(1, 100);
+    let mut script = HistoryBuilder::new(1, 100);
     script.ask(1, 1, withdraw(100)).doctor_answer(|answer| answer.balance = (-1).into());
     for timed in &mut script.events {
         if let Event::Sent { operation, .. } | Event::Served { operation, .. } = &mut timed.event {
@@ -97,7 +101,7 @@ fn a_withdrawal_is_refused_exactly_when_the_balance_is_too_small() {
 
 #[test]
 fn a_repeated_refusal_need_not_match_the_present_balance() {
-    let mut script = Script::new(1, 0);
+    let mut script = HistoryBuilder::new(1, 0);
     let lost = script.lose_reply(1, 1, withdraw(50));
     script.ask(2, 1, deposit(400)).settle(&lost).end().assert_proven();
 }
@@ -105,7 +109,7 @@ fn a_repeated_refusal_need_not_match_the_present_balance() {
 #[test]
 fn a_deposit_is_refused_exactly_when_the_balance_would_overflow() {
     let refuse = |money| {
-        let mut script = Script::new(1, i64::MAX - 1);
+        let mut script = HistoryBuilder::new(1, i64::MAX - 1);
         let request = script.send(1, 1, deposit(money));
         script.answer(&request, Answer { refusal: Some(Refusal::Overflow), ..Answer::default() });
         script.end();
@@ -114,12 +118,12 @@ fn a_deposit_is_refused_exactly_when_the_balance_would_overflow() {
     refuse(2).assert_proven();
     refuse(1).assert_found(WrongRefusal, "though no balance would overflow");
     let too_much = (Money::MAX + 1.into()).to_string();
-    Script::new(1, i64::MAX).ask(1, 1, deposit(1)).assert_found(WrongRefusal, &too_much);
+    HistoryBuilder::new(1, i64::MAX).ask(1, 1, deposit(1)).assert_found(WrongRefusal, &too_much);
 }
 
 #[test]
 fn an_overdraft_is_told_once_as_the_double_spend() {
-    let mut script = Script::new(3, 101);
+    let mut script = HistoryBuilder::new(3, 101);
     script.ask(3, 3, withdraw(1)).apply(1, 1).apply(2, 1);
     script.ask(1, 1, withdraw(80)).ask(2, 2, withdraw(80)).end().assert_only(
         Overdraft,

@@ -9,9 +9,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{
+use super::Visit;
+use crate::bank::{
     BranchId, CallError, Customer, CustomerId, Done, Failure, Outbox, Pacing, Reply, Saved,
-    SessionId, Target, Time, Visit,
+    SessionId, Target, Time,
 };
 use crate::causal::{Guarantees, VersionVector};
 use barrier::Barrier;

@@ -8,5 +8,6 @@ mod durability;
 mod guarantees;
 mod library;
 mod manual;
+mod release;
 mod simulation;
 mod support;

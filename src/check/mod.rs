@@ -25,6 +25,8 @@
 //!   is exact if they follow one another, and a guess if they overlap.
 
 mod audit;
+#[allow(dead_code, unused_imports)]
+pub(crate) mod balances;
 mod branches;
 mod customers;
 mod ending;

@@ -37,7 +37,7 @@ pub(crate) struct Routes {
 struct Table {
     addresses: BTreeMap<BranchId, String>,
     channels: BTreeMap<BranchId, Channel>,
-    stage: Option<(StagedFaults, fastrand::Rng)>,
+    faults: Option<(StagedFaults, fastrand::Rng)>,
 }
 
 impl Routes {
@@ -76,19 +76,21 @@ impl Routes {
         }
     }
 
-    pub fn set_stage(&self, stage: StagedFaults) {
-        let random = fastrand::Rng::with_seed(stage.seed);
-        lock(&self.table).stage = (!stage.faults.is_empty()).then_some((stage, random));
+    pub fn set_faults(&self, staged: StagedFaults) {
+        let random = fastrand::Rng::with_seed(staged.seed);
+        lock(&self.table).faults = (!staged.faults.is_empty()).then_some((staged, random));
     }
 
     pub(super) fn has_faults(&self) -> bool {
-        lock(&self.table).stage.is_some()
+        lock(&self.table).faults.is_some()
     }
 
     /// What the staged faults do to a message that is sent now.
     pub(super) fn arrival(&self, from: Option<BranchId>, to: Option<BranchId>) -> Option<Arrival> {
-        match &mut lock(&self.table).stage {
-            Some((stage, random)) => arrival(&stage.faults, now() - stage.start, from, to, random),
+        match &mut lock(&self.table).faults {
+            Some((staged, random)) => {
+                arrival(&staged.faults, now() - staged.start, from, to, random)
+            }
             None => Some(Arrival { lag: Duration::ZERO, repeat: None }),
         }
     }

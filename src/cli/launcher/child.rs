@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
 
 use crate::bank::{BankConfig, BranchId, Settings};
 use crate::cli::logging::{self, BRIEFLY};
@@ -42,19 +43,22 @@ pub(super) struct ChildConfig {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Update {
     pub addresses: BTreeMap<BranchId, String>,
-    pub stage: Option<StagedFaults>,
+    pub faults: Option<StagedFaults>,
     /// The run has come to its end. In one that is cut short, the branches need not agree.
     pub is_finished: bool,
 }
 
 impl Update {
     pub fn apply(self, routes: &Routes) {
-        self.stage.into_iter().for_each(|stage| routes.set_stage(stage));
+        if let Some(faults) = self.faults {
+            routes.set_faults(faults);
+        }
         routes.set_addresses(self.addresses);
     }
 }
 
-pub(super) type Report = Result<SocketAddr, Exit>;
+/// Where the child listens, or why it has failed.
+pub(super) type ChildReport = Result<SocketAddr, Exit>;
 
 pub(super) fn run() -> Result<(), Exit> {
     match serve() {
@@ -63,7 +67,7 @@ pub(super) fn run() -> Result<(), Exit> {
     }
 }
 
-fn report(report: &Report) -> Result<(), Exit> {
+fn report(report: &ChildReport) -> Result<(), Exit> {
     print(serde_json::to_string(report).map_err(std::io::Error::from)?)
 }
 
@@ -77,21 +81,7 @@ fn serve() -> Result<(), Exit> {
         Routes::new(BTreeMap::new(), Security { tls: child_config.tls }.load(Holder::Branch(id))?);
     update.apply(&routes);
 
-    let (input_open, input_ended) = tokio::sync::oneshot::channel();
-    let updated = routes.clone();
-    std::thread::spawn(move || {
-        let mut is_finished = false;
-        for update in std::io::stdin()
-            .lines()
-            .map_while(|line| serde_json::from_str::<Update>(&line.ok()?).ok())
-        {
-            is_finished = update.is_finished;
-            update.apply(&updated);
-        }
-        let _ = input_open.send(is_finished);
-        std::thread::sleep(LAST_MOMENT);
-        std::process::exit(3);
-    });
+    let input_ended = follow_updates(routes.clone());
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
     let history = child_config.history.as_deref().map(logging::append).transpose()?;
@@ -128,4 +118,22 @@ fn serve() -> Result<(), Exit> {
             .await
             .map_err(|reason| Exit::Failed(format!("branch {id} has stopped: {reason}")))
     })
+}
+
+/// Applies the launcher's updates until its input ends, and then says whether the run was finished.
+/// The process exits [`LAST_MOMENT`] later, if it has not by then.
+fn follow_updates(routes: Routes) -> oneshot::Receiver<bool> {
+    let (ended, input_ended) = oneshot::channel();
+    std::thread::spawn(move || {
+        let lines = std::io::stdin().lines();
+        let mut is_finished = false;
+        for update in lines.map_while(|line| serde_json::from_str::<Update>(&line.ok()?).ok()) {
+            is_finished = update.is_finished;
+            update.apply(&routes);
+        }
+        let _ = ended.send(is_finished);
+        std::thread::sleep(LAST_MOMENT);
+        std::process::exit(3);
+    });
+    input_ended
 }

@@ -11,7 +11,7 @@ use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 
-use super::child::{COMMAND, ChildConfig, LAST_MOMENT, Report, Update};
+use super::child::{COMMAND, ChildConfig, ChildReport, LAST_MOMENT, Update};
 use crate::bank::BranchId;
 use crate::cli::Exit;
 use crate::grpc::{Routes, StagedFaults};
@@ -25,15 +25,34 @@ pub(super) struct Fleet {
     /// The launcher's own routes, which are kept up to date too.
     routes: Routes,
     update: Update,
-    members: BTreeMap<BranchId, Member>,
+    children: BTreeMap<BranchId, ChildProcess>,
 }
 
-struct Member {
+struct ChildProcess {
     process: Child,
     reports: Lines<BufReader<ChildStdout>>,
 }
 
-impl Member {
+impl ChildProcess {
+    /// Runs this executable again, with `log` as its standard error if there is one.
+    fn spawn(id: BranchId, log: Option<&File>) -> Result<Self, Exit> {
+        let cannot = |error| Exit::Failed(format!("cannot start branch {id}: {error}"));
+        let errors = match log {
+            Some(file) => file.try_clone()?.into(),
+            None => Stdio::inherit(),
+        };
+        let mut process = Command::new(std::env::current_exe().map_err(cannot)?)
+            .args([COMMAND, &format!("branch-{id}")])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(errors)
+            .kill_on_drop(true)
+            .spawn()
+            .map_err(cannot)?;
+        let reports = BufReader::new(process.stdout.take().expect("the output is piped")).lines();
+        Ok(Self { process, reports })
+    }
+
     async fn tell(&mut self, message: &impl Serialize) -> Result<(), Exit> {
         let mut line = serde_json::to_vec(message)
             .map_err(|error| Exit::Usage(format!("cannot instruct a branch: {error}")))?;
@@ -46,7 +65,7 @@ impl Member {
     }
 
     /// The meaning of a line of the child's output, or of the end of it.
-    async fn interpret(&mut self, id: BranchId, line: Option<String>) -> Report {
+    async fn interpret(&mut self, id: BranchId, line: Option<String>) -> ChildReport {
         match line.and_then(|line| serde_json::from_str(&line).ok()) {
             Some(report) => report,
             None => {
@@ -62,7 +81,7 @@ impl Member {
 
 impl Fleet {
     pub fn new(child_config: ChildConfig, log: Option<File>, routes: Routes) -> Self {
-        Self { child_config, log, routes, update: Update::default(), members: BTreeMap::new() }
+        Self { child_config, log, routes, update: Update::default(), children: BTreeMap::new() }
     }
 
     /// Starts branches, and waits until each has said where it listens.
@@ -71,47 +90,31 @@ impl Fleet {
         ids: impl IntoIterator<Item = BranchId> + Clone,
     ) -> Result<(), Exit> {
         for id in ids.clone() {
-            let cannot = |error| Exit::Failed(format!("cannot start branch {id}: {error}"));
-            let mut process = Command::new(std::env::current_exe().map_err(cannot)?)
-                .args([COMMAND, &format!("branch-{id}")])
-                .stdin(Stdio::piped())
-                .stdout(Stdio::piped())
-                .stderr(
-                    self.log
-                        .as_ref()
-                        .map(File::try_clone)
-                        .transpose()?
-                        .map_or(Stdio::inherit(), Stdio::from),
-                )
-                .kill_on_drop(true)
-                .spawn()
-                .map_err(cannot)?;
-            let reports =
-                BufReader::new(process.stdout.take().expect("the output is piped")).lines();
-            let mut member = Member { process, reports };
-            member.tell(&(id, &self.child_config, &self.update)).await?;
-            self.members.insert(id, member);
+            let mut child = ChildProcess::spawn(id, self.log.as_ref())?;
+            child.tell(&(id, &self.child_config, &self.update)).await?;
+            self.children.insert(id, child);
         }
         self.child_config.founding = None;
         for id in ids {
-            if let Some(member) = self.members.get_mut(&id) {
-                let line = member.reports.next_line().await?;
-                self.update.addresses.insert(id, member.interpret(id, line).await?.to_string());
+            if let Some(child) = self.children.get_mut(&id) {
+                let line = child.reports.next_line().await?;
+                self.update.addresses.insert(id, child.interpret(id, line).await?.to_string());
             }
         }
         self.broadcast().await
     }
 
-    pub async fn stage(&mut self, stage: StagedFaults) -> Result<(), Exit> {
-        self.update.stage = Some(stage);
+    pub async fn stage(&mut self, faults: StagedFaults) -> Result<(), Exit> {
+        self.update.faults = Some(faults);
         self.broadcast().await
     }
 
-    pub async fn follow(&mut self, id: BranchId, action: HostAction) -> Result<(), Exit> {
+    /// Kills a branch, or starts it again.
+    pub async fn carry_out(&mut self, id: BranchId, action: HostAction) -> Result<(), Exit> {
         let HostAction::Kill { wipe } = action else { return self.start([id]).await };
         self.update.addresses.remove(&id);
-        if let Some(mut member) = self.members.remove(&id) {
-            member.process.kill().await?;
+        if let Some(mut child) = self.children.remove(&id) {
+            child.process.kill().await?;
         }
         if let Some(bank) = self.child_config.data_dir.as_ref().filter(|_| wipe) {
             Store::wipe(&Store::directory(bank, id))?;
@@ -122,9 +125,9 @@ impl Fleet {
     /// Ends, with the reason, if a child ends by itself.
     pub async fn failed(&mut self) -> Exit {
         let (id, line) = poll_fn(|context| {
-            let mut members = self.members.iter_mut();
-            let ended = members.find_map(|(id, member)| {
-                match Pin::new(&mut member.reports).poll_next_line(context) {
+            let mut children = self.children.iter_mut();
+            let ended = children.find_map(|(id, child)| {
+                match Pin::new(&mut child.reports).poll_next_line(context) {
                     Poll::Ready(line) => Some((*id, line.ok().flatten())),
                     Poll::Pending => None,
                 }
@@ -133,7 +136,7 @@ impl Fleet {
         })
         .await;
         let report =
-            self.members.get_mut(&id).expect("it was just polled").interpret(id, line).await;
+            self.children.get_mut(&id).expect("it was just polled").interpret(id, line).await;
         report
             .err()
             .unwrap_or_else(|| Exit::Failed(format!("branch {id} reported twice that it is ready")))
@@ -145,16 +148,16 @@ impl Fleet {
             self.update.is_finished = true;
             self.broadcast().await?;
         }
-        self.members.values_mut().for_each(|member| drop(member.process.stdin.take()));
+        self.children.values_mut().for_each(|child| drop(child.process.stdin.take()));
         let deadline = tokio::time::Instant::now() + LAST_MOMENT;
         let mut result = Ok(());
-        for (id, member) in &mut self.members {
-            if tokio::time::timeout_at(deadline, member.process.wait()).await.is_err() {
-                member.process.kill().await?;
+        for (id, child) in &mut self.children {
+            if tokio::time::timeout_at(deadline, child.process.wait()).await.is_err() {
+                child.process.kill().await?;
                 result = result
                     .and(Err(Exit::Failed(format!("branch {id} did not stop, and was killed"))));
-            } else if let Some(line) = member.reports.next_line().await? {
-                result = result.and(member.interpret(*id, Some(line)).await.map(drop));
+            } else if let Some(line) = child.reports.next_line().await? {
+                result = result.and(child.interpret(*id, Some(line)).await.map(drop));
             }
         }
         result
@@ -162,8 +165,8 @@ impl Fleet {
 
     async fn broadcast(&mut self) -> Result<(), Exit> {
         self.update.clone().apply(&self.routes);
-        for member in self.members.values_mut() {
-            member.tell(&self.update).await?;
+        for child in self.children.values_mut() {
+            child.tell(&self.update).await?;
         }
         Ok(())
     }

@@ -69,7 +69,8 @@ impl<'a> Customers<'a> {
             operation.validate().map_err(|cause| event.error(cause))?;
             let target = self.target(event, &fields, customer, steps.len() + 1)?;
             let at = fields.optional("at", Node::duration)?.unwrap_or_default();
-            steps.push(Step { operation, target, at });
+            let id = fields.get("id").and_then(Node::whole);
+            steps.push(Step { id, operation, target, at });
         }
         self.visits.push(Visit { customer, guarantees, steps });
         Ok(())

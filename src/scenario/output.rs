@@ -123,6 +123,7 @@ impl Display for InputFile<'_> {
 fn write_event(f: &mut Formatter<'_>, visit: &Visit, step: &Step, format: Format) -> fmt::Result {
     let operation = &step.operation;
     write!(f, "\n    {{\"interface\": \"{}\"", operation.interface())?;
+    member(f, "id", step.id)?;
     write_account(f, operation)?;
     member(f, "money", operation.debit().or(operation.credit()).map(|(_, money)| money))?;
     for (key, text) in
@@ -211,7 +212,7 @@ fn unless_zero(span: Duration) -> Option<String> {
     (!span.is_zero()).then(|| time(span))
 }
 
-/// A JSON string. ResultText go to terminals, so it also escapes the controls that JSON lets through.
+/// A JSON string. Results go to terminals, so it also escapes the controls that JSON lets through.
 pub(super) struct Quoted<'a>(pub &'a str);
 
 impl Display for Quoted<'_> {

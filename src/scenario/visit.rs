@@ -17,6 +17,8 @@ pub(crate) struct Visit {
 /// One event of a customer entry.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Step {
+    /// The file's label for the event, if it is a whole number. It may repeat.
+    pub id: Option<u64>,
     pub operation: Operation,
     pub target: Target,
     /// The earliest time to send it, counted from the start of the customers.

@@ -67,7 +67,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
             (1..5, Some(last)) => last.target,
             _ => Target::Branch(BranchId(random.u32(1..=branches))),
         };
-        steps.push(Step { operation, target, at: pace * index as u32 });
+        steps.push(Step { id: None, operation, target, at: pace * index as u32 });
     }
     Scenario {
         branches: (1..=branches).map(|id| (BranchId(id), None)).collect(),

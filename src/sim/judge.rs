@@ -117,7 +117,12 @@ pub(crate) fn audit(
             account: account.clone(),
             money: view.balance,
         })
-        .map(|operation| Step { operation, target: Target::Branch(payer), at: Duration::ZERO })
+        .map(|operation| Step {
+            id: None,
+            operation,
+            target: Target::Branch(payer),
+            at: Duration::ZERO,
+        })
         .collect();
     let visits = [Visit { customer: CustomerId(0), guarantees: None, steps }].into();
     let emptied = world.run(Plan { visits, agreement: None, ..rules.whole_run(scenario) });

@@ -181,7 +181,7 @@ fn choose_visits(
                 name_branches(scenario.branches.keys().copied())
             ));
         }
-        let steps = vec![Step { operation, target, at: Duration::ZERO }];
+        let steps = vec![Step { id: None, operation, target, at: Duration::ZERO }];
         scenario.visits =
             vec![Visit { customer: id.unwrap_or(CustomerId(1)), guarantees: None, steps }];
         scenario.format = Format::Events;

@@ -87,7 +87,7 @@ fn a_result_of_one_entry_or_none_takes_one_line() {
 fn a_tidy_file_is_written_back_as_it_was() {
     let file = r#"[
   {"id": 1, "type": "customer", "guarantees": "none", "events": [
-    {"interface": "deposit", "money": 0, "dest": 1},
+    {"interface": "deposit", "id": 7, "money": 0, "dest": 1},
     {"interface": "transfer", "account": "“a”", "money": 5, "to": "shared", "dest": "any"},
     {"interface": "set", "key": "k", "value": "\"\n", "dest": 2, "at": "1500ns"},
     {"interface": "get", "key": "k", "dest": 2, "at": "200ms"}

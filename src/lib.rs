@@ -28,24 +28,51 @@
 //! - [`causal`] is the mechanism on its own, without IO or money, for any payload.
 //!
 //! The async functions need a tokio runtime. Warnings go to `tracing`.
+//!
+//! | Cargo feature | What the crate holds |
+//! | --- | --- |
+//! | none | [`causal`] alone. It needs `serde` and `thiserror`, and no C compiler. |
+//! | `client` | Also [`Bank::connector`] and [`Session`], for running branches. No SQLite. |
+//! | `full`, the default | Also [`Bank::builder`], [`Bank::stop`] and the three programs. |
 
-mod api;
-mod bank;
+// A smaller build leaves unused much of the modules that it shares with the full one.
+#![cfg_attr(not(feature = "full"), allow(dead_code, unused_imports))]
+
 pub mod causal;
-mod check;
-mod cli;
+
+#[cfg(feature = "client")]
+mod api;
+#[cfg(feature = "client")]
+mod bank;
+#[cfg(feature = "client")]
 mod grpc;
-mod history;
-mod report;
+#[cfg(feature = "client")]
 mod scenario;
+
+#[cfg(feature = "full")]
+mod bench;
+#[cfg(feature = "full")]
+mod check;
+#[cfg(feature = "full")]
+mod cli;
+#[cfg(feature = "full")]
+mod history;
+#[cfg(feature = "full")]
+mod report;
+#[cfg(feature = "full")]
 mod sim;
+#[cfg(feature = "full")]
 mod store;
 
-pub use api::{Bank, BankBuilder, Connector, Error, SHARED_ACCOUNT, Session, Token};
-pub use bank::{BranchId, Money, OnBehind, Refusal, Target};
 pub use causal::{Guarantee, Guarantees};
+#[cfg(feature = "client")]
+pub use {
+    api::*,
+    bank::{BranchId, Money, OnBehind, Refusal, Target},
+};
 
 /// The entry points of the three programs. They are no part of the library's API.
+#[cfg(feature = "full")]
 #[doc(hidden)]
 pub mod programs {
     pub use crate::cli::{

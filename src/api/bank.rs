@@ -1,18 +1,14 @@
-//! Starting a bank, or connecting to one.
+//! A bank, and connecting to one that runs elsewhere.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use super::{Error, Session, Token};
-use crate::bank::{BankConfig, BranchId, CustomerId, Money, OnBehind, Pacing, Saved, limits};
+use crate::bank::{BranchId, CustomerId, Pacing, Saved};
 use crate::causal::Guarantees;
-use crate::grpc::{Client, Holder, Routes, Server, Setup, Tls, entropy, founding_life};
-use crate::history::Recorder;
+use crate::grpc::{Client, Holder, Routes, Tls, entropy};
 use crate::scenario::{BASE_PORT, Rules, Scenario};
-use crate::store::Store;
 
 /// A bank to open sessions with: branches in this process, or a connection to running ones.
 ///
@@ -21,14 +17,18 @@ use crate::store::Store;
 pub struct Bank {
     client: Client,
     pacing: Pacing,
-    servers: Vec<Server>,
+    #[cfg(feature = "full")]
+    pub(super) servers: Vec<crate::grpc::Server>,
 }
 
 impl Bank {
-    /// Describes a bank to start in this process: by default three branches, no money, a delay of
-    /// one second and no disk.
-    pub fn builder() -> BankBuilder {
-        BankBuilder { branches: 3, opening: Money::ZERO, rules: Rules::default(), data_dir: None }
+    pub(super) fn new(routes: Routes, pacing: Pacing) -> Self {
+        Self {
+            client: Client { routes },
+            pacing,
+            #[cfg(feature = "full")]
+            servers: Vec::new(),
+        }
     }
 
     /// Describes a connection to running branches.
@@ -70,109 +70,11 @@ impl Bank {
             token,
         )
     }
-
-    /// Stops the branches in this process, and reports the first that had failed. Writes that are
-    /// not yet propagated stay on the disk if there is one.
-    pub async fn stop(self) -> Result<(), Error> {
-        stop_all(self.servers).await.map_err(|message| Error::Branch { message })
-    }
-}
-
-async fn stop_all(servers: Vec<Server>) -> Result<(), String> {
-    let mut result = Ok(());
-    for server in servers {
-        result = result.and(server.stop().await);
-    }
-    result
 }
 
 impl fmt::Debug for Bank {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Bank").field("addresses", &self.addresses()).finish_non_exhaustive()
-    }
-}
-
-/// The settings of a bank in this process. See [`Bank::builder`].
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct BankBuilder {
-    branches: u32,
-    opening: Money,
-    rules: Rules,
-    data_dir: Option<PathBuf>,
-}
-
-impl BankBuilder {
-    /// How many branches there are. Their ids count from 1.
-    pub fn branches(self, branches: u32) -> Self {
-        Self { branches, ..self }
-    }
-
-    /// The opening balance of [`SHARED_ACCOUNT`](super::SHARED_ACCOUNT).
-    pub fn opening_balance(self, money: impl Into<Money>) -> Self {
-        Self { opening: money.into(), ..self }
-    }
-
-    /// How long a write stays at its branch before it is propagated.
-    pub fn delay(self, delay: Duration) -> Self {
-        Self { rules: Rules { delay, ..self.rules }, ..self }
-    }
-
-    /// What a branch does for a session that it does not cover.
-    pub fn on_behind(self, on_behind: OnBehind) -> Self {
-        Self { rules: Rules { on_behind, ..self.rules }, ..self }
-    }
-
-    /// Keeps the branches' state under this directory, and goes on from what it holds.
-    pub fn data_dir(self, directory: impl Into<PathBuf>) -> Self {
-        Self { data_dir: Some(directory.into()), ..self }
-    }
-
-    /// Starts the branches on the current tokio runtime, each on a free loopback port.
-    pub async fn start(self) -> Result<Bank, Error> {
-        let require = |holds: bool, rule: String| holds.then_some(()).ok_or(Error::invalid(rule));
-        require(
-            (1..=limits::BRANCHES).contains(&(self.branches as usize)),
-            format!("a bank has from 1 to {} branches", limits::BRANCHES),
-        )?;
-        require(
-            (Money::ZERO..=Money::MAX).contains(&self.opening),
-            format!("the opening balance must be from 0 to {}", Money::MAX),
-        )?;
-        require(self.rules.delay <= limits::DURATION, "the delay must be at most 24 hours".into())?;
-
-        let branches = (1..=self.branches).map(BranchId).collect();
-        let config =
-            BankConfig { branches, opening: self.opening, withdrawals: self.rules.withdrawals };
-        let founding = founding_life(self.data_dir.as_deref(), &config);
-        // The branches share one table of routes, and so one connection to each.
-        let (routes, mut addresses, mut servers) = (Routes::default(), BTreeMap::new(), Vec::new());
-        for id in Store::old_before_new(self.data_dir.as_deref(), &config).concat() {
-            let setup = Setup {
-                id,
-                config: config.clone(),
-                settings: self.rules.settings(),
-                founding,
-                data_dir: self.data_dir.as_ref().map(|bank| Store::directory(bank, id)),
-                listen: (Ipv4Addr::LOCALHOST, 0).into(),
-                metrics: None,
-                routes: routes.clone(),
-                recorder: Recorder::default(),
-            };
-            let server = match Server::start(setup).await {
-                Ok(server) => server,
-                Err(error) => {
-                    // The caller may try again at once, so the directories must be free.
-                    let _ = stop_all(servers).await;
-                    return Err(Error::Branch { message: format!("branch {id}: {error}") });
-                }
-            };
-            addresses.insert(id, server.address.to_string());
-            servers.push(server);
-        }
-        routes.set_addresses(addresses);
-        let pacing = self.rules.pacing().allowing(self.rules.delay, Duration::ZERO);
-        Ok(Bank { client: Client { routes }, pacing, servers })
     }
 }
 
@@ -224,10 +126,6 @@ impl Connector {
             .map_err(Error::invalid)?;
         let routes = Routes::new(addresses, tls);
         routes.validate().map_err(Error::invalid)?;
-        Ok(Bank {
-            client: Client { routes },
-            pacing: Rules::default().pacing(),
-            servers: Vec::new(),
-        })
+        Ok(Bank::new(routes, Rules::default().pacing()))
     }
 }

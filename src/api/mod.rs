@@ -1,10 +1,14 @@
 //! The library's face: a bank, its sessions and their errors.
 
 mod bank;
+#[cfg(feature = "full")]
+mod builder;
 mod session;
 mod token;
 
-pub use bank::{Bank, BankBuilder, Connector};
+pub use bank::{Bank, Connector};
+#[cfg(feature = "full")]
+pub use builder::BankBuilder;
 pub use session::Session;
 pub use token::Token;
 

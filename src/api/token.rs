@@ -21,7 +21,7 @@ pub struct Token {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Text {
+struct TokenJson {
     format: u32,
     customer: CustomerId,
     state: Saved,
@@ -34,8 +34,8 @@ struct Version {
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = Text { format: FORMAT, customer: self.customer, state: self.saved.clone() };
-        f.write_str(&serde_json::to_string(&text).map_err(|_| fmt::Error)?)
+        let json = TokenJson { format: FORMAT, customer: self.customer, state: self.saved.clone() };
+        f.write_str(&serde_json::to_string(&json).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -52,7 +52,7 @@ impl FromStr for Token {
                 "the session token has format {format}, and this program reads format {FORMAT}"
             )));
         }
-        let Text { customer, state, .. } =
+        let TokenJson { customer, state, .. } =
             serde_json::from_str(text).map_err(|error| malformed(&error))?;
         let pending = state.pending.as_ref();
         if pending.is_some_and(|pending| !(1..=limits::BATCH).contains(&pending.operations.len())) {

@@ -15,6 +15,7 @@ use std::process::ExitCode;
 
 use serde::{Deserialize, Serialize};
 
+use crate::bench::BenchError;
 use crate::grpc::{StartError, TlsError};
 use crate::history::HistoryError;
 use crate::scenario::{InputError, Scenario};
@@ -66,6 +67,12 @@ impl From<StartError> for Exit {
             StartError::Tls(_) => Self::Usage(error.to_string()),
             _ => Self::Failed(error.to_string()),
         }
+    }
+}
+
+impl From<BenchError> for Exit {
+    fn from(error: BenchError) -> Self {
+        Self::Failed(error.to_string())
     }
 }
 

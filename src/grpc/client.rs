@@ -1,9 +1,7 @@
-//! A customer's calls, and the loop that runs a script over them.
+//! A customer's calls.
 
-use std::io;
 use std::time::Duration;
 
-use tokio::task::JoinSet;
 use tonic::transport::Channel;
 
 use super::proto::{self, bank_system_client::BankSystemClient};
@@ -13,8 +11,6 @@ use crate::bank::{
     Timed,
 };
 use crate::causal::VersionVector;
-use crate::history::Recorder;
-use crate::scenario::Script;
 
 /// What a branch says of itself.
 #[derive(Clone, Debug)]
@@ -77,36 +73,6 @@ impl Client {
             held: reply.held,
             refusals: reply.refusals,
         })
-    }
-
-    /// Runs a script to its end. `before_calls` sees it after each step, before anything is sent.
-    pub async fn run(
-        &self,
-        script: &mut Script,
-        recorder: &mut Recorder,
-        mut before_calls: impl FnMut(&Script) -> io::Result<()>,
-    ) -> io::Result<()> {
-        let mut open = JoinSet::new();
-        loop {
-            before_calls(script)?;
-            let outbox = script.outbox();
-            recorder.record(&outbox.events)?;
-            outbox.events.clear();
-            for call in outbox.calls.drain(..) {
-                let client = self.clone();
-                open.spawn(async move { (call.customer, call.branch, client.call(&call).await) });
-            }
-            if script.is_finished() {
-                return Ok(());
-            }
-            tokio::select! {
-                Some(ended) = open.join_next() => {
-                    let (caller, branch, result) = ended?;
-                    script.handle_result(now(), caller, branch, result);
-                }
-                () = sleep_until(script.wake()) => script.handle_timeout(now()),
-            }
-        }
     }
 
     /// Runs one customer's job to its end.

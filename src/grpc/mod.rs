@@ -3,36 +3,38 @@
 //! | module | its job |
 //! | --- | --- |
 //! | [`wire`] | turns protobuf messages into the bank's types and back |
-//! | [`node`], [`writer`] | feeds one branch, and carries out its output: store, log, send |
-//! | [`service`], [`server`] | the gRPC services of a branch, and starting and stopping them |
-//! | [`link`] | the connections to its peers |
-//! | [`client`] | a customer's calls |
-//! | [`routes`], [`tls`] | where the branches are, and how they prove who they are |
+//! | [`client`], [`script`] | a customer's calls, and the loop that plays a file's customers |
+//! | [`server`] | a branch: its services, its disk and its links to its peers |
+//! | [`routes`] | where the branches are |
+//! | [`tls`], [`certificates`] | how they prove who they are |
 
-pub(crate) mod baseline;
+#[cfg(feature = "full")]
+mod certificates;
 mod client;
-mod link;
-mod metrics;
-mod node;
 mod routes;
+#[cfg(feature = "full")]
+mod script;
+#[cfg(feature = "full")]
 mod server;
-mod service;
 mod tls;
 mod wire;
-mod writer;
 
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
 
 pub(crate) use client::Client;
 pub(crate) use routes::{Routes, StagedFaults};
-pub(crate) use server::{Server, Setup, StartError, founding_life};
-pub(crate) use tls::{Holder, Tls, TlsError, issue_certificates};
+pub(crate) use tls::{Holder, Tls, TlsError};
+#[cfg(feature = "full")]
+pub(crate) use {
+    certificates::issue_certificates,
+    server::{Server, Setup, StartError, founding_life, transport},
+};
 
 use crate::bank::Time;
 
 #[allow(clippy::all, clippy::unwrap_used)]
-mod proto {
+pub(crate) mod proto {
     tonic::include_proto!("client_centric_consistency");
     tonic::include_proto!("session_bank.peer");
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

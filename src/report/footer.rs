@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use super::canvas::{Canvas, Point};
 use super::labels::{Background, LabelLine, Span, Tone, remark};
 use super::layout::{LINE, Layout, MARGIN, Rect};
 use super::scene::{Glyph, Scene, Stroke, Tip};
-use super::svg::{Canvas, Point};
 use super::text::wrap;
 use super::timeline::Timeline;
 use crate::bank::{FaultKind, count};

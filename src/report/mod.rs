@@ -11,10 +11,11 @@
 //! | [`tries`] | pairs each request with its service and its reply |
 //! | [`scene`], [`labels`] | turn events into marks, arrows and words |
 //! | [`layout`] | gives them places |
-//! | [`svg`], [`footer`], [`page`] | write the markup, with all text going through [`text`] |
+//! | [`svg`], [`footer`], [`canvas`], [`page`] | write the markup, with all text going through [`text`] |
 //!
 //! The same events give the same bytes.
 
+mod canvas;
 mod footer;
 mod labels;
 mod layout;

@@ -69,7 +69,7 @@ pub(super) struct Arrow {
     pub moments: Vec<usize>,
 }
 
-pub(super) struct Fault<'a> {
+pub(super) struct FaultBand<'a> {
     pub kind: FaultKind,
     pub groups: &'a [Vec<BranchId>],
     pub text: &'a str,
@@ -82,7 +82,7 @@ pub(super) struct Fault<'a> {
 pub(super) struct Scene<'a> {
     pub marks: Vec<Mark>,
     pub arrows: Vec<Arrow>,
-    pub faults: Vec<Fault<'a>>,
+    pub faults: Vec<FaultBand<'a>>,
     /// For each of the verdict's violations, its mark, if it is in the part that is shown.
     pub violations: Vec<Option<usize>>,
 }
@@ -243,7 +243,7 @@ impl<'a> Builder<'a, '_> {
         if let Event::Fault { kind, groups, from, until, text } = event {
             let last = self.timeline.entries.last().map_or(Time(0), |entry| entry.at);
             let until = until.filter(|until| *until <= last).map(|at| (at.max(*from), moment, 1));
-            let fault = Fault { kind: *kind, groups, text, from: (*from, moment, 0), until };
+            let fault = FaultBand { kind: *kind, groups, text, from: (*from, moment, 0), until };
             self.scene.faults.extend((*from <= last).then_some(fault));
         }
         let Some(lane) = self.timeline.entries[moment].lane else { return };

@@ -18,9 +18,9 @@ pub(super) const FACTS: usize = 6;
 const NAME: usize = 40;
 const SET: usize = 160;
 
-/// A branch as the page shows it, from `moment` until its next snapshot.
+/// A branch as the page shows it, from `moment` until its next view.
 #[derive(Serialize)]
-pub(super) struct Snapshot {
+pub(super) struct BranchView {
     moment: usize,
     branch: BranchId,
     status: String,
@@ -30,7 +30,7 @@ pub(super) struct Snapshot {
 
 #[derive(Default)]
 pub(super) struct States {
-    pub snapshots: Vec<Snapshot>,
+    pub snapshots: Vec<BranchView>,
     /// For the moment of each `set`: the detail's value after it, which may be an earlier arrival's.
     pub winners: BTreeMap<usize, Text>,
 }
@@ -166,7 +166,7 @@ impl Holdings {
         self.changed.push(subject);
     }
 
-    fn snapshot(&self, moment: usize, branch: BranchId) -> Snapshot {
+    fn snapshot(&self, moment: usize, branch: BranchId) -> BranchView {
         let show = |text: &Text| shorten(&Escaped(text).to_string(), NAME);
         let mut latest: Vec<_> = self.changed.iter().rev().take(FACTS).collect();
         latest.sort();
@@ -187,7 +187,7 @@ impl Holdings {
             waiting => format!("holds back {waiting}"),
         };
         let set = self.set.as_ref().map_or("?".into(), |set| shorten(&set.to_string(), SET));
-        Snapshot { moment, branch, status, set, facts: facts.chain(more).collect() }
+        BranchView { moment, branch, status, set, facts: facts.chain(more).collect() }
     }
 }
 

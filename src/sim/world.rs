@@ -34,7 +34,7 @@ pub(crate) struct World<'a> {
     salt: u64,
     lives: u64,
     now: Time,
-    agenda: Agenda<Happening>,
+    agenda: Agenda<Scheduled>,
     hosts: BTreeMap<BranchId, Host>,
     /// The calls that have no result yet.
     calls: BTreeMap<CallId, OpenCall>,
@@ -42,7 +42,7 @@ pub(crate) struct World<'a> {
     observer: Option<&'a mut dyn FnMut(Timed)>,
 }
 
-enum Happening {
+enum Scheduled {
     Message(BranchId, Envelope),
     /// With whether a second copy comes right behind it.
     Request(BranchId, CallId, Box<Request>, bool),
@@ -102,7 +102,7 @@ impl<'a> World<'a> {
         world.tell(Timed::began(&world.config, 0, START));
         for (at, id, action) in scenario.host_actions() {
             world.host(id).disk.get_or_insert_default();
-            world.agenda.add(START + at, Happening::HostAction(id, action));
+            world.agenda.add(START + at, Scheduled::HostAction(id, action));
         }
         let founding = stored.states.is_empty();
         for id in scenario.branches.keys() {
@@ -169,16 +169,16 @@ impl<'a> World<'a> {
     }
 
     /// Lets one thing happen. Returns a call's result if that was it.
-    fn happen(&mut self, happening: Happening) -> Option<(CallId, Result<Reply, CallError>)> {
+    fn happen(&mut self, happening: Scheduled) -> Option<(CallId, Result<Reply, CallError>)> {
         match happening {
-            Happening::Result(call, result) => return Some((call, *result)),
-            Happening::Deadline(call) => {
+            Scheduled::Result(call, result) => return Some((call, *result)),
+            Scheduled::Deadline(call) => {
                 return self.calls.contains_key(&call).then(|| (call, Err(CallError::timed_out())));
             }
-            Happening::Request(id, call, ..) if self.host(id).branch.is_none() => {
+            Scheduled::Request(id, call, ..) if self.host(id).branch.is_none() => {
                 return Some((call, Err(CallError::Unreachable("it is not running".into()))));
             }
-            Happening::Request(id, call, request, is_doubled) => {
+            Scheduled::Request(id, call, request, is_doubled) => {
                 self.calls.entry(call).and_modify(|open| open.held = true);
                 let copy = is_doubled.then(|| request.clone());
                 self.step(id, |branch, now| branch.handle_request(now, call, *request));
@@ -187,23 +187,23 @@ impl<'a> World<'a> {
                     self.step(id, |branch, now| branch.handle_request(now, 0, *copy));
                 }
             }
-            Happening::Message(id, envelope) => {
+            Scheduled::Message(id, envelope) => {
                 self.step(id, |branch, now| branch.handle_message(now, envelope))
             }
-            Happening::Timer(id) => {
+            Scheduled::Timer(id) => {
                 let now = self.now;
                 if self.host(id).timer.take_if(|at| *at == now).is_some() {
                     self.step(id, Branch::handle_timeout);
                 }
             }
-            Happening::Committed(id) => {
+            Scheduled::Committed(id) => {
                 let now = self.now;
                 if self.host(id).disk.as_ref().is_some_and(|disk| disk.commit_ends == Some(now)) {
                     self.finish_commit(id);
                 }
             }
-            Happening::HostAction(id, HostAction::Kill { wipe }) => self.kill(id, wipe),
-            Happening::HostAction(id, HostAction::Restart) => {
+            Scheduled::HostAction(id, HostAction::Kill { wipe }) => self.kill(id, wipe),
+            Scheduled::HostAction(id, HostAction::Restart) => {
                 let state =
                     self.hosts[&id].disk.as_ref().and_then(|disk| disk.read(&self.settings));
                 self.boot(id, state, false);
@@ -242,7 +242,7 @@ impl<'a> World<'a> {
         }
         for (call, _) in self.calls.iter().filter(|(_, open)| open.branch == id && open.held) {
             let reset = Err(CallError::NoReply("the connection was reset".into()));
-            self.agenda.add(self.now + LATENCY, Happening::Result(*call, Box::new(reset)));
+            self.agenda.add(self.now + LATENCY, Scheduled::Result(*call, Box::new(reset)));
         }
     }
 
@@ -255,7 +255,7 @@ impl<'a> World<'a> {
         let wake = branch.wake().max(self.now);
         if wake != Time(u64::MAX) && timer.is_none_or(|at| wake < at) {
             *timer = Some(wake);
-            self.agenda.add(wake, Happening::Timer(id));
+            self.agenda.add(wake, Scheduled::Timer(id));
         }
         match disk {
             _ if branch.output().is_empty() => {}
@@ -263,7 +263,7 @@ impl<'a> World<'a> {
                 disk.unsynced.append(branch.output());
                 if disk.commit_ends.is_none() {
                     disk.commit_ends = Some(self.now + COMMIT);
-                    self.agenda.add(self.now + COMMIT, Happening::Committed(id));
+                    self.agenda.add(self.now + COMMIT, Scheduled::Committed(id));
                 }
             }
             _ => {
@@ -297,7 +297,7 @@ impl<'a> World<'a> {
             if let Some(Arrival { lag, .. }) = self.arrival(Some(id), None, is_customer) {
                 self.agenda.add(
                     self.now + lag,
-                    Happening::Result(call, Box::new(response.map_err(CallError::Problem))),
+                    Scheduled::Result(call, Box::new(response.map_err(CallError::Problem))),
                 );
             }
         }
@@ -306,20 +306,20 @@ impl<'a> World<'a> {
                 continue;
             };
             if let Some(lag) = repeat {
-                self.agenda.add(self.now + lag, Happening::Message(peer, envelope.clone()));
+                self.agenda.add(self.now + lag, Scheduled::Message(peer, envelope.clone()));
             }
-            self.agenda.add(self.now + lag, Happening::Message(peer, envelope));
+            self.agenda.add(self.now + lag, Scheduled::Message(peer, envelope));
         }
     }
 
     fn dial(&mut self, Call { customer, branch, request, timeout }: Call) {
         self.last_call += 1;
         self.calls.insert(self.last_call, OpenCall { customer, branch, held: false });
-        self.agenda.add(self.now + timeout, Happening::Deadline(self.last_call));
+        self.agenda.add(self.now + timeout, Scheduled::Deadline(self.last_call));
         if let Some(Arrival { lag, repeat }) = self.arrival(None, Some(branch), customer.is_some())
         {
             let arrival =
-                Happening::Request(branch, self.last_call, Box::new(request), repeat.is_some());
+                Scheduled::Request(branch, self.last_call, Box::new(request), repeat.is_some());
             self.agenda.add(self.now + lag, arrival);
         }
     }

@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use crate::bank::{BankConfig, BranchId, Settings};
+use crate::bench::baseline;
 use crate::cli::logging::{self, BRIEFLY};
 use crate::cli::options::Security;
 use crate::cli::{Exit, block_on, interruption, print};
-use crate::grpc::{Holder, Routes, Server, Setup, StagedFaults, baseline};
+use crate::grpc::{Holder, Routes, Server, Setup, StagedFaults};
 use crate::history::{LogTarget, Recorder, Style};
 use crate::store::Store;
 

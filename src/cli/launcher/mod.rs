@@ -5,7 +5,6 @@ mod child;
 mod explore;
 mod fleet;
 mod init;
-mod load;
 mod review;
 mod run;
 mod status;

@@ -1,9 +1,10 @@
-//! The two gRPC services of a branch: one for customers, one for peers.
+//! What a branch serves: one gRPC service for customers, one for peers, and its metrics.
 
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Instant;
 
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tonic::codegen::{BoxFuture, Service, http};
 use tonic::server::NamedService;
@@ -12,9 +13,11 @@ use tonic::{Code, Request, Response, Status};
 use super::link::{PROTOCOL, checksum, unpack};
 use super::metrics::Metrics;
 use super::node::Node;
-use super::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
-use super::{Holder, wire};
 use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
+use crate::grpc::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
+use crate::grpc::{Holder, wire};
+
+const METRICS_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// Both services. They are up before the branch has read its disk, and turn calls away until then.
 pub(super) struct BankService {
@@ -53,6 +56,43 @@ impl BankService {
         };
         timed.iter().for_each(|(metrics, began)| metrics.answered(&response, began.elapsed()));
         Ok(response)
+    }
+
+    /// Refuses a peer that is not who it says, or that does not mean this branch of this bank.
+    fn admit(&self, call: &Request<proto::Bundle>) -> Result<(), Status> {
+        let bundle = call.get_ref();
+        let from = BranchId(bundle.from);
+        let is_proven = || {
+            call.peer_certs().is_some_and(|chain| {
+                chain.first().is_some_and(|own| Holder::Branch(from).holds(own))
+            })
+        };
+        if self.uses_tls && !is_proven() {
+            return Err(Status::permission_denied(format!(
+                "the caller's certificate is not that of branch {from}"
+            )));
+        }
+        if bundle.protocol != PROTOCOL {
+            let theirs = bundle.protocol;
+            return Err(Status::failed_precondition(format!(
+                "it speaks protocol {PROTOCOL}, not {theirs}"
+            )));
+        }
+        if bundle.to != self.id.0 {
+            return Err(Status::failed_precondition(format!(
+                "that address belongs to branch {}",
+                self.id
+            )));
+        }
+        if bundle.config != self.checksum {
+            let reason = "the branches differ in membership, opening balance or withdrawal mode";
+            return Err(Status::with_details(
+                Code::FailedPrecondition,
+                reason,
+                encode(&self.config).into(),
+            ));
+        }
+        Ok(())
     }
 }
 
@@ -121,41 +161,26 @@ impl Peer for BankService {
     ) -> Result<Response<proto::Delivered>, Status> {
         let bundle = call.get_ref();
         let from = BranchId(bundle.from);
-        let is_proven = || {
-            call.peer_certs().is_some_and(|chain| {
-                chain.first().is_some_and(|own| Holder::Branch(from).holds(own))
-            })
-        };
-        if self.uses_tls && !is_proven() {
-            return Err(Status::permission_denied(format!(
-                "the caller's certificate is not that of branch {from}"
-            )));
-        }
-        if bundle.protocol != PROTOCOL {
-            let theirs = bundle.protocol;
-            return Err(Status::failed_precondition(format!(
-                "it speaks protocol {PROTOCOL}, not {theirs}"
-            )));
-        }
-        if bundle.to != self.id.0 {
-            return Err(Status::failed_precondition(format!(
-                "that address belongs to branch {}",
-                self.id
-            )));
-        }
-        if bundle.config != self.checksum {
-            let reason = "the branches differ in membership, opening balance or withdrawal mode";
-            return Err(Status::with_details(
-                Code::FailedPrecondition,
-                reason,
-                encode(&self.config).into(),
-            ));
-        }
+        self.admit(&call)?;
         let envelopes = unpack(from, &bundle.envelopes)?;
         let answers = self.node()?.deliver(from, envelopes).await;
         Ok(Response::new(proto::Delivered {
             envelopes: answers.map_err(Status::resource_exhausted)?,
         }))
+    }
+}
+
+/// Serves `/metrics` over plain HTTP.
+pub(super) async fn serve_metrics(metrics: Metrics, node: Arc<Node>, listener: TcpListener) {
+    let page = move || async move {
+        match metrics.render(node.status(&SHARED).await) {
+            Ok(text) => Ok(([(http::header::CONTENT_TYPE, METRICS_TYPE)], text)),
+            Err(_) => Err(http::StatusCode::INTERNAL_SERVER_ERROR),
+        }
+    };
+    let router = axum::Router::new().route("/metrics", axum::routing::get(page));
+    if let Err(error) = axum::serve(listener, router).await {
+        tracing::warn!("Metrics are no longer served: {error}");
     }
 }
 

@@ -1,19 +1,19 @@
 //! The benchmark's load: many sessions, each with one call open at all times.
 
-use std::collections::BTreeMap;
-use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 use tokio::task::JoinSet;
 
+use super::BenchError;
+use super::figures::{Effect, Tally};
+use super::mix::Mix;
 use crate::bank::{
     BranchId, Call, Customer, CustomerId, Done, Money, Operation, Outbox, Request, Saved, Target,
     Text, limits,
 };
 use crate::causal::VersionVector;
-use crate::cli::{Exit, block_on};
 use crate::grpc::{Client, Routes, entropy, now};
 use crate::scenario::Rules;
 
@@ -21,56 +21,8 @@ use crate::scenario::Rules;
 const LAG_PERIOD: Duration = Duration::from_millis(100);
 const LONGEST_LAG: Duration = Duration::from_secs(30);
 
-/// How often each kind of operation is sent, as in `query=80,deposit=20`.
-#[derive(Clone, Debug)]
-pub(super) struct Mix {
-    pub text: String,
-    /// Each kind, as often as its weight says.
-    kinds: Arc<[Kind]>,
-}
-
-/// Makes an operation from its account and a second one.
-type Kind = fn(Text, &Text) -> Operation;
-
-const KEY: Text = Text::new_inline("note");
-const KINDS: [(&str, Kind); 6] = [
-    ("query", |account, _| Operation::Query { account }),
-    ("deposit", |account, _| Operation::Deposit { account, money: Money(1) }),
-    ("withdraw", |account, _| Operation::Withdraw { account, money: Money(1) }),
-    ("transfer", |account, to| Operation::Transfer { account, to: to.clone(), money: Money(1) }),
-    ("set", |account, value| Operation::Set { account, key: KEY, value: value.clone() }),
-    ("get", |account, _| Operation::Get { account, key: KEY }),
-];
-
-impl FromStr for Mix {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let mut kinds = Vec::new();
-        for part in text.split(',') {
-            let (name, weight) = part.split_once('=').unwrap_or((part, "1"));
-            let (_, kind) =
-                (KINDS.iter().find(|(known, _)| *known == name.trim())).ok_or_else(|| {
-                    format!(
-                        "{name:?} is not one of query, deposit, withdraw, transfer, set and get"
-                    )
-                })?;
-            let weight: u16 = weight
-                .trim()
-                .parse()
-                .map_err(|_| format!("{weight:?} is not a weight from 0 to 65535"))?;
-            kinds.extend(std::iter::repeat_n(*kind, weight.into()));
-        }
-        if kinds.is_empty() {
-            Err("all weights are 0".into())
-        } else {
-            Ok(Self { text: text.into(), kinds: kinds.into() })
-        }
-    }
-}
-
 #[derive(Clone)]
-pub(super) struct Load {
+pub(crate) struct Load {
     pub client: Client,
     pub branches: Arc<[BranchId]>,
     pub mix: Mix,
@@ -80,56 +32,22 @@ pub(super) struct Load {
     pub batch: usize,
 }
 
-/// What some sessions were told.
-pub(super) struct Tally {
-    pub operations: u64,
-    pub refused: u64,
-    pub took: Duration,
-    /// Of whole calls, in microseconds.
-    pub latency: Histogram<u64>,
-    /// The acknowledged change of each account, by its place in the list.
-    pub changes: BTreeMap<usize, Money>,
-    pub written: VersionVector,
-}
-
-pub(super) fn histogram() -> Histogram<u64> {
-    Histogram::new_with_max(3_600_000_000, 3).expect("the bounds are valid")
-}
-
-impl Tally {
-    /// Operations a second.
-    pub fn rate(&self) -> f64 {
-        self.operations as f64 / self.took.as_secs_f64()
-    }
-
-    fn add(&mut self, other: Self) {
-        self.operations += other.operations;
-        self.refused += other.refused;
-        self.latency += other.latency;
-        self.written.merge(&other.written);
-        for (at, change) in other.changes {
-            *self.changes.entry(at).or_default() += change;
-        }
-    }
-}
-
-impl Default for Tally {
-    fn default() -> Self {
-        Self {
-            operations: 0,
-            refused: 0,
-            took: Duration::ZERO,
-            latency: histogram(),
-            changes: BTreeMap::new(),
-            written: VersionVector::default(),
-        }
-    }
-}
-
 impl Load {
+    /// Single queries to the baseline at `address`, through the same client code and as many
+    /// connections as the bank gets.
+    pub(super) fn for_baseline(&self, address: &str) -> Self {
+        let routes =
+            Routes::new(self.branches.iter().map(|id| (*id, address.into())).collect(), None);
+        Self { client: Client { routes }, mix: Mix::queries(), batch: 1, ..self.clone() }
+    }
+
     /// Runs the sessions for `duration`, and adds to `total`. Each branch's sessions have a thread
     /// and a connection of their own, so that one busy thread is not what is measured.
-    pub async fn run(&self, duration: Duration, total: &mut Tally) -> Result<(), Exit> {
+    pub(super) async fn run(
+        &self,
+        duration: Duration,
+        total: &mut Tally,
+    ) -> Result<(), BenchError> {
         let began = Instant::now();
         let mut threads = JoinSet::new();
         for (first, branch) in self.branches.iter().copied().enumerate().take(self.in_flight) {
@@ -137,8 +55,13 @@ impl Load {
             let routes = &self.client.routes;
             let routes = Routes::new(routes.addresses(), routes.tls().cloned());
             let load = Self { client: Client { routes }, ..self.clone() };
-            threads
-                .spawn_blocking(move || block_on(load.drive(branch, sessions, began + duration)));
+            threads.spawn_blocking(move || {
+                let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+                let tally = runtime.block_on(load.drive(branch, sessions, began + duration));
+                // A name look-up that hangs must not hold up the next turn.
+                runtime.shutdown_background();
+                tally
+            });
         }
         for tally in threads.join_all().await {
             total.add(tally?);
@@ -147,7 +70,12 @@ impl Load {
         Ok(())
     }
 
-    async fn drive(self, branch: BranchId, sessions: usize, end: Instant) -> Result<Tally, Exit> {
+    async fn drive(
+        self,
+        branch: BranchId,
+        sessions: usize,
+        end: Instant,
+    ) -> Result<Tally, BenchError> {
         let tally = Arc::new(Mutex::new(Tally::default()));
         let sessions: JoinSet<_> =
             (0..sessions).map(|_| self.clone().session(branch, end, tally.clone())).collect();
@@ -160,41 +88,26 @@ impl Load {
         branch: BranchId,
         end: Instant,
         tally: Arc<Mutex<Tally>>,
-    ) -> Result<(), Exit> {
+    ) -> Result<(), BenchError> {
         let (mut customer, mut random) = (self.customer(), fastrand::Rng::new());
-        let mut moves = Vec::new();
+        let mut effects = Vec::with_capacity(self.batch);
         loop {
-            moves.clear();
-            let mut draw = |_| {
+            let mut operations = Vec::with_capacity(self.batch);
+            for _ in 0..self.batch {
                 let at = random.usize(..self.accounts.len() - 1);
-                let operation = self.mix.kinds[random.usize(..self.mix.kinds.len())](
-                    self.accounts[at].clone(),
-                    &self.accounts[at + 1],
-                );
-                moves.push((at, operation.debit().is_some(), operation.credit().is_some()));
-                operation
-            };
-            let operations = (0..self.batch).map(&mut draw).collect();
+                let operation =
+                    self.mix.draw(&mut random, &self.accounts[at], &self.accounts[at + 1]);
+                effects.push(Effect::of(&operation, at));
+                operations.push(operation);
+            }
             let began = Instant::now();
             let done = self.perform(&mut customer, branch, operations).await?;
             let ended = Instant::now();
 
             let mut tally = tally.lock().expect("no session panics");
             tally.latency.saturating_record((ended - began).as_micros() as u64);
-            tally.operations += done.len() as u64;
-            for (&(at, debits, credits), done) in moves.iter().zip(&done) {
-                if done.answer.refusal.is_some() {
-                    tally.refused += 1;
-                    continue;
-                }
-                let changes = [
-                    debits.then_some((at, Money(-1))),
-                    credits.then_some((at + usize::from(debits), Money(1))),
-                ];
-                changes
-                    .into_iter()
-                    .flatten()
-                    .for_each(|(at, money)| *tally.changes.entry(at).or_default() += money);
+            for (effect, done) in effects.drain(..).zip(&done) {
+                tally.count(&effect, done.answer.refusal.is_some());
             }
             if ended >= end {
                 tally.written.merge(customer.write_set());
@@ -204,7 +117,7 @@ impl Load {
     }
 
     /// The balance of every account at one branch.
-    pub async fn balances(&self, branch: BranchId) -> Result<Vec<Money>, Exit> {
+    pub(super) async fn balances(&self, branch: BranchId) -> Result<Vec<Money>, BenchError> {
         let (mut customer, mut balances) = (self.customer(), Vec::new());
         for accounts in self.accounts.chunks(limits::BATCH) {
             let queries = accounts
@@ -222,7 +135,10 @@ impl Load {
     }
 
     /// Waits until every branch has applied `writes`, and returns all that they have.
-    pub async fn spread(&self, writes: &VersionVector) -> Result<VersionVector, Exit> {
+    pub(super) async fn wait_until_applied(
+        &self,
+        writes: &VersionVector,
+    ) -> Result<VersionVector, BenchError> {
         let probes: JoinSet<_> =
             self.branches.iter().map(|branch| self.probe(*branch, writes.clone())).collect();
         let applied = probes.join_all().await.into_iter().collect::<Result<Vec<_>, _>>()?;
@@ -230,17 +146,17 @@ impl Load {
     }
 
     /// Again and again, times how long the writes that one branch has just applied take to reach all.
-    pub async fn sample_lag(
+    pub(super) async fn sample_lag(
         &self,
         lags: &mut Histogram<u64>,
-    ) -> Result<std::convert::Infallible, Exit> {
+    ) -> Result<std::convert::Infallible, BenchError> {
         let mut turn = 0;
         loop {
             tokio::time::sleep(LAG_PERIOD).await;
             turn = (turn + 1) % self.branches.len().min(self.in_flight);
             let writes = self.probe(self.branches[turn], VersionVector::default()).await?;
             let began = Instant::now();
-            self.spread(&writes).await?;
+            self.wait_until_applied(&writes).await?;
             lags.saturating_record(began.elapsed().as_micros() as u64);
         }
     }
@@ -249,7 +165,7 @@ impl Load {
         &self,
         branch: BranchId,
         writes: VersionVector,
-    ) -> impl Future<Output = Result<VersionVector, Exit>> + use<> {
+    ) -> impl Future<Output = Result<VersionVector, BenchError>> + use<> {
         let call = Call {
             customer: None,
             branch,
@@ -262,7 +178,7 @@ impl Load {
                 .call(&call)
                 .await
                 .map(|reply| reply.applied)
-                .map_err(|error| Exit::Failed(format!("branch {branch}: {error}")))
+                .map_err(|error| BenchError::Call(format!("branch {branch}: {error}")))
         }
     }
 
@@ -282,10 +198,10 @@ impl Load {
         customer: &mut Customer,
         branch: BranchId,
         operations: Vec<Operation>,
-    ) -> Result<Vec<Done>, Exit> {
+    ) -> Result<Vec<Done>, BenchError> {
         let mut outbox = Outbox::new(false);
         customer.begin(now(), Target::Branch(branch), operations, &mut outbox);
         let (done, failure) = self.client.complete(customer, &mut outbox, |_| {}).await;
-        failure.map_or(Ok(done), |failure| Err(Exit::Failed(failure.text)))
+        failure.map_or(Ok(done), |failure| Err(BenchError::Call(failure.text)))
     }
 }

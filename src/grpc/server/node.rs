@@ -13,19 +13,16 @@ use tokio::sync::{Notify, oneshot, watch};
 
 use super::link::Links;
 use super::metrics::Metrics;
+use super::queue::{CommitQueue, GROUP_COMMIT_WINDOW};
 use super::writer::Writer;
-use super::{now, sleep_until};
 use crate::bank::{
     Branch, BranchId, BranchStatus, CallId, Envelope, Output, ProblemKind, Request, Response, Time,
     encode,
 };
+use crate::grpc::{now, sleep_until};
 use crate::history::Recorder;
 use crate::store::Store;
 
-/// With this much output waiting for the writer, a branch takes nothing more.
-const BACKLOG: usize = 65_536;
-/// The longest that a commit waits for more requests.
-const GROUP_COMMIT_WINDOW: Duration = Duration::from_millis(1);
 const STATUS_WAIT: Duration = Duration::from_secs(2);
 const POISONED: &str = "a branch that has panicked must not go on";
 
@@ -44,16 +41,14 @@ pub(super) struct Node {
 /// The peers' open calls: the answers for each so far, and where they go.
 type Deliveries = BTreeMap<BranchId, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
 
+/// All that the mutex guards.
 struct Core {
     branch: Branch,
     callers: HashMap<CallId, oneshot::Sender<Response>>,
     next_call: CallId,
-    /// Output that waits for the writer, and the peers' calls that have added to it.
-    queue: Output,
+    queue: CommitQueue,
+    /// The peers' calls that have added to the queue.
     deliveries: Deliveries,
-    /// How many replies the queue should hold before it is committed.
-    group_size: usize,
-    writing: bool,
     stopping: bool,
     timer: Time,
 }
@@ -70,16 +65,13 @@ impl Node {
             branch,
             callers: HashMap::new(),
             next_call: 0,
-            queue: Output::default(),
+            queue: CommitQueue::new(store.is_some()),
             deliveries: Deliveries::new(),
-            group_size: 0,
-            writing: false,
             stopping: false,
             timer: Time(0),
         };
         let ended = watch::Sender::new(None);
-        let is_durable = store.is_some();
-        let mut writer = Writer::start(store, recorder, metrics.clone());
+        let writer = Writer::start(store, recorder, metrics.clone());
         let node = Arc::new(Self {
             core: Mutex::new(core),
             work: Notify::new(),
@@ -93,21 +85,7 @@ impl Node {
             // What is turned away is sent again.
             let _ = weak.upgrade().map(|node| node.take(answers, None));
         });
-        let this = node.clone();
-        tokio::spawn(async move {
-            let result = this.drain_queue(&mut writer, is_durable).await;
-            {
-                // After a failed write the branch is ahead of its disk, so nothing more may leave it.
-                let mut core = this.core();
-                (core.stopping, core.writing) = (true, true);
-                core.callers.clear();
-                core.deliveries.clear();
-            }
-            this.rearm.notify_one();
-            this.links.close();
-            writer.close().await;
-            this.ended.send_replace(Some(result));
-        });
+        tokio::spawn(node.clone().commit_until_halted(writer));
         tokio::spawn(node.clone().keep_time());
         node
     }
@@ -116,16 +94,17 @@ impl Node {
     pub async fn request(&self, request: Request) -> Option<Response> {
         let receiver = {
             let mut core = self.core();
-            if let Some(reason) = core.refusal() {
-                let failure =
-                    self.failure().map(|cause| format!("the branch has stopped: {cause}"));
-                return Some(
-                    Err(ProblemKind::Overloaded.because(failure.unwrap_or(reason.into()))),
-                );
+            if let Some(reason) = core.unavailable() {
+                let reason = match self.failure() {
+                    Some(cause) => format!("the branch has stopped: {cause}"),
+                    None => reason.into(),
+                };
+                return Some(Err(ProblemKind::Overloaded.because(reason)));
             }
             core.next_call += 1;
             let call = core.next_call;
             core.branch.handle_request(now(), call, request);
+            // A reply that needs no commit is returned here, which saves a channel.
             let ready = core.may_skip_writer()
                 && core.branch.output().replies.last().is_some_and(|(id, _)| *id == call);
             if ready {
@@ -159,7 +138,7 @@ impl Node {
         call: Option<(BranchId, oneshot::Sender<Vec<u8>>)>,
     ) -> Result<(), &'static str> {
         let mut core = self.core();
-        if let Some(reason) = core.refusal() {
+        if let Some(reason) = core.unavailable() {
             return Err(reason);
         }
         envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
@@ -234,18 +213,8 @@ impl Node {
         if core.may_skip_writer() {
             let deliveries = std::mem::take(&mut core.deliveries);
             self.send(core.branch.output(), &mut core.callers, deliveries);
-        } else {
-            if core.queue.len() >= BACKLOG {
-                // Timers go on while the disk stalls. What they repeat, they repeat again later.
-                core.branch.output().messages.clear();
-            }
-            let (was_empty, was_short) = (core.queue.is_empty(), core.is_group_incomplete());
-            core.queue.append(core.branch.output());
-            let is_news =
-                was_empty && !core.queue.is_empty() || was_short && !core.is_group_incomplete();
-            if is_news && !core.writing {
-                self.work.notify_one();
-            }
+        } else if core.queue.push(core.branch.output()) {
+            self.work.notify_one();
         }
         if core.branch.halted().is_some() {
             self.work.notify_one();
@@ -272,35 +241,46 @@ impl Node {
         }
     }
 
-    /// Has queued output stored, logged and sent, until the branch has halted and none is left.
-    async fn drain_queue(&self, writer: &mut Writer, is_durable: bool) -> Result<(), String> {
-        let mut output = Output::default();
+    /// Commits until the branch has halted or its disk has failed, and then lets go of everything.
+    async fn commit_until_halted(self: Arc<Self>, mut writer: Writer) {
+        let result = self.commit_loop(&mut writer).await;
+        self.core().close();
+        self.rearm.notify_one();
+        self.links.close();
+        writer.close().await;
+        self.ended.send_replace(Some(result));
+    }
+
+    /// Has queued output stored and logged, and only then sends it.
+    async fn commit_loop(&self, writer: &mut Writer) -> Result<(), String> {
+        let mut buffers = Output::default();
         loop {
-            self.until(|core| !core.queue.is_empty() || core.branch.halted().is_some()).await;
-            if self.core().is_group_incomplete() {
-                let group_size = self.until(|core| !core.is_group_incomplete());
-                let _ = tokio::time::timeout(GROUP_COMMIT_WINDOW, group_size).await;
-            }
-            let (checkpoint, deliveries) = {
+            self.wait_for_group().await;
+            let (output, checkpoint, deliveries) = {
                 let mut core = self.core();
                 if core.queue.is_empty() {
-                    let reason = core.branch.halted().unwrap_or_default();
-                    return if core.stopping { Ok(()) } else { Err(reason.into()) };
+                    return core.ending();
                 }
-                std::mem::swap(&mut output, &mut core.queue);
-                core.writing = true;
-                let wanted = !output.records.is_empty() && writer.wants_checkpoint();
-                (wanted.then(|| encode(core.branch.state())), std::mem::take(&mut core.deliveries))
+                let output = core.queue.begin_commit(buffers);
+                let wants_checkpoint = !output.records.is_empty() && writer.wants_checkpoint();
+                let checkpoint = wants_checkpoint.then(|| encode(core.branch.state()));
+                (output, checkpoint, std::mem::take(&mut core.deliveries))
             };
-            output = writer.keep(output, checkpoint).await?;
+            let mut stored = writer.commit(output, checkpoint).await?;
 
             let mut core = self.core();
-            // Customers who are answered now tend to come straight back. Waiting for as many as
-            // were under way makes one commit do for all of them, and never delays a lone one.
-            core.group_size =
-                if is_durable { output.replies.len() + core.queue.replies.len() } else { 0 };
-            self.send(&mut output, &mut core.callers, deliveries);
-            core.writing = false;
+            core.queue.end_commit(&stored);
+            self.send(&mut stored, &mut core.callers, deliveries);
+            buffers = stored;
+        }
+    }
+
+    /// Waits until there is output or the branch has halted, and then briefly for a whole group.
+    async fn wait_for_group(&self) {
+        self.until(|core| !core.queue.is_empty() || core.branch.halted().is_some()).await;
+        if !self.core().queue.has_whole_group() {
+            let whole_group = self.until(|core| core.queue.has_whole_group());
+            let _ = tokio::time::timeout(GROUP_COMMIT_WINDOW, whole_group).await;
         }
     }
 
@@ -312,27 +292,32 @@ impl Node {
 }
 
 impl Core {
-    /// Whether the branch's output has nothing to store or log, and nothing before it has either.
     fn may_skip_writer(&mut self) -> bool {
-        let output = self.branch.output();
-        output.records.is_empty()
-            && output.events.is_empty()
-            && !self.writing
-            && self.queue.is_empty()
+        self.queue.may_skip(self.branch.output())
     }
 
     fn is_running(&self) -> bool {
         !self.stopping && self.branch.halted().is_none()
     }
 
-    fn is_group_incomplete(&self) -> bool {
-        self.queue.replies.len() < self.group_size
+    /// Of a branch that has halted: the reason, unless it was asked to.
+    fn ending(&self) -> Result<(), String> {
+        if self.stopping { Ok(()) } else { Err(self.branch.halted().unwrap_or_default().into()) }
     }
 
-    fn refusal(&self) -> Option<&'static str> {
+    /// Lets nothing more leave the branch, which after a failed write is ahead of its disk.
+    fn close(&mut self) {
+        self.stopping = true;
+        self.queue.close();
+        self.callers.clear();
+        self.deliveries.clear();
+    }
+
+    /// Why the branch takes no request or message now, if it does not.
+    fn unavailable(&self) -> Option<&'static str> {
         if !self.is_running() {
             Some("the branch is stopping")
-        } else if self.queue.len() >= BACKLOG {
+        } else if self.queue.is_full() {
             Some("the branch is overloaded: its disk or its log cannot keep up")
         } else {
             None

@@ -15,9 +15,9 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, mpsc};
 use tonic::{Code, Status};
 
-use super::proto::{Bundle, peer_client::PeerClient};
-use super::{Routes, lock, root_cause};
 use crate::bank::{BankConfig, BranchId, Envelope, Escaped, encode};
+use crate::grpc::proto::{Bundle, peer_client::PeerClient};
+use crate::grpc::{Routes, lock, root_cause};
 
 pub(super) const PROTOCOL: u32 = 1;
 const QUEUE: usize = 1_024;
@@ -33,6 +33,17 @@ const DELAYED: usize = 16_384;
 
 pub(super) fn checksum(config: &BankConfig) -> u32 {
     crc32fast::hash(&encode(config))
+}
+
+/// Encodes an envelope, and as many of those queued behind it as a bundle takes.
+fn pack(first: &Envelope, queue: &mut mpsc::Receiver<Envelope>) -> Vec<u8> {
+    let mut bytes = encode(first);
+    while bytes.len() < BUNDLE_BYTES
+        && let Ok(next) = queue.try_recv()
+    {
+        bytes.extend(encode(&next));
+    }
+    bytes
 }
 
 /// Reads the envelopes of a bundle or of its reply, which must all be from this peer.
@@ -57,7 +68,7 @@ pub(super) fn unpack(peer: BranchId, mut bytes: &[u8]) -> Result<Vec<Envelope>, 
 type Inbox = Box<dyn Fn(Vec<Envelope>) + Send + Sync>;
 
 pub(super) struct Links {
-    caller: Arc<Caller>,
+    dialer: Arc<Dialer>,
     open: Mutex<BTreeMap<BranchId, Link>>,
     delayed: Arc<Semaphore>,
     runtime: Handle,
@@ -70,7 +81,8 @@ struct Link {
     task: tokio::task::AbortHandle,
 }
 
-struct Caller {
+/// Makes the calls to the peers. All links share it.
+struct Dialer {
     id: BranchId,
     config: BankConfig,
     checksum: u32,
@@ -83,7 +95,7 @@ struct Caller {
 impl Links {
     pub fn new(id: BranchId, config: BankConfig, routes: Routes) -> Self {
         Self {
-            caller: Arc::new(Caller {
+            dialer: Arc::new(Dialer {
                 id,
                 checksum: checksum(&config),
                 config,
@@ -98,18 +110,18 @@ impl Links {
     }
 
     pub fn on_answers(&self, inbox: impl Fn(Vec<Envelope>) + Send + Sync + 'static) {
-        self.caller.inbox.get_or_init(|| Box::new(inbox));
+        self.dialer.inbox.get_or_init(|| Box::new(inbox));
     }
 
     /// Never waits. `reply` is that to a call which the peer has open, if there is one.
     pub fn send(&self, peer: BranchId, envelope: Envelope, reply: Option<&mut Vec<u8>>) {
         if let Some(reply) = reply.filter(|reply| reply.len() < BUNDLE_BYTES)
             && envelope.is_answer()
-            && !self.caller.routes.has_faults()
+            && !self.dialer.routes.has_faults()
         {
             return reply.extend(encode(&envelope));
         }
-        let Some(arrival) = self.caller.routes.arrival(Some(self.caller.id), Some(peer)) else {
+        let Some(arrival) = self.dialer.routes.arrival(Some(self.dialer.id), Some(peer)) else {
             return;
         };
         let mut open = lock(&self.open);
@@ -117,7 +129,7 @@ impl Links {
             let (queue, envelopes) = mpsc::channel(QUEUE);
             let sign_of_life = Arc::new(Notify::new());
             let task =
-                self.runtime.spawn(self.caller.clone().run(peer, envelopes, sign_of_life.clone()));
+                self.runtime.spawn(self.dialer.clone().run(peer, envelopes, sign_of_life.clone()));
             Link { queue, sign_of_life, task: task.abort_handle() }
         });
         let repeat = arrival.repeat.map(|lag| (lag, envelope.clone()));
@@ -143,7 +155,7 @@ impl Links {
     }
 
     pub fn refusals(&self) -> Vec<String> {
-        lock(&self.caller.refusals).values().cloned().collect()
+        lock(&self.dialer.refusals).values().cloned().collect()
     }
 
     pub fn close(&self) {
@@ -151,56 +163,60 @@ impl Links {
     }
 }
 
-impl Caller {
+impl Dialer {
+    /// The task of one link: sends what is queued, and pauses after a call that fails.
     async fn run(
         self: Arc<Self>,
         peer: BranchId,
         mut queue: mpsc::Receiver<Envelope>,
         sign_of_life: Arc<Notify>,
     ) {
-        let mut backoff = FIRST_BACKOFF;
-        let mut failing_since = None;
-        let mut reported: Option<String> = None;
+        let mut outage: Option<Outage> = None;
         while let Some(first) = queue.recv().await {
             self.routes.located(peer).await;
-            let mut envelopes = encode(&first);
-            while envelopes.len() < BUNDLE_BYTES
-                && let Ok(next) = queue.try_recv()
-            {
-                envelopes.extend(encode(&next));
-            }
-            let result = self.call(peer, envelopes).await;
-            let refusal =
-                result.as_ref().err().and_then(|status| self.explain_refusal(peer, status));
-            match &refusal {
-                Some(why) => lock(&self.refusals).insert(peer, why.clone()),
-                None => lock(&self.refusals).remove(&peer),
-            };
-            let Err(status) = result else {
-                if reported.take().is_some() {
-                    tracing::warn!("Branch({}): Branch({peer}) is in reach again", self.id);
+            match self.call(peer, pack(&first, &mut queue)).await {
+                Ok(()) => self.note_success(peer, outage.take()),
+                Err(status) => {
+                    self.routes.hang_up(peer);
+                    let outage = outage.get_or_insert_with(Outage::begin);
+                    self.note_failure(peer, &status, outage);
+                    let _ =
+                        tokio::time::timeout(outage.next_pause(), sign_of_life.notified()).await;
                 }
-                (backoff, failing_since) = (FIRST_BACKOFF, None);
-                continue;
-            };
-            self.routes.hang_up(peer);
-            let is_late =
-                failing_since.get_or_insert_with(Instant::now).elapsed() >= TOLERATED_ABSENCE;
-            let trouble = refusal.clone().unwrap_or_else(|| {
-                format!("Cannot reach Branch({peer}): {}", self.routes.advise(root_cause(&status)))
-            });
-            if refusal.is_some() && reported != refusal || is_late && reported.is_none() {
-                tracing::warn!("Branch({}): {}; will keep trying", self.id, Escaped(&trouble));
-                reported = Some(trouble);
-            } else {
-                tracing::debug!("Branch({}): {}", self.id, Escaped(&trouble));
             }
-            let _ = tokio::time::timeout(
-                backoff.mul_f64(0.5 + fastrand::f64() / 2.0),
-                sign_of_life.notified(),
-            )
-            .await;
-            backoff = (backoff * 2).min(LAST_BACKOFF);
+        }
+    }
+
+    fn note_success(&self, peer: BranchId, ended: Option<Outage>) {
+        lock(&self.refusals).remove(&peer);
+        if ended.is_some_and(|outage| outage.reported.is_some()) {
+            tracing::warn!("Branch({}): Branch({peer}) is in reach again", self.id);
+        }
+    }
+
+    /// Warns of each new refusal at once, and of an absence once it has lasted.
+    fn note_failure(&self, peer: BranchId, status: &Status, outage: &mut Outage) {
+        let (trouble, is_news) = match self.explain_refusal(peer, status) {
+            Some(refusal) => {
+                lock(&self.refusals).insert(peer, refusal.clone());
+                let is_news = outage.reported.as_ref() != Some(&refusal);
+                (refusal, is_news)
+            }
+            None => {
+                lock(&self.refusals).remove(&peer);
+                let cause = self.routes.advise(root_cause(status));
+                let has_lasted = outage.since.elapsed() >= TOLERATED_ABSENCE;
+                (
+                    format!("Cannot reach Branch({peer}): {cause}"),
+                    has_lasted && outage.reported.is_none(),
+                )
+            }
+        };
+        if is_news {
+            tracing::warn!("Branch({}): {}; will keep trying", self.id, Escaped(&trouble));
+            outage.reported = Some(trouble);
+        } else {
+            tracing::debug!("Branch({}): {}", self.id, Escaped(&trouble));
         }
     }
 
@@ -235,5 +251,26 @@ impl Caller {
             _ => return None,
         };
         Some(format!("Branch({peer}) refuses this branch: {why}"))
+    }
+}
+
+/// A run of failed calls to one peer.
+struct Outage {
+    since: Instant,
+    backoff: Duration,
+    /// The trouble that was last warned of.
+    reported: Option<String>,
+}
+
+impl Outage {
+    fn begin() -> Self {
+        Self { since: Instant::now(), backoff: FIRST_BACKOFF, reported: None }
+    }
+
+    /// Exponential backoff, with jitter so that branches do not all call at once.
+    fn next_pause(&mut self) -> Duration {
+        let pause = self.backoff.mul_f64(0.5 + fastrand::f64() / 2.0);
+        self.backoff = (self.backoff * 2).min(LAST_BACKOFF);
+        pause
     }
 }

@@ -3,18 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::{StatusCode, header};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Registry, Unit};
-use tokio::net::TcpListener;
 
-use super::node::Node;
-use crate::bank::{ProblemKind, Response, SHARED};
-
-const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+use crate::bank::{BranchStatus, ProblemKind, Response};
+use crate::grpc::wire;
 
 #[derive(Clone)]
 pub(super) struct Metrics {
@@ -60,7 +56,7 @@ impl Metrics {
         let metrics =
             Self { registry: Arc::new(registry), requests, latency, commits, lag, held, applied };
         // A counter that first appears at 1 would hide its first increase.
-        let problems = super::wire::PROBLEMS.map(|(.., name)| name);
+        let problems = wire::PROBLEMS.map(|(.., name)| name);
         ["success", "refused"]
             .into_iter()
             .chain(problems)
@@ -82,7 +78,7 @@ impl Metrics {
     }
 
     pub fn rejected(&self, kind: ProblemKind) {
-        self.count(super::wire::problem_name(kind), 1);
+        self.count(wire::problem_name(kind), 1);
     }
 
     pub fn committed(&self, took: Duration) {
@@ -93,8 +89,9 @@ impl Metrics {
         self.requests.get_or_create(&[("outcome", outcome)]).inc_by(operations as u64);
     }
 
-    async fn render(&self, node: &Node) -> Result<String, std::fmt::Error> {
-        if let Some(status) = node.status(&SHARED).await {
+    /// The metrics as text. Without a status, the gauges keep their last values.
+    pub fn render(&self, status: Option<BranchStatus>) -> Result<String, std::fmt::Error> {
+        if let Some(status) = status {
             for (peer, lag) in status.lag {
                 self.lag.get_or_create(&[("peer", peer.0)]).set(lag as i64);
             }
@@ -103,19 +100,5 @@ impl Metrics {
         }
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
-    }
-
-    /// Serves `/metrics` over plain HTTP.
-    pub async fn serve(self, node: Arc<Node>, listener: TcpListener) {
-        let page = move || async move {
-            let text = self.render(&node).await.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR);
-            text.map(|text| ([(header::CONTENT_TYPE, CONTENT_TYPE)], text))
-        };
-        if let Err(error) =
-            axum::serve(listener, axum::Router::new().route("/metrics", axum::routing::get(page)))
-                .await
-        {
-            tracing::warn!("Metrics are no longer served: {error}");
-        }
     }
 }

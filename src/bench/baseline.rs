@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 
 use tonic::{Request, Response, Status};
 
-use super::StartError;
-use super::proto::{self, bank_system_server::BankSystem, bank_system_server::BankSystemServer};
-use super::server::{bind, builder, incoming};
+use crate::grpc::proto::{
+    self, bank_system_server::BankSystem, bank_system_server::BankSystemServer,
+};
+use crate::grpc::{StartError, transport};
 
 struct Baseline;
 
@@ -46,11 +47,11 @@ impl BankSystem for Baseline {
 
 /// Serves until the runtime ends. Returns the address.
 pub(crate) async fn start(listen: SocketAddr) -> Result<SocketAddr, StartError> {
-    let (listener, address) = bind(listen).await?;
+    let (listener, address) = transport::bind(listen).await?;
     tokio::spawn(
-        builder()
+        transport::builder()
             .add_service(BankSystemServer::new(Baseline))
-            .serve_with_incoming(incoming(listener)),
+            .serve_with_incoming(transport::incoming(listener)),
     );
     Ok(address)
 }

@@ -1,37 +1,45 @@
-//! Starting and stopping a branch.
+//! A branch over gRPC. [`Server`] starts and stops it.
+//!
+//! A request comes in through [`service`], and [`node`] hands it to the branch. What the branch
+//! makes of it waits in the [`queue`] until the [`writer`] has stored and logged it. Then the reply
+//! goes back, and messages for peers go out over a [`link`].
+
+mod link;
+mod metrics;
+mod node;
+mod queue;
+mod service;
+pub(crate) mod transport;
+mod writer;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio_stream::{Stream, StreamExt};
 use tonic::server::NamedService;
-use tonic::transport::server::TcpIncoming;
+use tonic::transport::server::Router;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::link::Links;
-use super::metrics::Metrics;
-use super::node::Node;
+use self::link::Links;
+use self::metrics::Metrics;
+use self::node::Node;
+use self::service::{BankService, Limited, serve_metrics};
+use self::transport::{KEEPALIVE, OPEN_CALLS, bind};
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
-use super::service::{BankService, Limited};
-use super::{Routes, entropy, new_life, now, root_cause};
+use super::{Routes, Tls, entropy, new_life, now, root_cause};
 use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, encode, limits};
 use crate::causal::Origin;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
 
-/// Customers' calls that may be open at once.
-const OPEN_CALLS: usize = 8_192;
 /// Room for the largest batch.
 const REQUEST_BYTES: usize = 2 << 20;
 const BUNDLE_BYTES: usize = 32 << 20;
-/// How long a connection may be silent before it is pinged, and how long a handshake may take.
-const KEEPALIVE: Duration = Duration::from_secs(20);
 /// How long the last commit, and then the open calls, get when a branch stops.
 const LAST_COMMIT: Duration = Duration::from_secs(3);
 const LAST_CALLS: Duration = Duration::from_millis(500);
@@ -62,6 +70,12 @@ pub(crate) enum StartError {
     Other(String),
 }
 
+impl StartError {
+    fn other(cause: impl ToString) -> Self {
+        Self::Other(cause.to_string())
+    }
+}
+
 /// A running branch. Dropping it stops the branch without waiting.
 pub(crate) struct Server {
     pub address: SocketAddr,
@@ -76,72 +90,27 @@ pub(crate) struct Server {
 impl Server {
     /// Listens, reads the disk, and begins to serve.
     pub async fn start(setup: Setup) -> Result<Self, StartError> {
-        let Setup { id, config, settings, founding, routes, mut recorder, .. } = setup;
-        let store =
-            setup.data_dir.map(|directory| Store::open(&directory, id, &config)).transpose()?;
+        let Setup { id, ref config, ref routes, .. } = setup;
+        let open = |directory| Store::open(directory, id, config);
+        let store = setup.data_dir.as_deref().map(open).transpose()?;
         let (listener, address) = bind(setup.listen).await?;
-        let metrics_listener = match setup.metrics {
-            Some(address) => Some(bind(address).await?),
-            None => None,
+        let (metrics_listener, metrics_address) = match setup.metrics {
+            Some(address) => Some(bind(address).await?).unzip(),
+            None => (None, None),
         };
         let metrics = setup.metrics.map(|_| Metrics::new());
 
+        // Reading the disk can take long. Meanwhile callers are told to try again.
         let service = Arc::new(BankService::new(id, config.clone(), routes.tls().is_some()));
-        let (health, health_service) = tonic_health::server::health_reporter();
-        report(&health, ServingStatus::NotServing).await;
-        let customers =
-            BankSystemServer::from_arc(service.clone()).max_decoding_message_size(REQUEST_BYTES);
-        let peers = PeerServer::from_arc(service.clone()).max_decoding_message_size(BUNDLE_BYTES);
-        let reflection = || {
-            tonic_reflection::server::Builder::configure()
-                .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
-                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-        };
-        let other = |error: tonic_reflection::server::Error| StartError::Other(error.to_string());
-        let mut builder = builder();
-        if let Some(tls) = routes.tls() {
-            builder = builder
-                .tls_config(tls.server().timeout(KEEPALIVE))
-                .map_err(|error| StartError::Tls(root_cause(&error)))?;
-        }
-        let router = builder
-            .add_service(Limited::new(customers, OPEN_CALLS, metrics.clone()))
-            .add_service(Limited::new(peers, 2 * limits::BRANCHES, None))
-            .add_service(health_service)
-            .add_service(reflection().build_v1().map_err(other)?)
-            .add_service(reflection().build_v1alpha().map_err(other)?);
-        let (shutdown, stopped) = oneshot::channel();
-        let mut serving = JoinSet::new();
-        serving.spawn(async move {
-            let stopped = async { drop(stopped.await) };
-            if let Err(error) =
-                router.serve_with_incoming_shutdown(incoming(listener), stopped).await
-            {
-                tracing::warn!("Branch({id}): Serving has ended: {}", root_cause(&error));
-            }
-        });
+        let (router, health) = route_services(&service, routes.tls(), metrics.clone()).await?;
+        let (serving, shutdown) = serve(id, router, listener);
 
-        let settings =
-            Settings { durable: store.is_some(), observed: recorder.is_observing(), ..settings };
-        let terms = config.clone();
-        let loading =
-            tokio::task::spawn_blocking(move || load(store, id, &terms, &settings, founding));
-        let (store, state, founding) =
-            loading.await.map_err(|error| StartError::Other(error.to_string()))??;
-        recorder
-            .record(&[Timed::began(&config, recorder.style.utc_offset, now())])
-            .map_err(|error| StartError::Other(error.to_string()))?;
-        let branch =
-            Branch::start(config.clone(), settings, state, founding, entropy() as u32, now());
-        let node =
-            Node::start(branch, Links::new(id, config, routes), store, recorder, metrics.clone());
+        let node = start_node(setup, store, metrics.clone()).await?;
         service.node.get_or_init(|| node.clone());
         report(&health, ServingStatus::Serving).await;
-
-        let metrics_address = metrics_listener.as_ref().map(|(_, address)| *address);
         let mut metrics_task = JoinSet::new();
-        if let Some((metrics, (listener, _))) = metrics.zip(metrics_listener) {
-            metrics_task.spawn(metrics.serve(node.clone(), listener));
+        if let Some((metrics, listener)) = metrics.zip(metrics_listener) {
+            metrics_task.spawn(serve_metrics(metrics, node.clone(), listener));
         }
         Ok(Self {
             address,
@@ -200,31 +169,73 @@ pub(crate) fn founding_life(data_dir: Option<&Path>, config: &BankConfig) -> Opt
     old.is_empty().then(new_life)
 }
 
-/// The transport settings of a branch, which the benchmark's baseline shares.
-pub(super) fn builder() -> tonic::transport::Server {
-    tonic::transport::Server::builder()
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .max_concurrent_streams(2 * OPEN_CALLS as u32)
+/// The branch's two services with their limits, and the standard ones: health and reflection.
+async fn route_services(
+    service: &Arc<BankService>,
+    tls: Option<&Tls>,
+    metrics: Option<Metrics>,
+) -> Result<(Router, HealthReporter), StartError> {
+    let (health, health_service) = tonic_health::server::health_reporter();
+    report(&health, ServingStatus::NotServing).await;
+    let customers =
+        BankSystemServer::from_arc(service.clone()).max_decoding_message_size(REQUEST_BYTES);
+    let peers = PeerServer::from_arc(service.clone()).max_decoding_message_size(BUNDLE_BYTES);
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let mut builder = transport::builder();
+    if let Some(tls) = tls {
+        builder = builder
+            .tls_config(tls.server().timeout(KEEPALIVE))
+            .map_err(|error| StartError::Tls(root_cause(&error)))?;
+    }
+    let router = builder
+        .add_service(Limited::new(customers, OPEN_CALLS, metrics))
+        .add_service(Limited::new(peers, 2 * limits::BRANCHES, None))
+        .add_service(health_service)
+        .add_service(reflection().build_v1().map_err(StartError::other)?)
+        .add_service(reflection().build_v1alpha().map_err(StartError::other)?);
+    Ok((router, health))
 }
 
-pub(super) fn incoming(listener: TcpListener) -> impl Stream<Item = std::io::Result<TcpStream>> {
-    // The server's own setting is ignored for connections that it does not accept itself.
-    TcpIncoming::from(listener).with_nodelay(Some(true)).then(|accepted| async {
-        // At the limit on open files, tonic would try again without a pause.
-        if accepted.is_err() {
-            tokio::time::sleep(Duration::from_millis(50)).await;
+/// Takes calls in a task of its own, until the sender is dropped.
+fn serve(
+    id: BranchId,
+    router: Router,
+    listener: TcpListener,
+) -> (JoinSet<()>, oneshot::Sender<()>) {
+    let (shutdown, stopped) = oneshot::channel();
+    let mut serving = JoinSet::new();
+    serving.spawn(async move {
+        let (incoming, stopped) = (transport::incoming(listener), async { drop(stopped.await) });
+        if let Err(error) = router.serve_with_incoming_shutdown(incoming, stopped).await {
+            tracing::warn!("Branch({id}): Serving has ended: {}", root_cause(&error));
         }
-        accepted
-    })
+    });
+    (serving, shutdown)
 }
 
-pub(super) async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
-    let bound = TcpListener::bind(address)
-        .await
-        .and_then(|listener| Ok((listener.local_addr()?, listener)));
-    bound
-        .map(|(address, listener)| (listener, address))
-        .map_err(|error| StartError::Listen(address, error))
+/// Reads the disk, and starts the branch from what it holds.
+async fn start_node(
+    setup: Setup,
+    store: Option<Store>,
+    metrics: Option<Metrics>,
+) -> Result<Arc<Node>, StartError> {
+    let Setup { id, config, settings, founding, routes, mut recorder, .. } = setup;
+    let settings =
+        Settings { durable: store.is_some(), observed: recorder.is_observing(), ..settings };
+    let loading = tokio::task::spawn_blocking({
+        let config = config.clone();
+        move || load(store, id, &config, &settings, founding)
+    });
+    let (store, state, is_founding) = loading.await.map_err(StartError::other)??;
+    let began = Timed::began(&config, recorder.style.utc_offset, now());
+    recorder.record(&[began]).map_err(StartError::other)?;
+    let branch =
+        Branch::start(config.clone(), settings, state, is_founding, entropy() as u32, now());
+    Ok(Node::start(branch, Links::new(id, config, routes), store, recorder, metrics))
 }
 
 async fn report(health: &HealthReporter, status: ServingStatus) {

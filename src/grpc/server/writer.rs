@@ -13,13 +13,13 @@ use crate::store::Store;
 const GONE: &str = "the thread that stores and logs has ended";
 
 pub(super) struct Writer {
-    jobs: mpsc::Sender<(Job, oneshot::Sender<Result<Job, String>>)>,
+    commits: mpsc::Sender<(Commit, oneshot::Sender<Result<Commit, String>>)>,
     closed: oneshot::Receiver<()>,
     wants_checkpoint: bool,
 }
 
 /// Goes to the thread and comes back, so that its buffers are used again.
-struct Job {
+struct Commit {
     output: Output,
     checkpoint: Option<Vec<u8>>,
     wants_checkpoint: bool,
@@ -31,14 +31,14 @@ impl Writer {
         mut recorder: Recorder,
         metrics: Option<Metrics>,
     ) -> Self {
-        let (jobs, queue) = mpsc::channel();
+        let (commits, queue) = mpsc::channel();
         let (closing, closed) = oneshot::channel();
         let writer =
-            Self { jobs, closed, wants_checkpoint: store.iter().any(Store::wants_checkpoint) };
+            Self { commits, closed, wants_checkpoint: store.iter().any(Store::wants_checkpoint) };
         std::thread::spawn(move || {
-            for (mut job, done) in queue {
-                let result = job.run(store.as_mut(), &mut recorder, metrics.as_ref());
-                let _ = done.send(result.map(|()| job));
+            for (mut commit, done) in queue {
+                let result = commit.run(store.as_mut(), &mut recorder, metrics.as_ref());
+                let _ = done.send(result.map(|()| commit));
             }
             drop((store, recorder, closing));
         });
@@ -52,7 +52,7 @@ impl Writer {
 
     /// Stores the records, or a checkpoint that includes them, and then logs the events. Returns
     /// the rest of the output, which may now be sent.
-    pub async fn keep(
+    pub async fn commit(
         &mut self,
         output: Output,
         checkpoint: Option<Vec<u8>>,
@@ -61,21 +61,21 @@ impl Writer {
             return Ok(output);
         }
         let (done, result) = oneshot::channel();
-        let job = Job { output, checkpoint, wants_checkpoint: false };
-        self.jobs.send((job, done)).map_err(|_| GONE)?;
-        let job = result.await.map_err(|_| GONE)??;
-        self.wants_checkpoint = job.wants_checkpoint;
-        Ok(job.output)
+        let commit = Commit { output, checkpoint, wants_checkpoint: false };
+        self.commits.send((commit, done)).map_err(|_| GONE)?;
+        let commit = result.await.map_err(|_| GONE)??;
+        self.wants_checkpoint = commit.wants_checkpoint;
+        Ok(commit.output)
     }
 
     /// Returns when the data directory is unlocked.
     pub async fn close(self) {
-        drop(self.jobs);
+        drop(self.commits);
         let _ = self.closed.await;
     }
 }
 
-impl Job {
+impl Commit {
     fn run(
         &mut self,
         store: Option<&mut Store>,

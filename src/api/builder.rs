@@ -1,0 +1,123 @@
+//! Starting and stopping a bank in this process.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Bank, Error};
+use crate::bank::{BankConfig, BranchId, Money, OnBehind, limits};
+use crate::grpc::{Routes, Server, Setup, founding_life};
+use crate::history::Recorder;
+use crate::scenario::Rules;
+use crate::store::Store;
+
+impl Bank {
+    /// Describes a bank to start in this process: by default three branches, no money, a delay of
+    /// one second and no disk.
+    pub fn builder() -> BankBuilder {
+        BankBuilder { branches: 3, opening: Money::ZERO, rules: Rules::default(), data_dir: None }
+    }
+
+    /// Stops the branches in this process, and reports the first that had failed. Writes that are
+    /// not yet propagated stay on the disk if there is one.
+    pub async fn stop(self) -> Result<(), Error> {
+        stop_all(self.servers).await.map_err(|message| Error::Branch { message })
+    }
+}
+
+async fn stop_all(servers: Vec<Server>) -> Result<(), String> {
+    let mut result = Ok(());
+    for server in servers {
+        result = result.and(server.stop().await);
+    }
+    result
+}
+
+/// The settings of a bank in this process. See [`Bank::builder`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct BankBuilder {
+    branches: u32,
+    opening: Money,
+    rules: Rules,
+    data_dir: Option<PathBuf>,
+}
+
+impl BankBuilder {
+    /// How many branches there are. Their ids count from 1.
+    pub fn branches(self, branches: u32) -> Self {
+        Self { branches, ..self }
+    }
+
+    /// The opening balance of [`SHARED_ACCOUNT`](super::SHARED_ACCOUNT).
+    pub fn opening_balance(self, money: impl Into<Money>) -> Self {
+        Self { opening: money.into(), ..self }
+    }
+
+    /// How long a write stays at its branch before it is propagated.
+    pub fn delay(self, delay: Duration) -> Self {
+        Self { rules: Rules { delay, ..self.rules }, ..self }
+    }
+
+    /// What a branch does for a session that it does not cover.
+    pub fn on_behind(self, on_behind: OnBehind) -> Self {
+        Self { rules: Rules { on_behind, ..self.rules }, ..self }
+    }
+
+    /// Keeps the branches' state under this directory, and goes on from what it holds.
+    pub fn data_dir(self, directory: impl Into<PathBuf>) -> Self {
+        Self { data_dir: Some(directory.into()), ..self }
+    }
+
+    /// Starts the branches on the current tokio runtime, each on a free loopback port.
+    pub async fn start(self) -> Result<Bank, Error> {
+        self.validate().map_err(Error::invalid)?;
+        let branches = (1..=self.branches).map(BranchId).collect();
+        let config =
+            BankConfig { branches, opening: self.opening, withdrawals: self.rules.withdrawals };
+        let founding = founding_life(self.data_dir.as_deref(), &config);
+        // The branches share one table of routes, and so one connection to each.
+        let (routes, mut addresses, mut servers) = (Routes::default(), BTreeMap::new(), Vec::new());
+        for id in Store::old_before_new(self.data_dir.as_deref(), &config).concat() {
+            let setup = Setup {
+                id,
+                config: config.clone(),
+                settings: self.rules.settings(),
+                founding,
+                data_dir: self.data_dir.as_ref().map(|bank| Store::directory(bank, id)),
+                listen: (Ipv4Addr::LOCALHOST, 0).into(),
+                metrics: None,
+                routes: routes.clone(),
+                recorder: Recorder::default(),
+            };
+            let server = match Server::start(setup).await {
+                Ok(server) => server,
+                Err(error) => {
+                    // The caller may try again at once, so the directories must be free.
+                    let _ = stop_all(servers).await;
+                    return Err(Error::Branch { message: format!("branch {id}: {error}") });
+                }
+            };
+            addresses.insert(id, server.address.to_string());
+            servers.push(server);
+        }
+        routes.set_addresses(addresses);
+        let pacing = self.rules.pacing().allowing(self.rules.delay, Duration::ZERO);
+        let mut bank = Bank::new(routes, pacing);
+        bank.servers = servers;
+        Ok(bank)
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        if !(1..=limits::BRANCHES).contains(&(self.branches as usize)) {
+            Err(format!("a bank has from 1 to {} branches", limits::BRANCHES))
+        } else if !(Money::ZERO..=Money::MAX).contains(&self.opening) {
+            Err(format!("the opening balance must be from 0 to {}", Money::MAX))
+        } else if self.rules.delay > limits::DURATION {
+            Err("the delay must be at most 24 hours".into())
+        } else {
+            Ok(())
+        }
+    }
+}

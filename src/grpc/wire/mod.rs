@@ -1,0 +1,24 @@
+//! The bank's types as protobuf messages. The wire's strings are parsed here, once.
+
+mod reply;
+mod request;
+mod token;
+
+pub(super) use reply::*;
+pub(super) use request::*;
+
+use super::proto;
+use crate::bank::Stamp;
+use crate::causal::Origin;
+
+impl From<Stamp> for proto::Stamp {
+    fn from(Stamp { origin, position }: Stamp) -> Self {
+        Self { branch: origin.replica, life: origin.life, position }
+    }
+}
+
+impl From<proto::Stamp> for Stamp {
+    fn from(proto::Stamp { branch, life, position }: proto::Stamp) -> Self {
+        Self { origin: Origin::new(branch, life), position }
+    }
+}

@@ -1,0 +1,214 @@
+//! Replies and errors, as a branch writes them and as a customer reads them.
+
+use tonic::metadata::MetadataValue;
+use tonic::{Code, Status};
+
+use super::token::{decode_token, encode_token};
+use crate::bank::{
+    Answer, CallError, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
+};
+use crate::causal::{Origin, VersionVector, WriteId};
+use crate::grpc::{proto, root_cause};
+
+const PROBLEM_TRAILER: &str = "bank-problem";
+pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 6] = [
+    (ProblemKind::Behind, Code::Unavailable, "behind"),
+    (ProblemKind::OutOfReach, Code::Unavailable, "out-of-reach"),
+    (ProblemKind::Overloaded, Code::ResourceExhausted, "overloaded"),
+    (ProblemKind::Invalid, Code::InvalidArgument, "invalid"),
+    (ProblemKind::Lost, Code::NotFound, "lost"),
+    (ProblemKind::Forgotten, Code::Aborted, "forgotten"),
+];
+const REFUSALS: [(Refusal, proto::Refusal); 3] = [
+    (Refusal::InsufficientFunds, proto::Refusal::InsufficientFunds),
+    (Refusal::Overflow, proto::Refusal::Overflow),
+    (Refusal::Full, proto::Refusal::Full),
+];
+
+// From the branch's side.
+
+pub(crate) fn single_reply(
+    interface: &str,
+    response: Response,
+) -> Result<proto::MsgDeliveryReply, Status> {
+    let mut wire = proto::MsgDeliveryReply { interface: interface.into(), ..Default::default() };
+    match response {
+        Ok(reply) => {
+            let answer =
+                reply.answers.first().ok_or_else(|| Status::internal("the reply has no answer"))?;
+            wire.receipt = receipt(&reply);
+            if let Some(refusal) = answer.refusal {
+                wire.reason = format!("{refusal}: the balance is {}", answer.balance);
+                // A plain client would count any reply but "failed" as a write.
+                if wire.receipt.is_none() {
+                    return Err(Status::failed_precondition(wire.reason));
+                }
+            }
+            wire.result = if answer.refusal.is_some() { "refused" } else { "success" }.into();
+            wire.money = answer.balance.to_string();
+            wire.details =
+                details(answer).filter(|details| wire.receipt.is_some() || details.value.is_some());
+        }
+        Err(Problem { kind: kind @ (ProblemKind::Behind | ProblemKind::OutOfReach), detail }) => {
+            (wire.result, wire.money, wire.reason) = ("failed".into(), "0".into(), detail);
+            wire.out_of_reach = kind == ProblemKind::OutOfReach;
+        }
+        Err(problem) => return Err(problem.into()),
+    }
+    Ok(wire)
+}
+
+pub(crate) fn batch_reply(reply: &Reply) -> proto::BatchReply {
+    let answer = |answer: &Answer| proto::Answer {
+        money: answer.balance.to_string(),
+        details: details(answer),
+    };
+    proto::BatchReply {
+        answers: reply.answers.iter().map(answer).collect(),
+        receipt: receipt(reply),
+    }
+}
+
+pub(crate) fn receipt(reply: &Reply) -> Option<proto::Receipt> {
+    Some(proto::Receipt {
+        stamp: Some(reply.stamp?.into()),
+        token: reply.token.as_ref().map(encode_token).unwrap_or_default(),
+        applied: vector(&reply.applied),
+        forked: reply.forked,
+    })
+}
+
+fn details(answer: &Answer) -> Option<proto::Details> {
+    let details = proto::Details {
+        value: answer.value.as_deref().map(Into::into),
+        sequence: answer.write.map_or(0, |write| write.sequence),
+        refusal: REFUSALS
+            .iter()
+            .find(|(ours, _)| Some(*ours) == answer.refusal)
+            .map_or(0, |(_, wire)| *wire as i32),
+        repeated: answer.repeated,
+    };
+    (details != proto::Details::default()).then_some(details)
+}
+
+pub(crate) fn vector(set: &VersionVector) -> Vec<proto::WriteId> {
+    let write = |WriteId { origin, sequence }| proto::WriteId {
+        branch: origin.replica,
+        life: origin.life,
+        sequence,
+    };
+    set.iter().map(write).collect()
+}
+
+fn describe(kind: ProblemKind) -> (ProblemKind, Code, &'static str) {
+    PROBLEMS.into_iter().find(|(listed, ..)| *listed == kind).expect("each kind is listed")
+}
+
+pub(crate) fn problem_name(kind: ProblemKind) -> &'static str {
+    describe(kind).2
+}
+
+impl From<Problem> for Status {
+    fn from(problem: Problem) -> Self {
+        let (_, code, name) = describe(problem.kind);
+        let mut status = Self::new(code, problem.detail);
+        status.metadata_mut().insert(PROBLEM_TRAILER, MetadataValue::from_static(name));
+        status
+    }
+}
+
+// From the customer's side. One that makes no sense leaves the outcome unknown.
+
+pub(crate) fn read_single_reply(wire: proto::MsgDeliveryReply) -> Result<Reply, CallError> {
+    match wire.result.as_str() {
+        "success" | "refused" => read_reply(
+            wire.receipt,
+            vec![proto::Answer { money: wire.money, details: wire.details }],
+        ),
+        "failed" => {
+            let kind =
+                if wire.out_of_reach { ProblemKind::OutOfReach } else { ProblemKind::Behind };
+            let reason = if wire.reason.is_empty() {
+                "its write set does not match".into()
+            } else {
+                wire.reason
+            };
+            Err(CallError::Problem(kind.because(reason)))
+        }
+        other => Err(CallError::NoReply(format!("its reply has the unknown result {other:?}"))),
+    }
+}
+
+pub(crate) fn read_reply(
+    receipt: Option<proto::Receipt>,
+    answers: Vec<proto::Answer>,
+) -> Result<Reply, CallError> {
+    let receipt = receipt.unwrap_or_default();
+    let stamp: Option<Stamp> = receipt.stamp.map(Into::into);
+    let answer = |proto::Answer { money, details }| {
+        let details: proto::Details = details.unwrap_or_default();
+        Ok(Answer {
+            balance: read_balance(&money)?,
+            write: stamp
+                .filter(|_| details.sequence > 0)
+                .map(|stamp| WriteId { origin: stamp.origin, sequence: details.sequence }),
+            refusal: match REFUSALS.iter().find(|(_, wire)| *wire as i32 == details.refusal) {
+                None if details.refusal != 0 => {
+                    return Err(CallError::NoReply("its reply has an unknown refusal".into()));
+                }
+                known => known.map(|(ours, _)| *ours),
+            },
+            repeated: details.repeated,
+            value: details.value.map(Into::into),
+        })
+    };
+    let token = (!receipt.token.is_empty()).then(|| decode_token(&receipt.token));
+    Ok(Reply {
+        answers: answers.into_iter().map(answer).collect::<Result<_, _>>()?,
+        token: token.transpose().map_err(CallError::NoReply)?,
+        stamp,
+        applied: read_vector(&receipt.applied),
+        forked: receipt.forked,
+    })
+}
+
+pub(crate) fn read_balance(text: &str) -> Result<Money, CallError> {
+    text.trim()
+        .parse()
+        .map(Money)
+        .map_err(|_| CallError::NoReply(format!("its reply gives the balance as {text:?}")))
+}
+
+pub(crate) fn read_vector(writes: &[proto::WriteId]) -> VersionVector {
+    writes
+        .iter()
+        .map(|write| WriteId {
+            origin: Origin::new(write.branch, write.life),
+            sequence: write.sequence,
+        })
+        .collect()
+}
+
+/// What a status means for the call. Only some prove that the request changed nothing.
+impl From<Status> for CallError {
+    fn from(status: Status) -> Self {
+        let trailer = status.metadata().get(PROBLEM_TRAILER);
+        if let Some((kind, ..)) =
+            PROBLEMS.iter().find(|(.., name)| trailer.is_some_and(|trailer| trailer == name))
+        {
+            return Self::Problem(kind.because(status.message()));
+        }
+        let mut causes =
+            std::iter::successors(std::error::Error::source(&status), |error| error.source());
+        if causes.any(|cause| cause.is::<tonic::ConnectError>()) {
+            return Self::Unreachable(root_cause(&status));
+        }
+        match status.code() {
+            Code::Unimplemented => Self::Unsupported,
+            Code::InvalidArgument | Code::FailedPrecondition => {
+                Self::Problem(ProblemKind::Invalid.because(status.message()))
+            }
+            _ => Self::NoReply(root_cause(&status)),
+        }
+    }
+}

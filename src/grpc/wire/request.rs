@@ -1,0 +1,216 @@
+//! Requests, as a customer writes them and as a branch reads them.
+
+use std::time::Duration;
+
+use tonic::metadata::MetadataMap;
+
+use super::token::{decode_token, encode_token};
+use crate::bank::{
+    Attempt, Claim, CustomerId, Operation, Request, SHARED, Text, Ticket, Token, parse_amount,
+};
+use crate::grpc::proto;
+
+// From the customer's side.
+
+pub(crate) fn single_request(request: &Request) -> proto::MsgDeliveryRequest {
+    let proto::Operation { interface, money, account, to, key, value } =
+        (&request.operations[0]).into();
+    let write_set = match request.claim {
+        Claim::Plain { writes: last } | Claim::Token { list: Some(last), .. } => {
+            (0..=last as i64).collect()
+        }
+        Claim::Token { list: None, .. } => Vec::new(),
+    };
+    proto::MsgDeliveryRequest {
+        interface,
+        money,
+        write_set,
+        session: session(request),
+        account,
+        to,
+        key,
+        value,
+    }
+}
+
+pub(crate) fn batch_request(request: &Request) -> proto::BatchRequest {
+    proto::BatchRequest {
+        session: session(request),
+        operations: request.operations.iter().map(Into::into).collect(),
+    }
+}
+
+pub(crate) fn session(request: &Request) -> Option<proto::Session> {
+    let Claim::Token { token, .. } = &request.claim else { return None };
+    Some(proto::Session {
+        token: encode_token(token),
+        guarantees: String::new(),
+        ticket: request.ticket.map(|Ticket { session, counter, stamp }| proto::Ticket {
+            session: session.to_le_bytes().into(),
+            counter,
+            stamp: Some(stamp.into()),
+        }),
+        attempt: request.attempt.map(|Attempt { customer, step, number }| proto::Attempt {
+            customer: customer.0,
+            step,
+            number,
+        }),
+        patience_ms: Some(request.patience.as_millis() as u64),
+    })
+}
+
+impl From<&Operation> for proto::Operation {
+    fn from(operation: &Operation) -> Self {
+        let text = |text: Option<&Text>| text.map_or(String::new(), |text| text.as_str().into());
+        Self {
+            interface: operation.interface().into(),
+            money: operation.money().to_string(),
+            account: text(Some(operation.account()).filter(|account| **account != SHARED)),
+            to: text(operation.to()),
+            key: text(operation.key()),
+            value: text(operation.value()),
+        }
+    }
+}
+
+// From the branch's side.
+
+pub(crate) fn read_single(
+    request: proto::MsgDeliveryRequest,
+    metadata: &MetadataMap,
+) -> Result<Request, String> {
+    let proto::MsgDeliveryRequest { interface, money, write_set, session, account, to, key, value } =
+        request;
+    let operations =
+        vec![read_operation(&proto::Operation { interface, money, account, to, key, value })?];
+    if let Some(session) = session {
+        return read_session(session, operations, metadata);
+    }
+    if let Some(number) = write_set.iter().find(|number| **number < 0) {
+        return Err(format!("writeSet holds {number}, but writes are numbered from 0"));
+    }
+    let claim = Claim::Plain { writes: write_set.into_iter().max().unwrap_or(0) as u64 };
+    Ok(Request {
+        claim,
+        operations,
+        ticket: None,
+        attempt: None,
+        patience: patience(None, metadata),
+    })
+}
+
+pub(crate) fn read_batch(
+    request: proto::BatchRequest,
+    metadata: &MetadataMap,
+) -> Result<Request, String> {
+    if request.operations.is_empty() {
+        return Err("the batch has no operations".into());
+    }
+    let mut operations = Vec::with_capacity(request.operations.len());
+    for (index, operation) in request.operations.iter().enumerate() {
+        operations.push(
+            read_operation(operation)
+                .map_err(|fault| format!("operation {}: {fault}", index + 1))?,
+        );
+    }
+    read_session(request.session.unwrap_or_default(), operations, metadata)
+}
+
+pub(crate) fn read_session(
+    session: proto::Session,
+    operations: Vec<Operation>,
+    metadata: &MetadataMap,
+) -> Result<Request, String> {
+    let mut token =
+        if session.token.is_empty() { Token::default() } else { decode_token(&session.token)? };
+    if !session.guarantees.is_empty() {
+        token.session.guarantees =
+            session.guarantees.parse().map_err(|error| format!("{error}"))?;
+    }
+    let ticket = session.ticket.map(|ticket| -> Result<Ticket, &str> {
+        let session =
+            ticket.session.try_into().map_err(|_| "a ticket's session must be 16 bytes")?;
+        let stamp = ticket.stamp.ok_or("a ticket needs a stamp: call Probe for one")?;
+        if ticket.counter > i64::MAX as u64 {
+            return Err("a ticket's counter must fit 63 bits");
+        }
+        Ok(Ticket {
+            session: u128::from_le_bytes(session),
+            counter: ticket.counter,
+            stamp: stamp.into(),
+        })
+    });
+    Ok(Request {
+        claim: Claim::Token { token, list: None },
+        operations,
+        ticket: ticket.transpose()?,
+        attempt: (session.attempt).map(|proto::Attempt { customer, step, number }| Attempt {
+            customer: CustomerId(customer),
+            step,
+            number,
+        }),
+        patience: patience(session.patience_ms, metadata),
+    })
+}
+
+fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
+    let account = if wire.account.is_empty() { SHARED } else { wire.account.as_str().into() };
+    let money = || parse_amount(&wire.money);
+    let is = |name: &str| wire.interface.trim().eq_ignore_ascii_case(name);
+    let operation = match () {
+        () if is("query") => Operation::Query { account },
+        () if is("deposit") => Operation::Deposit { account, money: money()? },
+        () if is("withdraw") => Operation::Withdraw { account, money: money()? },
+        () if is("transfer") => {
+            Operation::Transfer { account, to: wire.to.as_str().into(), money: money()? }
+        }
+        () if is("set") => Operation::Set {
+            account,
+            key: wire.key.as_str().into(),
+            value: wire.value.as_str().into(),
+        },
+        () if is("get") => Operation::Get { account, key: wire.key.as_str().into() },
+        () if is("propagate_deposit") || is("propagate_withdraw") => {
+            return Err(
+                "branches do not propagate through MsgDelivery: such a request has no write id, \
+                        so a repeat of it would make money"
+                    .into(),
+            );
+        }
+        () => {
+            let shown: String = wire.interface.chars().take(40).collect();
+            return Err(format!(
+                "{shown:?} is not an interface: use query, deposit, withdraw, transfer, set or get"
+            ));
+        }
+    };
+    let extras = [
+        ("to", &wire.to, operation.to()),
+        ("key", &wire.key, operation.key()),
+        ("value", &wire.value, operation.value()),
+    ];
+    match extras.iter().find(|(_, given, used)| !given.is_empty() && used.is_none()) {
+        Some((name, ..)) => Err(format!("a {} has no `{name}`", operation.interface())),
+        None => Ok(operation),
+    }
+}
+
+/// How long a request may be held: as it asks, and so that the reply beats the call's deadline.
+fn patience(asked_ms: Option<u64>, metadata: &MetadataMap) -> Duration {
+    let deadline = metadata.get("grpc-timeout").and_then(|header| {
+        let header = header.to_str().ok()?;
+        let (count, unit) = header.split_at_checked(header.len().checked_sub(1)?)?;
+        let unit = match unit {
+            "H" => Duration::from_secs(3_600),
+            "M" => Duration::from_secs(60),
+            "S" => Duration::from_secs(1),
+            "m" => Duration::from_millis(1),
+            "u" => Duration::from_micros(1),
+            _ => Duration::from_nanos(1),
+        };
+        unit.checked_mul(count.parse().ok()?)
+    });
+    let in_time =
+        deadline.map_or(Duration::MAX, |span| span - (span / 5).min(Duration::from_millis(100)));
+    asked_ms.map_or(in_time, |asked| Duration::from_millis(asked).min(in_time))
+}

@@ -32,7 +32,7 @@ pub(crate) use request::{
 pub use settings::OnBehind;
 pub(crate) use settings::{BankConfig, Settings, Sizes, Withdrawals};
 pub(crate) use state::{Record, State};
-pub(crate) use time::{Time, parse_duration, show_duration};
+pub(crate) use time::{Time, exact_duration, parse_duration, show_duration};
 
 /// The binary form of what is stored or sent between branches.
 pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {

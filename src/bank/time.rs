@@ -48,3 +48,11 @@ pub(crate) fn show_duration(span: Duration) -> String {
         micros => format!("{micros}us"),
     }
 }
+
+/// Like [`show_duration`], but to the nanosecond, for a file that is read again.
+pub(crate) fn exact_duration(span: Duration) -> String {
+    match span.subsec_nanos() % 1_000 {
+        0 => show_duration(span),
+        _ => format!("{}ns", span.as_nanos()),
+    }
+}

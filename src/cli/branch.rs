@@ -11,7 +11,6 @@ use super::options::{BranchRules, DEPLOYMENT, Network};
 use super::{EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, read_scenario};
 use crate::bank::{BranchId, count, name_branches};
 use crate::grpc::{Holder, Server, Setup};
-use crate::scenario::Rules;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -22,7 +21,7 @@ Examples:
 #[derive(Parser)]
 #[command(name = "branch", version, after_help = format!("{EXIT_CODES}\n\n{EXAMPLES}"))]
 struct Arguments {
-    /// The input file. Only its branch entries are used
+    /// The input file. Only its branches and settings are used
     #[arg(env = "SESSION_BANK_FILE")]
     file: PathBuf,
     /// Which of the file's branches this is
@@ -64,7 +63,7 @@ fn run(arguments: Arguments) -> Result<(), Exit> {
             arguments.file.display()
         )));
     }
-    let mut rules = Rules::default();
+    let mut rules = scenario.settings.rules();
     arguments.rules.apply(&mut rules);
     let routes = arguments.network.routes(&scenario, Holder::Branch(id))?;
     let may_leave_loopback = routes.tls().is_some() || arguments.insecure;

@@ -1,7 +1,7 @@
 //! The flags that several programs share. Each is declared here, once.
 //!
-//! A flag that is not given leaves a rule as it is: at its default in a run, and to chance in an
-//! exploration.
+//! A flag that is not given leaves a rule as the file's settings have it, or else at its default
+//! in a run, and to chance in an exploration.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,22 +10,15 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::Exit;
-use crate::bank::{OnBehind, Sizes, Withdrawals, limits, parse_duration, show_duration};
+use crate::bank::{OnBehind, Sizes, Withdrawals, limits, parse_duration};
 use crate::causal::Guarantees;
 use crate::grpc::{Holder, Routes, Tls};
-use crate::scenario::{BASE_PORT, Rules, Scenario};
+use crate::scenario::{BASE_PORT, ON_BEHIND, Rules, Scenario};
 
 pub(super) const TIMING: &str = "Timing";
 pub(super) const CONSISTENCY: &str = "Consistency";
 pub(super) const RECORDING: &str = "Log and history";
 pub(super) const DEPLOYMENT: &str = "Deployment";
-
-/// Deriving this from the enum would make clap a part of the library's API.
-const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
-    (OnBehind::Fail, "fail", "Answer `failed`, so that the customer tries again"),
-    (OnBehind::Wait, "wait", "Hold the request until the missing writes arrive"),
-    (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
-];
 
 fn on_behind_parser() -> impl TypedValueParser<Value = OnBehind> {
     let words = ON_BEHIND.map(|(_, word, help)| PossibleValue::new(word).help(help));
@@ -47,8 +40,8 @@ pub(super) struct BranchRules {
     #[arg(long, value_name = "MODE", env = "SESSION_BANK_WITHDRAWALS", help_heading = CONSISTENCY)]
     pub withdrawals: Option<Withdrawals>,
     /// Keep so few writes and outcomes that even a short run sends states and forgets retries
-    #[arg(long, hide_short_help = true, help_heading = CONSISTENCY)]
-    pub tiny_tables: bool,
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, hide_short_help = true, help_heading = CONSISTENCY)]
+    pub tiny_tables: Option<bool>,
 }
 
 impl BranchRules {
@@ -56,7 +49,8 @@ impl BranchRules {
         rules.delay = self.delay.unwrap_or(rules.delay);
         rules.on_behind = self.on_behind.unwrap_or(rules.on_behind);
         rules.withdrawals = self.withdrawals.unwrap_or(rules.withdrawals);
-        rules.sizes = if self.tiny_tables { Sizes::TINY } else { rules.sizes };
+        let sizes = |tiny| if tiny { Sizes::TINY } else { Sizes::NORMAL };
+        rules.sizes = self.tiny_tables.map_or(rules.sizes, sizes);
     }
 }
 
@@ -71,9 +65,9 @@ pub(super) struct CustomerRules {
     /// all, none, or a list of ryw, mr, mw and wfr [default: all]
     #[arg(long, value_name = "LIST", help_heading = CONSISTENCY)]
     pub guarantees: Option<Guarantees>,
-    /// Run all customers at once, and not one after another
-    #[arg(long, help_heading = CONSISTENCY)]
-    pub concurrent: bool,
+    /// Run all customers at once, and not one after another. `=false` overrules the file's settings
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, help_heading = CONSISTENCY)]
+    pub concurrent: Option<bool>,
     /// Send up to this many events for the same branch in one call [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=limits::BATCH as i64), help_heading = TIMING)]
     pub batch: Option<u16>,
@@ -84,33 +78,9 @@ impl CustomerRules {
         rules.retry = self.retry.unwrap_or(rules.retry);
         rules.timeout = self.timeout.unwrap_or(rules.timeout);
         rules.guarantees = self.guarantees.unwrap_or(rules.guarantees);
-        rules.concurrent |= self.concurrent;
+        rules.concurrent = self.concurrent.unwrap_or(rules.concurrent);
         rules.batch = self.batch.map_or(rules.batch, usize::from);
     }
-}
-
-/// The flags that lead to these rules, each with a space before it.
-pub(super) fn flags(rules: &Rules) -> String {
-    let spell = |rules: &Rules| {
-        let on_behind = ON_BEHIND.iter().find(|(action, ..)| *action == rules.on_behind);
-        [
-            format!(" --guarantees {}", rules.guarantees),
-            format!(" --withdrawals {}", rules.withdrawals.name()),
-            format!(" --on-behind {}", on_behind.map_or("", |(_, word, _)| word)),
-            format!(" --delay {}", show_duration(rules.delay)),
-            format!(" --retry {}", show_duration(rules.retry)),
-            format!(" --timeout {}", show_duration(rules.timeout)),
-            format!(" --batch {}", rules.batch),
-            if rules.concurrent { " --concurrent" } else { "" }.into(),
-            if rules.sizes == Sizes::TINY { " --tiny-tables" } else { "" }.into(),
-        ]
-    };
-    spell(rules)
-        .into_iter()
-        .zip(spell(&Rules::default()))
-        .filter(|(ours, plain)| ours != plain)
-        .map(|(ours, _)| ours)
-        .collect()
 }
 
 #[derive(Args, Clone, Debug)]

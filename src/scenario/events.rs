@@ -1,7 +1,7 @@
 //! Reads customer entries and their events.
 
+use super::branch_entries::{Branches, branch_id};
 use super::document::Node;
-use super::entries::{Branches, branch_id};
 use super::fields::{Fields, Shape, Warnings};
 use super::source::InputError;
 use super::{Format, Step, Visit};

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::branch_entries::{Branches, branch_id};
 use super::document::Node;
-use super::entries::{Branches, branch_id};
 use super::fields::{Fields, Shape, Warnings};
 use super::source::InputError;
 use super::{End, Fault, LinkFault, limits};

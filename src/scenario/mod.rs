@@ -7,12 +7,14 @@
 //! 1. `source` decodes its bytes, and turns an offset into a place in a message.
 //! 2. `syntax` checks the JSON, and leaves a `document` to walk.
 //! 3. `fields` matches an object's keys to the known ones, and `values` reads what they hold.
-//! 4. `entries`, `events` and `fault_entries` build the [`Scenario`].
+//! 4. `entries` builds the [`Scenario`], from what `branch_entries`, `events`, `fault_entries` and
+//!    `settings_entry` read.
 //!
 //! `output` writes results and input files, and `expected` compares a result with a file. `rules`
 //! and `staging` say what a scenario and its faults mean for a run, whichever driver runs it,
 //! and `script` plays its customers.
 
+mod branch_entries;
 mod document;
 mod entries;
 mod events;
@@ -24,6 +26,7 @@ mod limits;
 mod output;
 mod rules;
 mod script;
+mod settings_entry;
 mod source;
 mod staging;
 mod syntax;
@@ -36,8 +39,9 @@ use std::collections::BTreeMap;
 
 pub(crate) use expected::Expected;
 pub(crate) use fault::{End, Fault, LinkFault};
-pub(crate) use rules::{BASE_PORT, Rules};
+pub(crate) use rules::{BASE_PORT, ON_BEHIND, Rules};
 pub(crate) use script::{Plan, Results, Script};
+pub(crate) use settings_entry::FileSettings;
 pub(crate) use source::InputError;
 pub(crate) use staging::{Arrival, HostAction, arrival};
 pub(crate) use visit::{Step, Visit};
@@ -54,6 +58,7 @@ pub(crate) struct Scenario {
     /// The customer entries, in file order.
     pub visits: Vec<Visit>,
     pub faults: Vec<Fault>,
+    pub settings: FileSettings,
     /// The result format that the file's style calls for.
     pub format: Format,
 }

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
 use super::{End, Fault, Format, LinkFault, Scenario, Step, Visit};
-use crate::bank::{Done, Operation, SHARED, Target, show_duration};
+use crate::bank::{Done, Operation, SHARED, Target, exact_duration};
 
 impl Format {
     /// The result of a run. `done[i]` holds the finished steps of `visits[i]`, perhaps not all.
@@ -98,8 +98,14 @@ struct InputFile<'a>(&'a Scenario);
 
 impl Display for InputFile<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Scenario { branches, opening, visits, faults, format } = self.0;
+        let Scenario { branches, opening, visits, faults, settings, format } = self.0;
         f.write_str("[\n  ")?;
+        let settings = settings.members();
+        if !settings.is_empty() {
+            f.write_str(r#"{"type": "settings""#)?;
+            settings.iter().try_for_each(|(key, value)| member(f, key, Some(value)))?;
+            f.write_str("},\n  ")?;
+        }
         for visit in visits {
             write!(f, r#"{{"id": {}, "type": "customer""#, visit.customer)?;
             member(f, "guarantees", visit.guarantees.map(|chosen| format!("\"{chosen}\"")))?;
@@ -202,10 +208,7 @@ fn join<T>(
 
 /// A duration as a JSON string, to the nanosecond.
 fn time(span: Duration) -> String {
-    match span.subsec_nanos() % 1_000 {
-        0 => format!("\"{}\"", show_duration(span)),
-        _ => format!("\"{}ns\"", span.as_nanos()),
-    }
+    format!("\"{}\"", exact_duration(span))
 }
 
 fn unless_zero(span: Duration) -> Option<String> {

@@ -1,4 +1,4 @@
-//! The choices that a file leaves to the command line, and what they make of it.
+//! The choices that flags and a file's settings make, and what they mean for a run.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -36,6 +36,14 @@ impl Default for Rules {
         }
     }
 }
+
+/// Each action with its name and its help. Deriving this from the enum would make
+/// clap a part of the library's API.
+pub(crate) const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
+    (OnBehind::Fail, "fail", "Answer `failed`, so that the customer tries again"),
+    (OnBehind::Wait, "wait", "Hold the request until the missing writes arrive"),
+    (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
+];
 
 /// Where a branch listens if its entry has no address: on this machine, at `base_port` plus its id.
 pub(crate) const BASE_PORT: u16 = 50_000;

@@ -94,6 +94,10 @@ impl<'a> Node<'a> {
         }
     }
 
+    pub fn boolean(self) -> Result<bool, InputError> {
+        self.text().trim().to_lowercase().parse().map_err(|_| self.is_not("true or false"))
+    }
+
     pub fn chance(self) -> Result<f64, InputError> {
         self.scalar()
             .and_then(|text| text.trim().parse().ok())

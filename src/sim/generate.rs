@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::bank::{BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Target, Text};
-use crate::scenario::{End, Fault, Format, LinkFault, Rules, Scenario};
+use crate::scenario::{End, Fault, FileSettings, Format, LinkFault, Rules, Scenario};
 use crate::scenario::{Step, Visit};
 
 fn pick<T: Clone>(random: &mut Rng, choices: &[T]) -> T {
@@ -74,6 +74,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
         opening: pick(random, &[0, 100, 100, 250]).into(),
         visits,
         faults: Vec::new(),
+        settings: FileSettings::default(),
         format: Format::Events,
     }
 }

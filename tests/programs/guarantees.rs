@@ -17,7 +17,7 @@ fn switching_off_one_guarantee_shows_its_anomaly_and_no_other() {
     let scratch = Scratch::new();
     for (name, others, with, without) in ANOMALIES {
         let run = format!(
-            "launcher input/anomalies/{}.json --simulate --concurrent --history h",
+            "launcher input/anomalies/{}.json --simulate --history h",
             name.replace('-', "_")
         );
         assert_eq!(scratch.run(&run).balances(), with);

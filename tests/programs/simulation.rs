@@ -44,17 +44,16 @@ fn the_fault_examples_show_what_they_say() {
         scratch.run(&format!("launcher input/faults/{name}.json --simulate {flags}"))
     };
 
-    let held = run("held_back", "--concurrent --delay 0 -v --check")
-        .says(0, "Branch(3): Hold back write 2");
+    let held = run("held_back", "-v --check").says(0, "Branch(3): Hold back write 2");
     let question = Some("Is the rent paid?");
     assert_eq!(values(&held.json()), [question, None, None, Some("Yes."), question]);
-    assert_eq!(run("partition", "--concurrent").balances(), [0, 150]);
-    assert_eq!(run("double_spend", "--concurrent --check").balances(), [20, 20]);
-    assert_eq!(run("double_spend", "--concurrent --withdrawals local").balances(), [-60, -60]);
-    run("double_spend", "--concurrent --withdrawals local --check").says(1, "overdraft");
+    assert_eq!(run("partition", "").balances(), [0, 150]);
+    assert_eq!(run("double_spend", "--check").balances(), [20, 20]);
+    assert_eq!(run("double_spend", "--withdrawals local").balances(), [-60, -60]);
+    run("double_spend", "--withdrawals local --check").says(1, "overdraft");
     let (first, second) = (Some("12 Harbour Road"), Some("7 Mill Lane"));
     assert_eq!(
-        values(&run("conflicting_details", "--concurrent --check").json()),
+        values(&run("conflicting_details", "--check").json()),
         [first, second, second, second]
     );
     assert_eq!(run("crash_and_wipe", "--check").balances(), [150, 0]);
@@ -104,7 +103,9 @@ fn a_find_is_written_with_a_command_that_replays_it() {
     let scratch = Scratch::new();
     let found = scratch.run("launcher explore --withdrawals local").says(1, "overdraft");
     let story = found.out.lines().nth(1).unwrap();
-    scratch.run(found.out.lines().last().unwrap()).says(1, story);
+    let replay = found.out.lines().last().unwrap();
+    assert!(replay.ends_with("--check"), "the rules belong in the file: {replay}");
+    scratch.run(replay).says(1, story);
     scratch
         .run("launcher explore input/three_customers.json --runs 50")
         .says(0, "ok: no violation in 50 runs");
@@ -150,4 +151,18 @@ fn virtual_and_real_runs_go_on_from_each_others_data() {
 fn a_delay_of_many_hours_is_waited_out() {
     let run = "launcher input/read_your_writes.json --simulate --quiet --delay 12h --retry 10s";
     Scratch::new().run(run).says(0, "400");
+}
+
+#[test]
+fn a_flag_or_its_variable_wins_over_the_files_settings() {
+    let scratch = Scratch::new();
+    let lesson = scratch.read("input/faults/double_spend.json");
+    scratch.write("in.json", &lesson.replace("true}", r#"true, "withdrawals": "local"}"#));
+    let balances = |line: &str| scratch.run(&format!("{line} in.json --simulate")).balances();
+    assert_eq!(balances("launcher"), [-60, -60]);
+    assert_eq!(balances("launcher --concurrent"), [-60, -60]);
+    assert_eq!(balances("launcher --concurrent=false"), [20, 20]);
+    assert_eq!(balances("launcher --withdrawals escrow"), [20, 20]);
+    assert_eq!(balances("env SESSION_BANK_WITHDRAWALS=escrow launcher"), [20, 20]);
+    scratch.run("launcher explore in.json").says(1, "overdraft");
 }

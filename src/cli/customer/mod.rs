@@ -22,7 +22,7 @@ use crate::bank::{
 };
 use crate::grpc::{Client, Holder, entropy, now};
 use crate::history::Recorder;
-use crate::scenario::{Format, Plan, Rules, Scenario, Script, Step, Visit};
+use crate::scenario::{Format, Plan, Scenario, Script, Step, Visit};
 use command::{Command, parse_target};
 use session_file::SessionFile;
 
@@ -90,7 +90,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let resumed = session.as_ref().and_then(|file| file.token.clone());
     choose_visits(arguments, &mut scenario, resumed.as_ref())?;
 
-    let mut rules = Rules::default();
+    let mut rules = scenario.settings.rules();
     resumed.iter().for_each(|token| rules.guarantees = token.saved.token.session.guarantees());
     arguments.rules.apply(&mut rules);
     let plan = rules.customers(&scenario);

@@ -7,16 +7,16 @@ use std::time::Instant;
 use clap::{Args, value_parser};
 
 use crate::bank::{count, limits};
-use crate::cli::options::{BranchRules, CustomerRules, flags};
+use crate::cli::options::{BranchRules, CustomerRules};
 use crate::cli::progress::Progress;
 use crate::cli::{Exit, check_outputs, print, quote, read_scenario, write_file};
-use crate::scenario::Rules;
+use crate::scenario::{FileSettings, Rules};
 use crate::sim::{Exploration, explore};
 
 #[derive(Args)]
 #[command(
-    after_help = "Rules that no flag sets are drawn at random for each run, but for the guarantees and the \
-                        withdrawal mode."
+    after_help = "Rules that neither a flag nor the file sets are drawn at random for each run, but \
+                  for the guarantees and the withdrawal mode."
 )]
 pub(super) struct Arguments {
     /// Run this file's customers under random faults, and not random customers
@@ -64,6 +64,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             usize::from,
         ),
         insist: &|rules: &mut Rules| {
+            workload.iter().for_each(|file| file.settings.apply(rules));
             arguments.branch_rules.apply(rules);
             arguments.customer_rules.apply(rules);
         },
@@ -78,7 +79,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     });
     drop(progress);
 
-    let Some((case, flaw, steps_before)) = findings.found else {
+    let Some((mut case, flaw, steps_before)) = findings.found else {
         let rate = findings.runs as f64 / began.elapsed().as_secs_f64();
         print(format_args!(
             "ok: no violation in {} and {} ({rate:.0} runs a second)",
@@ -99,12 +100,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         .map(|copy| PathBuf::from(format!("found-{}{copy}.json", case.seed)))
         .filter(|path| !path.exists());
     let path = arguments.output.clone().or_else(|| unused.next()).unwrap_or_default();
-    let command = format!(
-        "launcher {} --simulate --seed {} --check{}",
-        quote(&path),
-        case.seed,
-        flags(&case.rules)
-    );
+    case.scenario.settings = FileSettings::of(&case.rules);
+    let command = format!("launcher {} --simulate --seed {} --check", quote(&path), case.seed);
     let comment = format!("{flaw}\nReplay: {command}")
         .lines()
         .map(|line| format!("// {line}\n"))

@@ -10,7 +10,7 @@ use clap::{Args, value_parser};
 use crate::bank::{BranchId, Money, limits, parse_amount};
 use crate::cli::{Exit, print, quote};
 use crate::grpc::issue_certificates;
-use crate::scenario::{BASE_PORT, Format, Scenario};
+use crate::scenario::{BASE_PORT, FileSettings, Format, Scenario};
 
 const FILE: &str = "bank.json";
 
@@ -41,6 +41,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         opening: arguments.balance,
         visits: Vec::new(),
         faults: Vec::new(),
+        settings: FileSettings::default(),
         format: Format::Recv,
     };
     // Reading the file back applies the one set of rules for addresses.

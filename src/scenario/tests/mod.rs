@@ -3,6 +3,7 @@
 mod entries;
 mod faults;
 mod results;
+mod settings;
 mod text;
 
 use super::Scenario;

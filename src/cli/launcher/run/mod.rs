@@ -73,7 +73,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let scenario = read_scenario(file)?;
     let expected = output.expectation.read()?;
     prepare_outputs(arguments, file)?;
-    let mut rules = Rules::default();
+    let mut rules = scenario.settings.rules();
     arguments.branches.apply(&mut rules);
     arguments.customers.apply(&mut rules);
 

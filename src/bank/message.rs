@@ -22,7 +22,7 @@ impl Envelope {
     /// Whether this is a short answer, which loses nothing by overtaking other messages.
     pub fn is_answer(&self) -> bool {
         use Message::{Counted, Grant, NoRights, Tell};
-        matches!(self.message, Tell { .. } | Grant { .. } | NoRights | Counted { .. })
+        matches!(self.message, Tell { .. } | Grant(_) | NoRights | Counted { .. })
     }
 }
 
@@ -38,35 +38,24 @@ pub(super) enum Message {
     Retired {
         life: u64,
     },
-    /// Asks for the writes that `status` lacks, and for a [`Message::Tell`]. A pull also gets those
+    /// Asks for the writes that `summary` lacks, and for a [`Message::Tell`]. A pull also gets those
     /// whose delay has not passed.
     Ask {
-        status: Status,
+        summary: Summary,
         round: u64,
         pull: bool,
     },
     /// Acknowledges writes, or ends the answer to the [`Message::Ask`] of this round.
     Tell {
-        status: Status,
+        summary: Summary,
         round: Option<u64>,
     },
     Writes {
         writes: Vec<Write<Change>>,
-        errand: Errand,
+        reason: Reason,
     },
-    /// Asks for rights. `received` is the running total that has counted from the receiver.
-    Want {
-        account: Text,
-        money: Money,
-        priority: u64,
-        received: Money,
-    },
-    /// The running total of rights given. It counts once the receiver covers `after`.
-    Grant {
-        account: Text,
-        total: Money,
-        after: VersionVector,
-    },
+    Want(Want),
+    Grant(Grant),
     /// Answers a [`Message::Want`] with nothing.
     NoRights,
     /// Acknowledges a [`Message::Grant`].
@@ -76,23 +65,50 @@ pub(super) enum Message {
     },
     /// Asks for a [`Report`].
     AskReport,
-    Page {
-        cargo: Cargo,
-        parcel: u64,
-        index: usize,
-        last: bool,
-        bytes: Vec<u8>,
-    },
-    NextPage {
-        cargo: Cargo,
-        parcel: u64,
-        index: usize,
-    },
+    Page(Page),
+    NextPage(NextPage),
+}
+
+/// Asks for rights.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Want {
+    pub account: Text,
+    pub money: Money,
+    /// The lower goes first, at every branch.
+    pub priority: u64,
+    /// The running total that has counted from the receiver.
+    pub received: Money,
+}
+
+/// The running total of rights given. It counts once the receiver covers `after`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Grant {
+    pub account: Text,
+    pub total: Money,
+    pub after: VersionVector,
+}
+
+/// One piece of a transfer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Page {
+    pub kind: TransferKind,
+    pub transfer: u64,
+    pub index: usize,
+    pub last: bool,
+    pub bytes: Vec<u8>,
+}
+
+/// Acknowledges the pages before `index`, and asks for that one.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct NextPage {
+    pub kind: TransferKind,
+    pub transfer: u64,
+    pub index: usize,
 }
 
 /// Why writes are sent.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Errand {
+pub(super) enum Reason {
     /// Their origin propagates them.
     Push,
     /// They answer a [`Message::Ask`], and there may be `more`.
@@ -101,7 +117,7 @@ pub(super) enum Errand {
 
 /// How far a branch has got.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Status {
+pub(super) struct Summary {
     pub applied: VersionVector,
     /// The mark of each last write in `applied`, in the same order.
     pub marks: Vec<Mark>,
@@ -109,9 +125,9 @@ pub(super) struct Status {
     pub received: Money,
 }
 
-/// What a parcel holds.
+/// What a transfer holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) enum Cargo {
+pub(super) enum TransferKind {
     /// A [`super::state::Snapshot`].
     State,
     /// A [`Report`].

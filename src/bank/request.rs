@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, Attempt, Operation, Outcome, SetView};
+use super::{Answer, Attempt, Operation, Outcome, SetView, limits};
 use crate::causal::{Access, Guarantees, Origin, Session, VersionVector};
 
 /// A driver's handle for one call, which pairs it with its response.
@@ -36,6 +36,28 @@ impl Request {
             attempt: None,
             patience,
         }
+    }
+
+    pub fn is_probe(&self) -> bool {
+        self.operations.is_empty()
+    }
+
+    /// The writes that the first operation is owed. A plain request names none.
+    pub fn required(&self) -> Option<VersionVector> {
+        let access = self.operations.first().map_or(Access::Read, Operation::access);
+        match &self.claim {
+            Claim::Token { token, .. } => Some(token.session.required(access)),
+            Claim::Plain { .. } => None,
+        }
+    }
+
+    /// Says what is wrong with a request that no branch would take.
+    pub fn validate(&self) -> Result<(), String> {
+        let (size, most) = (self.operations.len(), limits::BATCH);
+        if size > most {
+            return Err(format!("the batch has {size} operations, and the most is {most}"));
+        }
+        self.operations.iter().try_for_each(Operation::validate)
     }
 }
 

@@ -94,7 +94,7 @@ pub(crate) struct Sizes {
     pub outcomes: usize,
     /// Writes in one message.
     pub batch: usize,
-    /// Bytes in one page of a parcel.
+    /// Bytes in one page of a transfer.
     pub page: usize,
 }
 

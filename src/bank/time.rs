@@ -11,6 +11,11 @@ use super::limits;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Time(pub u64);
 
+impl Time {
+    /// Later than anything that happens.
+    pub const NEVER: Self = Self(u64::MAX);
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
 

@@ -253,7 +253,7 @@ impl<'a> World<'a> {
         };
         action(branch, self.now);
         let wake = branch.wake().max(self.now);
-        if wake != Time(u64::MAX) && timer.is_none_or(|at| wake < at) {
+        if wake != Time::NEVER && timer.is_none_or(|at| wake < at) {
             *timer = Some(wake);
             self.agenda.add(wake, Scheduled::Timer(id));
         }

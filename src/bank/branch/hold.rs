@@ -10,13 +10,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::Branch;
-use super::serve::Obstacle;
+use super::escrow::{Escrow, Place};
+use super::propagate::ask;
+use super::replica::Replica;
+use super::serve::{Obstacle, reject, serve};
 use crate::bank::{
-    BranchId, CallId, Money, OnBehind, Problem, ProblemKind, Request, Time, count, limits,
-    name_branches,
+    BranchId, CallId, OnBehind, Problem, ProblemKind, Request, Time, count, limits, name_branches,
 };
-use crate::causal::{Origin, VersionVector, WriteId};
+use crate::causal::{VersionVector, WriteId};
 
 /// Beyond the delay, the longest that any request is held.
 const LONGEST_HOLD: Duration = Duration::from_secs(30);
@@ -49,11 +50,7 @@ struct Held {
 
 enum Wait {
     Writes(Search),
-    /// The lower `priority` is served first, at every branch.
-    Rights {
-        since: Time,
-        priority: u64,
-    },
+    Rights { since: Time, place: Place },
 }
 
 struct Search {
@@ -72,12 +69,205 @@ impl Holding {
         self.operations
     }
 
-    /// The priority and amount of each request that waits for rights to this account.
-    pub fn wanting<'a>(&'a self, account: &'a str) -> impl Iterator<Item = (u64, Money)> + 'a {
-        self.requests.iter().filter_map(move |held| match held.wait {
-            Wait::Rights { priority, .. } => Some((priority, held.request.takes_from(account)?)),
-            Wait::Writes(_) => None,
-        })
+    /// Decides whether a request that met an obstacle waits, and for how long.
+    pub fn hold(
+        &mut self,
+        call: CallId,
+        request: Request,
+        obstacle: Obstacle,
+        escrow: &mut Escrow,
+        replica: &mut Replica,
+    ) {
+        let deadline =
+            replica.now() + request.patience.min(replica.settings().delay + LONGEST_HOLD);
+        self.hold_until(deadline, call, request, obstacle, escrow, replica);
+    }
+
+    fn hold_until(
+        &mut self,
+        deadline: Time,
+        call: CallId,
+        request: Request,
+        obstacle: Obstacle,
+        escrow: &mut Escrow,
+        replica: &mut Replica,
+    ) {
+        let now = replica.now();
+        let (wait, longest) = match obstacle {
+            Obstacle::Final(problem) => return reject(call, &request, problem, replica),
+            Obstacle::Rights => {
+                let place = escrow.next_place(replica);
+                (Wait::Rights { since: now, place }, replica.settings().delay + GRACE)
+            }
+            Obstacle::Behind => match self.search(&request, replica) {
+                Ok((search, longest)) => (Wait::Writes(search), longest),
+                Err(problem) => return reject(call, &request, problem, replica),
+            },
+        };
+        let held = Held { call, request, deadline: deadline.min(now + longest), wait };
+        if held.deadline <= now {
+            return held.expire(escrow, replica);
+        }
+        if self.operations + held.size() > limits::HELD {
+            let problem =
+                ProblemKind::Overloaded.because("the branch holds too many waiting requests");
+            return reject(call, &held.request, problem, replica);
+        }
+        replica.wake_at(held.deadline);
+        match &held.wait {
+            Wait::Writes(search) => replica.wake_at(search.ask_at),
+            Wait::Rights { place, .. } => escrow.want(*place, &held.request.operations[0], replica),
+        }
+        self.keep(held);
+    }
+
+    /// Begins to look for what a request lacks. Also says how long it may be held for that.
+    fn search(
+        &mut self,
+        request: &Request,
+        replica: &mut Replica,
+    ) -> Result<(Search, Duration), Problem> {
+        let now = replica.now();
+        let missing: Vec<_> =
+            request.required().unwrap_or_default().beyond(replica.applied()).collect();
+        if let Some(write) = missing.iter().find(|write| !could_exist(**write, replica)) {
+            return Err(lost(*write));
+        }
+        let on_behind =
+            if request.is_probe() { OnBehind::Wait } else { replica.settings().on_behind };
+        let write = missing.first().copied();
+        let mut search = Search {
+            write,
+            serial: replica.serial(),
+            lacking: BTreeSet::new(),
+            ask_at: write.map_or(Time::NEVER, |write| self.overdue_at(write, replica)),
+            pull: on_behind == OnBehind::Pull,
+        };
+        let longest = match on_behind {
+            OnBehind::Wait => Duration::MAX,
+            OnBehind::Fail if search.ask_at <= now => INQUIRY,
+            OnBehind::Fail => Duration::ZERO,
+            OnBehind::Pull => {
+                let origins = missing.iter().map(|write| write.origin.into());
+                let origins: BTreeSet<_> = origins.filter(|id| replica.is_peer(*id)).collect();
+                search.ask_at = if origins.is_empty() { now } else { now + PULL_PAUSE };
+                origins.into_iter().for_each(|peer| ask(peer, true, replica));
+                Duration::MAX
+            }
+        };
+        Ok((search, longest))
+    }
+
+    fn overdue_at(&mut self, write: WriteId, replica: &Replica) -> Time {
+        let now = replica.now();
+        // The origin of a write from another life will not send it.
+        let expected = if replica.state().is_live(write.origin) {
+            replica.settings().delay + GRACE
+        } else {
+            Duration::ZERO
+        };
+        if self.overdue.len() >= TIMED_WRITES {
+            let applied = replica.applied();
+            self.overdue.retain(|write, at| !applied.contains(*write) && *at + LONGEST_HOLD > now);
+            while self.overdue.len() >= TIMED_WRITES / 2 {
+                self.overdue.pop_last();
+            }
+        }
+        *self.overdue.entry(write).or_insert(now + expected)
+    }
+
+    /// Serves the held requests that can be served now that writes or rights have come.
+    pub fn retry(&mut self, escrow: &mut Escrow, replica: &mut Replica) {
+        while !self.requests.is_empty() {
+            let before = replica.applied().count();
+            let mut changed = Vec::new();
+            for mut held in self.take_all() {
+                match serve(held.call, &mut held.request, replica) {
+                    Err(obstacle) if held.still_waits_at(&obstacle, replica) => self.keep(held),
+                    served => {
+                        held.leave_queue(escrow);
+                        changed.extend(served.err().map(|obstacle| (held, obstacle)));
+                    }
+                }
+            }
+            for (Held { call, request, deadline, .. }, obstacle) in changed {
+                self.hold_until(deadline, call, request, obstacle, escrow, replica);
+            }
+            // A held write that was just served may be what an earlier one waits for.
+            if replica.applied().count() == before {
+                break;
+            }
+        }
+    }
+
+    /// Fails the requests whose time is up, and asks the peers about writes that are late.
+    pub fn on_timeout(&mut self, escrow: &mut Escrow, replica: &mut Replica) {
+        let now = replica.now();
+        let (mut inquire, mut pull) = (false, false);
+        for mut held in self.take_all() {
+            if replica.is_due(held.deadline) {
+                held.expire(escrow, replica);
+                continue;
+            }
+            if let Wait::Writes(search) = &mut held.wait
+                && replica.is_due(search.ask_at.max(self.quiet_until))
+            {
+                (inquire, pull) = (true, pull || search.pull);
+                search.ask_at = now + if search.pull { INQUIRY } else { GRACE };
+                replica.wake_at(search.ask_at);
+                if let Some(at) = search.write.and_then(|write| self.overdue.get_mut(&write)) {
+                    *at = now + GRACE;
+                }
+            }
+            self.keep(held);
+        }
+        if inquire {
+            self.quiet_until = now + PULL_PAUSE;
+            replica.peers().iter().for_each(|peer| ask(*peer, pull, replica));
+        }
+    }
+
+    /// A peer has answered question `round` with the writes that it has.
+    pub fn on_tell(
+        &mut self,
+        peer: BranchId,
+        round: u64,
+        theirs: &VersionVector,
+        replica: &mut Replica,
+    ) {
+        for mut held in self.take_all() {
+            if let Wait::Writes(search) = &mut held.wait
+                && let Some(write) = search.write
+                && search.serial < round
+                && round <= replica.serial()
+                && !theirs.contains(write)
+            {
+                search.lacking.insert(peer);
+                let state = replica.state();
+                let is_origin = BranchId::from(write.origin) == peer && state.is_live(write.origin);
+                let nobody =
+                    search.lacking.len() == replica.peers().len() && !state.log.is_waiting(write);
+                if is_origin || nobody {
+                    reject(held.call, &held.request, lost(write), replica);
+                    continue;
+                }
+            }
+            self.keep(held);
+        }
+    }
+
+    /// A peer has begun a new life. It may have passed writes on before, so everyone is asked anew.
+    pub fn restart_searches(&mut self, replica: &Replica) {
+        for held in &mut self.requests {
+            if let Wait::Writes(search) = &mut held.wait {
+                search.serial = replica.serial();
+                search.lacking.clear();
+            }
+        }
+    }
+
+    pub fn fail_all(&mut self, escrow: &mut Escrow, replica: &mut Replica) {
+        self.take_all().iter().for_each(|held| held.expire(escrow, replica));
     }
 
     fn take_all(&mut self) -> Vec<Held> {
@@ -86,231 +276,70 @@ impl Holding {
     }
 
     fn keep(&mut self, held: Held) {
-        self.operations += held.request.operations.len().max(1);
+        self.operations += held.size();
         self.requests.push(held);
     }
 }
 
-impl Branch {
-    /// Decides whether a request that met an obstacle waits, and for how long.
-    pub(super) fn hold(&mut self, call: CallId, request: Request, obstacle: Obstacle) {
-        let deadline = self.now + request.patience.min(self.settings.delay + LONGEST_HOLD);
-        self.hold_until(call, request, obstacle, deadline);
+impl Held {
+    fn size(&self) -> usize {
+        self.request.operations.len().max(1)
     }
 
-    fn hold_until(&mut self, call: CallId, request: Request, obstacle: Obstacle, deadline: Time) {
-        let (wait, longest) = match obstacle {
-            Obstacle::Final(problem) => return self.reject(call, &request, problem),
-            Obstacle::Rights => {
-                let wait = Wait::Rights { since: self.now, priority: self.applied().count() };
-                (wait, self.settings.delay + GRACE)
+    /// Whether the obstacle is the one that the request was already waiting at.
+    fn still_waits_at(&self, obstacle: &Obstacle, replica: &Replica) -> bool {
+        match (obstacle, &self.wait) {
+            (Obstacle::Rights, Wait::Rights { .. }) => true,
+            (Obstacle::Behind, Wait::Writes(search)) => {
+                search.write.is_none_or(|write| !replica.applied().contains(write))
             }
-            Obstacle::Behind => match self.search(&request) {
-                Ok((search, longest)) => (Wait::Writes(search), longest),
-                Err(problem) => return self.reject(call, &request, problem),
-            },
+            _ => false,
+        }
+    }
+
+    fn leave_queue(&self, escrow: &mut Escrow) {
+        if let Wait::Rights { place, .. } = self.wait {
+            escrow.leave(place);
+        }
+    }
+
+    fn expire(&self, escrow: &mut Escrow, replica: &mut Replica) {
+        self.leave_queue(escrow);
+        let problem = match &self.wait {
+            Wait::Writes(_) => ProblemKind::Behind.because(describe_lack(&self.request, replica)),
+            Wait::Rights { since, .. } => out_of_reach(*since, replica),
         };
-        let held = Held { call, request, deadline: deadline.min(self.now + longest), wait };
-        if held.deadline <= self.now {
-            return self.expire(&held);
-        }
-        if self.holding.operations + held.request.operations.len().max(1) > limits::HELD {
-            let problem =
-                ProblemKind::Overloaded.because("the branch holds too many waiting requests");
-            return self.reject(call, &held.request, problem);
-        }
-        self.wake_at(held.deadline);
-        let mut short_of = None;
-        match &held.wait {
-            Wait::Rights { .. } => {
-                short_of = held.request.operations.first().map(|first| first.account().clone())
-            }
-            Wait::Writes(search) => self.wake_at(search.ask_at),
-        }
-        self.holding.keep(held);
-        if let Some(account) = short_of {
-            self.want(account);
-        }
+        reject(self.call, &self.request, problem, replica);
     }
+}
 
-    /// Begins to look for what a request lacks. Also says how long it may be held for that.
-    fn search(&mut self, request: &Request) -> Result<(Search, Duration), Problem> {
-        let missing: Vec<_> =
-            request.required().unwrap_or_default().beyond(self.applied()).collect();
-        let impossible = |write: &&WriteId| {
-            write.origin == self.origin()
-                || self.peers.is_empty()
-                || !self.config.branches.contains(&write.origin.into())
-        };
-        if let Some(write) = missing.iter().find(impossible) {
-            return Err(lost(*write));
-        }
-        let is_probe = request.operations.is_empty();
-        let on_behind = if is_probe { OnBehind::Wait } else { self.settings.on_behind };
-        let write = missing.first().copied();
-        let mut search = Search {
-            write,
-            serial: self.serial,
-            lacking: BTreeSet::new(),
-            ask_at: write.map_or(Time(u64::MAX), |write| self.overdue_at(write)),
-            pull: on_behind == OnBehind::Pull,
-        };
-        let mut longest = Duration::MAX;
-        match on_behind {
-            OnBehind::Wait => {}
-            OnBehind::Fail if search.ask_at <= self.now => longest = INQUIRY,
-            OnBehind::Fail => longest = Duration::ZERO,
-            OnBehind::Pull => {
-                let origins: BTreeSet<BranchId> =
-                    missing.iter().map(|write| write.origin.into()).collect();
-                let origins: Vec<_> =
-                    origins.into_iter().filter(|peer| self.peers.contains_key(peer)).collect();
-                search.ask_at = if origins.is_empty() { self.now } else { self.now + PULL_PAUSE };
-                origins.into_iter().for_each(|peer| self.ask(peer, true));
-            }
-        }
-        Ok((search, longest))
-    }
+/// Whether some peer might have a write that this branch lacks.
+fn could_exist(write: WriteId, replica: &Replica) -> bool {
+    write.origin != replica.origin()
+        && !replica.peers().is_empty()
+        && replica.config().branches.contains(&write.origin.into())
+}
 
-    fn overdue_at(&mut self, write: WriteId) -> Time {
-        // The origin of a write from another life will not send it.
-        let expected = if self.state.is_live(write.origin) {
-            self.settings.delay + GRACE
-        } else {
-            Duration::ZERO
-        };
-        let (overdue, applied) = (&mut self.holding.overdue, self.state.log.applied());
-        if overdue.len() >= TIMED_WRITES {
-            overdue.retain(|write, at| !applied.contains(*write) && *at + LONGEST_HOLD > self.now);
-            while overdue.len() >= TIMED_WRITES / 2 {
-                overdue.pop_last();
-            }
-        }
-        *overdue.entry(write).or_insert(self.now + expected)
-    }
+fn describe_lack(request: &Request, replica: &Replica) -> String {
+    let applied = replica.applied();
+    let Some(required) = request.required() else {
+        return format!("it has applied only {}", count(applied.count(), "write"));
+    };
+    let missing = || required.beyond(applied);
+    let gaps = missing().map(|last| last.sequence - applied.get(last.origin));
+    let lacking = gaps.fold(0, u64::saturating_add);
+    let origins: BTreeSet<BranchId> = missing().map(|last| last.origin.into()).collect();
+    format!("it still lacks {} made at {}", count(lacking, "write"), name_branches(origins))
+}
 
-    /// Serves the held requests that can be served now that writes or rights have come.
-    pub(super) fn retry_held(&mut self) {
-        while !self.holding.requests.is_empty() {
-            let before = self.applied().count();
-            let mut changed = Vec::new();
-            for mut held in self.holding.take_all() {
-                match (self.serve(held.call, &mut held.request), &held.wait) {
-                    (Ok(()), _) => {}
-                    (Err(Obstacle::Rights), Wait::Rights { .. }) => self.holding.keep(held),
-                    (Err(Obstacle::Behind), Wait::Writes(search))
-                        if search.write.is_none_or(|write| !self.applied().contains(write)) =>
-                    {
-                        self.holding.keep(held);
-                    }
-                    (Err(obstacle), _) => changed.push((held, obstacle)),
-                }
-            }
-            for (held, obstacle) in changed {
-                self.hold_until(held.call, held.request, obstacle, held.deadline);
-            }
-            // A held write that was just served may be what an earlier one waits for.
-            if self.applied().count() == before {
-                break;
-            }
-        }
-    }
-
-    /// Fails the requests whose time is up, and asks the peers about writes that are late.
-    pub(super) fn tend_held(&mut self) {
-        let mut inquiry = None;
-        for mut held in self.holding.take_all() {
-            if self.is_due(held.deadline) {
-                self.expire(&held);
-                continue;
-            }
-            if let Wait::Writes(search) = &mut held.wait
-                && self.is_due(search.ask_at.max(self.holding.quiet_until))
-            {
-                inquiry = inquiry.max(Some(search.pull));
-                search.ask_at = self.now + if search.pull { INQUIRY } else { GRACE };
-                self.wake_at(search.ask_at);
-                if let Some(at) =
-                    search.write.and_then(|write| self.holding.overdue.get_mut(&write))
-                {
-                    *at = self.now + GRACE;
-                }
-            }
-            self.holding.keep(held);
-        }
-        if let Some(pull) = inquiry {
-            self.holding.quiet_until = self.now + PULL_PAUSE;
-            self.each_peer(|branch, peer| branch.ask(peer, pull));
-        }
-    }
-
-    /// A peer has answered question `round` with the writes that it has.
-    pub(super) fn hear_of_writes(&mut self, peer: BranchId, round: u64, theirs: &VersionVector) {
-        let speaker = self.state.lives.get(&peer).map(|life| Origin::new(peer.0, *life));
-        for mut held in self.holding.take_all() {
-            if let Wait::Writes(search) = &mut held.wait
-                && let Some(write) = search.write
-                && search.serial < round
-                && round <= self.serial
-                && !theirs.contains(write)
-            {
-                search.lacking.insert(peer);
-                let nobody =
-                    search.lacking.len() == self.peers.len() && !self.state.log.is_waiting(write);
-                if nobody || speaker == Some(write.origin) {
-                    self.reject(held.call, &held.request, lost(write));
-                    continue;
-                }
-            }
-            self.holding.keep(held);
-        }
-    }
-
-    /// A peer has begun a new life. It may have passed writes on before, so everyone is asked anew.
-    pub(super) fn restart_searches(&mut self) {
-        for held in &mut self.holding.requests {
-            if let Wait::Writes(search) = &mut held.wait {
-                search.serial = self.serial;
-                search.lacking.clear();
-            }
-        }
-    }
-
-    pub(super) fn fail_held(&mut self) {
-        self.holding.take_all().iter().for_each(|held| self.expire(held));
-    }
-
-    fn expire(&mut self, held: &Held) {
-        let problem = match &held.wait {
-            Wait::Writes(_) => ProblemKind::Behind.because(self.describe_lack(&held.request)),
-            Wait::Rights { since, .. } => {
-                let silent: Vec<_> = self
-                    .peers
-                    .iter()
-                    .filter(|(_, peer)| peer.heard <= *since)
-                    .map(|(id, _)| *id)
-                    .collect();
-                let why = match silent.len() {
-                    0 => "the rights to spend it are on their way between branches".into(),
-                    _ => format!("no answer from {}", name_branches(silent)),
-                };
-                ProblemKind::OutOfReach.because(format!("the money cannot be reached now: {why}"))
-            }
-        };
-        self.reject(held.call, &held.request, problem);
-    }
-
-    fn describe_lack(&self, request: &Request) -> String {
-        let Some(required) = request.required() else {
-            return format!("it has applied only {}", count(self.applied().count(), "write"));
-        };
-        let lacking: u64 = required.beyond(self.applied()).fold(0, |sum, last| {
-            sum.saturating_add(last.sequence - self.applied().get(last.origin))
-        });
-        let origins: BTreeSet<BranchId> =
-            required.beyond(self.applied()).map(|last| last.origin.into()).collect();
-        format!("it still lacks {} made at {}", count(lacking, "write"), name_branches(origins))
-    }
+fn out_of_reach(since: Time, replica: &Replica) -> Problem {
+    let mut silent = replica.peers().to_vec();
+    silent.retain(|peer| replica.reminders.last_heard(*peer) <= since);
+    let why = match silent.len() {
+        0 => "the rights to spend it are on their way between branches".into(),
+        _ => format!("no answer from {}", name_branches(silent)),
+    };
+    ProblemKind::OutOfReach.because(format!("the money cannot be reached now: {why}"))
 }
 
 fn lost(write: WriteId) -> Problem {

@@ -1,76 +1,62 @@
 //! A branch: one replica of the bank.
 //!
-//! A driver calls the three `handle_*` methods, and after each takes the [`Output`]. The work is
-//! split by concern, each part with its own explanation:
+//! A driver calls the three `handle_*` methods, and after each takes the [`Output`]. [`Branch`] only
+//! routes each event to the parts below. Each part owns its state, and its signatures name the other
+//! parts that it uses.
 //!
-//! | module | what it does |
+//! | part | what it does |
 //! | --- | --- |
+//! | [`replica`] | holds the stored state, the time and the output, which all parts use |
 //! | [`serve`] | checks a session against the applied writes, and answers its operations |
 //! | [`hold`] | keeps requests that wait for writes or rights |
 //! | [`propagate`] | pushes writes to peers after the delay, and repairs gaps |
 //! | [`escrow`] | moves spending rights to where they are needed |
-//! | [`lives`] | learns which life each peer is in, and notices an old backup |
-//! | [`recover`] | finds the rights of a branch that came back empty |
-//! | [`parcel`] | sends what is too large for one message |
+//! | [`lives`] | learns which life each peer is in |
+//! | [`divergence`] | notices a branch that runs from an old backup |
+//! | [`recovery`] | finds the rights of a branch that came back empty |
+//! | [`transfer`] | sends in pages what is too large for one message |
+//!
+//! To follow a request, read [`Branch::handle_request`] and then [`serve`]. To watch the messages
+//! between branches, read the scripts in `tests/scripts`.
 
+mod divergence;
 mod escrow;
 mod hold;
 mod lives;
-mod parcel;
 mod propagate;
-mod recover;
+mod recovery;
+mod reminders;
+mod replica;
 mod serve;
+mod transfer;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
-
-use super::message::{Envelope, Message, Report};
-use super::state::Mark;
+use super::message::{Envelope, Message, Page, Summary, TransferKind};
+use super::state::{Mark, Snapshot};
 use super::{
-    BankConfig, BranchId, CallId, Event, Hop, Money, Record, Response, SHARED, SetView, Settings,
-    State, Text, Time, Timed,
+    BankConfig, BranchId, CallId, Event, Hop, Money, ProblemKind, Request, SHARED, Settings, State,
+    Time,
 };
-use crate::causal::{Origin, VersionVector};
+use crate::causal::VersionVector;
+use divergence::Divergence;
+use escrow::Escrow;
+use hold::Holding;
+use propagate::Propagation;
+use recovery::Recovery;
+pub(crate) use replica::Output;
+use replica::Replica;
+use transfer::Transfers;
 
-/// How long a peer has to answer before what it owes is asked for again.
-const FIRST_REMINDER: Duration = Duration::from_millis(400);
-/// The pause between reminders doubles up to this while a peer is silent.
-const LAST_REMINDER: Duration = Duration::from_secs(2);
-
-/// What a branch wants done. The order is the contract that keeps money safe:
-///
-/// 1. store `records`, atomically and durably;
-/// 2. then write `events`, so that a cause is logged before its effect;
-/// 3. then send `replies` and `messages`.
-///
-/// An output without records still waits for those of earlier outputs, since it may reveal them.
-#[derive(Debug, Default)]
-pub(crate) struct Output {
-    pub records: Vec<Record>,
-    pub events: Vec<Timed>,
-    pub replies: Vec<(CallId, Response)>,
-    pub messages: Vec<(BranchId, Envelope)>,
+pub(crate) struct Branch {
+    replica: Replica,
+    holding: Holding,
+    propagation: Propagation,
+    escrow: Escrow,
+    divergence: Divergence,
+    recovery: Recovery,
+    transfers: Transfers,
 }
 
-impl Output {
-    /// Moves everything from `later` to the end of this output.
-    pub fn append(&mut self, later: &mut Self) {
-        self.records.append(&mut later.records);
-        self.events.append(&mut later.events);
-        self.replies.append(&mut later.replies);
-        self.messages.append(&mut later.messages);
-    }
-
-    pub fn len(&self) -> usize {
-        self.records.len() + self.events.len() + self.replies.len() + self.messages.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-}
-
-/// How a branch stands, for an operator.
+/// What a branch tells an operator.
 #[derive(Clone, Debug)]
 pub(crate) struct BranchStatus {
     pub applied: VersionVector,
@@ -80,41 +66,6 @@ pub(crate) struct BranchStatus {
     pub held: usize,
     /// Per peer, how many of this branch's own writes it has not acknowledged.
     pub lag: Vec<(BranchId, u64)>,
-}
-
-pub(crate) struct Branch {
-    config: BankConfig,
-    settings: Settings,
-    state: State,
-    /// Drawn at this start. See `state::pasts`.
-    mark: Mark,
-    /// Numbers questions and parcels. It begins at the mark, so no two starts use the same numbers.
-    serial: u64,
-    peers: BTreeMap<BranchId, Peer>,
-    schedule: propagate::Schedule,
-    holding: hold::Holding,
-    escrow: escrow::Escrow,
-    /// Origins of which a peer knows another past. Each is warned about once.
-    diverged: BTreeSet<Origin>,
-    now: Time,
-    wake: Time,
-    output: Output,
-    halted: Option<String>,
-}
-
-/// What a branch knows of one life of a peer. None of it is stored: it can all be asked again.
-#[derive(Default)]
-struct Peer {
-    heard: Time,
-    remind_at: Option<Time>,
-    /// Reminders since the peer was last heard.
-    ignored: u32,
-    push: propagate::Push,
-    /// Accounts whose last grant the peer has not acknowledged.
-    uncounted: BTreeSet<Text>,
-    wants_report: bool,
-    report: Option<Report>,
-    parcels: parcel::Parcels,
 }
 
 impl Branch {
@@ -128,242 +79,256 @@ impl Branch {
         mark: Mark,
         now: Time,
     ) -> Self {
-        let id = BranchId::from(state.origin());
-        let peer = || Peer { push: propagate::Push::new(founding), ..Peer::default() };
-        let mut branch = Self {
-            peers: config
-                .branches
-                .iter()
-                .filter(|peer| **peer != id)
-                .map(|id| (*id, peer()))
-                .collect(),
-            schedule: propagate::Schedule::new(id, now),
-            holding: hold::Holding::default(),
-            escrow: escrow::Escrow::default(),
-            diverged: BTreeSet::new(),
-            serial: u64::from(mark) << 32,
-            output: Output::default(),
-            halted: None,
-            wake: now,
-            config,
-            settings,
-            state,
-            mark,
-            now,
-        };
-        branch.emit(|branch| Event::Started {
-            origin: branch.origin(),
-            applied: branch.applied().clone(),
-            set: branch.set(),
-            balance: branch.state.ledger.balance(&SHARED),
+        let mut replica = Replica::new(config, settings, state, mark, now);
+        replica.emit(|replica| Event::Started {
+            origin: replica.origin(),
+            applied: replica.applied().clone(),
+            set: replica.set(),
+            balance: replica.state().ledger.balance(&SHARED),
         });
-        branch.delay(&branch.applied().clone());
-        branch.resume_grants();
+        let mut branch = Self {
+            holding: Holding::default(),
+            propagation: Propagation::new(founding, &mut replica),
+            escrow: Escrow::new(&replica),
+            divergence: Divergence::default(),
+            recovery: Recovery::default(),
+            transfers: Transfers::default(),
+            replica,
+        };
         branch.recover();
-        branch.each_peer(Self::remind);
+        branch.replica.peers().iter().for_each(|peer| branch.remind(*peer));
         branch
+    }
+
+    /// Takes a customer's request. Its response comes out under `call`, now or later.
+    pub fn handle_request(&mut self, now: Time, call: CallId, mut request: Request) {
+        let replica = &mut self.replica;
+        replica.set_time(now);
+        if let Some(reason) = replica.halted() {
+            let why = format!("the branch has stopped: {reason}");
+            return serve::reject(call, &request, ProblemKind::Overloaded.because(why), replica);
+        }
+        if let Err(fault) = request.validate() {
+            // What is wrong may be its size, so it is not logged.
+            return replica.reply(call, Err(ProblemKind::Invalid.because(fault)));
+        }
+        let before = replica.own_writes();
+        match serve::serve(call, &mut request, replica) {
+            Err(obstacle) => self.holding.hold(call, request, obstacle, &mut self.escrow, replica),
+            Ok(()) if replica.own_writes() != before => self.retry_held(),
+            Ok(()) => {}
+        }
+        self.propagation.schedule_own_writes(&mut self.replica);
     }
 
     /// Takes a message from a peer.
     pub fn handle_message(&mut self, now: Time, envelope: Envelope) {
-        self.now = now;
-        if self.halted.is_some() || !self.recognise(&envelope) {
+        self.replica.set_time(now);
+        if self.replica.halted().is_some() {
             return;
         }
-        let from = BranchId::from(envelope.from);
-        let via = Hop { from, sent: envelope.sent };
-        let before = self.applied().count();
-        let peer = self.peer(from);
-        (peer.heard, peer.ignored) = (now, 0);
-        match envelope.message {
-            Message::Hello { .. } | Message::Retired { .. } | Message::NoRights => {}
-            Message::Ask { status, round, pull } => self.on_ask(from, &status, round, pull),
-            Message::Tell { status, round } => self.on_tell(from, &status, round),
-            Message::Writes { writes, errand } => self.on_writes(via, writes, errand),
-            Message::Want { account, money, priority, received } => {
-                self.on_want(from, account, money, priority, received);
-            }
-            Message::Grant { account, total, after } => self.on_grant(from, account, total, after),
-            Message::Counted { account, total } => self.on_counted(from, &account, total),
-            Message::AskReport => self.report_to(from),
-            Message::Page { cargo, parcel, index, last, bytes } => {
-                self.on_page(via, cargo, parcel, index, last, &bytes)
-            }
-            Message::NextPage { cargo, parcel, index } => {
-                self.on_next_page(from, cargo, parcel, index)
-            }
+        let via = Hop { from: envelope.from.into(), sent: envelope.sent };
+        let recognition = lives::recognise(&envelope, &mut self.replica);
+        if recognition.is_new_life {
+            self.on_new_life(via.from);
         }
-        if self.applied().count() != before && self.halted.is_none() {
+        let before = self.replica.applied().count();
+        if recognition.is_accepted {
+            self.replica.reminders.heard_from(via.from, now);
+            self.route(via, envelope.message);
+        }
+        if self.replica.halted().is_some() {
+            self.holding.fail_all(&mut self.escrow, &mut self.replica);
+        } else if self.replica.applied().count() != before {
             self.count_grants();
             self.recover();
             self.retry_held();
         }
+        self.propagation.schedule_own_writes(&mut self.replica);
     }
 
     /// Does what is due. Call it at [`Self::wake`]; calling it early does no harm.
     pub fn handle_timeout(&mut self, now: Time) {
-        self.now = now;
-        self.wake = Time(u64::MAX);
-        if self.halted.is_some() {
+        let replica = &mut self.replica;
+        replica.set_time(now);
+        replica.clear_wake();
+        if replica.halted().is_some() {
             return;
         }
-        self.propagate();
-        self.gossip();
-        self.tend_held();
-        self.repeat_wants();
-        let timers: Vec<_> =
-            self.peers.iter().filter_map(|(id, peer)| Some((*id, peer.remind_at?))).collect();
-        for (peer, at) in timers {
-            if self.is_due(at) {
+        self.propagation.on_timeout(replica);
+        self.holding.on_timeout(&mut self.escrow, replica);
+        self.escrow.on_timeout(replica);
+        for (peer, at) in replica.reminders.scheduled() {
+            if self.replica.is_due(at) {
                 self.remind(peer);
             }
         }
     }
 
+    fn route(&mut self, via: Hop, message: Message) {
+        let Self { replica, propagation, escrow, divergence, transfers, .. } = self;
+        let peer = via.from;
+        match message {
+            Message::Hello { .. } | Message::Retired { .. } | Message::NoRights => {}
+            Message::Ask { summary, round, pull } => {
+                if self.on_summary(peer, &summary, false) {
+                    let Self { replica, propagation, transfers, .. } = self;
+                    propagation.on_ask(peer, &summary.applied, round, pull, transfers, replica);
+                }
+            }
+            Message::Tell { summary, round } => {
+                if self.on_summary(peer, &summary, round.is_some())
+                    && let Some(round) = round
+                {
+                    self.holding.on_tell(peer, round, &summary.applied, &mut self.replica);
+                }
+            }
+            Message::Writes { writes, reason } => {
+                propagation.on_writes(via, writes, reason, divergence, replica);
+            }
+            Message::Want(want) => escrow.on_want(peer, want, replica),
+            Message::Grant(grant) => {
+                if escrow.on_grant(peer, grant, replica) {
+                    self.count_grants();
+                }
+            }
+            Message::Counted { account, total } => {
+                escrow.on_counted(peer, &account, total, replica);
+            }
+            Message::AskReport => self.recovery.report_to(peer, transfers, replica),
+            Message::Page(page) => self.on_page(via, &page),
+            Message::NextPage(next) => transfers.on_next_page(peer, next, replica),
+        }
+    }
+
+    /// A peer says how far it has got. Returns false if that shows this branch to be an old backup.
+    fn on_summary(&mut self, peer: BranchId, summary: &Summary, was_asked: bool) -> bool {
+        let Self { replica, propagation, divergence, transfers, .. } = self;
+        divergence.compare_writes(peer, &summary.applied, &summary.marks, replica);
+        divergence.compare_grants(peer, summary.received, replica);
+        if replica.halted().is_none() {
+            let acknowledged = summary.applied.get(replica.origin());
+            propagation.on_acknowledged(peer, acknowledged, was_asked, transfers, replica);
+        }
+        replica.halted().is_none()
+    }
+
+    fn on_page(&mut self, via: Hop, page: &Page) {
+        let Some(bytes) = self.transfers.on_page(via.from, page, &mut self.replica) else { return };
+        let read = match page.kind {
+            TransferKind::State => postcard::from_bytes(&bytes).map(|all| self.on_state(via, all)),
+            TransferKind::Report => postcard::from_bytes(&bytes).map(|report| {
+                self.recovery.on_report(via.from, report, &self.replica);
+                self.recover();
+            }),
+        };
+        if let Err(error) = read {
+            self.replica.warn(format!("Cannot read a transfer from Branch({}): {error}", via.from));
+        }
+    }
+
+    fn on_state(&mut self, via: Hop, theirs: Snapshot) {
+        let Self { replica, propagation, divergence, .. } = self;
+        divergence.compare_writes(via.from, &theirs.applied, &theirs.marks, replica);
+        if replica.halted().is_none() {
+            propagation.on_state(via, theirs, divergence, replica);
+        }
+    }
+
+    /// A peer has begun a new life. From here on, nothing that an earlier one sent can take effect.
+    fn on_new_life(&mut self, peer: BranchId) {
+        self.replica.reminders.forget(peer);
+        self.replica.drop_waiting_writes();
+        self.propagation.forget(peer);
+        self.escrow.forget(peer);
+        self.recovery.forget(peer);
+        self.transfers.forget(peer);
+        self.holding.restart_searches(&self.replica);
+        self.remind(peer);
+        self.recovery.report_again(&mut self.transfers, &mut self.replica);
+    }
+
+    fn count_grants(&mut self) {
+        let accounts = self.escrow.count_grants(&mut self.replica);
+        if !accounts.is_empty() {
+            self.retry_held();
+            self.escrow.stop_asking_if_served(&accounts);
+        }
+    }
+
+    fn recover(&mut self) {
+        if self.recovery.try_to_finish(&mut self.transfers, &mut self.replica) {
+            self.retry_held();
+        }
+    }
+
+    fn retry_held(&mut self) {
+        self.holding.retry(&mut self.escrow, &mut self.replica);
+    }
+
+    /// Sends again whatever the peer has left unanswered, and keeps doing so while there is any.
+    fn remind(&mut self, peer: BranchId) {
+        let replica = &mut self.replica;
+        replica.reminders.cancel(peer);
+        let is_unanswered = if lives::introduce(peer, replica) {
+            true
+        } else {
+            let unanswered = [
+                self.propagation.remind(peer, replica),
+                self.escrow.remind(peer, replica),
+                self.recovery.remind(peer, replica),
+                self.transfers.remind(peer, replica),
+            ];
+            unanswered.contains(&true)
+        };
+        if is_unanswered {
+            replica.expect_answer(peer);
+            replica.reminders.back_off(peer);
+        }
+    }
+
     /// When [`Self::handle_timeout`] is next needed.
     pub fn wake(&self) -> Time {
-        self.wake
+        self.replica.wake()
     }
 
     /// What the branch wants done. The driver drains it.
     pub fn output(&mut self) -> &mut Output {
-        &mut self.output
+        self.replica.output()
     }
 
     /// Why the branch must not go on, with advice. From then on it does nothing.
     pub fn halted(&self) -> Option<&str> {
-        self.halted.as_deref()
+        self.replica.halted()
     }
 
     /// Ends the branch cleanly: held requests fail, and the state is recorded if it `is_final`.
     pub fn stop(&mut self, now: Time, is_final: bool) {
-        self.now = now;
-        self.fail_held();
+        self.replica.set_time(now);
+        self.holding.fail_all(&mut self.escrow, &mut self.replica);
         if is_final {
-            self.emit(Self::final_state);
+            self.replica.emit(Replica::final_state);
         }
-        self.halted.get_or_insert_with(|| "it is shutting down".into());
+        self.replica.halt("it is shutting down".into());
     }
 
     pub fn final_state(&self) -> Event {
-        Event::Final {
-            origin: self.origin(),
-            applied: self.applied().clone(),
-            accounts: self.state.ledger.view(),
-        }
+        self.replica.final_state()
     }
 
     pub fn state(&self) -> &State {
-        &self.state
+        self.replica.state()
     }
 
     pub fn status(&self, account: &str) -> BranchStatus {
-        let own = self.applied().get(self.origin());
         BranchStatus {
-            applied: self.applied().clone(),
-            balance: self.state.ledger.balance(account),
-            rights: self.state.spendable(account),
-            recovering: self.is_recovering(),
+            applied: self.replica.applied().clone(),
+            balance: self.state().ledger.balance(account),
+            rights: self.state().spendable(account),
+            recovering: recovery::is_recovering(&self.replica),
             held: self.holding.operations(),
-            lag: self.peers.iter().map(|(id, peer)| (*id, peer.push.lag(own))).collect(),
+            lag: self.propagation.lag(&self.replica),
         }
-    }
-
-    /// Sends again whatever the peer has left unanswered, and keeps doing so while there is any.
-    fn remind(&mut self, id: BranchId) {
-        self.peer(id).remind_at = None;
-        // Each of these sends, so none may be cut short by `||`.
-        let waiting = self.introduce(id)
-            || self.remind_writes(id)
-                | self.remind_grants(id)
-                | self.remind_report(id)
-                | self.remind_parcels(id);
-        if waiting {
-            self.expect_answer(id);
-            self.peer(id).ignored += 1;
-        }
-    }
-
-    /// Makes sure that the peer will be reminded.
-    fn expect_answer(&mut self, id: BranchId) {
-        let now = self.now;
-        let peer = self.peer(id);
-        let pause = (FIRST_REMINDER * (1 << peer.ignored.min(8))).min(LAST_REMINDER);
-        let at = *peer.remind_at.get_or_insert(now + pause);
-        self.wake_at(at);
-    }
-
-    fn origin(&self) -> Origin {
-        self.state.origin()
-    }
-
-    fn id(&self) -> BranchId {
-        self.origin().into()
-    }
-
-    fn applied(&self) -> &VersionVector {
-        self.state.log.applied()
-    }
-
-    fn set(&self) -> SetView {
-        SetView::new(self.applied(), self.state.log.is_forked())
-    }
-
-    fn peer(&mut self, id: BranchId) -> &mut Peer {
-        self.peers.get_mut(&id).expect("only members get past `recognise`")
-    }
-
-    fn each_peer(&mut self, mut action: impl FnMut(&mut Self, BranchId)) {
-        for peer in self.peers.keys().copied().collect::<Vec<_>>() {
-            action(self, peer);
-        }
-    }
-
-    fn next_serial(&mut self) -> u64 {
-        self.serial = self.serial.wrapping_add(1);
-        self.serial
-    }
-
-    fn wake_at(&mut self, at: Time) {
-        self.wake = self.wake.min(at);
-    }
-
-    /// Whether this time has come. If not, the branch will wake for it.
-    fn is_due(&mut self, at: Time) -> bool {
-        if at > self.now {
-            self.wake_at(at);
-        }
-        at <= self.now
-    }
-
-    /// Changes the state, and has the change stored.
-    fn commit(&mut self, record: Record) {
-        if self.settings.durable {
-            self.output.records.push(record.clone());
-        }
-        self.state.apply(record, &self.settings.sizes);
-    }
-
-    fn send(&mut self, peer: BranchId, message: Message) {
-        let to = self.state.lives.get(&peer).copied();
-        self.output
-            .messages
-            .push((peer, Envelope { from: self.origin(), to, sent: self.now, message }));
-    }
-
-    fn emit(&mut self, event: impl FnOnce(&Self) -> Event) {
-        if self.settings.observed {
-            self.output.events.push(Timed { at: self.now, event: event(self) });
-        }
-    }
-
-    fn note(&mut self, text: impl FnOnce() -> String) {
-        self.emit(|branch| Event::Note { branch: branch.id(), warning: false, text: text() });
-    }
-
-    fn warn(&mut self, text: String) {
-        let event = Event::Note { branch: self.id(), warning: true, text };
-        self.output.events.push(Timed { at: self.now, event });
     }
 }
 

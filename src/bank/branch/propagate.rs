@@ -5,11 +5,13 @@
 //! asks one peer, in turn, for the ripe writes that it lacks, whoever made them. Only a pull gets
 //! writes that are not ripe. A peer that is behind the trimmed log gets the state instead.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::Branch;
-use crate::bank::message::{Cargo, Errand, Message, Status};
+use super::divergence::Divergence;
+use super::replica::Replica;
+use super::transfer::Transfers;
+use crate::bank::message::{Message, Reason, Summary, TransferKind};
 use crate::bank::state::{Change, Snapshot};
 use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time, encode};
 use crate::causal::{VersionVector, Write, WriteId};
@@ -25,33 +27,22 @@ const LONGEST_ROUNDING: Duration = Duration::from_millis(500);
 /// How many batches may be unacknowledged.
 const WINDOW: u64 = 16;
 
-pub(super) struct Schedule {
+pub(super) struct Propagation {
     ripe: VersionVector,
     /// The writes that ripen at each coming moment, earliest first.
     ripening: VecDeque<(Time, VersionVector)>,
-    /// This origin's last write that has been offered to the peers.
+    /// This origin's last write whose delay has begun, and its last that was offered to the peers.
+    scheduled: u64,
     pushed: u64,
     push_at: Time,
+    pushes: BTreeMap<BranchId, Push>,
     gossip_at: Time,
     gossiped_with: BranchId,
 }
 
-impl Schedule {
-    pub fn new(id: BranchId, now: Time) -> Self {
-        Self {
-            ripe: VersionVector::default(),
-            ripening: VecDeque::new(),
-            pushed: 0,
-            push_at: now,
-            gossip_at: now + GOSSIP_PERIOD,
-            gossiped_with: id,
-        }
-    }
-}
-
 /// How far this origin's own writes have got to one peer.
 #[derive(Default)]
-pub(super) struct Push {
+struct Push {
     /// Unknown after a start. Nothing is pushed until the peer has said, so that a branch restored
     /// from an old backup finds out before it spreads a second past.
     acknowledged: Option<u64>,
@@ -62,266 +53,312 @@ pub(super) struct Push {
     rewind: bool,
 }
 
-impl Push {
-    pub fn new(founding: bool) -> Self {
-        Self { acknowledged: founding.then_some(0), ..Self::default() }
+impl Propagation {
+    /// In a bank that is `founding`, the peers are known to have nothing.
+    pub fn new(founding: bool, replica: &mut Replica) -> Self {
+        let push = || Push { acknowledged: founding.then_some(0), ..Push::default() };
+        let mut propagation = Self {
+            ripe: VersionVector::default(),
+            ripening: VecDeque::new(),
+            scheduled: replica.own_writes(),
+            pushed: 0,
+            push_at: replica.now(),
+            pushes: replica.peers().iter().map(|peer| (*peer, push())).collect(),
+            gossip_at: replica.now() + GOSSIP_PERIOD,
+            gossiped_with: replica.id(),
+        };
+        propagation.delay(&replica.applied().clone(), replica);
+        propagation
     }
 
-    pub fn lag(&self, own: u64) -> u64 {
-        own.saturating_sub(self.acknowledged.unwrap_or(0))
+    pub fn forget(&mut self, peer: BranchId) {
+        self.pushes.insert(peer, Push::default());
     }
-}
 
-impl Branch {
-    /// Starts the delay of a write that this branch has just taken.
-    pub(super) fn schedule_push(&mut self, write: WriteId) {
-        self.ripens_later().insert(write);
-        if self.settings.delay.is_zero() {
-            let full = write.sequence - self.schedule.pushed >= self.settings.sizes.batch as u64;
-            self.wake_at(if full { self.now } else { self.schedule.push_at });
+    /// Per peer, how many of this branch's own writes it has not acknowledged.
+    pub fn lag(&self, replica: &Replica) -> Vec<(BranchId, u64)> {
+        let lag = |push: &Push| replica.own_writes().saturating_sub(push.acknowledged.unwrap_or(0));
+        self.pushes.iter().map(|(peer, push)| (*peer, lag(push))).collect()
+    }
+
+    pub fn on_timeout(&mut self, replica: &mut Replica) {
+        self.ripen(replica);
+        self.push_to_all(replica);
+        self.gossip(replica);
+    }
+
+    // The delay.
+
+    /// Starts the delay of the writes that this branch has just taken.
+    pub fn schedule_own_writes(&mut self, replica: &mut Replica) {
+        let last = WriteId { origin: replica.origin(), sequence: replica.own_writes() };
+        if std::mem::replace(&mut self.scheduled, last.sequence) == last.sequence {
+            return;
+        }
+        self.ripens_later(replica).insert(last);
+        if replica.settings().delay.is_zero() {
+            let full = last.sequence - self.pushed >= replica.settings().sizes.batch as u64;
+            replica.wake_at(if full { replica.now() } else { self.push_at });
         }
     }
 
     /// Starts the delay of writes whose age is unknown.
-    pub(super) fn delay(&mut self, writes: &VersionVector) {
+    fn delay(&mut self, writes: &VersionVector, replica: &mut Replica) {
         if !writes.is_empty() {
-            self.ripens_later().merge(writes);
+            self.ripens_later(replica).merge(writes);
         }
     }
 
     /// The set that ripens one delay from now. Moments are rounded up to a thousandth of the delay,
     /// which bounds the queue.
-    fn ripens_later(&mut self) -> &mut VersionVector {
-        let delay = self.settings.delay;
+    fn ripens_later(&mut self, replica: &mut Replica) -> &mut VersionVector {
+        let delay = replica.settings().delay;
         if delay.is_zero() {
-            return &mut self.schedule.ripe;
+            return &mut self.ripe;
         }
-        let at = self.now + delay;
-        if self.schedule.ripening.back().is_none_or(|(last, _)| *last < at) {
+        let at = replica.now() + delay;
+        if self.ripening.back().is_none_or(|(last, _)| *last < at) {
             let at = at + (delay / 1_000).min(LONGEST_ROUNDING);
-            self.schedule.ripening.push_back((at, VersionVector::default()));
-            self.wake_at(at);
+            self.ripening.push_back((at, VersionVector::default()));
+            replica.wake_at(at);
         }
-        let last = self.schedule.ripening.len() - 1;
-        &mut self.schedule.ripening[last].1
+        let last = self.ripening.len() - 1;
+        &mut self.ripening[last].1
     }
 
-    /// Pushes this origin's writes that have ripened.
-    pub(super) fn propagate(&mut self) {
-        while let Some(&(at, _)) = self.schedule.ripening.front()
-            && self.is_due(at)
-            && let Some((_, writes)) = self.schedule.ripening.pop_front()
+    fn ripen(&mut self, replica: &mut Replica) {
+        while let Some(&(at, _)) = self.ripening.front()
+            && replica.is_due(at)
+            && let Some((_, writes)) = self.ripening.pop_front()
         {
-            self.schedule.ripe.merge(&writes);
+            self.ripe.merge(&writes);
         }
-        let ripe = self.schedule.ripe.get(self.origin());
-        let fresh = ripe - self.schedule.pushed;
-        if fresh >= self.settings.sizes.batch as u64
-            || fresh > 0 && self.is_due(self.schedule.push_at)
-        {
-            self.schedule.pushed = ripe;
-            let pause = fresh.saturating_pow(2).min(PAUSE_MS) * self.peers.len().div_ceil(2) as u64;
-            self.schedule.push_at = self.now + Duration::from_millis(pause).min(LONGEST_PAUSE);
-            self.each_peer(|branch, peer| {
-                branch.push(peer);
-            });
+    }
+
+    // Pushing this branch's own writes.
+
+    fn push_to_all(&mut self, replica: &mut Replica) {
+        let ripe = self.ripe.get(replica.origin());
+        let fresh = ripe - self.pushed;
+        let is_full = fresh >= replica.settings().sizes.batch as u64;
+        if is_full || fresh > 0 && replica.is_due(self.push_at) {
+            self.pushed = ripe;
+            let peers = replica.peers();
+            let pause = fresh.saturating_pow(2).min(PAUSE_MS) * peers.len().div_ceil(2) as u64;
+            self.push_at = replica.now() + Duration::from_millis(pause).min(LONGEST_PAUSE);
+            for peer in peers.iter() {
+                self.push(*peer, replica);
+            }
         }
     }
 
     /// Sends the peer what the window allows. Returns false if the log no longer has what it needs.
-    fn push(&mut self, peer: BranchId) -> bool {
-        let (origin, batch) = (self.origin(), self.settings.sizes.batch);
+    fn push(&mut self, peer: BranchId, replica: &mut Replica) -> bool {
+        let (origin, batch) = (replica.origin(), replica.settings().sizes.batch);
         let upto = |sequence| VersionVector::from_iter([WriteId { origin, sequence }]);
-        let offered = self.schedule.pushed;
-        let Some(acknowledged) = self.peer(peer).push.acknowledged.filter(|last| *last < offered)
-        else {
+        let push = self.pushes.entry(peer).or_default();
+        let Some(acknowledged) = push.acknowledged.filter(|last| *last < self.pushed) else {
             return true;
         };
-        self.expect_answer(peer);
-        let last = offered.min(acknowledged + WINDOW * batch as u64);
-        while self.peer(peer).push.sent < last {
-            let sent = self.peer(peer).push.sent;
-            let Some(writes) = self.state.log.between(&upto(sent), &upto(last), batch) else {
+        replica.expect_answer(peer);
+        let last = self.pushed.min(acknowledged + WINDOW * batch as u64);
+        while push.sent < last {
+            let log = &replica.state().log;
+            let Some(writes) = log.between(&upto(push.sent), &upto(last), batch) else {
                 return false;
             };
-            self.peer(peer).push.sent += writes.len() as u64;
-            self.send(peer, Message::Writes { writes, errand: Errand::Push });
+            push.sent += writes.len() as u64;
+            replica.send(peer, Message::Writes { writes, reason: Reason::Push });
         }
         true
     }
 
+    /// A peer has said how many of this branch's writes it has, perhaps because it `was_asked`.
+    pub fn on_acknowledged(
+        &mut self,
+        peer: BranchId,
+        theirs: u64,
+        was_asked: bool,
+        transfers: &mut Transfers,
+        replica: &mut Replica,
+    ) {
+        let push = self.pushes.entry(peer).or_default();
+        let rewind = was_asked && std::mem::take(&mut push.rewind);
+        push.acknowledged = Some(theirs);
+        push.sent = if rewind { theirs } else { push.sent.max(theirs) };
+        if !self.push(peer, replica) {
+            send_state(peer, transfers, replica);
+        }
+    }
+
     /// Asks a peer where it stands if that is unknown, or if pushing to it has stalled.
-    pub(super) fn remind_writes(&mut self, peer: BranchId) -> bool {
-        let offered = self.schedule.pushed;
-        let push = &mut self.peer(peer).push;
-        let lagging = push.acknowledged.is_none_or(|last| last < offered);
+    pub fn remind(&mut self, peer: BranchId, replica: &mut Replica) -> bool {
+        let push = self.pushes.entry(peer).or_default();
+        let lagging = push.acknowledged.is_none_or(|last| last < self.pushed);
         let stalled = lagging && push.acknowledged == push.stalled_at;
         push.stalled_at = push.acknowledged.filter(|_| lagging);
         if stalled {
             push.rewind = true;
-            self.ask(peer, false);
+            ask(peer, false, replica);
         }
         lagging
     }
 
-    /// Anti-entropy.
-    pub(super) fn gossip(&mut self) {
-        if !self.is_due(self.schedule.gossip_at) {
+    // Anti-entropy and pulls.
+
+    fn gossip(&mut self, replica: &mut Replica) {
+        if !replica.is_due(self.gossip_at) {
             return;
         }
-        let later = self.peers.keys().find(|peer| **peer > self.schedule.gossiped_with);
-        if let Some(&peer) = later.or(self.peers.keys().next()) {
-            self.schedule.gossiped_with = peer;
-            self.schedule.gossip_at = self.now + GOSSIP_PERIOD;
-            self.wake_at(self.schedule.gossip_at);
-            self.ask(peer, false);
+        let peers = replica.peers();
+        let later = peers.iter().find(|peer| **peer > self.gossiped_with);
+        if let Some(&peer) = later.or(peers.first()) {
+            self.gossiped_with = peer;
+            self.gossip_at = replica.now() + GOSSIP_PERIOD;
+            replica.wake_at(self.gossip_at);
+            ask(peer, false, replica);
         }
     }
 
-    pub(super) fn ask(&mut self, peer: BranchId, pull: bool) {
-        let round = self.next_serial();
-        self.send(peer, Message::Ask { status: self.summary(peer), round, pull });
-    }
-
-    fn tell(&mut self, peer: BranchId, round: Option<u64>) {
-        self.send(peer, Message::Tell { status: self.summary(peer), round });
-    }
-
-    fn summary(&self, peer: BranchId) -> Status {
-        Status {
-            applied: self.applied().clone(),
-            marks: self.state.pasts.marks().collect(),
-            received: self.state.rights.sum(peer).received,
-        }
-    }
-
-    pub(super) fn on_ask(&mut self, peer: BranchId, status: &Status, round: u64, pull: bool) {
-        if !self.on_status(peer, status, false) {
-            return;
-        }
-        let offered = if pull { self.applied() } else { &self.schedule.ripe };
-        let batch = self.settings.sizes.batch;
-        match self.state.log.between(&status.applied, offered, batch) {
-            None => self.send_state(peer),
+    /// Sends a peer the writes that are not among `theirs`, and then says what this branch has.
+    pub fn on_ask(
+        &self,
+        peer: BranchId,
+        theirs: &VersionVector,
+        round: u64,
+        pull: bool,
+        transfers: &mut Transfers,
+        replica: &mut Replica,
+    ) {
+        let offered = if pull { replica.applied() } else { &self.ripe };
+        let batch = replica.settings().sizes.batch;
+        match replica.state().log.between(theirs, offered, batch) {
+            None => send_state(peer, transfers, replica),
             Some(writes) if writes.is_empty() => {}
             Some(writes) => {
-                let errand = Errand::Fetch { pull, more: writes.len() == batch };
-                self.send(peer, Message::Writes { writes, errand });
+                let reason = Reason::Fetch { pull, more: writes.len() == batch };
+                replica.send(peer, Message::Writes { writes, reason });
             }
         }
-        self.tell(peer, Some(round));
+        tell(peer, Some(round), replica);
     }
 
-    pub(super) fn on_tell(&mut self, peer: BranchId, status: &Status, round: Option<u64>) {
-        if self.on_status(peer, status, round.is_some())
-            && let Some(round) = round
-        {
-            self.hear_of_writes(peer, round, &status.applied);
-        }
-    }
+    // Receiving.
 
-    /// Learns how far a peer has got. Returns false if that shows this branch to be an old backup.
-    fn on_status(&mut self, peer: BranchId, status: &Status, was_asked: bool) -> bool {
-        if !self.compare_pasts(peer, &status.applied, &status.marks)
-            || !self.compare_grants(peer, status.received)
-        {
-            return false;
-        }
-        let theirs = status.applied.get(self.origin());
-        let push = &mut self.peer(peer).push;
-        push.acknowledged = Some(theirs);
-        push.sent = if was_asked && std::mem::take(&mut push.rewind) {
-            theirs
-        } else {
-            push.sent.max(theirs)
-        };
-        if !self.push(peer) {
-            self.send_state(peer);
-        }
-        true
-    }
-
-    fn send_state(&mut self, peer: BranchId) {
-        if !self.peer(peer).parcels.is_sending(Cargo::State) {
-            self.note(|| format!("Send the state to Branch({peer}), which is behind the log"));
-            self.send_parcel(peer, Cargo::State, encode(&self.state.snapshot()));
-        }
-    }
-
-    pub(super) fn on_writes(&mut self, via: Hop, writes: Vec<Write<Change>>, errand: Errand) {
-        let before = self.applied().count();
-        let ripe = !matches!(errand, Errand::Fetch { pull: true, .. });
-        for write in writes {
+    /// Causal delivery: applies each write whose causes are here, and holds the others back.
+    pub fn on_writes(
+        &mut self,
+        via: Hop,
+        writes: Vec<Write<Change>>,
+        reason: Reason,
+        divergence: &mut Divergence,
+        replica: &mut Replica,
+    ) {
+        let (own, before) = (replica.origin(), replica.applied().count());
+        let ripe = !matches!(reason, Reason::Fetch { pull: true, .. });
+        for write in writes.into_iter().filter(|write| write.id.origin != own) {
             let (id, number) = (write.id, write.number);
-            if id.origin == self.origin() {
-                continue;
-            }
-            let was_waiting = self.state.log.is_waiting(id);
-            if let Some(write) = self.state.log.admit(write) {
-                self.deliver(write, Some(via), ripe);
-                self.deliver_waiting(ripe);
-            } else if !was_waiting && self.state.log.is_waiting(id) {
-                self.emit(|branch| Event::HeldBack {
-                    origin: branch.origin(),
-                    write: id,
-                    number,
-                    via,
-                });
+            let was_waiting = replica.state().log.is_waiting(id);
+            if let Some(write) = replica.admit_write(write) {
+                self.deliver(write, Some(via), ripe, divergence, replica);
+                self.deliver_waiting(ripe, divergence, replica);
+            } else if !was_waiting && replica.state().log.is_waiting(id) {
+                replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
             }
         }
-        match errand {
-            Errand::Push => self.tell(via.from, None),
-            Errand::Fetch { pull, more: true } if self.applied().count() > before => {
-                self.ask(via.from, pull)
+        match reason {
+            Reason::Push => tell(via.from, None, replica),
+            Reason::Fetch { pull, more: true } if replica.applied().count() > before => {
+                ask(via.from, pull, replica)
             }
-            Errand::Fetch { .. } => {}
+            Reason::Fetch { .. } => {}
         }
     }
 
-    pub(super) fn on_state(&mut self, via: Hop, theirs: Snapshot) {
-        if !self.compare_pasts(via.from, &theirs.applied, &theirs.marks) {
-            return;
-        }
-        if !self.applied().covers(&theirs.applied) {
-            self.delay(&theirs.applied.beyond(self.applied()).collect());
-            self.commit(Record::Merge(Box::new(theirs)));
-            self.emit(|branch| Event::Merged {
-                origin: branch.origin(),
+    pub fn on_state(
+        &mut self,
+        via: Hop,
+        theirs: Snapshot,
+        divergence: &mut Divergence,
+        replica: &mut Replica,
+    ) {
+        if !replica.applied().covers(&theirs.applied) {
+            let news = theirs.applied.beyond(replica.applied()).collect();
+            self.delay(&news, replica);
+            replica.commit(Record::Merge(Box::new(theirs)));
+            replica.emit(|replica| Event::Merged {
+                origin: replica.origin(),
                 via,
-                applied: branch.applied().clone(),
-                set: branch.set(),
-                balance: branch.state.ledger.balance(&SHARED),
+                applied: replica.applied().clone(),
+                set: replica.set(),
+                balance: replica.state().ledger.balance(&SHARED),
             });
-            self.deliver_waiting(false);
+            self.deliver_waiting(false, divergence, replica);
         }
-        self.tell(via.from, None);
+        tell(via.from, None, replica);
     }
 
-    fn deliver_waiting(&mut self, ripe: bool) {
-        while let Some(write) = self.state.log.release() {
-            self.deliver(write, None, ripe);
+    fn deliver_waiting(&mut self, ripe: bool, divergence: &mut Divergence, replica: &mut Replica) {
+        while let Some(write) = replica.release_write() {
+            self.deliver(write, None, ripe, divergence, replica);
         }
     }
 
     /// Applies a peer's write whose causes are all here.
-    fn deliver(&mut self, write: Write<Change>, via: Option<Hop>, ripe: bool) {
+    fn deliver(
+        &mut self,
+        write: Write<Change>,
+        via: Option<Hop>,
+        ripe: bool,
+        divergence: &mut Divergence,
+        replica: &mut Replica,
+    ) {
         let (id, number) = (write.id, write.number);
-        if write.payload.previous != self.state.pasts.last(id.origin) {
-            return self.warn_of_two_pasts(id.origin);
+        if write.payload.previous != replica.state().pasts.last(id.origin) {
+            return divergence.warn_of_two_pasts(id.origin, replica);
         }
-        let operation = self.settings.observed.then(|| write.payload.operation.clone());
-        self.commit(Record::Write(write));
-        if ripe { &mut self.schedule.ripe } else { self.ripens_later() }.insert(id);
+        let operation = replica.settings().observed.then(|| write.payload.operation.clone());
+        replica.commit(Record::Write(write));
+        if ripe {
+            self.ripe.insert(id);
+        } else {
+            self.ripens_later(replica).insert(id);
+        }
         if let Some(operation) = operation {
-            self.emit(|branch| Event::Applied {
-                origin: branch.origin(),
+            replica.emit(|replica| Event::Applied {
+                origin: replica.origin(),
                 write: id,
                 number,
                 via,
-                set: branch.set(),
-                balance: branch.state.ledger.balance(operation.account()),
+                set: replica.set(),
+                balance: replica.state().ledger.balance(operation.account()),
                 operation,
             });
         }
+    }
+}
+
+/// Asks a peer for the writes that this branch lacks. A `pull` also gets those that are not ripe.
+pub(super) fn ask(peer: BranchId, pull: bool, replica: &mut Replica) {
+    let round = replica.next_serial();
+    replica.send(peer, Message::Ask { summary: summary(peer, replica), round, pull });
+}
+
+fn tell(peer: BranchId, round: Option<u64>, replica: &mut Replica) {
+    replica.send(peer, Message::Tell { summary: summary(peer, replica), round });
+}
+
+fn summary(peer: BranchId, replica: &Replica) -> Summary {
+    Summary {
+        applied: replica.applied().clone(),
+        marks: replica.state().pasts.marks().collect(),
+        received: replica.state().rights.sum(peer).received,
+    }
+}
+
+fn send_state(peer: BranchId, transfers: &mut Transfers, replica: &mut Replica) {
+    if !transfers.is_sending(peer, TransferKind::State) {
+        replica.note(|| format!("Send the state to Branch({peer}), which is behind the log"));
+        transfers.send(peer, TransferKind::State, encode(&replica.state().snapshot()), replica);
     }
 }

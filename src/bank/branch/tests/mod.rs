@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::*;
+use crate::bank::Response;
 use crate::bank::{
     Answer, Claim, OnBehind, Operation, ProblemKind, Request, Sizes, Ticket, Token, Withdrawals,
     encode,

@@ -131,12 +131,12 @@ fn a_peer_behind_the_trimmed_log_gets_the_state_in_pages_and_keeps_its_own_write
     net.once(1, long).unwrap();
     (0..20).for_each(|_| drop(net.once(1, deposit(1))));
     net.pass(2 * DELAY);
-    assert_eq!(net.branch(1).state.log.kept(), 3);
+    assert_eq!(net.branch(1).state().log.kept(), 3);
     net.cut_off.clear();
     net.pass(5 * DELAY);
     net.restart(2);
     assert_eq!(net.balances(), [1_020; 2]);
-    assert_eq!(net.branch(2).state.ledger.view(), net.branch(1).state.ledger.view());
+    assert_eq!(net.branch(2).state().ledger.view(), net.branch(1).state().ledger.view());
 }
 
 #[test]
@@ -196,7 +196,7 @@ fn a_retry_that_the_branch_cannot_recognise_is_an_error_and_not_a_second_write()
         let write = net.ticketed(1, session, 1, deposit(0));
         drop(net.call(1, write));
     });
-    let position = net.branch(1).state.outcomes.position();
+    let position = net.branch(1).state().outcomes.position();
     let mut from_another_life = latest;
     from_another_life.ticket.as_mut().unwrap().stamp.position = position;
     assert_eq!(net.call(1, from_another_life).unwrap_err().kind, ProblemKind::Forgotten);

@@ -1,0 +1,77 @@
+//! Notices a branch that runs from an old backup, by comparing its past with what a peer knows.
+//!
+//! Such a branch gives old ids to new writes, and forgets rights that it gave away. If it is this
+//! one, it halts. If it is another, this one warns.
+
+use std::collections::BTreeSet;
+
+use super::replica::Replica;
+use crate::bank::state::Mark;
+use crate::bank::{BranchId, Money};
+use crate::causal::{Origin, VersionVector, WriteId};
+
+#[derive(Default)]
+pub(super) struct Divergence {
+    /// Origins of which a peer knows another past. Each is warned about once.
+    warned_of: BTreeSet<Origin>,
+}
+
+impl Divergence {
+    /// Compares a peer's last write of each origin, and its mark, with this branch's.
+    pub fn compare_writes(
+        &mut self,
+        peer: BranchId,
+        theirs: &VersionVector,
+        marks: &[Mark],
+        replica: &mut Replica,
+    ) {
+        for (last, &mark) in theirs.iter().zip(marks) {
+            if last.origin == replica.origin() {
+                compare_own_write(peer, last, mark, replica);
+            } else if replica.applied().get(last.origin) == last.sequence
+                && replica.state().pasts.last(last.origin) != mark
+            {
+                self.warn_of_two_pasts(last.origin, replica);
+            }
+        }
+    }
+
+    /// The same for rights: a peer cannot have received more than this branch remembers giving.
+    pub fn compare_grants(&self, peer: BranchId, received: Money, replica: &mut Replica) {
+        if received > replica.state().rights.sum(peer).granted {
+            let evidence =
+                format!("branch {peer} holds rights that this branch does not remember giving");
+            halt_as_backup(evidence, replica);
+        }
+    }
+
+    pub fn warn_of_two_pasts(&mut self, origin: Origin, replica: &mut Replica) {
+        if self.warned_of.insert(origin) {
+            replica.warn(format!(
+                "The branches know two different pasts of branch {}, which must have run from an old backup. \
+                 They cannot agree until those on one side start again with empty data directories",
+                origin.replica
+            ));
+        }
+    }
+}
+
+/// `last` is the last of this branch's writes that the peer has.
+fn compare_own_write(peer: BranchId, last: WriteId, mark: Mark, replica: &mut Replica) {
+    let (known, made) = (last.sequence, replica.own_writes());
+    if known > made {
+        let evidence =
+            format!("branch {peer} has {known} of this branch's writes, but it has only {made}");
+        halt_as_backup(evidence, replica);
+    } else if replica.state().pasts.own(known).is_some_and(|own| own != mark) {
+        let evidence = format!("branch {peer} has a different write {known} of this branch");
+        halt_as_backup(evidence, replica);
+    }
+}
+
+pub(super) fn halt_as_backup(evidence: String, replica: &mut Replica) {
+    replica.halt(format!(
+        "its data directory is an old backup: {evidence}. Put the latest directory back, or move this one \
+         away and start with an empty one, so that the branch catches up from its peers"
+    ));
+}

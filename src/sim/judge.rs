@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::{Stored, World};
 use crate::bank::{
-    CustomerId, Escaped, Event, Money, Operation, Sizes, Target, Timed, Withdrawals,
+    BranchId, CustomerId, Escaped, Event, Money, Operation, Sizes, Target, Text, Timed, Withdrawals,
 };
 use crate::causal::Guarantees;
 use crate::check::{Checker, ViolationKind};
@@ -83,20 +83,8 @@ pub(crate) fn audit(
     rules: &Rules,
     results: &Results,
 ) -> Option<Flaw> {
-    let stall = |story: String| Some(Flaw { kind: None, story });
-    if let Some((id, reason)) =
-        world.branches().find_map(|(id, branch)| Some((id, branch.halted()?)))
-    {
-        return stall(format!("branch {id} stopped: {reason}"));
-    }
-    // A branch that has lost its state or forgotten an outcome may rightly answer with an error.
-    let wipes =
-        scenario.faults.iter().any(|fault| matches!(fault, Fault::Crash { wipe: true, .. }));
-    let errors_are_due = wipes || rules.sizes != Sizes::NORMAL;
-    if let Some(failure) =
-        results.failures.iter().find(|failure| failure.timed_out || !errors_are_due)
-    {
-        return stall(failure.text.clone());
+    if let Some(story) = find_stall(world, scenario, rules, results) {
+        return Some(Flaw { kind: None, story });
     }
     // The rights of a branch that stays down, or is cut off for ever, are out of reach by design.
     let lasts = |fault: &Fault| {
@@ -106,17 +94,53 @@ pub(crate) fn audit(
         return None;
     }
 
-    let (payer, branch) = world
-        .branches()
-        .nth(results.done.iter().map(Vec::len).sum::<usize>() % scenario.branches.len())?;
+    // Different runs have different branches pay.
+    let answered: usize = results.done.iter().map(Vec::len).sum();
+    let (payer, branch) = world.branches().nth(answered % scenario.branches.len())?;
     let Event::Final { accounts, .. } = branch.final_state() else { return None };
-    let balances =
-        accounts.iter().filter(|(_, view)| (Money(1)..=Money::MAX).contains(&view.balance));
-    let steps: Vec<_> = balances
-        .map(|(account, view)| Operation::Withdraw {
-            account: account.clone(),
-            money: view.balance,
-        })
+    let balances: Vec<_> = accounts
+        .into_iter()
+        .map(|(account, view)| (account, view.balance))
+        .filter(|(_, balance)| *balance <= Money::MAX)
+        .collect();
+    if let Err(why) = withdraw_all(world, rules.whole_run(scenario), payer, &balances) {
+        let story = format!("the whole balance could not be withdrawn at the end: {why}");
+        return Some(Flaw { kind: None, story });
+    }
+    balances.iter().find_map(|(account, _)| find_rights_left(world, account))
+}
+
+/// A branch that stopped, or a customer who gave up without good reason.
+fn find_stall(
+    world: &World<'_>,
+    scenario: &Scenario,
+    rules: &Rules,
+    results: &Results,
+) -> Option<String> {
+    for (id, branch) in world.branches() {
+        if let Some(reason) = branch.halted() {
+            return Some(format!("branch {id} stopped: {reason}"));
+        }
+    }
+    // A branch that has lost its state or forgotten an outcome may rightly answer with an error.
+    let wipes =
+        scenario.faults.iter().any(|fault| matches!(fault, Fault::Crash { wipe: true, .. }));
+    let errors_are_due = wipes || rules.sizes != Sizes::NORMAL;
+    let failure = results.failures.iter().find(|failure| failure.timed_out || !errors_are_due)?;
+    Some(failure.text.clone())
+}
+
+/// Has one customer empty the accounts at one branch, or says why it could not.
+fn withdraw_all(
+    world: &mut World<'_>,
+    plan: Plan,
+    payer: BranchId,
+    balances: &[(Text, Money)],
+) -> Result<(), String> {
+    let steps = balances
+        .iter()
+        .filter(|(_, money)| *money > Money::ZERO)
+        .map(|(account, money)| Operation::Withdraw { account: account.clone(), money: *money })
         .map(|operation| Step {
             id: None,
             operation,
@@ -125,30 +149,18 @@ pub(crate) fn audit(
         })
         .collect();
     let visits = [Visit { customer: CustomerId(0), guarantees: None, steps }].into();
-    let emptied = world.run(Plan { visits, agreement: None, ..rules.whole_run(scenario) });
-    let refusal = emptied.done[0]
-        .iter()
-        .find_map(|done| done.answer.refusal)
-        .map(|refusal| refusal.to_string());
-    if let Some(why) =
-        refusal.or_else(|| emptied.failures.first().map(|failure| failure.text.clone()))
-    {
-        return stall(format!("the whole balance could not be withdrawn at the end: {why}"));
+    let emptied = world.run(Plan { visits, agreement: None, ..plan });
+    if let Some(refusal) = emptied.done[0].iter().find_map(|done| done.answer.refusal) {
+        return Err(refusal.to_string());
     }
-    for account in
-        accounts.iter().filter(|(_, view)| view.balance <= Money::MAX).map(|(account, _)| account)
-    {
-        if let Some((id, rights)) = world
-            .branches()
-            .map(|(id, branch)| (id, branch.status(account).rights))
-            .find(|(_, rights)| *rights != Money::ZERO)
-        {
-            let story = format!(
-                "branch {id} may still spend {rights} of the emptied account {}",
-                Escaped(account)
-            );
-            return Some(Flaw { kind: Some(ViolationKind::Overdraft), story });
-        }
-    }
-    None
+    emptied.failures.first().map_or(Ok(()), |failure| Err(failure.text.clone()))
+}
+
+/// A branch that could overdraw an account which has been emptied.
+fn find_rights_left(world: &World<'_>, account: &str) -> Option<Flaw> {
+    let mut held = world.branches().map(|(id, branch)| (id, branch.status(account).rights));
+    let (id, rights) = held.find(|(_, rights)| *rights != Money::ZERO)?;
+    let account = Escaped(account);
+    let story = format!("branch {id} may still spend {rights} of the emptied account {account}");
+    Some(Flaw { kind: Some(ViolationKind::Overdraft), story })
 }

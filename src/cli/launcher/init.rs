@@ -60,6 +60,22 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         .map_err(|error| Exit::Failed(format!("cannot make the certificates: {error}")))?;
     files.push((FILE.into(), scenario.to_json()));
 
+    write_new_files(directory, &files)?;
+
+    let (file, tls) = (quote(&directory.join(FILE)), quote(directory));
+    print(format_args!("Wrote {file} and the certificates. Start each branch on its host:"))?;
+    for id in scenario.branches.keys() {
+        let data = quote(&crate::store::Store::directory(&directory.join("data"), *id));
+        print(format_args!("  branch {file} --id {id} --tls {tls} --data-dir {data}"))?;
+    }
+    print(format_args!(
+        "Then:\n  launcher status {file} --tls {tls}\n  customer {file} deposit 100 --tls {tls}\n\
+         Every host needs {FILE} and ca.pem, and only its own .pem and .key. No host needs ca.key."
+    ))
+}
+
+/// Writes the files, by name and contents, unless one of them exists.
+fn write_new_files(directory: &Path, files: &[(String, String)]) -> Result<(), Exit> {
     if let Some(path) = files
         .iter()
         .map(|(name, _)| directory.join(name))
@@ -73,23 +89,13 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let cannot =
         |path: &Path, error| Exit::Usage(format!("cannot write {}: {error}", path.display()));
     fs::create_dir_all(directory).map_err(|error| cannot(directory, error))?;
-    for (name, contents) in &files {
+    for (name, contents) in files {
         let path = directory.join(name);
         create(&path, name.ends_with(".key"))
             .and_then(|mut file| file.write_all(contents.as_bytes()))
             .map_err(|error| cannot(&path, error))?;
     }
-
-    let (file, tls) = (quote(&directory.join(FILE)), quote(directory));
-    print(format_args!("Wrote {file} and the certificates. Start each branch on its host:"))?;
-    for id in scenario.branches.keys() {
-        let data = quote(&crate::store::Store::directory(&directory.join("data"), *id));
-        print(format_args!("  branch {file} --id {id} --tls {tls} --data-dir {data}"))?;
-    }
-    print(format_args!(
-        "Then:\n  launcher status {file} --tls {tls}\n  customer {file} deposit 100 --tls {tls}\n\
-         Every host needs {FILE} and ca.pem, and only its own .pem and .key. No host needs ca.key."
-    ))
+    Ok(())
 }
 
 fn create(path: &Path, is_secret: bool) -> std::io::Result<fs::File> {

@@ -72,15 +72,21 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         troubles.extend(refusals.map(|why| format!("branch {id}: {}", Escaped(why))));
         rows.push(row);
     }
+    print_table(&rows)?;
+    troubles.iter().try_for_each(print)?;
+    if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
+}
+
+/// Prints rows in aligned columns. A row may be shorter than the first.
+fn print_table(rows: &[Vec<String>]) -> Result<(), Exit> {
     let width = |column: usize| {
         rows.iter().filter_map(|row| row.get(column)).map(String::len).max().unwrap_or(0)
     };
     let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-    for row in &rows {
+    for row in rows {
         let cells: Vec<_> =
             row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         print(cells.join("  ").trim_end())?;
     }
-    troubles.iter().try_for_each(print)?;
-    if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
+    Ok(())
 }

@@ -25,7 +25,6 @@
 //!   is exact if they follow one another, and a guess if they overlap.
 
 mod audit;
-#[allow(dead_code, unused_imports)]
 pub(crate) mod balances;
 mod branches;
 mod customers;
@@ -34,10 +33,12 @@ mod ledger;
 mod lookup;
 mod record;
 mod replies;
+mod results;
 mod sessions;
 mod story;
 mod verdict;
 
+pub(crate) use results::{Expected, Grade, Mark};
 #[cfg(test)]
 pub(crate) use verdict::Violation;
 pub(crate) use verdict::{Verdict, ViolationKind};

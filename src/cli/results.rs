@@ -1,12 +1,12 @@
 //! Printing a run's result, and comparing it with what was expected.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
 use super::{Exit, logging, print, write_file};
-use crate::scenario::Results;
-use crate::scenario::{Expected, Format, Scenario};
+use crate::check::Expected;
+use crate::scenario::{Format, ResultFile, Results, Scenario};
 
 const HEADING: &str = "Result";
 
@@ -29,9 +29,15 @@ pub(super) struct Expectation {
     pub expect: Option<PathBuf>,
 }
 
+pub(super) fn read_result(path: &Path) -> Result<ResultFile, Exit> {
+    let (result, warnings) = ResultFile::read(path)?;
+    warnings.iter().for_each(logging::say);
+    Ok(result)
+}
+
 impl Expectation {
     pub fn read(&self) -> Result<Option<Expected>, Exit> {
-        Ok(self.expect.as_deref().map(Expected::read).transpose()?)
+        Ok(self.expect.as_deref().map(read_result).transpose()?.map(Expected))
     }
 
     /// Shows the differences, and fails if there are any.

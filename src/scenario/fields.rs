@@ -31,7 +31,7 @@ impl Shape {
     }
 
     /// The known key that a written one stands for.
-    fn key(&self, written: Node<'_>) -> Option<&'static str> {
+    pub fn key(&self, written: Node<'_>) -> Option<&'static str> {
         look_up(&written.text(), self.spellings())
     }
 }
@@ -45,7 +45,7 @@ pub(super) struct Warnings {
 }
 
 impl Warnings {
-    fn unknown_key(&mut self, key: Node<'_>, shape: &Shape) {
+    pub fn unknown_key(&mut self, key: Node<'_>, shape: &Shape) {
         let name = key.text();
         let identity = (shape.name, letters(&name).take(40).collect());
         if self.seen.contains(&identity) {

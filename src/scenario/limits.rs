@@ -10,5 +10,5 @@ pub(super) const VALUES: usize = 50_000_000;
 pub(super) const CHILDREN: usize = 5_000_000;
 /// Fault entries in a file.
 pub(super) const FAULTS: usize = 1_000;
-/// Warnings, or differences from an expected result, that are shown one by one.
+/// Warnings that are shown one by one.
 pub(super) const SHOWN: usize = 20;

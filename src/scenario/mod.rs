@@ -10,21 +10,22 @@
 //! 4. `entries` builds the [`Scenario`], from what `branch_entries`, `events`, `fault_entries` and
 //!    `settings_entry` read.
 //!
-//! `output` writes results and input files, and `expected` compares a result with a file. `rules`
-//! and `staging` say what a scenario and its faults mean for a run, whichever driver runs it,
-//! and `script` plays its customers.
+//! `output` writes results and input files, and `saved` reads anyone's result as `reported`
+//! replies. `rules` and `staging` say what a scenario and its faults mean for a run, whichever
+//! driver runs it, and `script` plays its customers.
 
 mod branch_entries;
 mod document;
 mod entries;
 mod events;
-mod expected;
 mod fault;
 mod fault_entries;
 mod fields;
 mod limits;
 mod output;
+mod reported;
 mod rules;
+mod saved;
 mod script;
 mod settings_entry;
 mod source;
@@ -37,8 +38,8 @@ mod visit;
 
 use std::collections::BTreeMap;
 
-pub(crate) use expected::Expected;
 pub(crate) use fault::{End, Fault, LinkFault};
+pub(crate) use reported::{Reported, ResultFile};
 pub(crate) use rules::{BASE_PORT, ON_BEHIND, Rules};
 pub(crate) use script::{Plan, Results, Script};
 pub(crate) use settings_entry::FileSettings;

@@ -14,21 +14,22 @@ use super::source::{InputError, Source, ends_line};
 
 const DOUBLE_CURLY: [char; 4] = ['“', '”', '„', '‟'];
 const SINGLE_CURLY: [char; 3] = ['‘', '’', '‚'];
+const PYTHON_WORDS: [(&str, Kind); 3] =
+    [("None", Kind::Null), ("True", Kind::Word), ("False", Kind::Word)];
 /// The characters that a token takes in an outline.
 const WIDTH: usize = 2;
 
 impl Document {
     /// Checks that the source is one list, and nothing more.
     pub fn parse(source: Source) -> Result<Self, InputError> {
-        let reader = Reader {
-            source: &source,
-            at: 0,
-            items: Vec::new(),
-            open: Vec::new(),
-            outline: String::new(),
-            offsets: Vec::new(),
-        };
-        let items = reader.read()?;
+        let items = Reader::new(&source).read_list()?;
+        Ok(Self { source, items })
+    }
+
+    /// Checks that the source is lists and objects, one after another, as programs print them. The
+    /// root is a list of them. Python's `None`, `True` and `False` count as JSON's words.
+    pub fn parse_several(source: Source) -> Result<Self, InputError> {
+        let items = Reader { takes_python: true, ..Reader::new(&source) }.read_several()?;
         Ok(Self { source, items })
     }
 }
@@ -43,6 +44,7 @@ struct Open {
 
 struct Reader<'a> {
     source: &'a Source,
+    takes_python: bool,
     /// The offset of the next token.
     at: usize,
     items: Vec<Item>,
@@ -54,25 +56,67 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn read(mut self) -> Result<Vec<Item>, InputError> {
+    fn new(source: &'a Source) -> Self {
+        Self {
+            source,
+            takes_python: false,
+            at: 0,
+            items: Vec::new(),
+            open: Vec::new(),
+            outline: String::new(),
+            offsets: Vec::new(),
+        }
+    }
+
+    fn read_list(mut self) -> Result<Vec<Item>, InputError> {
+        self.skip_to_content()?;
+        if !self.rest().starts_with('[') {
+            return Err(self.error("the file should be a JSON list of entries: start it with ["));
+        }
+        self.take_list_or_object()?;
+        if !self.rest().is_empty() {
+            let cause = "there is text after the end of the list: remove it, or move it inside";
+            return Err(self.error(cause));
+        }
+        Ok(self.items)
+    }
+
+    fn read_several(mut self) -> Result<Vec<Item>, InputError> {
+        self.skip_to_content()?;
+        self.items.push(Item { kind: Kind::List, start: 0, end: 0 });
+        while !self.rest().is_empty() {
+            if !self.rest().starts_with(['[', '{']) {
+                return Err(self.error(
+                    "this is no part of a result, which holds only lists and objects: remove it",
+                ));
+            }
+            self.take_list_or_object()?;
+            self.at += usize::from(self.rest().starts_with(','));
+            self.skip_blanks()?;
+        }
+        self.items[0].end = self.items.len() as u32;
+        Ok(self.items)
+    }
+
+    fn skip_to_content(&mut self) -> Result<(), InputError> {
         self.skip_blanks()?;
         if self.rest().is_empty() {
             return Err(self.error("the file is empty: it should hold a JSON list of entries"));
-        } else if !self.rest().starts_with('[') {
-            return Err(self.error("the file should be a JSON list of entries: start it with ["));
         }
+        Ok(())
+    }
+
+    /// Takes the list or object that starts here, and the blanks after it.
+    fn take_list_or_object(&mut self) -> Result<(), InputError> {
+        self.outline.clear();
+        self.offsets.clear();
         loop {
             self.take_token()?;
             self.skip_blanks()?;
-            match (self.open.is_empty(), self.rest().is_empty()) {
-                (true, true) => return Ok(self.items),
-                (true, false) => {
-                    return Err(self.error(
-                        "there is text after the end of the list: remove it, or move it inside",
-                    ));
-                }
-                (false, true) => self.close()?,
-                (false, false) => {}
+            if self.open.is_empty() {
+                return Ok(());
+            } else if self.rest().is_empty() {
+                self.close()?;
             }
         }
     }
@@ -111,6 +155,13 @@ impl<'a> Reader<'a> {
         let rest = self.rest();
         if rest.starts_with(DOUBLE_CURLY) || rest.starts_with(SINGLE_CURLY) {
             return self.take_curly_string(rest);
+        }
+        let starts =
+            |word| rest.strip_prefix(word).is_some_and(|end| !end.starts_with(continues_number));
+        if let Some((word, kind)) =
+            PYTHON_WORDS.into_iter().find(|(word, _)| self.takes_python && starts(*word))
+        {
+            return self.push(Some(kind), "0 ", word.len());
         }
         let scanned = self.scan();
         if rest.starts_with('"') {

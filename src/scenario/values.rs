@@ -161,7 +161,7 @@ impl<'a> Node<'a> {
     }
 
     /// An object's members in order of their keys, without mere repeats.
-    pub fn sorted_members(self) -> Vec<(Self, Self)> {
+    fn sorted_members(self) -> Vec<(Self, Self)> {
         let mut members: Vec<_> = self.members().collect();
         members.sort_by_cached_key(|(key, _)| letters(&key.text()).collect::<String>());
         members.dedup_by(|a, b| same_member(*a, *b));
@@ -175,14 +175,14 @@ pub(super) fn holds_user_text(key: &str) -> bool {
 }
 
 /// Whether two members of objects have the same key and mean the same.
-pub(super) fn same_member(a: (Node<'_>, Node<'_>), b: (Node<'_>, Node<'_>)) -> bool {
+fn same_member(a: (Node<'_>, Node<'_>), b: (Node<'_>, Node<'_>)) -> bool {
     let (key, other_key) = (a.0.text(), b.0.text());
     let exact = holds_user_text(&key);
     (key == other_key || letters(&key).eq(letters(&other_key))) && a.1.same(b.1, exact)
 }
 
 /// Whether two sequences are equally long and agree at every place.
-pub(super) fn all_pairs<A, B>(
+fn all_pairs<A, B>(
     left: impl IntoIterator<Item = A>,
     right: impl IntoIterator<Item = B>,
     agree: impl Fn(A, B) -> bool,

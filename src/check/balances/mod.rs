@@ -25,8 +25,9 @@ mod sums;
 mod tests;
 mod views;
 
-pub(crate) use mistake::{Mistake, Ruling};
+pub(crate) use mistake::Ruling;
 pub(crate) use observed::{Observed, Order, Outcome};
+pub(crate) use replay::answers_in_turn;
 
 use self::mistake::Narrator;
 use self::sessions::Finding;
@@ -40,7 +41,7 @@ const GUESSED: usize = 8;
 /// Rules on each operation. They stand in the order in which they were sent: all of them with
 /// customers in turn, and each session's among themselves with customers at once.
 pub(crate) fn judge(opening: Money, operations: &[Observed], order: Order) -> Vec<Ruling> {
-    let answers = replay::answers(opening, operations);
+    let answers = answers_in_turn(opening, operations);
     let in_turn = replay::settle(operations, &answers);
     let agrees = |index: usize| replay::agrees(&in_turn[index], &answers[index]);
     // Customers who run at once may happen to run in turn, so this holds for either order.

@@ -7,7 +7,7 @@ use crate::bank::{Answer, Money, Operation, Refusal, SHARED, Text};
 use crate::causal::Guarantee;
 
 /// Works the answers out from the operations alone, whatever was reported.
-pub(super) fn answers(opening: Money, operations: &[Observed]) -> Vec<Answer> {
+pub(crate) fn answers_in_turn(opening: Money, operations: &[Observed]) -> Vec<Answer> {
     let mut balances = BTreeMap::from([(SHARED, opening)]);
     let mut details: BTreeMap<(&Text, &Text), &Text> = BTreeMap::new();
     let mut answers = Vec::with_capacity(operations.len());

@@ -143,15 +143,17 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
             logging::say(format_args!("note: {refusal}: the balance is {}", answer.balance));
         }
     }
-    let result = results.and_then(|results| output.text(&scenario, &results));
+    let result = results.and_then(|results| Ok((output.text(&scenario, &results)?, results)));
     if session.is_some_and(|file| file.token.is_some_and(|token| token.saved.pending.is_some())) {
         logging::say(
             "note: the session holds a write whose outcome is unknown, and its next call settles it",
         );
     }
-    let result = result?;
+    let (result, results) = result?;
     output.deliver(&result)?;
-    output.expectation.report(expected.map(|expected| expected.differences(&result)).as_deref())
+    let differences =
+        expected.map(|file| file.differences(&scenario, &results.done, output.format));
+    output.expectation.report(differences.as_deref())
 }
 
 /// Leaves in the scenario just what this call is to do.

@@ -4,6 +4,7 @@ mod bench;
 mod child;
 mod explore;
 mod fleet;
+mod grade;
 mod init;
 mod review;
 mod run;
@@ -46,6 +47,8 @@ enum Tool {
     Check(review::CheckArguments),
     /// Draw a recorded history
     Report(review::ReportArguments),
+    /// Judge someone else's result, or their program
+    Grade(grade::Arguments),
     /// Search for a run that breaks a guarantee, in virtual time and under random faults
     Explore(explore::Arguments),
     /// Write the input file and the certificates for a bank on several hosts
@@ -87,6 +90,7 @@ pub fn main() -> ExitCode {
         None => run::run(&run),
         Some(Tool::Check(arguments)) => review::check(&arguments),
         Some(Tool::Report(arguments)) => review::report(&arguments),
+        Some(Tool::Grade(arguments)) => grade::run(&arguments),
         Some(Tool::Explore(arguments)) => explore::run(&arguments),
         Some(Tool::Init(arguments)) => init::run(&arguments),
         Some(Tool::Status(arguments)) => status::run(&arguments),

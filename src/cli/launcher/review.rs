@@ -121,7 +121,7 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
     let mut review = Review::new(*guarantees, pictures);
     review.read(files)?;
     let differences = expected.map(|expected| match review.picture.result() {
-        Some(result) => expected.differences(&result.to_string()),
+        Some(result) => expected.differences_from_text(result.to_string()),
         None => vec!["the history holds no result: the run failed, or was not a launcher's".into()],
     });
     review.finish(&files[0], differences.as_deref())?;

@@ -1,9 +1,8 @@
-//! Written results and input files, and comparisons with an expected result.
+//! Written results and input files.
 
 use super::*;
 use crate::bank::{Answer, BranchId, Done, Money, Refusal};
-use crate::scenario::source::Source;
-use crate::scenario::{Expected, Format};
+use crate::scenario::Format;
 
 fn at_branch_2(answer: Answer) -> Done {
     Done { branch: BranchId(2), answer }
@@ -113,74 +112,4 @@ fn a_written_file_keeps_the_result_format() {
         let scenario = accepted(with_events(&format!(r#"{{"interface": "query", {keys}}}"#)));
         assert_eq!(accepted(scenario.to_json()), scenario);
     }
-}
-
-fn differences(expected: &str, result: &str) -> Vec<String> {
-    let source = Source::decode("expected.json", expected.into()).unwrap();
-    Expected::from_source(source).unwrap().differences(result)
-}
-
-fn balances(amounts: impl IntoIterator<Item = i128>) -> String {
-    let entries = amounts.into_iter().map(|amount| format!(r#"{{"balance": {amount}}}"#));
-    format!("[{}]", entries.collect::<Vec<_>>().join(", "))
-}
-
-#[test]
-fn an_expected_file_is_read_as_leniently_as_an_input() {
-    let text =
-        "\u{feff}[ // by hand\r\n{“Recv”: [{' balance ': 400.0 interface: 'Query'},], ID: '1'}]";
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
-        .unwrap();
-    let result = r#"[{"id": 1, "recv": [{"interface": "query", "balance": 400}]}]"#;
-    assert_eq!(Expected::read(file.path()).unwrap().differences(result), [""; 0]);
-}
-
-#[test]
-fn an_expected_file_that_is_no_result_is_refused() {
-    let source = Source::decode("expected.json", "[400]".into()).unwrap();
-    let message = Expected::from_source(source).unwrap_err().to_string();
-    assert!(message.starts_with("expected.json:1:2: 400 is not an entry"), "{message}");
-}
-
-#[test]
-fn users_text_and_wide_numbers_compare_exactly() {
-    for (expected, got) in [
-        (r#""value": "Oak""#, r#""value": "oak""#),
-        (r#""Account": "a ""#, r#""account": "a""#),
-        (r#""key": 4.0"#, r#""key": "4""#),
-        (r#""value": "null""#, r#""value": null"#),
-        (r#""balance": -4"#, r#""balance": 4"#),
-        (r#""balance": 4.5"#, r#""balance": 4"#),
-        (r#""balance": 4, "balance": 5"#, r#""balance": 4"#),
-        (r#""id": 1"#, r#""id": 1, "balance": 4"#),
-        (r#""balance": 27670116110564327421"#, r#""balance": 27670116110564327420"#),
-    ] {
-        assert_eq!(
-            differences(&format!("[{{{expected}}}]"), &format!("[{{{got}}}]")),
-            [format!("entry 1: expected {{{expected}}}, got {{{got}}}")]
-        );
-    }
-    assert_eq!(differences(r#"[{"value": 12}]"#, r#"[{"value": "12"}]"#), [""; 0]);
-}
-
-#[test]
-fn one_missing_or_extra_entry_is_one_difference() {
-    let (long, short) = (balances([1, 2, 3, 4]), balances([1, 3, 4]));
-    assert_eq!(differences(&long, &short), [r#"entry 2 is missing: expected {"balance": 2}"#]);
-    assert_eq!(differences(&short, &long), [r#"entry 2 is extra: got {"balance": 2}"#]);
-}
-
-#[test]
-fn a_difference_in_a_long_entry_names_the_reply() {
-    let entry = |amounts| format!(r#"[{{"id": 1, "recv": {}}}]"#, balances(amounts));
-    assert_eq!(
-        differences(&entry([1, 2, 3]), &entry([1, 5, 3])),
-        [r#"entry 1, reply 2: expected {"balance": 2}, got {"balance": 5}"#]
-    );
-}
-
-#[test]
-fn differences_are_bounded() {
-    assert_eq!(differences(&balances(0..100), &balances(100..200))[20..], ["and 80 more"]);
 }

@@ -91,7 +91,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let mut differences = None;
     if let Ok(result) = &result {
         output.deliver(result)?;
-        differences = expected.map(|expected| expected.differences(result));
+        differences = expected
+            .map(|expected| expected.differences(&scenario, &ending.results.done, output.format));
         if log.history.is_some() || pictures.are_wanted() {
             record_result(result, ending.at, &mut recorder, review.as_mut())?;
         }

@@ -1,0 +1,265 @@
+//! The commands of a script. One in parentheses runs without a transcript.
+//!
+//! | command | what it does |
+//! | --- | --- |
+//! | `bank branches=2 balance=0 delay=1s on-behind=fail [tiny]` | founds a new bank |
+//! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
+//! | `... times=20`, `batch=1024`, `ticket=7.1` | many requests; one of many operations; a session and counter |
+//! | `... by=ann` | a request in the session `ann`, and not in a new one |
+//! | `session ann [guarantees=ryw] [wrote=2:5]` | changes a session, and shows its sets |
+//! | `deliver [N]` | delivers N messages, or goes on until none is in flight |
+//! | `pass 1s` | lets time pass, and delivers each message at once |
+//! | `tick 1s` | lets time pass, and leaves the messages in flight |
+//! | `duplicate`, `postpone [to=3]`, `resume` | copies the messages in flight; sets them aside; puts those back |
+//! | `cut 1 2`, `heal` | cuts branches off; ends that |
+//! | `restart 1`, `wipe 1`, `backup 1`, `restore 1` | starts a branch from its disk, empty, or from an old copy |
+//! | `crash 1 before-commit`, `after-commit` | kills and restarts a branch when it next stores something |
+//! | `show KIND...` | picks the messages and events that the transcript shows |
+//! | `status`, `log 1` | shows each branch's balance and rights; how many writes a branch keeps |
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::fmt::Write;
+use std::time::Duration;
+
+use goldenscript::{ArgumentConsumer, Command, Context};
+
+use super::network::{Crash, Network, Seen};
+use super::transcript;
+use crate::bank::*;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
+
+const SHOWN_AT_FIRST: [&str; 6] = ["push", "writes", "pull", "want", "grant", "no-rights"];
+
+#[derive(Default)]
+pub struct Runner {
+    network: Option<Network>,
+    shown: Vec<String>,
+    /// The time that the transcript last gave.
+    clock: Time,
+    sessions: BTreeMap<String, Token>,
+    /// The session of each call so far, by its number.
+    calls: Vec<Option<String>>,
+    /// A ticket keeps the stamp that it had at its first try.
+    tickets: BTreeMap<String, Ticket>,
+    postponed: Vec<(BranchId, Envelope)>,
+    backups: BTreeMap<u32, State>,
+}
+
+impl goldenscript::Runner for Runner {
+    type Command = Command;
+
+    fn run(&mut self, command: &Command, _: &Context) -> Result<String> {
+        let (mut args, mut text) = (command.consume_args(), String::new());
+        match command.name.as_str() {
+            "bank" => self.found(&mut args)?,
+            "show" => self.shown = words(&mut args).map(Into::into).collect(),
+            "session" => text = self.session(&mut args)?,
+            "deposit" | "withdraw" | "query" | "set" | "get" => {
+                self.send(&command.name, &mut args)?;
+            }
+            "status" => text = self.status(),
+            "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().log.kept()),
+            "deliver" | "pass" | "tick" | "duplicate" | "postpone" | "resume" | "cut" | "heal" => {
+                self.on_network(&command.name, &mut args)?;
+            }
+            name => self.on_host(name, &mut args)?,
+        }
+        args.reject_next()?;
+        Ok(self.transcribe()? + &text)
+    }
+}
+
+impl Runner {
+    fn network(&mut self) -> &mut Network {
+        self.network.as_mut().expect("a script begins with `bank`")
+    }
+
+    fn branch(&mut self, args: &mut ArgumentConsumer<'_>) -> Result<&Branch> {
+        let id = word(args)?.parse()?;
+        Ok(&self.network().hosts[&id].branch)
+    }
+
+    fn found(&mut self, args: &mut ArgumentConsumer<'_>) -> Result {
+        let config = BankConfig {
+            branches: (1..=key(args, "branches", "2")?).map(BranchId).collect(),
+            opening: key::<i64>(args, "balance", "0")?.into(),
+            withdrawals: Withdrawals::Escrow,
+        };
+        let settings = Settings {
+            delay: parse_duration(args.take_key("delay").unwrap_or("1s"))?,
+            on_behind: match args.take_key("on-behind") {
+                None | Some("fail") => OnBehind::Fail,
+                Some("wait") => OnBehind::Wait,
+                Some("pull") => OnBehind::Pull,
+                Some(other) => return Err(format!("{other} is no action").into()),
+            },
+            sizes: if args.next_pos() == Some("tiny") { Sizes::TINY } else { Sizes::NORMAL },
+            durable: true,
+            observed: true,
+        };
+        let shown = SHOWN_AT_FIRST.map(Into::into).into();
+        *self = Self { network: Some(Network::new(config, settings)), shown, ..Self::default() };
+        Ok(())
+    }
+
+    fn session(&mut self, args: &mut ArgumentConsumer<'_>) -> Result<String> {
+        let session = &mut self.sessions.entry(word(args)?.into()).or_default().session;
+        if let Some(list) = args.take_key("guarantees") {
+            session.guarantees = list.parse()?;
+        }
+        if let Some(write) = args.take_key("wrote") {
+            session.write_set.insert(serde_json::from_value(write.into())?);
+        }
+        Ok(format!("write set {}, read set {}\n", session.write_set(), session.read_set()))
+    }
+
+    fn send(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
+        let account: Text = args.take_key("account").map_or(SHARED, Into::into);
+        let operation = match name {
+            "deposit" => Operation::Deposit { account, money: parse_amount(word(args)?)? },
+            "withdraw" => Operation::Withdraw { account, money: parse_amount(word(args)?)? },
+            "set" => Operation::Set { account, key: word(args)?.into(), value: word(args)?.into() },
+            "get" => Operation::Get { account, key: word(args)?.into() },
+            _ => Operation::Query { account },
+        };
+        let id = key(args, "at", "1")?;
+        let session = args.take_key("by").map(String::from);
+        let token = session.as_ref().and_then(|name| self.sessions.get(name)).cloned();
+        let request = Request {
+            claim: Claim::Token { token: token.unwrap_or_default(), list: None },
+            operations: vec![operation; key(args, "batch", "1")?],
+            ticket: args.take_key("ticket").map(|name| self.ticket(name, id)).transpose()?,
+            attempt: None,
+            patience: Duration::from_secs(10),
+        };
+        for _ in 0..key(args, "times", "1")? {
+            let call = self.calls.len() as CallId;
+            self.calls.push(session.clone());
+            self.network().request(id, call, request.clone());
+        }
+        Ok(())
+    }
+
+    fn ticket(&mut self, name: &str, id: u32) -> Result<Ticket> {
+        let (session, counter) = name.split_once('.').ok_or("write a ticket as SESSION.COUNTER")?;
+        let state = self.network().hosts[&id].branch.state();
+        let stamp = Stamp { origin: state.origin(), position: state.outcomes.position() };
+        let new = Ticket { session: session.parse()?, counter: counter.parse()?, stamp };
+        Ok(*self.tickets.entry(name.into()).or_insert(new))
+    }
+
+    fn on_network(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
+        let network = self.network.as_mut().ok_or("a script begins with `bank`")?;
+        match name {
+            "deliver" => match args.next_pos() {
+                Some(count) => (0..count.parse()?).for_each(|_: u32| _ = network.deliver_one()),
+                None => network.deliver_all(),
+            },
+            "pass" | "tick" => {
+                let end = network.now + parse_duration(word(args)?)?;
+                loop {
+                    if name == "pass" {
+                        network.deliver_all();
+                    }
+                    if !network.fire_timer(end) {
+                        break;
+                    }
+                }
+            }
+            "duplicate" => network.in_flight.extend(network.in_flight.clone()),
+            "postpone" => {
+                let to: Option<u32> = args.take_key("to").map(str::parse).transpose()?;
+                let is_meant = |(id, _): &(BranchId, _)| to.is_none_or(|to| to == id.0);
+                self.postponed.extend(network.in_flight.iter().filter(|m| is_meant(m)).cloned());
+                network.in_flight.retain(|message| !is_meant(message));
+            }
+            "resume" => network.in_flight.extend(self.postponed.drain(..)),
+            "cut" => network.cut_off = words(args).map(|id| id.parse().unwrap()).collect(),
+            _ => network.cut_off.clear(),
+        }
+        Ok(())
+    }
+
+    fn on_host(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
+        let network = self.network.as_mut().ok_or("a script begins with `bank`")?;
+        let id = word(args)?.parse()?;
+        match name {
+            "restart" => network.restart(id),
+            "wipe" => network.wipe(id),
+            "backup" => _ = self.backups.insert(id, network.hosts[&id].disk.clone()),
+            "restore" => network.start(id, self.backups[&id].clone(), false),
+            "crash" => {
+                let is_early = word(args)? == "before-commit";
+                let crash = if is_early { Crash::BeforeCommit } else { Crash::AfterCommit };
+                network.hosts.entry(id).and_modify(|host| host.crash = Some(crash));
+            }
+            _ => return Err(format!("{name} is no command").into()),
+        }
+        Ok(())
+    }
+
+    fn status(&mut self) -> String {
+        let line = |(id, host): (&u32, &super::network::Host)| {
+            let status = host.branch.status(&SHARED);
+            let remark = match host.branch.halted() {
+                Some(_) => ", stopped",
+                None if status.recovering => ", recovering",
+                None => "",
+            };
+            format!("branch {id}: balance {}, rights {}{remark}\n", status.balance, status.rights)
+        };
+        self.network().hosts.iter().map(line).collect()
+    }
+
+    /// Writes down what has happened, and gives the sessions their new tokens.
+    fn transcribe(&mut self) -> Result<String> {
+        let mut text = String::new();
+        for (at, seen) in std::mem::take(&mut self.network().seen) {
+            let is_shown = |kind: &str| kind == "warning" || self.shown.iter().any(|k| k == kind);
+            let line = match seen {
+                Seen::Message { to, envelope, is_lost } => {
+                    let (kind, details) = transcript::message(&envelope.message);
+                    let lost = if is_lost { " (lost)" } else { "" };
+                    let what = format!("{kind} {details}");
+                    is_shown(&kind)
+                        .then(|| format!("{} → {to}  {}{lost}", envelope.from, what.trim()))
+                }
+                Seen::Reply(id, call, response) => {
+                    let session = self.calls[call as usize].as_ref();
+                    let token = response.as_ref().ok().and_then(|reply| reply.token.clone());
+                    self.sessions.extend(session.cloned().zip(token));
+                    let who = session.map_or("customer", String::as_str);
+                    Some(format!("{id} → {who}  {}", transcript::response(&response)))
+                }
+                Seen::Event(id, event) => transcript::event(&event)
+                    .filter(|(kind, _)| is_shown(kind))
+                    .map(|(_, what)| format!("{id} {what}")),
+                Seen::Crash(id) => Some(format!("{id} is killed, and starts again")),
+                Seen::Halt(id, reason) => Some(format!("{id} stops: {reason}")),
+            };
+            let Some(line) = line else { continue };
+            if std::mem::replace(&mut self.clock, at) != at {
+                writeln!(text, "at {}", show_duration(at - Time(0)))?;
+            }
+            writeln!(text, "{line}")?;
+        }
+        Ok(text)
+    }
+}
+
+fn word<'a>(args: &mut ArgumentConsumer<'a>) -> Result<&'a str> {
+    Ok(args.next_pos().ok_or("an argument is missing")?)
+}
+
+fn words<'a>(args: &mut ArgumentConsumer<'a>) -> impl Iterator<Item = &'a str> {
+    std::iter::from_fn(|| args.next_pos())
+}
+
+fn key<T>(args: &mut ArgumentConsumer<'_>, name: &str, default: &str) -> Result<T>
+where
+    T: std::str::FromStr<Err: Error + 'static>,
+{
+    Ok(args.take_key(name).unwrap_or(default).parse()?)
+}

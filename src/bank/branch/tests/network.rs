@@ -1,0 +1,134 @@
+//! Branches whose network, disks and clock are in a script's hands.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::bank::{
+    BankConfig, Branch, BranchId, CallId, Envelope, Event, Request, Response, Settings, State, Time,
+};
+use crate::causal::Origin;
+
+pub struct Network {
+    pub config: BankConfig,
+    pub settings: Settings,
+    pub now: Time,
+    pub hosts: BTreeMap<u32, Host>,
+    pub in_flight: VecDeque<(BranchId, Envelope)>,
+    /// Branches that can neither send nor receive.
+    pub cut_off: BTreeSet<u32>,
+    /// What has happened since the script last looked.
+    pub seen: Vec<(Time, Seen)>,
+    starts: u32,
+    lives: u64,
+}
+
+pub struct Host {
+    pub branch: Branch,
+    pub disk: State,
+    /// The branch is killed in its next step that has anything to store.
+    pub crash: Option<Crash>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Crash {
+    BeforeCommit,
+    AfterCommit,
+}
+
+pub enum Seen {
+    Message { to: BranchId, envelope: Envelope, is_lost: bool },
+    Reply(u32, CallId, Response),
+    Event(u32, Event),
+    Crash(u32),
+    Halt(u32, String),
+}
+
+impl Network {
+    /// A whole new bank.
+    pub fn new(config: BankConfig, settings: Settings) -> Self {
+        let mut network = Self {
+            config: config.clone(),
+            settings,
+            now: Time(0),
+            hosts: BTreeMap::new(),
+            in_flight: VecDeque::new(),
+            cut_off: BTreeSet::new(),
+            seen: Vec::new(),
+            starts: 0,
+            lives: 0,
+        };
+        for &BranchId(id) in &config.branches {
+            network.start(id, State::founding(&config, Origin::new(id, 0)), true);
+        }
+        network
+    }
+
+    pub fn start(&mut self, id: u32, disk: State, founding: bool) {
+        self.starts += 1;
+        let (config, state) = (self.config.clone(), disk.clone());
+        let branch = Branch::start(config, self.settings, state, founding, self.starts, self.now);
+        self.hosts.insert(id, Host { branch, disk, crash: None });
+        self.step(id, |_, _| {});
+    }
+
+    pub fn restart(&mut self, id: u32) {
+        self.start(id, self.hosts[&id].disk.clone(), false);
+    }
+
+    /// Lives are numbered from 1 in the order of the wipes.
+    pub fn wipe(&mut self, id: u32) {
+        self.lives += 1;
+        self.start(id, State::blank(&self.config, Origin::new(id, self.lives)), false);
+    }
+
+    pub fn request(&mut self, id: u32, call: CallId, request: Request) {
+        self.step(id, |branch, now| branch.handle_request(now, call, request));
+    }
+
+    /// Delivers the oldest message. Returns false if there is none.
+    pub fn deliver_one(&mut self) -> bool {
+        let Some((to, envelope)) = self.in_flight.pop_front() else { return false };
+        let is_lost = [to.0, envelope.from.replica].iter().any(|id| self.cut_off.contains(id));
+        self.seen.push((self.now, Seen::Message { to, envelope: envelope.clone(), is_lost }));
+        if !is_lost {
+            self.step(to.0, |branch, now| branch.handle_message(now, envelope));
+        }
+        true
+    }
+
+    pub fn deliver_all(&mut self) {
+        while self.deliver_one() {}
+    }
+
+    /// Fires the next timer, or else moves the clock to `limit` and returns false.
+    pub fn fire_timer(&mut self, limit: Time) -> bool {
+        let timers = self.hosts.iter().map(|(id, host)| (host.branch.wake(), *id));
+        let (wake, id) = timers.min().unwrap();
+        self.now = self.now.max(wake.min(limit));
+        if wake <= limit {
+            self.step(id, Branch::handle_timeout);
+        }
+        wake <= limit
+    }
+
+    /// Lets a branch take one step, and carries out its output as a driver must.
+    fn step(&mut self, id: u32, action: impl FnOnce(&mut Branch, Time)) {
+        let (now, host) = (self.now, self.hosts.get_mut(&id).unwrap());
+        let was_running = host.branch.halted().is_none();
+        action(&mut host.branch, now);
+        let output = std::mem::take(host.branch.output());
+        let crash = host.crash.filter(|_| !output.records.is_empty());
+        for record in output.records.into_iter().filter(|_| crash != Some(Crash::BeforeCommit)) {
+            host.disk.apply(record, &self.settings.sizes);
+        }
+        if crash.is_some() {
+            self.seen.push((now, Seen::Crash(id)));
+            return self.restart(id);
+        }
+        let events = output.events.into_iter().map(|timed| Seen::Event(id, timed.event));
+        let replies = output.replies.into_iter().map(|(call, reply)| Seen::Reply(id, call, reply));
+        let halt = host.branch.halted().filter(|_| was_running);
+        let halt = halt.map(|reason| Seen::Halt(id, reason.into()));
+        self.seen.extend(events.chain(replies).chain(halt).map(|seen| (now, seen)));
+        self.in_flight.extend(output.messages);
+    }
+}

@@ -1,0 +1,70 @@
+//! Messages, replies and events in a transcript's words.
+
+use crate::bank::message::{Message, Reason};
+use crate::bank::{Answer, Event, Response};
+use crate::causal::WriteId;
+
+/// A message's kind, by which `show` picks it, and what it carries.
+pub fn message(message: &Message) -> (String, String) {
+    let (kind, details) = match message {
+        Message::Writes { writes, reason } => {
+            let ids: Vec<_> = writes.iter().map(|write| write.id.to_string()).collect();
+            (if *reason == Reason::Push { "push" } else { "writes" }, ids.join(" "))
+        }
+        Message::Ask { summary, pull, .. } => {
+            (if *pull { "pull" } else { "ask" }, format!("has {}", summary.applied))
+        }
+        Message::Tell { summary, .. } => ("tell", format!("has {}", summary.applied)),
+        Message::Want(want) => ("want", want.money.to_string()),
+        Message::Grant(grant) => ("grant", format!("{} after {}", grant.total, grant.after)),
+        Message::Hello { echo, .. } => ("hello", echo.map_or("", |_| "with an echo").into()),
+        Message::Page(page) => ("page", format!("{} of the {:?}", page.index, page.kind)),
+        other => return (kind_of(other), String::new()),
+    };
+    (kind.into(), details.to_lowercase())
+}
+
+/// `AskReport` becomes `ask-report`.
+fn kind_of(value: &impl std::fmt::Debug) -> String {
+    let mut kind = String::new();
+    for letter in format!("{value:?}").chars().take_while(char::is_ascii_alphabetic) {
+        if letter.is_ascii_uppercase() && !kind.is_empty() {
+            kind.push('-');
+        }
+        kind.push(letter.to_ascii_lowercase());
+    }
+    kind
+}
+
+pub fn response(response: &Response) -> String {
+    match response {
+        Ok(reply) => match reply.answers.as_slice() {
+            [only] => answer(only),
+            [.., last] => format!("{} answers, the last: {}", reply.answers.len(), answer(last)),
+            [] => "covered".into(),
+        },
+        Err(problem) => format!("{}: {}", kind_of(&problem.kind), problem.detail),
+    }
+}
+
+fn answer(answer: &Answer) -> String {
+    let outcome = answer.refusal.map_or("success".into(), |why| format!("refused ({why})"));
+    let mut parts = vec![outcome];
+    parts.extend(answer.repeated.then(|| "as before".into()));
+    parts.extend(answer.write.map(|write: WriteId| format!("write {write}")));
+    parts.extend(answer.value.iter().map(|value| format!("value {value}")));
+    parts.push(format!("balance {}", answer.balance));
+    parts.join(", ")
+}
+
+/// The events that messages and replies do not show, with their kinds.
+pub fn event(event: &Event) -> Option<(&'static str, String)> {
+    match event {
+        Event::HeldBack { write, .. } => Some(("held-back", format!("holds back {write}"))),
+        Event::Applied { write, .. } => Some(("applied", format!("applies {write}"))),
+        Event::Merged { applied, .. } => Some(("merged", format!("merges, and has {applied}"))),
+        Event::Note { warning: true, text, .. } => Some(("warning", format!("warns: {text}"))),
+        Event::Note { text, .. } => Some(("note", format!("notes: {text}"))),
+        _ => None,
+    }
+}

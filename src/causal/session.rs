@@ -109,6 +109,8 @@ impl FromStr for Guarantees {
 
     fn from_str(list: &str) -> Result<Self, Self::Err> {
         let plain = |word: &str| word.trim().to_lowercase().replace(['_', ' '], "-");
+        // Textbooks differ on the plurals: `monotonic-write`, `write-follows-reads`.
+        let singular = |name: &str| format!("{name}-").replace("s-", "-");
         match plain(list).as_str() {
             "all" => Ok(Self::ALL),
             "none" => Ok(Self::NONE),
@@ -116,7 +118,9 @@ impl FromStr for Guarantees {
                 let name = plain(word);
                 Self::ALL
                     .iter()
-                    .find(|known| name == known.name() || name == known.initials())
+                    .find(|known| {
+                        name == known.initials() || singular(&name) == singular(known.name())
+                    })
                     .map(|known| chosen.with(known))
                     .ok_or_else(|| UnknownGuarantee(word.trim().chars().take(40).collect()))
             }),

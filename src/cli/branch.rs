@@ -1,61 +1,100 @@
-//! `branch`: one branch, until it is told to stop.
+//! `branch`: one branch of a file, or all of them, until told to stop.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 
-use super::logging::{BRIEFLY, LogOptions};
+use super::logging::{self, BRIEFLY, LogOptions};
 use super::options::{BranchRules, DEPLOYMENT, Network};
-use super::{EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, read_scenario};
+use super::{
+    EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, quote, read_scenario,
+};
 use crate::bank::{BranchId, count, name_branches};
-use crate::grpc::{Holder, Server, Setup};
+use crate::grpc::{Holder, Server, Setup, founding_life};
+use crate::scenario::{Rules, Scenario};
+use crate::store::Store;
 
 const EXAMPLES: &str = "\
 Examples:
+  branch input/monotonic_writes.json
   branch input/monotonic_writes.json --id 1
   branch bank/bank.json --id 2 --tls bank --data-dir bank/data/branch-2 --delay 0 --quiet";
 
-/// Runs one branch of the bank that an input file describes
+/// Serves the branches of an input file, or one of them, until Ctrl-C
 #[derive(Parser)]
 #[command(name = "branch", version, after_help = format!("{EXIT_CODES}\n\n{EXAMPLES}"))]
 struct Arguments {
     /// The input file. Only its branches and settings are used
     #[arg(env = "SESSION_BANK_FILE")]
     file: PathBuf,
-    /// Which of the file's branches this is
+    /// Serve only this branch [default: all of the file's]
     #[arg(long, value_name = "N", env = "SESSION_BANK_ID")]
-    id: u32,
+    id: Option<u32>,
     #[command(flatten)]
     rules: BranchRules,
     #[command(flatten)]
     logging: LogOptions,
-    /// Keep the state in this directory, and not only in memory
+    /// Keep the state in this directory, and not only in memory. Without --id, in DIR/branch-N
     #[arg(long, value_name = "DIR", env = "SESSION_BANK_DATA_DIR", help_heading = DEPLOYMENT)]
     data_dir: Option<PathBuf>,
     #[command(flatten)]
     network: Network,
     /// Listen here, and not at the branch's own address
-    #[arg(long, value_name = "ADDR", env = "SESSION_BANK_LISTEN", help_heading = DEPLOYMENT)]
+    #[arg(long, value_name = "ADDR", requires = "id", env = "SESSION_BANK_LISTEN", help_heading = DEPLOYMENT)]
     listen: Option<String>,
     /// Listen beyond loopback even without TLS, so that anyone who can connect can move money
     #[arg(long, env = "SESSION_BANK_INSECURE", value_parser = clap::builder::BoolishValueParser::new(), help_heading = DEPLOYMENT)]
     insecure: bool,
     /// Serve Prometheus metrics at http://ADDR/metrics
-    #[arg(long, value_name = "ADDR", env = "SESSION_BANK_METRICS", help_heading = DEPLOYMENT)]
+    #[arg(long, value_name = "ADDR", requires = "id", env = "SESSION_BANK_METRICS", help_heading = DEPLOYMENT)]
     metrics: Option<String>,
 }
 
 /// The `branch` program.
 pub fn main() -> ExitCode {
     let arguments = super::parse(Arguments::command()).unwrap_or_else(|error| error.exit());
-    conclude(|| run(arguments))
+    conclude(|| run(&arguments))
 }
 
-fn run(arguments: Arguments) -> Result<(), Exit> {
-    let id = BranchId(arguments.id);
-    let scenario = read_scenario(&arguments.file)?;
+fn run(arguments: &Arguments) -> Result<(), Exit> {
+    let Arguments { file, logging: log, .. } = arguments;
+    let scenario = read_scenario(file)?;
+    let mut rules = scenario.settings.rules();
+    arguments.rules.apply(&mut rules);
+    check_outputs(&[Some(file)], &[log.file(), log.history.as_deref()])?;
+    // A large bank needs more files than the usual limit, which `block_on` raises.
+    block_on(async {
+        let setups = match arguments.id {
+            Some(id) => vec![set_up_one(arguments, &scenario, &rules, BranchId(id))?],
+            None => set_up_all(arguments, &scenario, &rules)?,
+        };
+        if !scenario.faults.is_empty() {
+            tracing::warn!("Only the launcher stages the file's faults");
+        }
+        let greeting = (arguments.id.is_none() && !log.quiet).then(|| {
+            let branches = name_branches(scenario.branches.keys().copied());
+            format!("Serving {branches} until Ctrl-C. In another terminal: {}", client(arguments))
+        });
+        drop(scenario);
+        serve(setups, greeting).await
+    })
+}
+
+/// The command that plays the file's customers against these branches.
+fn client(Arguments { file, network, .. }: &Arguments) -> String {
+    format!("customer {}{}", quote(file), network.flags())
+}
+
+fn set_up_one(
+    arguments: &Arguments,
+    scenario: &Scenario,
+    rules: &Rules,
+    id: BranchId,
+) -> Result<Setup, Exit> {
     if !scenario.branches.contains_key(&id) {
         let declared = name_branches(scenario.branches.keys().copied());
         return Err(Exit::Usage(format!(
@@ -63,61 +102,91 @@ fn run(arguments: Arguments) -> Result<(), Exit> {
             arguments.file.display()
         )));
     }
-    let mut rules = scenario.settings.rules();
-    arguments.rules.apply(&mut rules);
-    let routes = arguments.network.routes(&scenario, Holder::Branch(id))?;
+    let routes = arguments.network.routes(scenario, Holder::Branch(id))?;
     let may_leave_loopback = routes.tls().is_some() || arguments.insecure;
-    let listen = arguments.listen.unwrap_or_else(|| routes.addresses()[&id].clone());
-    let listen = resolve(&listen, may_leave_loopback)?;
-    let metrics =
-        arguments.metrics.map(|address| resolve(&address, may_leave_loopback)).transpose()?;
-    check_outputs(
-        &[Some(&arguments.file)],
-        &[arguments.logging.file(), arguments.logging.history.as_deref()],
-    )?;
-    let recorder = arguments.logging.start(BRIEFLY)?;
-    if !scenario.faults.is_empty() {
-        tracing::warn!("Branch({id}): Only the launcher stages the file's faults");
-    }
-    let is_durable = arguments.data_dir.is_some();
-    let (config, settings) = (rules.config(&scenario), rules.settings());
-    let setup = Setup {
+    let listen = arguments.listen.clone().unwrap_or_else(|| routes.addresses()[&id].clone());
+    let metrics = arguments.metrics.as_ref().map(|address| resolve(address, may_leave_loopback));
+    Ok(Setup {
         id,
-        config,
-        settings,
+        config: rules.config(scenario),
+        settings: rules.settings(),
         founding: None,
-        data_dir: arguments.data_dir,
-        listen,
-        metrics,
+        data_dir: arguments.data_dir.clone(),
+        listen: resolve(&listen, may_leave_loopback)?,
+        metrics: metrics.transpose()?,
         routes,
-        recorder,
-    };
-    drop(scenario);
+        recorder: arguments.logging.start(BRIEFLY)?,
+    })
+}
 
-    block_on(async {
-        let interrupted = interruption()?;
+/// Sets up a whole bank, with its data laid out as the launcher does it.
+///
+/// Someone who merely forgot `--id` must not found a second bank beside the true one. So nothing
+/// starts unless every branch's address is free on this host.
+fn set_up_all(
+    arguments: &Arguments,
+    scenario: &Scenario,
+    rules: &Rules,
+) -> Result<Vec<Setup>, Exit> {
+    const ADVICE: &str = "Without --id N, this serves all of the file's branches";
+    let (config, bank) = (rules.config(scenario), arguments.data_dir.as_deref());
+    if let Some(directory) = bank.filter(|directory| Store::is_in(directory)) {
+        let directory = directory.display();
+        return Err(Exit::Usage(format!("{directory} holds the data of one branch. {ADVICE}")));
+    }
+    let founding = founding_life(bank, &config);
+    let set_up = |id| {
+        let setup = set_up_one(arguments, scenario, rules, id)?;
+        TcpListener::bind(setup.listen).map_err(|error| {
+            let address = setup.listen;
+            Exit::Failed(format!("branch {id} cannot listen on {address}: {error}. {ADVICE}"))
+        })?;
+        Ok(Setup { founding, data_dir: bank.map(|bank| Store::directory(bank, id)), ..setup })
+    };
+    Store::old_before_new(bank, &config).concat().into_iter().map(set_up).collect()
+}
+
+/// Runs the branches until a signal comes or one of them fails, and then stops them all.
+async fn serve(setups: Vec<Setup>, greeting: Option<String>) -> Result<(), Exit> {
+    let interrupted = interruption()?;
+    let stopping = watch::Sender::new(false);
+    let mut branches = JoinSet::new();
+    for setup in setups {
+        let (id, is_durable) = (setup.id, setup.data_dir.is_some());
         let server = Server::start(setup).await?;
         tracing::debug!("Branch({id}): Listen on {}", server.address);
-        server
-            .metrics_address
-            .iter()
-            .for_each(|address| tracing::debug!("Branch({id}): Serve metrics on {address}"));
-        tokio::select! {
-            () = interrupted => {}
-            _ = server.failed() => {}
+        if let Some(address) = server.metrics_address {
+            tracing::debug!("Branch({id}): Serve metrics on {address}");
         }
-        let unshared = if is_durable { 0 } else { server.unshared_writes().await };
-        if unshared > 0 {
-            tracing::warn!(
-                "Branch({id}): No peer has acknowledged its last {}, which only --data-dir would keep",
-                count(unshared, "write")
-            );
-        }
-        server
-            .stop()
-            .await
-            .map_err(|reason| Exit::Failed(format!("branch {id} has stopped: {reason}")))
-    })
+        let (stopping, mut told) = (stopping.clone(), stopping.subscribe());
+        branches.spawn(async move {
+            tokio::select! {
+                _ = told.wait_for(|is_stopping| *is_stopping) => {}
+                _ = server.failed() => {}
+            }
+            stopping.send_replace(true);
+            stop(id, server, is_durable).await
+        });
+    }
+    greeting.iter().for_each(logging::say);
+    let mut told = stopping.subscribe();
+    tokio::select! {
+        () = interrupted => {}
+        _ = told.wait_for(|is_stopping| *is_stopping) => {}
+    }
+    stopping.send_replace(true);
+    branches.join_all().await.into_iter().collect()
+}
+
+async fn stop(id: BranchId, server: Server, is_durable: bool) -> Result<(), Exit> {
+    let unshared = if is_durable { 0 } else { server.unshared_writes().await };
+    if unshared > 0 {
+        tracing::warn!(
+            "Branch({id}): No peer has acknowledged its last {}, which only --data-dir would keep",
+            count(unshared, "write")
+        );
+    }
+    server.stop().await.map_err(|reason| Exit::Failed(format!("branch {id} has stopped: {reason}")))
 }
 
 fn resolve(address: &str, may_leave_loopback: bool) -> Result<SocketAddr, Exit> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
-use super::Exit;
+use super::{Exit, quote};
 use crate::bank::{OnBehind, Sizes, Withdrawals, limits, parse_duration};
 use crate::causal::Guarantees;
 use crate::grpc::{Holder, Routes, Tls};
@@ -107,6 +107,15 @@ pub(super) struct Network {
 }
 
 impl Network {
+    /// The flags that another program needs to use the same network, each with a space before it.
+    pub fn flags(&self) -> String {
+        let port =
+            (self.base_port != BASE_PORT).then(|| format!(" --base-port {}", self.base_port));
+        let tls =
+            self.security.tls.as_ref().map(|directory| format!(" --tls {}", quote(directory)));
+        port.into_iter().chain(tls).collect()
+    }
+
     pub fn routes(&self, scenario: &Scenario, holder: Holder) -> Result<Routes, Exit> {
         let routes = Routes::new(
             scenario.addresses(self.base_port).map_err(Exit::Usage)?,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tonic::transport::Channel;
 
+use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{Routes, now, sleep_until, wire};
 use crate::bank::{
@@ -38,13 +39,16 @@ impl Client {
         if let Err(CallError::NoReply(_)) = result {
             self.routes.hang_up(call.branch);
         }
-        result.map_err(|error| self.advise(error))
+        result.map_err(|error| self.advise(call.branch, error))
     }
 
-    fn advise(&self, error: CallError) -> CallError {
+    fn advise(&self, branch: BranchId, error: CallError) -> CallError {
         match error {
             CallError::NoReply(cause) => CallError::NoReply(self.routes.advise(cause)),
-            CallError::Unreachable(cause) => CallError::Unreachable(self.routes.advise(cause)),
+            CallError::Unreachable(cause) => {
+                let address = self.routes.address(branch).map(|address| address + ": ");
+                CallError::Unreachable(address.unwrap_or_default() + &self.routes.advise(cause))
+            }
             other => other,
         }
     }
@@ -62,7 +66,7 @@ impl Client {
         )
         .await;
         let reply = reply.map_err(|_| CallError::timed_out())?;
-        let reply = reply.map_err(|status| self.advise(status.into()))?.into_inner();
+        let reply = reply.map_err(|status| self.advise(branch, status.into()))?.into_inner();
         Ok(StatusReport {
             applied: wire::read_vector(&reply.applied),
             balance: wire::read_balance(&reply.balance)?,
@@ -133,9 +137,11 @@ impl Client {
                     stub.probe(wire::session(request).unwrap_or_default()).await?.into_inner();
                 wire::read_reply(Some(receipt), Vec::new())?
             }
-            1 => wire::read_single_reply(
-                stub.msg_delivery(wire::single_request(request)).await?.into_inner(),
-            )?,
+            1 => {
+                let reply = stub.msg_delivery(wire::single_request(request)).await;
+                let reply = reply.map_err(|status| self.explain_delivery(branch, status.into()))?;
+                wire::read_single_reply(reply.into_inner())?
+            }
             _ => {
                 let reply = stub.batch(wire::batch_request(request)).await?.into_inner();
                 wire::read_reply(reply.receipt, reply.answers)?
@@ -153,6 +159,18 @@ impl Client {
             }
             _ => Ok(reply),
         }
+    }
+
+    /// Every branch has `MsgDelivery`, even the course project's. A server without it is no branch.
+    fn explain_delivery(&self, branch: BranchId, error: CallError) -> CallError {
+        if !matches!(error, CallError::Unsupported) {
+            return error;
+        }
+        CallError::Problem(ProblemKind::Invalid.because(format!(
+            "the server at {} does not offer {SERVICE_NAME}/MsgDelivery: it is another program, \
+             or its .proto has other names",
+            self.routes.address(branch).unwrap_or_default()
+        )))
     }
 
     fn stub(&self, branch: BranchId) -> Result<BankSystemClient<Channel>, CallError> {

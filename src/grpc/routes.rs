@@ -57,6 +57,10 @@ impl Routes {
         lock(&self.table).addresses.clone()
     }
 
+    pub fn address(&self, branch: BranchId) -> Option<String> {
+        lock(&self.table).addresses.get(&branch).cloned()
+    }
+
     /// Replaces the addresses. A branch that has none is down, and its old port may be anyone's.
     pub fn set_addresses(&self, addresses: BTreeMap<BranchId, String>) {
         let table = &mut *lock(&self.table);
@@ -117,7 +121,7 @@ impl Routes {
         let says = |signs: &[&str]| signs.iter().any(|sign| cause.contains(sign));
         match self.tls {
             None if says(&["frame with invalid size", "broken pipe"]) => {
-                cause + "; if the branch uses TLS, give --tls DIR"
+                cause + "; the server may not speak gRPC. Or if the branch uses TLS, give --tls DIR"
             }
             Some(_) if says(&["corrupt message"]) => cause + "; the branch may run without --tls",
             Some(_) if says(&["BadSignature", "UnknownIssuer"]) => {

@@ -55,7 +55,7 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
                 fields(operation, operation.money())
             );
             for (name, text_of) in [("to", operation.to()), ("value", operation.value())] {
-                text_of.iter().for_each(|value| field(&mut text, name, Escaped(value)));
+                text_of.iter().for_each(|value| field(&mut text, name, FieldText(value)));
             }
             field(&mut text, "writeSet", write_set);
             read_set.iter().for_each(|set| field(&mut text, "readSet", set));
@@ -114,7 +114,7 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
             branch(*origin),
             format_args!(
                 "Grant Branch({to}) the rights to {money} of account({})",
-                Escaped(account)
+                FieldText(account)
             ),
         ),
         Event::Final { origin, applied, .. } if verbose => says(
@@ -165,10 +165,10 @@ fn served(
     let customer = attempt.map_or("?".into(), |attempt| attempt.customer.to_string());
     let mut text = format!("{process} ---> Client({customer}): {}", fields(operation, money));
     if let Outcome::Answered(answer) = outcome {
-        answer.value.iter().for_each(|value| field(&mut text, "value", Escaped(value)));
+        answer.value.iter().for_each(|value| field(&mut text, "value", FieldText(value)));
     }
     field(&mut text, "result", result);
-    reason.iter().for_each(|reason| field(&mut text, "reason", Escaped(reason)));
+    reason.iter().for_each(|reason| field(&mut text, "reason", FieldText(reason)));
     lines.push(LogLine { process, text });
     lines
 }
@@ -177,13 +177,27 @@ fn served(
 fn fields(operation: &Operation, money: Money) -> String {
     let mut text = format!("intf({}), money({money})", operation.interface());
     if *operation.account() != SHARED {
-        field(&mut text, "account", Escaped(operation.account()));
+        field(&mut text, "account", FieldText(operation.account()));
     }
-    operation.key().iter().for_each(|key| field(&mut text, "key", Escaped(key)));
+    operation.key().iter().for_each(|key| field(&mut text, "key", FieldText(key)));
     text
 }
 
 fn field(text: &mut String, name: &str, value: impl fmt::Display) {
     // Writing to a string cannot fail.
     let _ = write!(text, ", {name}({value})");
+}
+
+/// A user's text inside a field's brackets. It is quoted if it could pass for the field's end.
+struct FieldText<'a>(&'a str);
+
+impl fmt::Display for FieldText<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = Escaped(self.0).to_string();
+        if text.contains(['(', ')']) || text.starts_with('"') {
+            write!(f, "\"{}\"", text.replace('"', "\\\""))
+        } else {
+            f.write_str(&text)
+        }
+    }
 }

@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, Scope};
 
 use crate::bank::{Escaped, Event, HISTORY_FORMAT, Timed};
+use crate::scenario::Scenario;
 
 /// The longest line. The final state of a large bank is one line.
 const LINE_BYTES: u64 = 1 << 30;
@@ -44,6 +45,11 @@ enum Cause {
     Empty,
     #[error("this is not a history, as --history records one: {0}")]
     Foreign(String),
+    #[error(
+        "this is an input file, not a history: `launcher FILE --check` runs and judges it, and \
+         `launcher FILE --history HISTORY` records the run"
+    )]
+    Input,
     #[error(
         "the history has format {0}, and this program reads up to {HISTORY_FORMAT}: \
          use the newer version that recorded it"
@@ -187,7 +193,14 @@ impl Reading<'_> {
     }
 
     fn error(&self, cause: Cause) -> HistoryError {
-        let line = (!matches!(cause, Cause::Io(_) | Cause::Empty)).then_some(self.line);
+        // A pipe cannot be read a second time.
+        let is_input = || self.path.is_file() && Scenario::read(self.path).is_ok();
+        let cause = match cause {
+            Cause::Foreign(_) if is_input() => Cause::Input,
+            other => other,
+        };
+        let line =
+            (!matches!(cause, Cause::Io(_) | Cause::Empty | Cause::Input)).then_some(self.line);
         HistoryError { path: self.path.into(), line, cause }
     }
 }

@@ -101,11 +101,15 @@ impl Store {
         bank.join(format!("branch-{branch}"))
     }
 
+    /// Whether a branch has kept its data in this very directory.
+    pub fn is_in(directory: &Path) -> bool {
+        directory.join(FILE).exists()
+    }
+
     /// The branches that have run under a bank's directory, and then the others. Opened in this
     /// order, a directory of another bank is refused before anything is added to it.
     pub fn old_before_new(bank: Option<&Path>, config: &BankConfig) -> [Vec<BranchId>; 2] {
-        let has_run =
-            |id: &_| bank.is_some_and(|bank| Self::directory(bank, *id).join(FILE).exists());
+        let has_run = |id: &_| bank.is_some_and(|bank| Self::is_in(&Self::directory(bank, *id)));
         config.branches.iter().copied().partition(has_run).into()
     }
 

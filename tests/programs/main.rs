@@ -6,6 +6,7 @@ mod course;
 mod deployment;
 mod durability;
 mod guarantees;
+mod habits;
 mod library;
 mod manual;
 mod release;

@@ -77,7 +77,9 @@ pub(crate) enum CallError {
     /// The request may have arrived.
     #[error("no reply came ({0})")]
     NoReply(String),
-    #[error("it speaks only the course project's protocol, which lacks this request")]
+    #[error(
+        "it does not offer this call: it is a branch of the course project, or another program"
+    )]
     Unsupported,
 }
 

@@ -1,5 +1,6 @@
 //! `customer`: replays a file's events, or sends one command, to running branches.
 
+mod absent;
 mod command;
 mod session_file;
 
@@ -124,6 +125,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
         let has_ended = tokio::select! {
             ended = work => ended.map(|()| true)?,
             () = interrupted => false,
+            never = absent::watch(file, &arguments.network, &plan, &client.routes) => match never {},
         };
         match script {
             Some(script) if has_ended => Ok(script.into_results()),

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use crate::bank::Timed;
 use crate::causal::Guarantees;
@@ -15,11 +16,25 @@ use crate::report::Picture;
 #[derive(Args, Clone, Default)]
 pub(super) struct Pictures {
     /// Write one page with the verdict, the result, the diagram and the log
-    #[arg(long, value_name = "FILE.html")]
+    #[arg(long, value_name = "FILE.html", value_parser = file_of("HTML", "html"))]
     pub report: Option<PathBuf>,
     /// Draw the run as a space-time diagram
-    #[arg(long, value_name = "FILE.svg")]
+    #[arg(long, value_name = "FILE.svg", value_parser = file_of("SVG", "svg"))]
     pub diagram: Option<PathBuf>,
+}
+
+/// Takes any path but one whose ending promises another format than will be written.
+fn file_of(format: &'static str, ending: &'static str) -> impl TypedValueParser<Value = PathBuf> {
+    const ENDINGS: [&str; 11] =
+        ["svg", "png", "jpg", "jpeg", "gif", "webp", "bmp", "tiff", "pdf", "eps", "docx"];
+    PathBufValueParser::new().try_map(move |path| {
+        let given = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        if given == ending || !ENDINGS.contains(&given.as_str()) {
+            return Ok(path);
+        }
+        let (given, better) = (given.to_uppercase(), path.with_extension(ending));
+        Err(format!("this is written as {format}, not as {given}: name it {}", better.display()))
+    })
 }
 
 impl Pictures {

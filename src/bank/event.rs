@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, BankConfig, BranchId, CustomerId, Money, Operation, Text, Time};
-use crate::causal::{Origin, VersionVector, WriteId};
+use crate::causal::{Guarantees, Origin, VersionVector, WriteId};
 
 /// An event and when it happened: one line of a history.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,9 +56,12 @@ pub(crate) enum Event {
         branch: BranchId,
         operation: Operation,
         write_set: SetView,
-        /// Given where it asks for more than the write set.
+        /// Given where it holds more than the write set.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         read_set: Option<SetView>,
+        /// The id that the input file gives the event.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        id: Option<u64>,
     },
     /// A branch answers a try. If the answer holds a write that is not `repeated`, the branch has
     /// just taken and applied it.
@@ -71,6 +74,9 @@ pub(crate) enum Event {
         /// The branch's writes before the operation.
         set: SetView,
         outcome: Outcome,
+        /// The guarantees that would have made the branch wait, had the session asked for them.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        waived: Option<Guarantees>,
     },
     /// A customer gets the reply to a try.
     Received {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Answer, Attempt, Operation, Outcome, SetView, limits};
-use crate::causal::{Access, Guarantees, Origin, Session, VersionVector};
+use crate::causal::{Access, Guarantee, Guarantees, Origin, Session, VersionVector};
 
 /// A driver's handle for one call, which pairs it with its response.
 pub(crate) type CallId = u64;
@@ -69,6 +69,21 @@ pub(crate) enum Claim {
     /// A session. Until a branch has answered with a token, `list` gives the end of the course
     /// project's list too, for a branch that knows nothing else.
     Token { token: Token, list: Option<u64> },
+}
+
+impl Claim {
+    /// The guarantees that the session has switched off, and that a branch which has `applied`
+    /// these writes would break by serving it.
+    pub fn waived(&self, applied: &VersionVector, access: Access) -> Option<Guarantees> {
+        let Self::Token { token: Token { session, .. }, .. } = self else { return None };
+        let is_broken = |guarantee: &Guarantee| {
+            let guarantees = Guarantees::NONE.with(*guarantee);
+            !Session { guarantees, ..session.clone() }.is_served_by(applied, access)
+        };
+        let off = Guarantees::ALL.iter().filter(|each| !session.guarantees().contains(*each));
+        let waived = off.filter(is_broken).fold(Guarantees::NONE, Guarantees::with);
+        (waived != Guarantees::NONE).then_some(waived)
+    }
 }
 
 /// A session as it travels with its customer.

@@ -51,7 +51,7 @@ impl<'a> Audit<'a> {
             record,
             findings,
             ledger: Ledger::new(record),
-            opening: record.openings.first().copied().filter(|_| record.openings.len() == 1),
+            opening: record.opening(),
             trusted: HashMap::new(),
             overdrafts: BTreeMap::new(),
         }
@@ -61,6 +61,12 @@ impl<'a> Audit<'a> {
     fn recompute(&self, account: &str, set: &VersionVector) -> Option<Money> {
         let opening = if account == SHARED { self.opening? } else { Money::ZERO };
         self.ledger.untold(set).is_empty().then(|| opening + self.ledger.change(account, set))
+    }
+
+    /// Whether there is anything to hold a balance against, so that it is not taken on trust.
+    pub fn can_check(&self, account: &Text, set: &VersionVector) -> bool {
+        self.recompute(account, set).is_some()
+            || self.trusted.contains_key(&(account.clone(), self.ledger.untold(set)))
     }
 
     /// Checks a balance, and returns the right one. `when` completes "branch 1 showed 400 ...".

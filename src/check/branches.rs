@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use super::audit::{Audit, Scene};
 use super::ledger::previous;
+use super::order::sort_runs;
 use super::record::{Clash, Fact, Record, Served, Write};
 use super::story::{request, who};
 use super::verdict::{Gap, ViolationKind};
@@ -17,8 +18,7 @@ use crate::causal::{Origin, VersionVector, WriteId};
 pub(super) fn replay(record: &mut Record) {
     let Record { lives, served, writes, clashes, .. } = record;
     for runs in lives.values_mut() {
-        // The runs of one life may be in several files, given in any order.
-        runs.sort_by_key(|run| run.began);
+        sort_runs(runs, served);
         let mut set = VersionVector::default();
         for (event, fact) in runs.iter().flat_map(|run| &run.facts) {
             match fact {

@@ -1,8 +1,10 @@
 //! Gathers each customer's tries into steps, and its steps into sessions.
 
-use std::collections::BTreeMap;
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::lookup::Numbered;
+use super::order::sort_acts;
 use super::record::{Act, ActKind, OperationId, Record, Reply, Try};
 use crate::bank::{Attempt, BranchId, CustomerId, Time};
 use crate::causal::VersionVector;
@@ -17,6 +19,8 @@ pub(super) struct Customers<'a> {
     pub answers: Vec<Answered<'a>>,
     /// For each session, the number of its last step.
     pub sessions: Vec<u64>,
+    /// The sessions whose first steps are not in the history.
+    pub resumed: BTreeSet<usize>,
     /// Answers to requests that are not in the history.
     pub unasked: u64,
 }
@@ -28,6 +32,7 @@ pub(super) struct Exchange {
     pub number: u64,
     pub operation: OperationId,
     pub began: Time,
+    stretch: usize,
     /// How many of [`Customers::answers`] came before the first try.
     pub answers_before: usize,
     pub last_try: Try,
@@ -41,6 +46,8 @@ pub(super) struct Exchange {
     pub write: Option<usize>,
     /// The branch's decision to take or refuse it, if the reply to that try never came.
     pub unheard: Option<usize>,
+    /// Its outcome has been held against something.
+    pub judged: Cell<bool>,
     /// The customer's previous step with the same number, in an earlier session.
     namesake: Option<usize>,
 }
@@ -72,13 +79,13 @@ impl<'a> Customers<'a> {
     pub fn follow(acts: &'a mut BTreeMap<CustomerId, Vec<Act>>, record: &mut Record) -> Self {
         let mut customers = Self::default();
         for (customer, acts) in acts {
-            // The calls of one customer may be in several files, given in any order.
-            if !acts.is_sorted_by_key(|act| act.at) {
-                acts.sort_by_key(|act| act.at);
-            }
+            sort_acts(acts);
             let mut latest = Latest::default();
-            let mut session = None;
+            let (mut session, mut stretch) = (None, 0);
             for act in &*acts {
+                if std::mem::replace(&mut stretch, act.stretch) != act.stretch {
+                    session = None;
+                }
                 match &act.kind {
                     ActKind::Sent(tried, operation) => {
                         let step = customers.retried(&latest, act.step, *tried, *operation);
@@ -158,10 +165,13 @@ impl<'a> Customers<'a> {
     ) -> usize {
         // A step carries on the latest session that had got just as far.
         let before = act.step.saturating_sub(1);
-        let mut sessions = self.numbered(latest, before).map(|step| self.steps[step].session);
+        let steps = self.numbered(latest, before).map(|step| &self.steps[step]);
+        let mut sessions =
+            steps.filter(|step| step.stretch == act.stretch).map(|step| step.session);
         let carried_on = sessions.find(|session| self.sessions[*session] == before).or(current);
         drop(sessions);
         let session = carried_on.filter(|_| act.step > 1).unwrap_or_else(|| {
+            self.resumed.extend((act.step > 1).then_some(self.sessions.len()));
             self.sessions.push(0);
             self.sessions.len() - 1
         });
@@ -173,6 +183,7 @@ impl<'a> Customers<'a> {
             number: act.step,
             operation,
             began: act.at,
+            stretch: act.stretch,
             answers_before: self.answers.len(),
             last_try: tried,
             waiting: true,
@@ -182,6 +193,7 @@ impl<'a> Customers<'a> {
             denied: None,
             write: None,
             unheard: None,
+            judged: Cell::new(false),
             namesake: latest.insert(act.step, index),
         });
         index

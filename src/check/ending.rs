@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::audit::Audit;
-use super::record::{Fact, Final, Record, Run};
+use super::order::{LastRun, last_runs};
+use super::record::Final;
 use super::story::{self, list};
 use super::verdict::ViolationKind;
-use crate::bank::{AccountView, BranchId, Text, count};
+use crate::bank::{AccountView, BranchId, Text, count, name_branches};
 use crate::causal::{Origin, VersionVector};
 
 /// The last life of a branch. Earlier ones were wiped.
@@ -23,7 +24,7 @@ pub(super) fn check(
     audit: &mut Audit,
 ) -> u64 {
     let record = audit.record;
-    let survivors = survivors(record);
+    let survivors = survivors(held, audit);
     check_agreement(&survivors, audit);
     note_absent(&survivors, audit);
 
@@ -72,25 +73,22 @@ pub(super) fn check(
     wiped.len() as u64
 }
 
-fn survivors(record: &Record) -> BTreeMap<BranchId, Survivor<'_>> {
-    let mut last_runs = BTreeMap::<BranchId, (Origin, &Run)>::new();
-    for (origin, run) in
-        record.lives.iter().filter_map(|(origin, runs)| Some((*origin, runs.last()?)))
-    {
-        let last = last_runs.entry(origin.into()).or_insert((origin, run));
-        if last.1.began < run.began {
-            *last = (origin, run);
-        }
+fn survivors<'a>(
+    held: &BTreeMap<Origin, VersionVector>,
+    audit: &mut Audit<'a>,
+) -> BTreeMap<BranchId, Survivor<'a>> {
+    let last_runs = last_runs(audit.record, held);
+    let doubtful = last_runs.iter().filter(|(_, last)| last.is_against_clock);
+    let doubtful: Vec<_> = doubtful.map(|(branch, _)| *branch).collect();
+    if !doubtful.is_empty() {
+        audit.findings.note(format!(
+            "ordered the restarts of {} by their writes, and not by the clock, which may have been \
+             set back",
+            name_branches(doubtful)
+        ));
     }
-    (last_runs.into_iter())
-        .map(|(branch, (origin, run))| {
-            let end = run.facts.iter().rev().find_map(|(event, fact)| match fact {
-                Fact::Final(state) => Some((*event, &**state)),
-                _ => None,
-            });
-            (branch, Survivor { origin, end })
-        })
-        .collect()
+    let survivor = |last: LastRun<'a>| Survivor { origin: last.origin, end: last.run.end() };
+    last_runs.into_iter().map(|(branch, last)| (branch, survivor(last))).collect()
 }
 
 /// Holds every final state against the one with the most writes.

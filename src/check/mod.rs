@@ -11,6 +11,7 @@
 //! | [`replies`] | Did customers get what the branches sent, and did each step write at most once? |
 //! | [`sessions`] | Did each operation get the writes that its session was owed? |
 //! | [`ending`] | Do the branches agree in the end, and hold every acknowledged write? |
+//! | [`balances_only`] | Where replies name no writes: does any set of writes explain each balance? |
 //!
 //! It shares no logic with the code that it judges: it uses neither the causal log nor sessions,
 //! and never looks at a customer's token. Only each process's own order is reliable, so a reply
@@ -21,16 +22,19 @@
 //!
 //! - A history may tell only part of a run. What cannot be judged then is counted as a
 //!   [`Gap`], and the verdict has a note on it.
-//! - Sessions that use the same customer id are told apart by their step numbers and by time. That
-//!   is exact if they follow one another, and a guess if they overlap.
+//! - Sessions that use the same customer id are told apart by their step numbers and their place in
+//!   a file. That is exact if they follow one another, and a guess if they overlap.
+//! - The hosts' clocks are not trusted: see [`order`].
 
 mod audit;
 pub(crate) mod balances;
+mod balances_only;
 mod branches;
 mod customers;
 mod ending;
 mod ledger;
 mod lookup;
+mod order;
 mod record;
 mod replies;
 mod results;
@@ -67,6 +71,16 @@ impl Checker {
         self.record.add(timed);
     }
 
+    /// Says that the events from here on are those of another file.
+    pub fn next_file(&mut self) {
+        self.record.file += 1;
+    }
+
+    /// Says that the bank may have had other customers, whose writes are not recorded.
+    pub fn expect_others(&mut self) {
+        self.record.is_partial = true;
+    }
+
     /// Judges all that was recorded.
     pub fn finish(self) -> Verdict {
         let Self { guarantees, mut record } = self;
@@ -82,8 +96,24 @@ impl Checker {
 
         let mut findings = audit.finish();
         findings.gaps(Gap::NoRequest, customers.unasked);
-        let operations = customers.steps.len() as u64 + strangers.operations;
-        findings.into_verdict(guarantees, operations, record.writes.len() as u64, lost)
+        findings.gaps(Gap::NoBeginning, customers.resumed.len() as u64);
+        let mut writes = record.writes.len() as u64;
+        if let Some(opening) = balances_only::opening(&customers, &record) {
+            let taken =
+                balances_only::check(opening, &customers, &record, guarantees, &mut findings);
+            writes = writes.max(taken);
+        } else {
+            let setless = customers.answers.iter().filter(|answer| answer.set(&record).is_none());
+            findings.gaps(Gap::NoSet, setless.count() as u64);
+        }
+        let judged = customers.steps.iter().filter(|step| step.judged.get()).count() as u64;
+        Verdict {
+            operations: customers.steps.len() as u64 + strangers.operations,
+            judged: judged + strangers.operations,
+            writes,
+            lost,
+            ..findings.into_verdict(guarantees)
+        }
     }
 }
 

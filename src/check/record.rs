@@ -17,6 +17,13 @@ use crate::causal::{Origin, VersionVector, WriteId};
 #[derive(Default)]
 pub(super) struct Record {
     events: usize,
+    /// Counts the files, and the processes that have begun to record.
+    pub file: usize,
+    processes: usize,
+    /// The file and the count of processes at each customer's last act.
+    last_seen: BTreeMap<CustomerId, (usize, usize)>,
+    /// The bank is known to have had customers that are not recorded.
+    pub is_partial: bool,
     /// The opening balances and the branches that the recording processes declare.
     pub openings: BTreeSet<Money>,
     pub declared: BTreeSet<BranchId>,
@@ -37,7 +44,18 @@ pub(super) struct Record {
 pub(super) struct Run {
     /// When it started, and at which event.
     pub began: (Time, usize),
+    pub file: usize,
     pub facts: Vec<(usize, Fact)>,
+}
+
+impl Run {
+    /// Its final state and the event, if it ended cleanly.
+    pub fn end(&self) -> Option<(usize, &Final)> {
+        self.facts.iter().rev().find_map(|(event, fact)| match fact {
+            Fact::Final(state) => Some((*event, &**state)),
+            _ => None,
+        })
+    }
 }
 
 pub(super) enum Fact {
@@ -86,6 +104,9 @@ impl Served {
 pub(super) struct Act {
     pub event: usize,
     pub at: Time,
+    /// Acts of one stretch are known to be in order. Another file begins a new one, and so does a
+    /// new process whose clock is behind.
+    pub stretch: usize,
     pub step: u64,
     pub kind: ActKind,
 }
@@ -142,8 +163,16 @@ impl Record {
         };
         let tried =
             |attempt: &Attempt, branch: &BranchId| Try { number: attempt.number, branch: *branch };
+        self.processes += usize::from(matches!(what, Event::Began { .. }));
         let mut act = |customer, step, kind| {
-            self.acts.entry(customer).or_default().push(Act { event, at, step, kind });
+            let here = (self.file, self.processes);
+            let (file, processes) = self.last_seen.insert(customer, here).unwrap_or(here);
+            let acts = self.acts.entry(customer).or_default();
+            let stretch = acts.last().map_or(0, |last| {
+                let is_break = file != self.file || processes != self.processes && at < last.at;
+                last.stretch + usize::from(is_break)
+            });
+            acts.push(Act { event, at, stretch, step, kind });
         };
         let (origin, fact) = match what {
             // A process that knows no branches knows no opening balance either.
@@ -215,7 +244,7 @@ impl Record {
         let runs = self.lives.entry(*origin).or_default();
         match runs.last_mut() {
             Some(run) if !matches!(fact, Fact::Started(_)) => run.facts.push((event, fact)),
-            _ => runs.push(Run { began: (at, event), facts: vec![(event, fact)] }),
+            _ => runs.push(Run { began: (at, event), file: self.file, facts: vec![(event, fact)] }),
         }
     }
 
@@ -249,6 +278,11 @@ impl Record {
             self.clashes.push(Clash { event, write: index, operation, number });
         }
         index
+    }
+
+    /// The opening balance, if the processes agree on one.
+    pub fn opening(&self) -> Option<Money> {
+        self.openings.first().copied().filter(|_| self.openings.len() == 1)
     }
 
     pub fn write(&self, id: WriteId) -> Option<&Write> {

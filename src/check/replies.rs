@@ -50,6 +50,7 @@ pub(super) fn check(customers: &mut Customers, audit: &mut Audit) -> Strangers {
             strangers.writes.extend(served.write);
             continue;
         };
+        step.judged.set(true);
         if served.write.is_some() || served.answer.refusal.is_some() {
             step.unheard.get_or_insert(index);
         }
@@ -104,7 +105,8 @@ impl<'a> ServedIndex<'a> {
 fn check_answer(answered: &Answered, step: &Exchange, audit: &mut Audit) {
     let (record, &Answered { event, branch, reply, .. }) = (audit.record, answered);
     let operation = &record.operations[step.operation];
-    let Some(set) = answered.set(record) else { return audit.findings.gap(Gap::NoSet) };
+    let Some(set) = answered.set(record) else { return };
+    step.judged.set(answered.served.is_some() || audit.can_check(operation.account(), set));
     let Some(served) = answered.served.map(|served| &record.served[served]) else {
         audit.findings.gap(Gap::NoServed);
         return audit.answer(Scene { event, branch, set }, operation, &reply.answer);

@@ -12,7 +12,7 @@ use super::audit::Audit;
 use super::customers::{Answered, Customers, Exchange};
 use super::story::did;
 use super::verdict::{Gap, ViolationKind};
-use crate::bank::{Answer, BranchId};
+use crate::bank::{Answer, BranchId, Operation};
 use crate::causal::{Guarantee, Guarantees, VersionVector, WriteId};
 
 /// For each origin, the last write that a session is owed, and the answer that it is owed for.
@@ -83,6 +83,15 @@ pub(super) fn check(customers: &Customers, guarantees: Guarantees, audit: &mut A
     }
 }
 
+/// The guarantees that owe an operation its session's writes, and what its reads reflected.
+pub(super) fn guarantees_of(operation: &Operation) -> [Guarantee; 2] {
+    if operation.is_write() {
+        [Guarantee::MonotonicWrites, Guarantee::WritesFollowReads]
+    } else {
+        [Guarantee::ReadYourWrites, Guarantee::MonotonicReads]
+    }
+}
+
 struct Judge<'a, 'b> {
     customers: &'b Customers<'b>,
     guarantees: Guarantees,
@@ -97,13 +106,16 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
     }
 
     fn judge(&mut self, service: Service, session: &SessionDebt) {
-        let (for_writes, for_reads) =
-            if self.audit.record.operations[service.step.operation].is_write() {
-                (Guarantee::MonotonicWrites, Guarantee::WritesFollowReads)
-            } else {
-                (Guarantee::ReadYourWrites, Guarantee::MonotonicReads)
-            };
-        for (guarantee, owed) in [(for_writes, &session.written), (for_reads, &session.read)] {
+        let step = service.step;
+        let guarantees = guarantees_of(&self.audit.record.operations[step.operation]);
+        for (guarantee, owed) in guarantees.into_iter().zip([&session.written, &session.read]) {
+            // A session that began before the history did may be owed what no event shows.
+            if !owed.0.is_empty() || !self.customers.resumed.contains(&step.session) {
+                self.audit.findings.checked(guarantee);
+            }
+            if !owed.0.is_empty() && self.guarantees.contains(guarantee) {
+                step.judged.set(true);
+            }
             if let Some(missing) = owed.missing_from(service.set) {
                 self.report(guarantee, service, missing);
             }

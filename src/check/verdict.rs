@@ -1,6 +1,6 @@
 //! What the checker finds, and how it says so.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use crate::bank::count;
@@ -18,10 +18,12 @@ pub(crate) struct Verdict {
     pub total: u64,
     /// What could not be checked, and losses that break no promise.
     pub notes: Vec<String>,
-    /// The guarantees that were judged.
+    /// The guarantees that some operation was held to.
     pub guarantees: Guarantees,
     /// Operations, however many tries each took.
     pub operations: u64,
+    /// Those of them whose outcome was held against something.
+    pub judged: u64,
     /// Writes whose operation the history tells.
     pub writes: u64,
     /// Acknowledged writes that only wiped branches held.
@@ -32,19 +34,45 @@ impl Verdict {
     pub fn is_clean(&self) -> bool {
         self.violations.is_empty()
     }
+
+    /// Whether it found nothing only because there was nothing that it could judge.
+    pub fn is_unjudged(&self) -> bool {
+        self.is_clean() && self.judged == 0
+    }
+
+    /// What was judged: `3 operations and 1 write`, or `2 of 3 operations and 1 write`.
+    pub fn extent(&self) -> String {
+        let (operations, writes) =
+            (count(self.operations, "operation"), count(self.writes, "write"));
+        if self.is_unjudged() && self.operations == 0 {
+            "the history has no operations".into()
+        } else if self.is_unjudged() {
+            format!("the history tells too little of its {operations}")
+        } else if self.judged < self.operations {
+            format!("{} of {operations} and {writes}", self.judged)
+        } else {
+            format!("{operations} and {writes}")
+        }
+    }
+
+    /// The guarantees that were checked, by name.
+    pub fn guarantee_names(&self) -> String {
+        let names: Vec<_> = self.guarantees.iter().map(Guarantee::name).collect();
+        if names.is_empty() { "none".into() } else { names.join(", ") }
+    }
 }
 
 /// The shortest story of each kind, or what was found to hold; then the notes. No final newline.
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (operations, writes) =
-            (count(self.operations, "operation"), count(self.writes, "write"));
-        if self.is_clean() {
-            write!(f, "ok: no violation in {operations} and {writes}\nguarantees checked: ")?;
-            let names: Vec<_> = self.guarantees.iter().map(Guarantee::name).collect();
-            f.write_str(&if names.is_empty() { "none".into() } else { names.join(", ") })?;
+        let extent = self.extent();
+        if self.is_unjudged() {
+            write!(f, "not judged: {extent}")?;
+        } else if self.is_clean() {
+            let names = self.guarantee_names();
+            write!(f, "ok: no violation in {extent}\nguarantees checked: {names}")?;
         } else {
-            write!(f, "failed: {} in {operations} and {writes}", count(self.total, "violation"))?;
+            write!(f, "failed: {} in {extent}", count(self.total, "violation"))?;
             let mut told = Vec::new();
             for violation in &self.violations {
                 if !told.contains(&violation.kind) {
@@ -138,6 +166,9 @@ pub(super) enum Gap {
     NoRequest,
     NoCustomer,
     NoTaking,
+    NoBeginning,
+    OnlyBalance,
+    Search,
 }
 
 impl Gap {
@@ -179,6 +210,21 @@ impl Gap {
                 "repeated answer",
                 "there is no record of the try that was served first",
             ),
+            Self::NoBeginning => (
+                "could not check all that was owed to",
+                "session",
+                "the earlier steps are not recorded, or not told apart from another session's",
+            ),
+            Self::OnlyBalance => (
+                "had only the balance of",
+                "answer",
+                "the history is taken to hold every write since the bank opened",
+            ),
+            Self::Search => (
+                "could not judge",
+                "answer",
+                "the search for writes that explain it gave no verdict",
+            ),
         };
         format!("{what} {}: {why}", count(times, noun))
     }
@@ -189,6 +235,7 @@ impl Gap {
 pub(super) struct Findings {
     kept: BTreeMap<ViolationKind, Vec<Violation>>,
     total: u64,
+    checked: BTreeSet<Guarantee>,
     gaps: BTreeMap<Gap, u64>,
     notes: Vec<String>,
 }
@@ -201,6 +248,11 @@ impl Findings {
         let at = kept.partition_point(|other| other.order() <= violation.order());
         kept.insert(at, violation);
         kept.truncate(KEPT_OF_A_KIND);
+    }
+
+    /// Notes that the history tells enough to hold an operation to this guarantee.
+    pub fn checked(&mut self, guarantee: Guarantee) {
+        self.checked.insert(guarantee);
     }
 
     pub fn gap(&mut self, gap: Gap) {
@@ -217,17 +269,23 @@ impl Findings {
         self.notes.push(note);
     }
 
-    pub fn into_verdict(
-        self,
-        guarantees: Guarantees,
-        operations: u64,
-        writes: u64,
-        lost: u64,
-    ) -> Verdict {
-        let Self { kept, total, gaps, mut notes } = self;
+    /// The verdict by the guarantees that were `asked` for, with its counts still at zero.
+    pub fn into_verdict(self, asked: Guarantees) -> Verdict {
+        let Self { kept, total, checked, gaps, mut notes } = self;
+        let guarantees = asked.iter().filter(|guarantee| checked.contains(guarantee));
+        let guarantees = guarantees.fold(Guarantees::NONE, Guarantees::with);
         let mut violations: Vec<_> = kept.into_values().flatten().collect();
         violations.sort_by_key(Violation::order);
         notes.extend(gaps.into_iter().map(|(gap, times)| gap.note(times)));
-        Verdict { violations, total, notes, guarantees, operations, writes, lost }
+        Verdict {
+            violations,
+            total,
+            notes,
+            guarantees,
+            operations: 0,
+            judged: 0,
+            writes: 0,
+            lost: 0,
+        }
     }
 }

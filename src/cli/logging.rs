@@ -84,6 +84,7 @@ impl LogOptions {
             log: Some(log),
             style,
             history: self.history.as_deref().map(append).transpose()?,
+            kept: None,
         })
     }
 }

@@ -16,21 +16,36 @@ use std::process::ExitCode;
 use serde::{Deserialize, Serialize};
 
 use crate::bench::BenchError;
+use crate::check::Verdict;
 use crate::grpc::{StartError, TlsError};
 use crate::history::HistoryError;
 use crate::scenario::{InputError, Scenario};
 use crate::store::{Cause, StoreError};
 
-const EXIT_CODES: &str =
-    "Exit codes: 0 fine, 1 a comparison or check failed, 2 bad input or usage, 3 the run failed.";
+const EXIT_CODES: &str = "Exit codes: 0 fine, 1 a comparison or check failed, 2 bad input or usage, 3 the run failed or could not be judged.";
 
 /// How a program ends, if not well.
 #[derive(Debug, Serialize, Deserialize)]
 enum Exit {
     /// A comparison or a check failed, and has said so.
     Mismatch,
+    /// A check found nothing that it could judge, and has said so.
+    Unjudged,
     Usage(String),
     Failed(String),
+}
+
+impl Exit {
+    /// Passes only a verdict that has judged something, and found nothing wrong.
+    fn unless_passed(verdict: &Verdict) -> Result<(), Self> {
+        if verdict.is_unjudged() {
+            Err(Self::Unjudged)
+        } else if verdict.is_clean() {
+            Ok(())
+        } else {
+            Err(Self::Mismatch)
+        }
+    }
 }
 
 impl From<InputError> for Exit {
@@ -104,6 +119,7 @@ fn conclude(program: impl FnOnce() -> Result<(), Exit>) -> ExitCode {
     let (code, message) = match program() {
         Ok(()) => (0, None),
         Err(Exit::Mismatch) => (1, None),
+        Err(Exit::Unjudged) => (3, None),
         Err(Exit::Usage(message)) => (2, Some(message)),
         Err(Exit::Failed(message)) => (3, Some(message)),
     };

@@ -7,6 +7,7 @@ use crate::bank::{
     Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, SHARED, SetView,
     Time, count, show_duration,
 };
+use crate::causal::{Guarantee, Guarantees};
 
 /// Whose line it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +49,7 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
     };
     let branch = |origin| Process::Branch(BranchId::from(origin));
     match event {
-        Event::Sent { attempt, branch, operation, write_set, read_set } => {
+        Event::Sent { attempt, branch, operation, write_set, read_set, .. } => {
             let process = Process::Customer(attempt.customer);
             let mut text = format!(
                 "{process} ---> Branch({branch}): {}",
@@ -61,8 +62,8 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
             read_set.iter().for_each(|set| field(&mut text, "readSet", set));
             vec![LogLine { process, text }]
         }
-        Event::Served { origin, attempt, operation, set, outcome } => {
-            served(branch(*origin), *attempt, operation, set, outcome)
+        Event::Served { origin, attempt, operation, set, outcome, waived } => {
+            served(branch(*origin), *attempt, operation, set, outcome, *waived)
         }
         Event::Received { attempt, write_set: Some(set), .. } => says(
             Process::Customer(attempt.customer),
@@ -132,6 +133,7 @@ fn served(
     operation: &Operation,
     set: &SetView,
     outcome: &Outcome,
+    waived: Option<Guarantees>,
 ) -> Vec<LogLine> {
     let mut lines = Vec::new();
     let mut say = |text: fmt::Arguments<'_>| {
@@ -142,7 +144,7 @@ fn served(
             if answer.repeated {
                 say(format_args!("Receive Client request again and repeat its outcome"));
             } else {
-                say(format_args!("Receive Client request which matches current writeSet({set})"));
+                say(format_args!("{}", admission(set, waived)));
                 if let Some(write) = answer.write {
                     say(format_args!(
                         "Execute Client request and update current writeSet to {}",
@@ -171,6 +173,19 @@ fn served(
     reason.iter().for_each(|reason| field(&mut text, "reason", FieldText(reason)));
     lines.push(LogLine { process, text });
     lines
+}
+
+/// Why a branch with this set serves a request.
+fn admission(set: &SetView, waived: Option<Guarantees>) -> String {
+    let Some(waived) = waived else {
+        return format!("Receive Client request which matches current writeSet({set})");
+    };
+    let names: Vec<_> = waived.iter().map(Guarantee::name).collect();
+    format!(
+        "Receive Client request and serve it although current writeSet({set}) is behind: {} {} off",
+        names.join(" and "),
+        if names.len() == 1 { "is" } else { "are" }
+    )
 }
 
 /// What a request and its reply both show.

@@ -70,12 +70,14 @@ pub(crate) struct Recorder {
     pub style: Style,
     /// Opened for appending, so that several processes can share it.
     pub history: Option<File>,
+    /// The events so far, for a process that is to judge its own.
+    pub kept: Option<Vec<Timed>>,
 }
 
 impl Recorder {
     /// Whether any event but a warning would be written.
     pub fn is_observing(&self) -> bool {
-        self.log.is_some() && !self.style.quiet || self.history.is_some()
+        self.log.is_some() && !self.style.quiet || self.history.is_some() || self.kept.is_some()
     }
 
     /// Writes events, each file's in one piece.
@@ -86,6 +88,7 @@ impl Recorder {
         if events.is_empty() {
             return Ok(());
         }
+        self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(events));
         if let Some(history) = &mut self.history {
             let mut bytes = Vec::with_capacity(256 * events.len());
             for event in events {

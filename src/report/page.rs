@@ -90,19 +90,21 @@ impl fmt::Display for Page<'_> {
 
 impl Page<'_> {
     fn verdict(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Verdict { violations, total, notes, guarantees, operations, writes, .. } = self.verdict;
-        let (class, headline) = match self.verdict.is_clean() {
-            true => ("good", "No violation".into()),
-            false => ("bad", count(*total, "violation")),
+        let Verdict { violations, total, notes, .. } = self.verdict;
+        let (class, headline) = if self.verdict.is_unjudged() {
+            ("unjudged", "Not judged".into())
+        } else if self.verdict.is_clean() {
+            ("good", "No violation".into())
+        } else {
+            ("bad", count(*total, "violation"))
         };
-        let names: Vec<_> = guarantees.iter().map(|guarantee| guarantee.name()).collect();
+        let mut extent = self.verdict.extent();
+        extent[..1].make_ascii_uppercase();
         writeln!(
             f,
             "<section id=\"verdict\" class=\"{class}\">\n<h2>{headline}</h2>\n\
-             <p>{} and {}. Guarantees checked: {}.</p>\n<ol>",
-            count(*operations, "operation"),
-            count(*writes, "write"),
-            if names.is_empty() { "none".into() } else { names.join(", ") },
+             <p>{extent}. Guarantees checked: {}.</p>\n<ol>",
+            self.verdict.guarantee_names(),
         )?;
         for (violation, mark) in violations.iter().zip(&self.scene.violations) {
             write!(f, "<li><b>{}</b>: {} ", violation.kind, Markup(&violation.story))?;

@@ -64,7 +64,7 @@ impl Run {
 
     fn send(&mut self, attempt: Attempt, branch: u32, operation: Operation) {
         let (branch, write_set) = (BranchId(branch), SetView::Chain(0));
-        self.push(Event::Sent { attempt, branch, operation, write_set, read_set: None });
+        self.push(Event::Sent { attempt, branch, operation, write_set, read_set: None, id: None });
         self.wait(500);
     }
 
@@ -72,7 +72,14 @@ impl Run {
     fn ask(&mut self, attempt: Attempt, branch: u32, operation: Operation, outcome: Outcome) {
         self.send(attempt, branch, operation.clone());
         let (origin, set, reply) = (origin(branch), SetView::Chain(0), outcome.clone());
-        self.push(Event::Served { origin, attempt: Some(attempt), operation, set, outcome });
+        self.push(Event::Served {
+            origin,
+            attempt: Some(attempt),
+            operation,
+            set,
+            outcome,
+            waived: None,
+        });
         self.wait(500);
         let branch = BranchId(branch);
         let (reflects, write_set) = (None, None);

@@ -20,10 +20,14 @@ fn switching_off_one_guarantee_shows_its_anomaly_and_no_other() {
             "launcher input/anomalies/{}.json --simulate --history h",
             name.replace('-', "_")
         );
-        assert_eq!(scratch.run(&run).balances(), with);
+        let kept = scratch.run(&run);
+        assert!(!kept.err.contains("although"), "{}", kept.err);
+        assert_eq!(kept.balances(), with);
         scratch.run("launcher check h").says(0, "ok:");
 
-        assert_eq!(scratch.run(&format!("{run} --guarantees {others}")).balances(), without);
+        let broken = scratch.run(&format!("{run} --guarantees {others}"));
+        let truth = format!("serve it although current writeSet([0]) is behind: {name} is off");
+        assert_eq!(broken.says(0, &truth).balances(), without);
         let verdict = scratch.run("launcher check h").exits(1).out;
         let named: Vec<_> = ANOMALIES
             .iter()
@@ -176,4 +180,28 @@ fn the_history_of_an_interrupted_run_is_not_held_against_it() {
         scratch.run("launcher check h").says(0, "the history has no final state");
     }
     scratch.run("launcher check h ./h").says(2, "given twice");
+}
+
+#[test]
+fn a_customer_judges_its_own_call_and_records_its_result() {
+    let mut scratch = Scratch::new();
+    let file = format!("input/read_your_writes.json --base-port {}", scratch.base_port());
+    let branches = scratch.start(&format!("branch {file} --delay 1h"));
+    branches.wait_to_say("Serving");
+    let stale = format!("customer {file} --guarantees none --check --history h");
+    scratch.run(&stale).says(1, "read-your-writes: customer 1 deposited 400");
+    scratch
+        .run("launcher report h --report r.html --expect input/monotonic_writes.expected.json")
+        .exits(0);
+    scratch.run(&format!("customer {file} query --dest 2 --check")).says(0, "ok: no violation");
+    // This balance rests on a deposit that the call knows nothing of.
+    scratch.run(&format!("customer {file} query --dest 1 --check")).says(3, "not judged");
+}
+
+#[test]
+fn a_history_without_operations_is_not_judged_and_its_report_is_not_green() {
+    let scratch = Scratch::with_bank(1, 0);
+    scratch.run("launcher bank.json --simulate --history h --report r.html").exits(0);
+    scratch.run("launcher check h").says(3, "not judged");
+    assert!(scratch.read("r.html").contains(r#"<section id="verdict" class="unjudged">"#));
 }

@@ -13,7 +13,7 @@ use crate::bank::{
     Answer, Attempt, CallId, Claim, Event, Operation, Outcome, Problem, ProblemKind, Record, Reply,
     Request, SetView, Stamp, Ticket, Withdrawals,
 };
-use crate::causal::{Access, WriteId};
+use crate::causal::{Access, Guarantees, WriteId};
 
 /// Why an operation cannot be served now.
 pub(super) enum Obstacle {
@@ -36,7 +36,9 @@ pub(super) fn serve(
     }
     let mut answers = Vec::with_capacity(request.operations.len());
     for index in 0..request.operations.len() {
-        let set_before = replica.settings().observed.then(|| replica.set());
+        let access = request.operations[index].access();
+        let before = (replica.settings().observed)
+            .then(|| (replica.set(), request.claim.waived(replica.applied(), access)));
         let answer = match serve_one(request, index, replica) {
             Ok(answer) => answer,
             Err(obstacle) if index == 0 => return Err(obstacle),
@@ -47,8 +49,8 @@ pub(super) fn serve(
             let access = answer.moves(&request.operations[index]);
             token.record(access, replica.applied(), replica.state().log.is_forked());
         }
-        if let Some(set) = set_before {
-            log_served(request, index, set, Outcome::Answered(answer.clone()), replica);
+        if let Some((set, waived)) = before {
+            log_served(request, index, set, waived, Outcome::Answered(answer.clone()), replica);
         }
         answers.push(answer);
     }
@@ -174,7 +176,7 @@ pub(super) fn reject(call: CallId, request: &Request, problem: Problem, replica:
         let concurrent =
             request.required().is_some_and(|set| !set.covers(applied) && !applied.covers(&set));
         let set = SetView::new(applied, concurrent || replica.state().log.is_forked());
-        log_served(request, 0, set, (&problem).into(), replica);
+        log_served(request, 0, set, None, (&problem).into(), replica);
     }
     replica.reply(call, Err(problem));
 }
@@ -183,6 +185,7 @@ fn log_served(
     request: &Request,
     index: usize,
     set: SetView,
+    waived: Option<Guarantees>,
     outcome: Outcome,
     replica: &mut Replica,
 ) {
@@ -193,5 +196,6 @@ fn log_served(
         operation: request.operations[index].clone(),
         set,
         outcome,
+        waived,
     });
 }

@@ -75,6 +75,8 @@ pub(crate) struct Customer {
     /// What each branch last said. No stamp means that it speaks only the course project's fields.
     known: BTreeMap<BranchId, (Option<Stamp>, VersionVector)>,
     last_used: Option<BranchId>,
+    /// The ids that the input file gives the steps of the job, for the history.
+    ids: BTreeMap<u64, u64>,
     job: Option<Job>,
     done: Vec<Done>,
     failure: Option<Failure>,
@@ -148,6 +150,7 @@ impl Customer {
             list,
             known,
             last_used: None,
+            ids: BTreeMap::new(),
             job: None,
             done: Vec::new(),
             failure: None,
@@ -181,6 +184,12 @@ impl Customer {
     /// Whether a write has gone out whose outcome is not known.
     pub fn has_write_at_risk(&self) -> bool {
         self.saved.pending.is_some() || self.job.iter().any(|job| job.writes() && job.is_at_risk())
+    }
+
+    /// Gives the ids of the next job's operations.
+    pub fn set_ids(&mut self, ids: impl Iterator<Item = Option<u64>>) {
+        let steps = (self.saved.steps + 1..).zip(ids);
+        self.ids = steps.filter_map(|(step, id)| Some((step, id?))).collect();
     }
 
     /// Begins a job. The customer must be idle, with nothing pending.
@@ -328,8 +337,7 @@ impl Customer {
         for (index, operation) in operations.iter().enumerate() {
             outbox.emit(now, || {
                 let token = &self.saved.token;
-                let asks_more =
-                    !self.write_set().covers(&token.session.required(operation.access()));
+                let has_read_more = !self.write_set().covers(token.session.read_set());
                 Event::Sent {
                     attempt: self.attempt(&job, index),
                     branch,
@@ -337,7 +345,8 @@ impl Customer {
                     write_set: self
                         .list
                         .map_or_else(|| token.show(self.write_set()), SetView::Chain),
-                    read_set: asks_more.then(|| token.show(token.session.read_set())),
+                    read_set: has_read_more.then(|| token.show(token.session.read_set())),
+                    id: self.ids.get(&(job.step + index as u64)).copied(),
                 }
             });
         }

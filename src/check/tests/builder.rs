@@ -133,7 +133,14 @@ impl HistoryBuilder {
         request.attempt.number += 1;
         let Request { attempt, branch, operation } = request.clone();
         let branch = BranchId(branch);
-        self.push(Event::Sent { attempt, branch, operation, write_set: UNUSED, read_set: None });
+        self.push(Event::Sent {
+            attempt,
+            branch,
+            operation,
+            write_set: UNUSED,
+            read_set: None,
+            id: None,
+        });
         request
     }
 
@@ -170,6 +177,7 @@ impl HistoryBuilder {
             operation: request.operation.clone(),
             set: UNUSED,
             outcome: Outcome::Answered(answer),
+            waived: None,
         });
         reply
     }

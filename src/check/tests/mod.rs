@@ -1,5 +1,7 @@
 mod builder;
 mod guarantees;
+mod judged;
 mod money;
 mod partial;
+mod restarts;
 mod writes;

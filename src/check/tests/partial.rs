@@ -78,6 +78,7 @@ fn a_reply_that_names_no_writes_is_judged_by_its_branch_or_noted() {
     script.assert_found(Guarantee(ReadYourWrites), "lacked write 1");
     script.events.retain(|timed| process(&timed.event).is_none());
     script.assert_noted("neither the reply nor the branch says which writes were reflected");
+    assert!(script.verdict().to_string().starts_with("ok: no violation in 1 of 2 operations"));
 }
 
 #[test]

@@ -19,8 +19,10 @@ use super::{
 };
 use crate::api::Token;
 use crate::bank::{
-    Customer, CustomerId, Done, Escaped, Outbox, SHARED, Target, Text, Timed, name_branches,
+    Customer, CustomerId, Done, Escaped, Event, Outbox, SHARED, Target, Text, Timed, name_branches,
 };
+use crate::causal::Guarantees;
+use crate::check::Checker;
 use crate::grpc::{Client, Holder, entropy, now};
 use crate::history::Recorder;
 use crate::scenario::{Format, Plan, Scenario, Script, Step, Visit};
@@ -55,6 +57,9 @@ struct Arguments {
     /// Keep the session in this file between calls
     #[arg(long, value_name = "FILE")]
     session: Option<PathBuf>,
+    /// Judge this call's events by all four guarantees, as `launcher check` does
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     results: ResultOptions,
     #[command(flatten)]
@@ -89,7 +94,9 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     check_outputs(&[Some(file), output.expectation.expect.as_deref()], &outputs)?;
     let mut session = arguments.session.as_deref().map(SessionFile::open).transpose()?;
     let resumed = session.as_ref().and_then(|file| file.token.clone());
+    let all_visits = scenario.visits.len();
     choose_visits(arguments, &mut scenario, resumed.as_ref())?;
+    let plays_whole_file = arguments.command.is_none() && scenario.visits.len() == all_visits;
 
     let mut rules = scenario.settings.rules();
     resumed.iter().for_each(|token| rules.guarantees = token.saved.token.session.guarantees());
@@ -97,6 +104,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let plan = rules.customers(&scenario);
     let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
     let mut recorder = log.start(Duration::MAX)?;
+    recorder.kept = arguments.check.then(Vec::new);
     recorder.record(&[Timed::began(&rules.config(&scenario), recorder.style.utc_offset, now())])?;
 
     let steps = scenario.visits.iter().map(|visit| visit.steps.len() as u64).sum();
@@ -151,11 +159,30 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
             "note: the session holds a write whose outcome is unknown, and its next call settles it",
         );
     }
-    let (result, results) = result?;
-    output.deliver(&result)?;
-    let differences =
-        expected.map(|file| file.differences(&scenario, &results.done, output.format));
-    output.expectation.report(differences.as_deref())
+    let compared = result.and_then(|(result, results)| {
+        output.deliver(&result)?;
+        if log.history.is_some() {
+            let value = serde_json::from_str(&result).map_err(std::io::Error::from)?;
+            recorder.record(&[Timed { at: now(), event: Event::Result(value) }])?;
+        }
+        let differences =
+            expected.map(|file| file.differences(&scenario, &results.done, output.format));
+        output.expectation.report(differences.as_deref())
+    });
+    // A customer that gave up has no result, but what it was told is still judged.
+    let checked = recorder.kept.map_or(Ok(()), |events| check(&events, plays_whole_file));
+    compared.and(checked)
+}
+
+fn check(events: &[Timed], plays_whole_file: bool) -> Result<(), Exit> {
+    let mut checker = Checker::new(Guarantees::ALL);
+    if !plays_whole_file {
+        checker.expect_others();
+    }
+    events.iter().for_each(|event| checker.record(event));
+    let verdict = checker.finish();
+    logging::say(&verdict);
+    Exit::unless_passed(&verdict)
 }
 
 /// Leaves in the scenario just what this call is to do.

@@ -86,7 +86,7 @@ fn serve() -> Result<(), Exit> {
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
     let history = child_config.history.as_deref().map(logging::append).transpose()?;
-    let recorder = Recorder { log: Some(LogTarget::Outlet(outlet)), style, history };
+    let recorder = Recorder { log: Some(LogTarget::Outlet(outlet)), style, history, kept: None };
     let listen = (Ipv4Addr::LOCALHOST, 0).into();
     block_on(async {
         // Ctrl-C reaches the launcher too, which then stops its children in good order.

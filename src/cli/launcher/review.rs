@@ -92,7 +92,11 @@ impl Review {
         {
             return Err(Exit::Usage(format!("{} is given twice", again.display())));
         }
-        history::read(files, |event| self.record(&event))?.iter().for_each(logging::say);
+        for file in files {
+            self.checker.next_file();
+            let warnings = history::read(std::slice::from_ref(file), |event| self.record(&event))?;
+            warnings.iter().for_each(logging::say);
+        }
         Ok(())
     }
 
@@ -115,7 +119,7 @@ pub(super) fn check(arguments: &CheckArguments) -> Result<(), Exit> {
     review.read(&arguments.files)?;
     let verdict = review.finish(&arguments.files[0], None)?;
     print(&verdict)?;
-    if verdict.is_clean() { Ok(()) } else { Err(Exit::Mismatch) }
+    Exit::unless_passed(&verdict)
 }
 
 pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
@@ -137,7 +141,9 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
     review.read(files)?;
     let differences = expected.map(|expected| match review.picture.result() {
         Some(result) => expected.differences_from_text(result.to_string()),
-        None => vec!["the history holds no result: the run failed, or was not a launcher's".into()],
+        None => {
+            vec!["the history holds no result: the run failed, or only branches recorded it".into()]
+        }
     });
     review.finish(&files[0], differences.as_deref())?;
     expectation.report(differences.as_deref())

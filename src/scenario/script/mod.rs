@@ -274,6 +274,7 @@ impl Script {
                 let batch = steps.iter().take(self.plan.batch);
                 let batch = batch
                     .take_while(|step| step.target == first.target && self.start + step.at <= now);
+                customer.set_ids(batch.clone().map(|step| step.id));
                 customer.begin(
                     now,
                     first.target,

@@ -153,5 +153,5 @@ fn report_check(verdict: &Verdict, stall: Option<&Flaw>) -> Result<(), Exit> {
     if let Some(flaw) = stall {
         logging::say(format_args!("failed: {flaw}"));
     }
-    if verdict.is_clean() && stall.is_none() { Ok(()) } else { Err(Exit::Mismatch) }
+    if stall.is_some() { Err(Exit::Mismatch) } else { Exit::unless_passed(verdict) }
 }

@@ -7,11 +7,12 @@ use hdrhistogram::Histogram;
 use tokio::task::JoinSet;
 
 use super::BenchError;
-use super::figures::{Effect, Tally};
+use super::accounts::Accounts;
+use super::figures::Tally;
 use super::mix::Mix;
 use crate::bank::{
     BranchId, Call, Customer, CustomerId, Done, Money, Operation, Outbox, Request, Saved, Target,
-    Text, limits,
+    limits,
 };
 use crate::causal::VersionVector;
 use crate::grpc::{Client, Routes, entropy, now};
@@ -26,10 +27,11 @@ pub(crate) struct Load {
     pub client: Client,
     pub branches: Arc<[BranchId]>,
     pub mix: Mix,
-    /// The accounts that operations are about, and one more for the last to transfer to.
-    pub accounts: Arc<[Text]>,
+    pub accounts: Accounts,
     pub in_flight: usize,
     pub batch: usize,
+    /// Whether a session makes each call at the next branch.
+    pub is_moving: bool,
 }
 
 impl Load {
@@ -38,7 +40,44 @@ impl Load {
     pub(super) fn for_baseline(&self, address: &str) -> Self {
         let routes =
             Routes::new(self.branches.iter().map(|id| (*id, address.into())).collect(), None);
-        Self { client: Client { routes }, mix: Mix::queries(), batch: 1, ..self.clone() }
+        Self { client: Client { routes }, ..self.queries() }
+    }
+
+    /// Single queries by sessions that stay.
+    pub(super) fn queries(&self) -> Self {
+        Self { mix: Mix::queries(), batch: 1, is_moving: false, ..self.clone() }
+    }
+
+    /// A load to compare this one with, whose sessions stay. It has accounts of its own, because
+    /// its deposits would otherwise bring rights to every branch.
+    pub fn other(&self, mix: Mix) -> Self {
+        Self { mix, accounts: self.accounts.others(), is_moving: false, ..self.clone() }
+    }
+
+    pub(super) fn tally(&self) -> Tally {
+        Tally::new(self.accounts.names.len())
+    }
+
+    /// Pays into account i at branch i mod N, and waits until every branch knows.
+    pub(super) async fn fund(&self) -> Result<(), BenchError> {
+        let (money, mut written) = (self.accounts.funds(), VersionVector::default());
+        for (first, branch) in self.branches.iter().enumerate() {
+            let accounts = self.accounts.names.iter().skip(first).step_by(self.branches.len());
+            let deposits: Vec<_> = accounts
+                .map(|account| Operation::Deposit { account: account.clone(), money })
+                .collect();
+            let mut customer = self.customer();
+            for batch in deposits.chunks(limits::BATCH) {
+                let done = self.perform(&mut customer, *branch, batch.to_vec()).await?;
+                if done.iter().any(|done| done.answer.refusal.is_some()) {
+                    return Err(BenchError::Unfunded(*branch));
+                }
+            }
+            written.merge(customer.write_set());
+        }
+        // What a running bank took earlier must be everywhere too, before balances are noted.
+        let known = self.wait_until_applied(&written).await?;
+        self.wait_until_applied(&known).await.map(drop)
     }
 
     /// Runs the sessions for `duration`, and adds to `total`. Each branch's sessions have a thread
@@ -50,21 +89,21 @@ impl Load {
     ) -> Result<(), BenchError> {
         let began = Instant::now();
         let mut threads = JoinSet::new();
-        for (first, branch) in self.branches.iter().copied().enumerate().take(self.in_flight) {
+        for first in 0..self.branches.len().min(self.in_flight) {
             let sessions = (first..self.in_flight).step_by(self.branches.len()).count();
             let routes = &self.client.routes;
             let routes = Routes::new(routes.addresses(), routes.tls().cloned());
             let load = Self { client: Client { routes }, ..self.clone() };
             threads.spawn_blocking(move || {
                 let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-                let tally = runtime.block_on(load.drive(branch, sessions, began + duration));
+                let tally = runtime.block_on(load.drive(first, sessions, began + duration));
                 // A name look-up that hangs must not hold up the next turn.
                 runtime.shutdown_background();
                 tally
             });
         }
         for tally in threads.join_all().await {
-            total.add(tally?);
+            total.add(&tally?.lock().expect("no session panics"));
         }
         total.took += began.elapsed();
         Ok(())
@@ -72,46 +111,43 @@ impl Load {
 
     async fn drive(
         self,
-        branch: BranchId,
+        first: usize,
         sessions: usize,
         end: Instant,
-    ) -> Result<Tally, BenchError> {
-        let tally = Arc::new(Mutex::new(Tally::default()));
+    ) -> Result<Arc<Mutex<Tally>>, BenchError> {
+        let tally = Arc::new(Mutex::new(self.tally()));
         let sessions: JoinSet<_> =
-            (0..sessions).map(|_| self.clone().session(branch, end, tally.clone())).collect();
+            (0..sessions).map(|_| self.clone().session(first, end, tally.clone())).collect();
         sessions.join_all().await.into_iter().collect::<Result<(), _>>()?;
-        Ok(std::mem::take(&mut tally.lock().expect("no session panics")))
+        Ok(tally)
     }
 
+    /// One session, which begins at the branch at this place in the list.
     async fn session(
         self,
-        branch: BranchId,
+        mut place: usize,
         end: Instant,
         tally: Arc<Mutex<Tally>>,
     ) -> Result<(), BenchError> {
         let (mut customer, mut random) = (self.customer(), fastrand::Rng::new());
-        let mut effects = Vec::with_capacity(self.batch);
         loop {
-            let mut operations = Vec::with_capacity(self.batch);
-            for _ in 0..self.batch {
-                let at = random.usize(..self.accounts.len() - 1);
-                let operation =
-                    self.mix.draw(&mut random, &self.accounts[at], &self.accounts[at + 1]);
-                effects.push(Effect::of(&operation, at));
-                operations.push(operation);
-            }
+            let (operations, effects): (Vec<_>, Vec<_>) =
+                (0..self.batch).map(|_| self.mix.draw(&mut random, &self.accounts)).unzip();
             let began = Instant::now();
-            let done = self.perform(&mut customer, branch, operations).await?;
+            let done = self.perform(&mut customer, self.branches[place], operations).await?;
             let ended = Instant::now();
 
             let mut tally = tally.lock().expect("no session panics");
             tally.latency.saturating_record((ended - began).as_micros() as u64);
-            for (effect, done) in effects.drain(..).zip(&done) {
-                tally.count(&effect, done.answer.refusal.is_some());
+            for (effect, done) in effects.iter().zip(&done) {
+                tally.count(effect, done.answer.refusal.is_some());
             }
             if ended >= end {
                 tally.written.merge(customer.write_set());
                 return Ok(());
+            }
+            if self.is_moving {
+                place = (place + 1) % self.branches.len();
             }
         }
     }
@@ -119,7 +155,7 @@ impl Load {
     /// The balance of every account at one branch.
     pub(super) async fn balances(&self, branch: BranchId) -> Result<Vec<Money>, BenchError> {
         let (mut customer, mut balances) = (self.customer(), Vec::new());
-        for accounts in self.accounts.chunks(limits::BATCH) {
+        for accounts in self.accounts.names.chunks(limits::BATCH) {
             let queries = accounts
                 .iter()
                 .map(|account| Operation::Query { account: account.clone() })

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
+use super::accounts::Accounts;
 use crate::bank::{Money, Operation, Text};
 
 /// How often each kind of operation is sent, as in `query=80,deposit=20`.
@@ -10,36 +11,63 @@ use crate::bank::{Money, Operation, Text};
 pub(crate) struct Mix {
     pub text: String,
     /// Each kind, as often as its weight says.
-    kinds: Arc<[MakeOperation]>,
+    kinds: Arc<[Kind]>,
 }
 
-/// Makes an operation from its account and a second one.
-type MakeOperation = fn(Text, &Text) -> Operation;
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    Query,
+    Deposit,
+    Withdraw,
+    Transfer,
+    Set,
+    Get,
+}
 
-const KEY: Text = Text::new_inline("note");
-const KINDS: [(&str, MakeOperation); 6] = [
-    ("query", |account, _| Operation::Query { account }),
-    ("deposit", |account, _| Operation::Deposit { account, money: Money(1) }),
-    ("withdraw", |account, _| Operation::Withdraw { account, money: Money(1) }),
-    ("transfer", |account, to| Operation::Transfer { account, to: to.clone(), money: Money(1) }),
-    ("set", |account, value| Operation::Set { account, key: KEY, value: value.clone() }),
-    ("get", |account, _| Operation::Get { account, key: KEY }),
+const KINDS: [(&str, Kind); 6] = [
+    ("query", Kind::Query),
+    ("deposit", Kind::Deposit),
+    ("withdraw", Kind::Withdraw),
+    ("transfer", Kind::Transfer),
+    ("set", Kind::Set),
+    ("get", Kind::Get),
 ];
+const KEY: Text = Text::new_inline("note");
+const LARGEST_AMOUNT: u8 = 100;
+
+/// What an operation does if it is taken. Accounts go by their places in the load's list.
+pub(super) struct Effect {
+    pub from: Option<usize>,
+    pub to: Option<usize>,
+    pub money: Money,
+}
 
 impl Mix {
     pub(super) fn queries() -> Self {
-        let (name, query) = KINDS[0];
-        Self { text: name.into(), kinds: [query].into() }
+        Self { text: "query".into(), kinds: [Kind::Query].into() }
     }
 
-    /// An operation on `account`. A transfer pays into `next`.
     pub(super) fn draw(
         &self,
         random: &mut fastrand::Rng,
-        account: &Text,
-        next: &Text,
-    ) -> Operation {
-        self.kinds[random.usize(..self.kinds.len())](account.clone(), next)
+        accounts: &Accounts,
+    ) -> (Operation, Effect) {
+        let at = accounts.draw(random);
+        let account = accounts.names[at].clone();
+        let money = Money(random.u8(1..=LARGEST_AMOUNT).into());
+        let (operation, from, to) = match self.kinds[random.usize(..self.kinds.len())] {
+            Kind::Query => (Operation::Query { account }, None, None),
+            Kind::Deposit => (Operation::Deposit { account, money }, None, Some(at)),
+            Kind::Withdraw => (Operation::Withdraw { account, money }, Some(at), None),
+            Kind::Transfer => {
+                let payee = accounts.draw_payee(random, at);
+                let to = accounts.names[payee].clone();
+                (Operation::Transfer { account, to, money }, Some(at), Some(payee))
+            }
+            Kind::Set => (Operation::Set { key: KEY, value: account.clone(), account }, None, None),
+            Kind::Get => (Operation::Get { account, key: KEY }, None, None),
+        };
+        (operation, Effect { from, to, money })
     }
 }
 

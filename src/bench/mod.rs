@@ -1,8 +1,10 @@
 //! The benchmark: a bank's speed, as a ratio to that of a server that does nothing.
 //!
 //! [`measure`] drives the [`baseline`] and the bank in turns with the same [`load`], and collects
-//! the [`figures`]. An audit then shows that the bank did all that it acknowledged.
+//! the [`figures`]. A second load may take turns too, to compare two kinds of work. An audit then
+//! shows that the bank did all that it acknowledged.
 
+mod accounts;
 pub(crate) mod baseline;
 mod figures;
 mod load;
@@ -15,12 +17,12 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
-use figures::{Figures, Tally};
+pub(crate) use accounts::Accounts;
+use figures::{Figures, Tally, histogram};
 pub(crate) use load::Load;
 pub(crate) use mix::Mix;
 
 use crate::bank::{BranchId, Money, Text};
-use crate::causal::VersionVector;
 
 /// Long enough to connect and to fill the caches.
 const WARM_UP: Duration = Duration::from_millis(200);
@@ -33,48 +35,95 @@ const FSYNCS_PER_TURN: usize = 50;
 pub(crate) enum BenchError {
     #[error("{0}")]
     Call(String),
+    #[error("branch {0} refused a deposit that was to fund an account")]
+    Unfunded(BranchId),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
 
-pub(crate) struct Measurement {
-    pub figures: Figures,
+/// A load on the bank, and what has come of it so far.
+struct Trial<'a> {
+    load: &'a Load,
     /// Of the load's accounts, before the first turn.
     opening_balances: Vec<Money>,
+    tally: Tally,
 }
 
-/// Drives the bank, and the baseline at this address, for `duration` each. `disk` is a directory
-/// on the bank's disk, if it has one.
+impl<'a> Trial<'a> {
+    async fn begin(load: &'a Load) -> Result<Self, BenchError> {
+        load.fund().await?;
+        let opening_balances = load.balances(load.branches[0]).await?;
+        Ok(Self { load, opening_balances, tally: load.tally() })
+    }
+
+    /// A turn lasts until every branch has its writes.
+    async fn take_turn(&mut self, duration: Duration) -> Result<(), BenchError> {
+        let mut lags = histogram();
+        tokio::select! {
+            result = self.load.run(duration, &mut self.tally) => result?,
+            Err(error) = self.load.sample_lag(&mut lags) => return Err(error),
+        }
+        let sent = Instant::now();
+        self.load.wait_until_applied(&self.tally.written).await?;
+        self.tally.took += sent.elapsed();
+        self.tally.lags += lags;
+        Ok(())
+    }
+
+    /// Compares every branch's balances with what the acknowledged writes make them.
+    async fn audit(&self) -> Result<Audit, BenchError> {
+        for &branch in self.load.branches.iter() {
+            for (at, found) in self.load.balances(branch).await?.into_iter().enumerate() {
+                let expected = self.opening_balances[at] + self.tally.changes[at];
+                if found != expected {
+                    let account = self.load.accounts.names[at].clone();
+                    return Ok(Audit::Differs { branch, account, found, expected });
+                }
+            }
+        }
+        Ok(Audit::Balanced { taken: self.tally.taken, refused: self.tally.refused })
+    }
+}
+
+/// Drives the baseline at this address, the bank with `load`, and the bank with the `other` load,
+/// for `duration` each. `disk` is a directory on the bank's disk, if it has one.
 pub(crate) async fn measure(
     load: &Load,
+    other: Option<&Load>,
     baseline: &str,
     disk: Option<&Path>,
     duration: Duration,
-) -> Result<Measurement, BenchError> {
-    let baseline = load.for_baseline(baseline);
-    baseline.run(WARM_UP, &mut Tally::default()).await?;
-    load.run(WARM_UP, &mut Tally::default()).await?;
-    let written = load.wait_until_applied(&VersionVector::default()).await?;
-    load.wait_until_applied(&written).await?;
-    let opening_balances = load.balances(load.branches[0]).await?;
+) -> Result<(Figures, Audit), BenchError> {
+    let mut bank = Trial::begin(load).await?;
+    let mut other = match other {
+        Some(load) => Some(Trial::begin(load).await?),
+        None => None,
+    };
+    // Queries move no rights, so time starts with the rights where the deposits left them.
+    let idle = load.for_baseline(baseline);
+    for load in [&idle, &load.queries()] {
+        load.run(WARM_UP, &mut load.tally()).await?;
+    }
 
-    let mut figures = Figures::default();
+    let (mut baseline, mut fsyncs) = (idle.tally(), histogram());
     let turns = duration.div_duration_f64(TURN).ceil().max(1.0) as u32;
     for _ in 0..turns {
-        baseline.run(duration / turns, &mut figures.baseline).await?;
+        idle.run(duration / turns, &mut baseline).await?;
         if let Some(directory) = disk {
-            sample_fsyncs(directory, &mut figures.fsyncs)?;
+            sample_fsyncs(directory, &mut fsyncs)?;
         }
-        tokio::select! {
-            result = load.run(duration / turns, &mut figures.bank) => result?,
-            Err(error) = load.sample_lag(&mut figures.lags) => return Err(error),
+        bank.take_turn(duration / turns).await?;
+        if let Some(other) = &mut other {
+            other.take_turn(duration / turns).await?;
         }
-        // The bank's turn lasts until every branch has its writes.
-        let sent = Instant::now();
-        load.wait_until_applied(&figures.bank.written).await?;
-        figures.bank.took += sent.elapsed();
     }
-    Ok(Measurement { figures, opening_balances })
+
+    let mut audit = bank.audit().await?;
+    if let Some(other) = &other {
+        audit = audit.and(other.audit().await?);
+    }
+    let other = other.map(|other| other.tally);
+    Ok((Figures { baseline, bank: bank.tally, other, fsyncs }, audit))
 }
 
 /// Times appending a page to a file and syncing it, in microseconds.
@@ -88,41 +137,29 @@ fn sample_fsyncs(directory: &Path, times: &mut Histogram<u64>) -> io::Result<()>
     Ok(())
 }
 
-impl Measurement {
-    /// Compares every branch's balances with what the acknowledged writes make them.
-    pub async fn audit(self, load: &Load) -> Result<Audit, BenchError> {
-        let Tally { operations, refused, changes, .. } = self.figures.bank;
-        let mut expected = self.opening_balances;
-        for (at, change) in changes {
-            expected[at] += change;
-        }
-        for &branch in load.branches.iter() {
-            let found = load.balances(branch).await?;
-            if let Some(at) = (0..expected.len()).find(|at| found[*at] != expected[*at]) {
-                let account = load.accounts[at].clone();
-                return Ok(Audit::Differs {
-                    branch,
-                    account,
-                    found: found[at],
-                    expected: expected[at],
-                });
-            }
-        }
-        Ok(Audit::Balanced { operations, refused })
-    }
+pub(crate) enum Audit {
+    Balanced { taken: u64, refused: u64 },
+    Differs { branch: BranchId, account: Text, found: Money, expected: Money },
 }
 
-pub(crate) enum Audit {
-    Balanced { operations: u64, refused: u64 },
-    Differs { branch: BranchId, account: Text, found: Money, expected: Money },
+impl Audit {
+    /// The audit of two loads together.
+    fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Balanced { taken, refused }, Self::Balanced { taken: t, refused: r }) => {
+                Self::Balanced { taken: taken + t, refused: refused + r }
+            }
+            (Self::Balanced { .. }, differs) | (differs, _) => differs,
+        }
+    }
 }
 
 impl fmt::Display for Audit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Balanced { operations, refused } => write!(
+            Self::Balanced { taken, refused } => write!(
                 f,
-                "ok: every branch's balances equal what was acknowledged ({operations} operations, {refused} refused)"
+                "ok: every branch's balances equal what was acknowledged ({taken} operations, {refused} refused)"
             ),
             Self::Differs { branch, account, found, expected } => write!(
                 f,

@@ -163,6 +163,14 @@ fn the_benchmark_checks_the_balances_of_a_bank_that_it_starts_or_finds() {
 }
 
 #[test]
+fn the_benchmark_funds_its_transfers_and_compares_them_with_another_load() {
+    let flags = "--mix transfer --moving --on-behind pull --skewed --against deposit";
+    let run = Scratch::new()
+        .run(&format!("launcher bench {flags} --duration 100ms --in-flight 4 --accounts 5"));
+    run.says(0, "x the other load's rate").says(0, " operations, 0 refused)");
+}
+
+#[test]
 fn an_empty_variable_counts_as_unset() {
     let line =
         "SESSION_BANK_TLS= SESSION_BANK_DELAY= launcher input/read_your_writes.json --simulate";

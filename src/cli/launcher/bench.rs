@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::child::ChildConfig;
 use super::fleet::Fleet;
 use crate::bank::{BankConfig, BranchId, Money, count, limits, parse_duration, show_duration};
-use crate::bench::{self, Audit, Load, Mix};
+use crate::bench::{self, Accounts, Audit, Load, Mix};
 use crate::cli::options::{BranchRules, Network};
 use crate::cli::{Exit, block_on, interruption, print, read_scenario};
 use crate::grpc::{Client, Holder, Routes, founding_life};
@@ -29,6 +29,12 @@ pub(super) struct Arguments {
     /// Operations and their weights, such as query=80,deposit=15,withdraw=5
     #[arg(long, default_value = "deposit")]
     mix: Mix,
+    /// Take turns with a second load of this mix, whose sessions stay, and print the ratio
+    #[arg(long, value_name = "MIX")]
+    against: Option<Mix>,
+    /// Make each call of a session at the next branch
+    #[arg(long)]
+    moving: bool,
     /// Sessions, each with one call open, spread over the branches
     #[arg(long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u16).range(1..=4_096))]
     in_flight: u16,
@@ -38,6 +44,9 @@ pub(super) struct Arguments {
     /// Accounts to spread the operations over
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=limits::LEDGER_ITEMS as i64 / 4))]
     accounts: u32,
+    /// Favour a few accounts: the kth is chosen about 1/k as often as the first
+    #[arg(long)]
+    skewed: bool,
     /// How long to drive the bank, and how long the baseline
     #[arg(long, value_name = "DURATION", default_value = "3s", value_parser = parse_duration)]
     duration: Duration,
@@ -80,9 +89,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         client: Client { routes },
         branches: config.branches.iter().copied().collect(),
         mix: arguments.mix.clone(),
-        accounts: (0..=arguments.accounts).map(|number| format!("bench-{number}").into()).collect(),
+        accounts: Accounts::new(arguments.accounts as usize, arguments.skewed),
         in_flight: arguments.in_flight.into(),
         batch: arguments.batch.into(),
+        is_moving: arguments.moving,
     };
     let child_config = ChildConfig {
         founding: founding_life(None, &config),
@@ -117,7 +127,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
                 fleet.start(load.branches.iter().copied()).await?;
             }
             let address = baseline_routes.addresses().into_values().next().unwrap_or_default();
-            measure_and_audit(&load, &address, disk, arguments.duration).await
+            measure_and_audit(&load, &address, disk, arguments).await
         };
         let result = tokio::select! {
             () = interrupted => Err(Exit::Failed("interrupted".into())),
@@ -146,9 +156,19 @@ fn make_scratch(under: &Path) -> Result<TempDir, Exit> {
 fn heading(arguments: &Arguments, branches: usize, bank: &str) -> String {
     let Arguments { mix, in_flight, batch, accounts, .. } = arguments;
     let (mix, accounts) = (&mix.text, count((*accounts).into(), "account"));
-    format!(
+    let mut heading = format!(
         "{branches} branches ({bank}), mix {mix}, {in_flight} in flight, batches of {batch}, {accounts}"
-    )
+    );
+    if arguments.skewed {
+        heading += ", skewed";
+    }
+    if arguments.moving {
+        heading += ", moving";
+    }
+    if let Some(other) = &arguments.against {
+        heading += &format!(", against {}", other.text);
+    }
+    heading
 }
 
 /// Measures the bank beside the baseline, prints the figures, and audits the balances.
@@ -156,11 +176,12 @@ async fn measure_and_audit(
     load: &Load,
     baseline: &str,
     disk: Option<&Path>,
-    duration: Duration,
+    arguments: &Arguments,
 ) -> Result<(), Exit> {
-    let measurement = bench::measure(load, baseline, disk, duration).await?;
-    print(&measurement.figures)?;
-    let audit = measurement.audit(load).await?;
+    let other = arguments.against.clone().map(|mix| load.other(mix));
+    let (figures, audit) =
+        bench::measure(load, other.as_ref(), baseline, disk, arguments.duration).await?;
+    print(&figures)?;
     print(&audit)?;
     if matches!(audit, Audit::Balanced { .. }) { Ok(()) } else { Err(Exit::Mismatch) }
 }

@@ -11,5 +11,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         std::fs::write(out.join("descriptors.bin"), prost::Message::encode_to_vec(&descriptors))?;
         tonic_prost_build::configure().build_transport(false).compile_fds(descriptors)?;
     }
+    // The stored format is no part of what a branch serves or describes to its clients.
+    #[cfg(feature = "full")]
+    tonic_prost_build::configure().compile_fds(protox::compile(["store.proto"], ["proto"])?)?;
     Ok(())
 }

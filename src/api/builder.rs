@@ -74,8 +74,12 @@ impl BankBuilder {
     pub async fn start(self) -> Result<Bank, Error> {
         self.validate().map_err(Error::invalid)?;
         let branches = (1..=self.branches).map(BranchId).collect();
-        let config =
-            BankConfig { branches, opening: self.opening, withdrawals: self.rules.withdrawals };
+        let config = BankConfig {
+            branches,
+            opening: self.opening,
+            withdrawals: self.rules.withdrawals,
+            id: None,
+        };
         let founding = founding_life(self.data_dir.as_deref(), &config);
         // The branches share one table of routes, and so one connection to each.
         let (routes, mut addresses, mut servers) = (Routes::default(), BTreeMap::new(), Vec::new());

@@ -8,6 +8,8 @@ pub(crate) const NAME_BYTES: usize = 128;
 pub(crate) const VALUE_BYTES: usize = 1_024;
 /// Accounts and details together, checked where a write is taken.
 pub(crate) const LEDGER_ITEMS: usize = 1_000_000;
+/// Bytes in all names, keys and values together, checked likewise.
+pub(crate) const LEDGER_BYTES: usize = 512 << 20;
 /// Operations in one request.
 pub(crate) const BATCH: usize = 1_024;
 /// Bytes in a token.

@@ -15,7 +15,7 @@ mod money;
 mod operation;
 mod request;
 mod settings;
-mod state;
+pub(crate) mod state;
 mod time;
 
 pub(crate) use branch::{Branch, BranchStatus, Output};
@@ -30,7 +30,7 @@ pub(crate) use request::{
     CallId, Claim, Problem, ProblemKind, Reply, Request, Response, SessionId, Stamp, Ticket, Token,
 };
 pub use settings::OnBehind;
-pub(crate) use settings::{BankConfig, Settings, Sizes, Withdrawals};
+pub(crate) use settings::{BankConfig, BankId, Settings, Sizes, Withdrawals};
 pub(crate) use state::{Record, State};
 pub(crate) use time::{Time, exact_duration, parse_duration, show_duration};
 

@@ -1,6 +1,8 @@
 //! What the branches of a bank must agree on, and what each may choose.
 
 use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -14,12 +16,56 @@ pub(crate) struct BankConfig {
     /// The opening balance of the shared account.
     pub opening: Money,
     pub withdrawals: Withdrawals,
+    /// Tells the bank from others that are set up alike. A hand-written file has none.
+    pub id: Option<BankId>,
+}
+
+/// A bank's random id. As text it is 32 hexadecimal digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub(crate) struct BankId(pub u128);
+
+impl fmt::Display for BankId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl FromStr for BankId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_whole = text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        u128::from_str_radix(text, 16).ok().filter(|_| is_whole).map(Self).ok_or_else(|| {
+            let shown: String = text.chars().take(40).collect();
+            format!("{shown:?} is not a bank's id, which has 32 hexadecimal digits")
+        })
+    }
+}
+
+impl From<BankId> for String {
+    fn from(id: BankId) -> Self {
+        id.to_string()
+    }
+}
+
+impl TryFrom<String> for BankId {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
 }
 
 impl BankConfig {
     /// What differs between this configuration, held `here`, and another, held `there`.
     pub fn differences(&self, here: &str, other: &Self, there: &str) -> String {
         let mut found = Vec::new();
+        if self.id != other.id {
+            let [ours, theirs] =
+                [self.id, other.id].map(|id| id.map_or("missing".into(), String::from));
+            found.push(format!("the bank's id is {ours} {here} and {theirs} {there}"));
+        }
         for (one, name, another) in [(self, here, other), (other, there, self)] {
             if !one.branches.is_subset(&another.branches) {
                 let only = name_branches(one.branches.difference(&another.branches).copied());

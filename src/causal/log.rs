@@ -1,50 +1,14 @@
 //! One replica's log: it names new writes, and delivers others' writes in causal order.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Origin, VersionVector, WriteId};
+use super::kept::Kept;
+use super::{Origin, VersionVector, Write, WriteId};
 
 /// The most writes that wait for their causes. Further ones are dropped, as a network might.
 const MAX_WAITING: usize = 16_384;
-
-/// A payload with its name and its causes.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Write<P> {
-    pub(crate) id: WriteId,
-    pub(crate) number: u64,
-    /// What the origin applied since its own previous write. The rest of the causes are that
-    /// write's, so a run of writes from one origin carries no vectors at all.
-    pub(crate) after: VersionVector,
-    pub(crate) payload: P,
-}
-
-impl<P> Write<P> {
-    /// The write's name.
-    pub fn id(&self) -> WriteId {
-        self.id
-    }
-
-    /// What was written.
-    pub fn payload(&self) -> &P {
-        &self.payload
-    }
-
-    /// The write's place in an order that all replicas agree on.
-    pub fn rank(&self) -> Rank {
-        Rank { number: self.number, origin: self.id.origin }
-    }
-}
-
-/// A total order of writes in which a cause comes before its effect: the order for last writer wins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Rank {
-    /// One more than the count of writes that the origin had applied.
-    pub number: u64,
-    /// Breaks the tie between concurrent writes.
-    pub origin: Origin,
-}
 
 /// The writes that one replica has applied, and those that it cannot apply yet.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,8 +19,7 @@ pub struct Log<P> {
     news: VersionVector,
     /// Whether two of the applied writes are concurrent.
     forked: bool,
-    /// The latest applied writes of each origin, without gaps, for peers that lack them.
-    kept: BTreeMap<Origin, VecDeque<Write<P>>>,
+    kept: Kept<P>,
     #[serde(skip, default = "BTreeMap::new")]
     waiting: BTreeMap<WriteId, Write<P>>,
 }
@@ -69,7 +32,7 @@ impl<P: Clone> Log<P> {
             applied: VersionVector::default(),
             news: VersionVector::default(),
             forked: false,
-            kept: BTreeMap::new(),
+            kept: Kept::new(),
             waiting: BTreeMap::new(),
         }
     }
@@ -128,10 +91,7 @@ impl<P: Clone> Log<P> {
     /// Forgets the oldest applied writes until at most `keep` are left.
     pub fn trim(&mut self, keep: usize) {
         for _ in keep..self.kept() {
-            let oldest = self.kept.values_mut().filter(|writes| !writes.is_empty());
-            if let Some(writes) = oldest.min_by_key(|writes| writes.front().map(Write::rank)) {
-                writes.pop_front();
-            }
+            self.forget_oldest();
         }
     }
 
@@ -144,11 +104,9 @@ impl<P: Clone> Log<P> {
     ) -> Option<Vec<Write<P>>> {
         let mut found = Vec::new();
         for last in offered.beyond(theirs) {
-            let writes = self.kept.get(&last.origin)?;
             let have = theirs.get(last.origin);
-            let skip = (have + 1).checked_sub(writes.front()?.id.sequence)?;
-            let lacking = ((last.sequence - have) as usize).min(limit);
-            found.extend(writes.iter().skip(skip as usize).take(lacking));
+            let writes = self.kept.starting_at(WriteId { sequence: have + 1, ..last })?;
+            found.extend(writes.take(((last.sequence - have) as usize).min(limit)));
         }
         found.sort_by_key(|write| write.rank());
         Some(found.into_iter().take(limit).cloned().collect())
@@ -156,7 +114,37 @@ impl<P: Clone> Log<P> {
 
     /// How many applied writes are still kept.
     pub(crate) fn kept(&self) -> usize {
-        self.kept.values().map(VecDeque::len).sum()
+        self.kept.len()
+    }
+
+    /// Forgets the oldest applied write, and returns it.
+    pub(crate) fn forget_oldest(&mut self) -> Option<Write<P>> {
+        self.kept.pop()
+    }
+
+    /// What was applied since this origin's last write.
+    pub(crate) fn news(&self) -> &VersionVector {
+        &self.news
+    }
+
+    /// The writes that are kept, origin by origin.
+    pub(crate) fn into_kept(self) -> impl Iterator<Item = Write<P>> {
+        self.kept.into_writes()
+    }
+
+    /// A stored log, as yet without the writes that it kept.
+    pub(crate) fn restore(
+        origin: Origin,
+        applied: VersionVector,
+        news: VersionVector,
+        forked: bool,
+    ) -> Self {
+        Self { applied, news, forked, ..Self::new(origin) }
+    }
+
+    /// Puts back a write that a stored log kept. Each origin's must come in order.
+    pub(crate) fn restore_kept(&mut self, write: Write<P>) {
+        self.kept.push(write);
     }
 
     /// Whether two applied writes are concurrent. If not, their numbers are 1, 2, 3 and so on.
@@ -228,14 +216,14 @@ impl<P: Clone> Log<P> {
         } else {
             self.news.insert(write.id);
         }
-        self.kept.entry(write.id.origin).or_default().push_back(write);
+        self.kept.push(write);
     }
 
     /// Counts the writes of another log as applied, because their effect came as merged state.
     pub(crate) fn absorb(&mut self, theirs: &VersionVector, forked: bool) {
         self.forked |= forked || !(theirs.covers(&self.applied) || self.applied.covers(theirs));
         for last in theirs.beyond(&self.applied) {
-            self.kept.remove(&last.origin);
+            self.kept.remove(last.origin);
             self.news.insert(last);
         }
         self.applied.merge(theirs);

@@ -38,6 +38,8 @@ pub struct WriteId {
 pub struct VersionVector {
     /// The last write of each origin, sorted by origin. No sequence is 0.
     heads: Vec<WriteId>,
+    /// The sum of their sequences, which each write asks for.
+    count: u64,
 }
 
 impl VersionVector {
@@ -58,17 +60,24 @@ impl VersionVector {
 
     /// Adds a write, and with it the earlier writes of its origin.
     pub fn insert(&mut self, write: WriteId) {
-        match self.find(write.origin) {
-            Ok(at) => self.heads[at].sequence = self.heads[at].sequence.max(write.sequence),
-            Err(at) if write.sequence > 0 => self.heads.insert(at, write),
-            Err(_) => {}
-        }
+        let added = match self.find(write.origin) {
+            Ok(at) if self.heads[at].sequence < write.sequence => {
+                write.sequence - std::mem::replace(&mut self.heads[at], write).sequence
+            }
+            Err(at) if write.sequence > 0 => {
+                self.heads.insert(at, write);
+                write.sequence
+            }
+            _ => 0,
+        };
+        self.count = self.count.saturating_add(added);
     }
 
     /// Adds every write of `other`.
     pub fn merge(&mut self, other: &Self) {
         if self.is_empty() {
             self.heads.clone_from(&other.heads);
+            self.count = other.count;
         } else {
             other.iter().for_each(|write| self.insert(write));
         }
@@ -86,7 +95,7 @@ impl VersionVector {
 
     /// How many writes the set holds.
     pub fn count(&self) -> u64 {
-        self.iter().fold(0, |sum, write| sum.saturating_add(write.sequence))
+        self.count
     }
 
     /// Whether the set holds no write.
@@ -97,9 +106,24 @@ impl VersionVector {
     /// The same set, but with exactly `sequence` writes of `origin`.
     pub(crate) fn with(&self, origin: Origin, sequence: u64) -> Self {
         let mut changed = self.clone();
-        changed.heads.retain(|write| write.origin != origin);
+        changed.remove(origin);
         changed.insert(WriteId { origin, sequence });
         changed
+    }
+
+    /// Takes out all writes of one origin.
+    pub(crate) fn remove(&mut self, origin: Origin) {
+        if let Ok(at) = self.find(origin) {
+            let removed = self.heads.remove(at).sequence;
+            self.count =
+                if self.count == u64::MAX { sum(&self.heads) } else { self.count - removed };
+        }
+    }
+
+    /// Takes out all writes.
+    pub(crate) fn clear(&mut self) {
+        self.heads.clear();
+        self.count = 0;
     }
 
     fn from_heads(mut heads: Vec<WriteId>) -> Self {
@@ -108,12 +132,16 @@ impl VersionVector {
             heads.sort_unstable_by_key(|write| (write.origin, std::cmp::Reverse(write.sequence)));
             heads.dedup_by_key(|write| write.origin);
         }
-        Self { heads }
+        Self { count: sum(&heads), heads }
     }
 
     fn find(&self, origin: Origin) -> Result<usize, usize> {
         self.heads.binary_search_by_key(&origin, |write| write.origin)
     }
+}
+
+fn sum(heads: &[WriteId]) -> u64 {
+    heads.iter().fold(0, |sum, write| sum.saturating_add(write.sequence))
 }
 
 impl FromIterator<WriteId> for VersionVector {

@@ -68,6 +68,7 @@ impl Rules {
             branches: scenario.branches.keys().copied().collect(),
             opening: scenario.opening,
             withdrawals: self.withdrawals,
+            id: None,
         }
     }
 

@@ -146,6 +146,14 @@ impl Shrinker<'_> {
                 Operation::Get { .. } => step.operation = Operation::Query { account: SHARED },
                 _ => {}
             });
+            // A step that names its branch no longer depends on where the earlier steps went.
+            for id in self.case.scenario.branches.keys().copied().collect::<Vec<_>>() {
+                self.attempt(|case| {
+                    let step =
+                        case.each_step().nth(place).filter(|step| step.target == Target::Any);
+                    step.into_iter().for_each(|step| step.target = Target::Branch(id));
+                });
+            }
         }
     }
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::agenda::Agenda;
 use crate::bank::{
     BankConfig, Branch, BranchId, Call, CallError, CallId, CustomerId, Envelope, Output, Record,
-    Reply, Request, Settings, State, Time, Timed, encode,
+    Reply, Request, Settings, State, Time, Timed,
 };
 use crate::causal::Origin;
 use crate::scenario::{Arrival, HostAction, Plan, Results, Rules, Scenario, Script, arrival};
+use crate::store::MemoryStore;
 
 /// When every virtual run begins: 2000-01-01 00:00:00 UTC.
 const START: Time = Time(946_684_800_000_000);
@@ -69,8 +70,8 @@ struct Host {
 
 #[derive(Default)]
 struct Disk {
-    checkpoint: Option<Vec<u8>>,
-    records: Vec<Record>,
+    /// `None` once it is wiped.
+    store: Option<MemoryStore>,
     /// Output that waits for the commit under way, and when that ends.
     unsynced: Output,
     commit_ends: Option<Time>,
@@ -164,7 +165,7 @@ impl<'a> World<'a> {
     pub fn states(&self) -> impl Iterator<Item = (BranchId, Option<State>)> {
         self.hosts.iter().map(|(id, host)| {
             let running = host.branch.as_ref().map(|branch| branch.state().clone());
-            (*id, running.or_else(|| host.disk.as_ref()?.read(&self.settings)))
+            (*id, running.or_else(|| host.disk.as_ref()?.read(&self.config, &self.settings)))
         })
     }
 
@@ -204,8 +205,10 @@ impl<'a> World<'a> {
             }
             Scheduled::HostAction(id, HostAction::Kill { wipe }) => self.kill(id, wipe),
             Scheduled::HostAction(id, HostAction::Restart) => {
-                let state =
-                    self.hosts[&id].disk.as_ref().and_then(|disk| disk.read(&self.settings));
+                let state = self.hosts[&id]
+                    .disk
+                    .as_ref()
+                    .and_then(|disk| disk.read(&self.config, &self.settings));
                 self.boot(id, state, false);
             }
         }
@@ -217,11 +220,10 @@ impl<'a> World<'a> {
             self.lives += 1;
             State::blank(&self.config, Origin::new(id.0, self.salt.wrapping_add(self.lives)))
         });
-        let disk = self
-            .host(id)
-            .disk
-            .as_mut()
-            .map(|disk| *disk = Disk { checkpoint: Some(encode(&state)), ..Disk::default() });
+        let disk =
+            self.host(id).disk.as_mut().map(|disk| {
+                *disk = Disk { store: Some(MemoryStore::new(&state)), ..Disk::default() }
+            });
         let settings = Settings { durable: disk.is_some(), ..self.settings };
         let mark = self.random.u32(..) ^ self.salt as u32;
         self.host(id).branch =
@@ -236,9 +238,11 @@ impl<'a> World<'a> {
         (host.branch, host.timer) = (None, None);
         if let Some(disk) = &mut host.disk {
             let unsynced = std::mem::take(&mut disk.unsynced);
-            disk.records.extend(unsynced.records.into_iter().filter(|_| survives));
+            if survives {
+                disk.append(&unsynced.records);
+            }
             disk.commit_ends = None;
-            disk.checkpoint.take_if(|_| wipe);
+            disk.store.take_if(|_| wipe);
         }
         for (call, _) in self.calls.iter().filter(|(_, open)| open.branch == id && open.held) {
             let reset = Err(CallError::NoReply("the connection was reset".into()));
@@ -281,7 +285,7 @@ impl<'a> World<'a> {
     fn finish_commit(&mut self, id: BranchId) {
         if let Some(disk) = &mut self.host(id).disk {
             let mut output = std::mem::take(&mut disk.unsynced);
-            disk.records.append(&mut output.records);
+            disk.append(&std::mem::take(&mut output.records));
             disk.commit_ends = None;
             self.release(id, &mut output);
         }
@@ -350,11 +354,11 @@ impl<'a> World<'a> {
 
 impl Disk {
     /// The state as a restart finds it, by way of the encoding that a real disk would hold.
-    fn read(&self, settings: &Settings) -> Option<State> {
-        const SOUND: &str = "what was encoded can be decoded";
-        let mut state: State = postcard::from_bytes(self.checkpoint.as_ref()?).expect(SOUND);
-        let records: Vec<Record> = postcard::from_bytes(&encode(&self.records)).expect(SOUND);
-        records.into_iter().for_each(|record| state.apply(record, &settings.sizes));
-        Some(state)
+    fn read(&self, config: &BankConfig, settings: &Settings) -> Option<State> {
+        Some(self.store.as_ref()?.load(config, &settings.sizes))
+    }
+
+    fn append(&mut self, records: &[Record]) {
+        self.store.iter_mut().for_each(|store| store.append(records));
     }
 }

@@ -1,98 +1,64 @@
 //! A branch's state on disk. `docs/durability.md` describes the format.
 //!
-//! The database holds one table of checksummed rows: who the directory belongs to, then a checkpoint
-//! of the state, then the records since. A commit appends one row, whatever the number of requests
-//! in it. When the records have grown to half the checkpoint's size, a new checkpoint replaces
-//! them, so the time to start depends on the size of the state and not on its history.
+//! The database holds a checkpoint of the state, in slices, and the commits since. A commit appends
+//! one row, whatever the number of requests in it. When the commits have outgrown the checkpoint, a
+//! new one is written from a clone of the state, a slice at a time between later commits. It counts
+//! once it is whole, and what it replaces is then deleted in the same small steps. So no commit waits
+//! for long, and the time to start depends on the size of the state and not on its history.
 
+mod database;
+mod encoding;
+mod error;
+mod files;
+mod format_1;
+mod head;
+mod memory;
+mod rows;
 mod wal;
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use rusqlite::config::DbConfig;
-use rusqlite::{Connection, ErrorCode};
-use serde::{Deserialize, Serialize};
+use rusqlite::Connection;
 
-use crate::bank::{BankConfig, BranchId, Record, Sizes, State, encode};
+use crate::bank::{BankConfig, BranchId, Record, Sizes, State};
+use encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices};
+use error::FORMAT;
+pub(crate) use error::{Cause, StoreError};
+use files::Watch;
+use head::{Checkpoint, Identity};
+pub(crate) use memory::MemoryStore;
+use rows::Table;
 
-const FILE: &str = "branch.sqlite";
-const LOG_FILE: &str = "branch.sqlite-wal";
-const FORMAT: i64 = 1;
-/// "SBNK".
-const APPLICATION_ID: i64 = 0x5342_4e4b;
-const ROW_BYTES: usize = 1 << 20;
-/// Records below this size are never worth a checkpoint.
+/// About the most that a slice, or a row of a commit, holds.
+const ROW_BYTES: usize = 256 << 10;
+/// Commits below this size are never worth a checkpoint.
 const SMALL_JOURNAL_BYTES: usize = 512 << 10;
-
-const IDENTITY: u8 = 0;
-const CHECKPOINT: u8 = 1;
-const RECORDS: u8 = 2;
-
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", directory.display())]
-pub(crate) struct StoreError {
-    directory: PathBuf,
-    pub cause: Cause,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Cause {
-    #[error("the data directory is in use by another process")]
-    InUse,
-    #[error(
-        "the data has format {0}, which is newer than this program's format {FORMAT}: use a newer session-bank"
-    )]
-    Newer(i64),
-    #[error("the data directory {0}")]
-    Foreign(String),
-    #[error(
-        "the data is damaged: {0}. It was left as it is. Move the directory away and start with an empty one, \
-         so that the branch catches up from its peers"
-    )]
-    Damaged(String),
-    #[error("cannot use the data directory: {0}")]
-    Io(String),
-    #[error("cannot write to the disk, so nothing more is acknowledged: {0}")]
-    Write(String),
-}
-
-impl From<rusqlite::Error> for Cause {
-    fn from(error: rusqlite::Error) -> Self {
-        use ErrorCode::*;
-        match error.sqlite_error_code() {
-            Some(DatabaseBusy | DatabaseLocked) => Self::InUse,
-            Some(
-                CannotOpen | PermissionDenied | ReadOnly | DiskFull | SystemIoFailure | OutOfMemory,
-            ) => Self::Io(error.to_string()),
-            _ => Self::Damaged(error.to_string()),
-        }
-    }
-}
-
-impl From<std::io::Error> for Cause {
-    fn from(error: std::io::Error) -> Self {
-        Self::Io(error.to_string())
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct Identity {
-    branch: BranchId,
-    #[serde(rename = "charter")]
-    config: BankConfig,
-}
+/// Commits up to this size are quick to replay, so they may be several times the checkpoint.
+const QUICK_JOURNAL_BYTES: usize = 16 << 20;
 
 pub(crate) struct Store {
     directory: PathBuf,
     database: Connection,
     identity: Identity,
-    is_new: bool,
-    /// The position of the last row.
-    position: i64,
+    /// The format of what is stored, if anything is.
+    format: Option<i64>,
+    watch: Option<Watch>,
+    checkpoint: Checkpoint,
     checkpoint_bytes: usize,
+    last_commit: i64,
+    /// The size of the commits since the last checkpoint began, and since the last step of upkeep.
     journal_bytes: usize,
+    recent_bytes: usize,
+    upkeep: Option<Upkeep>,
+}
+
+/// The work that goes on between commits.
+enum Upkeep {
+    /// Writing a checkpoint, of which `written` is on the disk.
+    Write { slices: Slices, written: Checkpoint, bytes: usize },
+    /// Deleting the rows that a restart does not need.
+    Delete,
 }
 
 impl Store {
@@ -103,7 +69,7 @@ impl Store {
 
     /// Whether a branch has kept its data in this very directory.
     pub fn is_in(directory: &Path) -> bool {
-        directory.join(FILE).exists()
+        Self::files(directory).next().is_some()
     }
 
     /// The branches that have run under a bank's directory, and then the others. Opened in this
@@ -115,221 +81,206 @@ impl Store {
 
     /// Erases a branch's data, as a staged fault. Other files in the directory stay.
     pub fn wipe(directory: &Path) -> std::io::Result<()> {
-        let files = [LOG_FILE, FILE].map(|name| directory.join(name));
-        files.iter().filter(|path| path.exists()).try_for_each(fs::remove_file)
+        Self::files(directory).try_for_each(fs::remove_file)
     }
 
-    /// Locks the directory, which is made if need be. Nothing in it changes before the first commit.
+    fn files(directory: &Path) -> impl Iterator<Item = PathBuf> {
+        let files = [files::NOTE, files::LOG, files::DATABASE].map(|name| directory.join(name));
+        files.into_iter().filter(|path| path.exists())
+    }
+
+    /// Locks the directory, which is made if need be. Nothing in it changes before it is loaded.
     pub fn open(
         directory: &Path,
         branch: BranchId,
         config: &BankConfig,
     ) -> Result<Self, StoreError> {
-        let (database, is_new) = connect(directory)
+        let (database, format) = database::connect(directory)
             .map_err(|cause| StoreError { directory: directory.into(), cause })?;
-        let identity = Identity { branch, config: config.clone() };
         Ok(Self {
             directory: directory.into(),
             database,
-            identity,
-            is_new,
-            position: 0,
+            identity: Identity { branch, config: config.clone() },
+            format,
+            watch: None,
+            checkpoint: Checkpoint::default(),
             checkpoint_bytes: 0,
+            last_commit: 0,
             journal_bytes: 0,
+            recent_bytes: 0,
+            upkeep: None,
         })
     }
 
-    /// Reads and verifies the stored state. A new directory has none.
+    /// Reads and verifies the stored state, and migrates an older format. A new directory has none.
     pub fn load(&mut self, sizes: &Sizes) -> Result<Option<State>, StoreError> {
-        let state = if self.is_new { Ok(None) } else { self.read(sizes).map(Some) };
-        let prepared = state.and_then(|state| {
-            self.database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-            self.database.execute_batch(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON",
-            )?;
-            // A process that was killed may have written its last commit and not synced it.
-            let log = self.directory.join(LOG_FILE);
-            if log.exists() {
-                File::options().write(true).open(log)?.sync_all()?;
-            }
-            Ok(state)
-        });
-        prepared.map_err(|cause| self.error(cause))
+        let state = self.format.map(|format| self.read(format, sizes)).transpose();
+        let accepted = state.and_then(|state| database::accept(&self.database).map(|()| state));
+        let state = accepted.map_err(|cause| self.error(cause))?;
+        match &state {
+            Some(state) if self.format != Some(FORMAT) => self.replace(state)?,
+            Some(_) => self.watch_files()?,
+            None => {}
+        }
+        Ok(state)
     }
 
-    /// Whether the next commit should be a [`Self::checkpoint`].
-    pub fn wants_checkpoint(&self) -> bool {
-        self.journal_bytes > SMALL_JOURNAL_BYTES.max(self.checkpoint_bytes / 2)
+    fn read(&mut self, format: i64, sizes: &Sizes) -> Result<State, Cause> {
+        database::verify(&self.database)?;
+        let state = match format {
+            1 => format_1::read(&self.database, &self.identity, sizes)?,
+            _ => self.read_rows(sizes)?,
+        };
+        match files::acknowledged(&self.directory) {
+            Some(acknowledged) if acknowledged > self.last_commit => Err(Cause::Damaged(format!(
+                "it holds {} of the {acknowledged} commits that {} counts, so the rest were lost from {} or {}",
+                self.last_commit,
+                files::NOTE,
+                files::LOG,
+                files::DATABASE,
+            ))),
+            _ => Ok(state),
+        }
+    }
+
+    fn read_rows(&mut self, sizes: &Sizes) -> Result<State, Cause> {
+        self.checkpoint = head::read(&self.database, &self.identity)?;
+        let Checkpoint { slices, last_commit } = self.checkpoint.clone();
+        let mut state = None;
+        Table::Slices.read(&self.database, slices.start, Some(slices.end), |slice| {
+            self.checkpoint_bytes += slice.len();
+            state = Some(decode_slice(slice, state.take(), &self.identity.config)?);
+            Ok(())
+        })?;
+        let mut state = state.ok_or_else(|| Cause::Damaged("its checkpoint is empty".into()))?;
+        let end = Table::Commits.read(&self.database, last_commit + 1, None, |commit| {
+            self.journal_bytes += commit.len();
+            decode_commit(commit)?.into_iter().for_each(|record| state.apply(record, sizes));
+            Ok(())
+        })?;
+        state.apply(Record::MergeAbandoned, sizes);
+        (self.last_commit, self.upkeep) = (end - 1, Some(Upkeep::Delete));
+        Ok(state)
     }
 
     /// Stores records in one transaction. They are on the disk when this returns.
     pub fn append(&mut self, records: &[Record]) -> Result<(), StoreError> {
-        let bytes = encode(&records);
-        self.journal_bytes += bytes.len();
-        self.write("", &[(RECORDS, &bytes)])
+        self.transact(|store| {
+            encode_commit(records, ROW_BYTES).try_for_each(|row| {
+                store.last_commit += 1;
+                store.journal_bytes += row.len();
+                store.recent_bytes += row.len();
+                Table::Commits.write(&store.database, store.last_commit, &row)
+            })
+        })
     }
 
-    /// Replaces all that is stored with an encoded [`State`], in one transaction.
-    pub fn checkpoint(&mut self, state: &[u8]) -> Result<(), StoreError> {
-        let identity = serde_json::to_vec(&self.identity)
-            .map_err(|error| self.error(Cause::Write(error.to_string())))?;
-        let prelude = if std::mem::take(&mut self.is_new) {
-            format!(
-                "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT};
-                 CREATE TABLE journal (position INTEGER PRIMARY KEY, kind INTEGER, data BLOB, checksum INTEGER)"
-            )
-        } else {
-            "DELETE FROM journal".into()
-        };
-        (self.position, self.checkpoint_bytes, self.journal_bytes) = (0, state.len(), 0);
-        self.write(&prelude, &[(IDENTITY, &identity), (CHECKPOINT, state)])
-    }
-
-    fn write(&mut self, prelude: &str, parts: &[(u8, &[u8])]) -> Result<(), StoreError> {
-        let mut transact = || {
-            self.database.prepare_cached("BEGIN")?.execute(())?;
-            self.database.execute_batch(prelude)?;
-            let mut insert =
-                self.database.prepare_cached("INSERT INTO journal VALUES (?, ?, ?, ?)")?;
-            for (kind, bytes) in parts {
-                for data in bytes.chunks(ROW_BYTES) {
-                    self.position += 1;
-                    insert.execute((
-                        self.position,
-                        kind,
-                        data,
-                        checksum(self.position, *kind, data),
-                    ))?;
-                }
+    /// Replaces all that is stored with this state, in one transaction.
+    pub fn replace(&mut self, state: &State) -> Result<(), StoreError> {
+        self.transact(|store| {
+            if store.format == Some(1) {
+                store.database.execute_batch(format_1::REMOVE)?;
             }
-            self.database.prepare_cached("COMMIT")?.execute(())
-        };
-        transact()
-            .map(drop)
-            .map_err(|error: rusqlite::Error| self.error(Cause::Write(error.to_string())))
-    }
-
-    fn read(&mut self, sizes: &Sizes) -> Result<State, Cause> {
-        let verdict: String =
-            self.database.pragma_query_value(None, "integrity_check", |row| row.get(0))?;
-        if verdict != "ok" {
-            return Err(Cause::Damaged(verdict.replace('\n', " ")));
-        }
-        let mut parts: [Vec<u8>; 3] = Default::default();
-        let mut select = self
-            .database
-            .prepare("SELECT position, kind, data, checksum FROM journal ORDER BY position")?;
-        let mut rows = select.query(())?;
-        while let Some(row) = rows.next()? {
-            self.position += 1;
-            let (kind, data): (u8, Vec<u8>) = (row.get(1)?, row.get(2)?);
-            let is_sound =
-                (row.get(0)?, row.get(3)?) == (self.position, checksum(self.position, kind, &data));
-            match parts.get_mut(usize::from(kind)) {
-                Some(part) if is_sound => part.extend(data),
-                _ => {
-                    return Err(Cause::Damaged(format!(
-                        "row {} does not match its checksum",
-                        self.position
-                    )));
-                }
+            if store.format.replace(FORMAT) != Some(FORMAT) {
+                database::format(&store.database)?;
             }
-        }
-        let [identity, checkpoint, journal] = parts;
-        let unreadable = |what: &str, error: &dyn std::fmt::Display| {
-            Cause::Damaged(format!("{what} cannot be read: {error}"))
-        };
-        self.check_owner(
-            &serde_json::from_slice(&identity)
-                .map_err(|error| unreadable("its identity", &error))?,
-        )?;
-
-        let mut state: State = postcard::from_bytes(&checkpoint)
-            .map_err(|error| unreadable("its checkpoint", &error))?;
-        let mut rest = journal.as_slice();
-        while !rest.is_empty() {
-            let records: Vec<Record>;
-            (records, rest) =
-                postcard::take_from_bytes(rest).map_err(|error| unreadable("a record", &error))?;
-            records.into_iter().for_each(|record| state.apply(record, sizes));
-        }
-        (self.checkpoint_bytes, self.journal_bytes) = (checkpoint.len(), journal.len());
-        Ok(state)
-    }
-
-    fn check_owner(&self, stored: &Identity) -> Result<(), Cause> {
-        let Identity { branch, config } = &self.identity;
-        if stored.branch != *branch {
-            Err(Cause::Foreign(format!(
-                "belongs to branch {}, not to branch {branch}",
-                stored.branch
-            )))
-        } else if stored.config != *config {
-            let differences = stored.config.differences("in the directory", config, "in this run");
-            Err(Cause::Foreign(format!("belongs to another bank: {differences}")))
-        } else {
+            // It counts as a commit, so that its loss would be noticed.
+            store.last_commit += 1;
+            store.begin_checkpoint(state.clone());
+            while store.has_upkeep() {
+                store.step(usize::MAX)?;
+            }
             Ok(())
+        })?;
+        self.watch_files()
+    }
+
+    /// Whether it is time for [`Self::begin_checkpoint`].
+    pub fn wants_checkpoint(&self) -> bool {
+        let quick = (4 * self.checkpoint_bytes).clamp(SMALL_JOURNAL_BYTES, QUICK_JOURNAL_BYTES);
+        self.upkeep.is_none() && self.journal_bytes > quick.max(self.checkpoint_bytes)
+    }
+
+    /// Takes the state as the last commit left it, for [`Self::do_upkeep`] to write.
+    pub fn begin_checkpoint(&mut self, state: State) {
+        let first = self.checkpoint.slices.end;
+        let written = Checkpoint { slices: first..first, last_commit: self.last_commit };
+        self.upkeep =
+            Some(Upkeep::Write { slices: encode_slices(state, ROW_BYTES), written, bytes: 0 });
+        self.journal_bytes = 0;
+    }
+
+    pub fn has_upkeep(&self) -> bool {
+        self.upkeep.is_some()
+    }
+
+    /// Takes one small step of the work between commits. To keep ahead of them, it is larger after
+    /// a large one.
+    pub fn do_upkeep(&mut self) -> Result<(), StoreError> {
+        let bytes = ROW_BYTES.max(2 * std::mem::take(&mut self.recent_bytes));
+        if self.has_upkeep() { self.transact(|store| store.step(bytes)) } else { Ok(()) }
+    }
+
+    fn step(&mut self, budget: usize) -> rusqlite::Result<()> {
+        match &mut self.upkeep {
+            Some(Upkeep::Write { slices, written, bytes }) => {
+                let mut spent = 0;
+                while spent < budget {
+                    let Some(slice) = slices.next() else {
+                        (self.checkpoint, self.checkpoint_bytes) = (written.clone(), *bytes);
+                        self.upkeep = Some(Upkeep::Delete);
+                        return head::write(&self.database, &self.identity, &self.checkpoint);
+                    };
+                    Table::Slices.write(&self.database, written.slices.end, &slice)?;
+                    written.slices.end += 1;
+                    *bytes += slice.len();
+                    spent += slice.len().max(ROW_BYTES / 2);
+                }
+            }
+            Some(Upkeep::Delete) => {
+                let Checkpoint { slices, last_commit } = &self.checkpoint;
+                // Deleting a row costs far less than writing it.
+                let delete = |table: Table, range| {
+                    table.delete_some(&self.database, range, budget.saturating_mul(4))
+                };
+                // Slices after the checkpoint are from one that a stop cut short.
+                let found = delete(Table::Commits, 0..last_commit + 1)?
+                    || delete(Table::Slices, 0..slices.start)?
+                    || delete(Table::Slices, slices.end..i64::MAX)?;
+                self.upkeep.take_if(|_| !found);
+            }
+            None => {}
         }
+        Ok(())
+    }
+
+    /// Fails if the files no longer hold what was stored.
+    pub fn check_files(&self) -> Result<(), StoreError> {
+        self.watch.iter().try_for_each(Watch::before_commit).map_err(|cause| self.error(cause))
+    }
+
+    /// Makes some changes together, and durably. After an error the store must not be used again.
+    fn transact(
+        &mut self,
+        change: impl FnOnce(&mut Self) -> rusqlite::Result<()>,
+    ) -> Result<(), StoreError> {
+        let run = |store: &Self, statement| store.database.prepare_cached(statement)?.execute(());
+        self.check_files()?;
+        let committed =
+            run(self, "BEGIN").and_then(|_| change(self)).and_then(|()| run(self, "COMMIT"));
+        committed.map_err(|error| self.error(Cause::Write(error.to_string())))?;
+        let noted =
+            self.watch.iter_mut().try_for_each(|watch| watch.after_commit(self.last_commit));
+        noted.map_err(|cause| self.error(cause))
+    }
+
+    fn watch_files(&mut self) -> Result<(), StoreError> {
+        let watch = Watch::begin(&self.directory, self.last_commit);
+        self.watch = Some(watch.map_err(|cause| self.error(cause))?);
+        Ok(())
     }
 
     fn error(&self, cause: Cause) -> StoreError {
         StoreError { directory: self.directory.clone(), cause }
     }
-}
-
-/// Opens and locks the database, and says whether it is new.
-fn connect(directory: &Path) -> Result<(Connection, bool), Cause> {
-    make_directory(directory)?;
-    let (path, log) = (directory.join(FILE), directory.join(LOG_FILE));
-    let size = |path: &Path| fs::metadata(path).map_or(0, |file| file.len());
-    if size(&path) == 0 && size(&log) > 0 {
-        // SQLite would delete the log.
-        return Err(Cause::Damaged(format!(
-            "{FILE} is missing or empty, but its write-ahead log is there"
-        )));
-    }
-    let had_log = log.exists();
-    let database = Connection::open(&path)?;
-    database.busy_timeout(Duration::ZERO)?;
-    // Closing would fold the log into the database, and a directory that is refused must not change.
-    database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_log)?;
-    // In this mode the lock is kept until the connection closes.
-    database.execute_batch("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; ROLLBACK")?;
-    if had_log && let Some(damage) = wal::find_damage(&fs::read(&log)?) {
-        return Err(Cause::Damaged(damage));
-    }
-    let number = |name| database.pragma_query_value(None, name, |row| row.get::<_, i64>(0));
-    let is_new = match (number("application_id")?, number("user_version")?) {
-        (APPLICATION_ID, FORMAT) => false,
-        (APPLICATION_ID, format) if format > FORMAT => return Err(Cause::Newer(format)),
-        (APPLICATION_ID, format) => {
-            return Err(Cause::Damaged(format!("there is no format {format}")));
-        }
-        (0, 0) if number("schema_version")? == 0 => true,
-        _ => return Err(Cause::Foreign(format!("holds a {FILE} that is not a branch's"))),
-    };
-    Ok((database, is_new))
-}
-
-/// Makes a directory so that it outlasts a power cut. SQLite sees to the files in it.
-fn make_directory(directory: &Path) -> std::io::Result<()> {
-    let absolute = std::path::absolute(directory)?;
-    let made = absolute.ancestors().take_while(|path| !path.exists()).count();
-    fs::create_dir_all(&absolute)?;
-    if cfg!(unix) {
-        absolute
-            .ancestors()
-            .skip(1)
-            .take(made)
-            .try_for_each(|parent| File::open(parent)?.sync_all())?;
-    }
-    Ok(())
-}
-
-fn checksum(position: i64, kind: u8, data: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&position.to_le_bytes());
-    hasher.update(&[kind]);
-    hasher.update(data);
-    hasher.finalize()
 }

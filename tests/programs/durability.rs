@@ -190,17 +190,37 @@ fn a_flipped_bit_is_refused_in_the_database_and_in_its_log() {
 }
 
 #[test]
-fn a_commit_that_a_power_cut_tore_is_dropped_and_the_rest_opens() {
+fn a_torn_commit_is_dropped_only_if_it_was_never_acknowledged() {
     let scratch = Scratch::with_bank(1, 0);
     let branch = durable(&scratch, 1);
-    ["deposit 1", "deposit 20"].iter().for_each(|command| drop(scratch.customer(command).exits(0)));
+    scratch.customer("deposit 1").exits(0);
+    let note = fs::read(scratch.path("d1/branch.acknowledged")).unwrap();
+    scratch.customer("deposit 20").exits(0);
     drop(branch);
     let mut bytes = fs::read(scratch.path("d1/branch.sqlite-wal")).unwrap();
     let end = bytes.len();
     bytes[end - 512..].fill(0xff);
     fs::write(scratch.path("d1/branch.sqlite-wal"), bytes).unwrap();
+    assert_refused_untouched(&scratch, "d1", "bank.json --id 1", "the rest were lost");
+
+    // A power cut in the middle of that commit would have left the note as it was before.
+    fs::write(scratch.path("d1/branch.acknowledged"), note).unwrap();
     let _branch = durable(&scratch, 1);
     assert_eq!(scratch.customer("query").balances(), [1]);
+}
+
+#[test]
+fn a_branch_whose_directory_is_deleted_acknowledges_nothing_more_and_exits() {
+    for is_idle in [false, true] {
+        let scratch = Scratch::with_bank(1, 0);
+        let branch = durable(&scratch, 1);
+        scratch.customer("deposit 1").exits(0);
+        fs::remove_dir_all(scratch.path("d1")).unwrap();
+        if !is_idle {
+            scratch.customer("deposit 1 --timeout 0").exits(3);
+        }
+        branch.wait().says(3, "was deleted or moved while the branch ran");
+    }
 }
 
 #[test]

@@ -63,7 +63,7 @@ fn compare_own_write(peer: BranchId, last: WriteId, mark: Mark, replica: &mut Re
         let evidence =
             format!("branch {peer} has {known} of this branch's writes, but it has only {made}");
         halt_as_backup(evidence, replica);
-    } else if replica.state().pasts.own(known).is_some_and(|own| own != mark) {
+    } else if replica.state().mark_of(last).is_some_and(|own| own != mark) {
         let evidence = format!("branch {peer} has a different write {known} of this branch");
         halt_as_backup(evidence, replica);
     }

@@ -285,7 +285,7 @@ impl Propagation {
         if !replica.applied().covers(&theirs.applied) {
             let news = theirs.applied.beyond(replica.applied()).collect();
             self.delay(&news, replica);
-            replica.commit(Record::Merge(Box::new(theirs)));
+            theirs.into_records().into_iter().for_each(|record| replica.commit(record));
             replica.emit(|replica| Event::Merged {
                 origin: replica.origin(),
                 via,

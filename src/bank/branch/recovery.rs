@@ -61,7 +61,12 @@ impl Recovery {
                 lives: state.lives.clone(),
                 applied: replica.applied().clone(),
                 settled: state.is_settled(),
-                inherited: state.rights.inherited().clone(),
+                inherited: state
+                    .rights
+                    .inherited_from(Text::default())
+                    .map(|(account, money)| (account.clone(), money))
+                    .filter(|(_, money)| *money != Money::ZERO)
+                    .collect(),
             };
             transfers.send(peer, TransferKind::Report, encode(&report), replica);
         }
@@ -134,8 +139,9 @@ impl Recovery {
 /// Per account, the rights that no living branch holds.
 fn unclaimed(reports: &[&Report], state: &State) -> Vec<(Text, Money)> {
     let inherited = |account: &Text| -> Money {
-        let all = reports.iter().map(|report| &report.inherited).chain([state.rights.inherited()]);
-        all.filter_map(|rights| rights.get(account).copied()).sum()
+        let all = reports.iter().map(|report| &report.inherited);
+        all.filter_map(|rights| rights.get(account).copied()).sum::<Money>()
+            + state.rights.inherited(account)
     };
     let left_by_the_dead = state.ledger.balances_without(|origin| state.is_live(origin));
     left_by_the_dead.map(|(account, left)| (account.clone(), left - inherited(account))).collect()

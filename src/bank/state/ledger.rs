@@ -6,24 +6,56 @@
 
 use std::collections::BTreeMap;
 
+use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use crate::bank::{AccountView, Money, Operation, Refusal, SHARED, Text, limits};
 use crate::causal::{Origin, Rank};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// About what a total or a rank takes up in a page.
+const ENTRY_BYTES: usize = 24;
+
+#[derive(Clone, Debug)]
 pub(crate) struct Ledger {
-    accounts: BTreeMap<Text, Account>,
-    /// The number of details in all accounts.
-    details: usize,
+    accounts: OrdMap<Text, Account>,
+    /// By account and key.
+    details: OrdMap<(Text, Text), (Rank, Text)>,
+    /// The bytes in all names, keys and values.
+    bytes: usize,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 struct Account {
     balance: Money,
     /// What each origin has paid in, less what it has paid out. Sorted by origin.
     totals: Vec<(Origin, Money)>,
-    details: BTreeMap<Text, (Rank, Text)>,
+}
+
+/// A part of a ledger that is small enough to store, send or merge in one step.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Page {
+    /// Each account with its totals.
+    pub accounts: Vec<(Text, Vec<(Origin, Money)>)>,
+    pub details: Vec<Detail>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Detail {
+    pub account: Text,
+    pub key: Text,
+    pub rank: Rank,
+    pub value: Text,
+}
+
+/// Where a page begins. All accounts come before all details.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Cursor {
+    Account(Text),
+    Detail(Text, Text),
+}
+
+impl Cursor {
+    pub const START: Self = Self::Account(Text::new_inline(""));
 }
 
 impl Account {
@@ -39,24 +71,18 @@ impl Account {
         self.balance += money;
         match self.find(origin) {
             Ok(at) => self.totals[at].1 += money,
-            Err(at) => self.totals.insert(at, (origin, money)),
+            Err(at) => {
+                self.totals.reserve_exact(1);
+                self.totals.insert(at, (origin, money));
+            }
         }
-    }
-
-    /// Last writer wins. Returns whether the key is new.
-    fn set(&mut self, key: &Text, rank: Rank, value: &Text) -> bool {
-        let held = self.details.get(key).map(|(rank, _)| *rank);
-        if held < Some(rank) {
-            self.details.insert(key.clone(), (rank, value.clone()));
-        }
-        held.is_none()
     }
 }
 
 impl Ledger {
     pub fn new(opening: Money) -> Self {
         let shared = Account { balance: opening, ..Account::default() };
-        Self { accounts: BTreeMap::from([(SHARED, shared)]), details: 0 }
+        Self { accounts: OrdMap::unit(SHARED, shared), details: OrdMap::new(), bytes: SHARED.len() }
     }
 
     pub fn balance(&self, account: &str) -> Money {
@@ -68,23 +94,22 @@ impl Ledger {
         self.accounts.get(account).map_or(Money::ZERO, |account| account.total(origin))
     }
 
-    pub fn detail(&self, account: &str, key: &str) -> Option<&Text> {
-        self.accounts.get(account)?.details.get(key).map(|(_, value)| value)
+    pub fn detail(&self, account: &Text, key: &Text) -> Option<&Text> {
+        self.details.get(&(account.clone(), key.clone())).map(|(_, value)| value)
     }
 
     /// The number of accounts and details.
     pub fn items(&self) -> usize {
-        self.accounts.len() + self.details
+        self.accounts.len() + self.details.len()
+    }
+
+    /// The bytes in all names, keys and values.
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// Why a branch with this ledger must not take the write. A peer's write is never refused.
     pub fn refusal(&self, write: &Operation) -> Option<Refusal> {
-        let opens = |account: &Text| !self.accounts.contains_key(account);
-        let adds_item = || {
-            opens(write.account())
-                || write.to().is_some_and(opens)
-                || write.key().is_some_and(|key| self.detail(write.account(), key).is_none())
-        };
         if write.debit().is_some_and(|(account, money)| self.balance(account) < money) {
             Some(Refusal::InsufficientFunds)
         } else if write
@@ -92,36 +117,99 @@ impl Ledger {
             .is_some_and(|(account, money)| self.balance(account) + money > Money::MAX)
         {
             Some(Refusal::Overflow)
-        } else if self.items() >= limits::LEDGER_ITEMS && adds_item() {
+        } else if (self.items() >= limits::LEDGER_ITEMS && self.adds_item(write))
+            || (self.bytes >= limits::LEDGER_BYTES && self.adds_bytes(write))
+        {
             Some(Refusal::Full)
         } else {
             None
         }
     }
 
+    fn adds_item(&self, write: &Operation) -> bool {
+        let opens = |account: &Text| !self.accounts.contains_key(account);
+        opens(write.account())
+            || write.to().is_some_and(opens)
+            || write.key().is_some_and(|key| self.detail(write.account(), key).is_none())
+    }
+
+    fn adds_bytes(&self, write: &Operation) -> bool {
+        let replaced = write.key().and_then(|key| self.detail(write.account(), key));
+        self.adds_item(write) || write.value().map(Text::len) > replaced.map(Text::len)
+    }
+
     pub fn apply(&mut self, write: &Operation, rank: Rank) {
         if let Some((account, money)) = write.debit() {
-            self.open(account).add(rank.origin, -money);
+            self.add(account, rank.origin, -money);
         }
         if let Some((account, money)) = write.credit() {
-            self.open(account).add(rank.origin, money);
+            self.add(account, rank.origin, money);
         }
         if let Operation::Set { account, key, value } = write {
-            self.details += usize::from(self.open(account).set(key, rank, value));
+            self.open(account);
+            self.set(Detail {
+                account: account.clone(),
+                key: key.clone(),
+                rank,
+                value: value.clone(),
+            });
         }
     }
 
-    /// Takes from `theirs` the totals of the origins where it is ahead, and the later details.
-    pub fn merge(&mut self, theirs: &Self, is_ahead: impl Fn(Origin) -> bool) {
-        for (name, theirs) in &theirs.accounts {
-            let ours = self.accounts.entry(name.clone()).or_default();
-            for (origin, total) in theirs.totals.iter().filter(|(origin, _)| is_ahead(*origin)) {
-                ours.add(*origin, *total - ours.total(*origin));
+    /// The page of about `bytes` that begins at `from`, and where the next begins if there is one.
+    pub fn page(&self, from: &Cursor, bytes: usize) -> (Page, Option<Cursor>) {
+        let (mut page, mut used) = (Page::default(), 0);
+        let first_detail = match from {
+            Cursor::Detail(account, key) => (account.clone(), key.clone()),
+            Cursor::Account(first) => {
+                for (name, account) in self.accounts.range(first.clone()..) {
+                    if used >= bytes {
+                        return (page, Some(Cursor::Account(name.clone())));
+                    }
+                    used += name.len() + ENTRY_BYTES * account.totals.len().max(1);
+                    page.accounts.push((name.clone(), account.totals.clone()));
+                }
+                Default::default()
             }
-            for (key, (rank, value)) in &theirs.details {
-                self.details += usize::from(ours.set(key, *rank, value));
+        };
+        for ((account, key), (rank, value)) in self.details.range(first_detail..) {
+            let (account, key) = (account.clone(), key.clone());
+            if used >= bytes {
+                return (page, Some(Cursor::Detail(account, key)));
+            }
+            used += account.len() + key.len() + value.len() + ENTRY_BYTES;
+            page.details.push(Detail { account, key, rank: *rank, value: value.clone() });
+        }
+        (page, None)
+    }
+
+    /// The whole ledger, in pages of about `bytes`.
+    pub fn into_pages(self, bytes: usize) -> impl Iterator<Item = Page> {
+        let mut next = Some(Cursor::START);
+        std::iter::from_fn(move || {
+            let page;
+            (page, next) = self.page(next.as_ref()?, bytes);
+            Some(page)
+        })
+    }
+
+    /// Takes in a page of another ledger: its later details, and from each of its totals the part
+    /// that `lacking` says is not here yet.
+    pub fn merge(&mut self, page: Page, lacking: impl Fn(&Text, Origin, Money) -> Option<Money>) {
+        for (name, totals) in page.accounts {
+            self.open(&name);
+            for (origin, total) in totals {
+                if let Some(money) = lacking(&name, origin, total) {
+                    self.add(&name, origin, money);
+                }
             }
         }
+        page.details.into_iter().for_each(|detail| self.set(detail));
+    }
+
+    /// Puts back a page of a stored ledger.
+    pub fn restore(&mut self, page: Page) {
+        self.merge(page, |_, _, total| Some(total));
     }
 
     /// Each account's balance without the totals of the origins that are `left_out`.
@@ -136,18 +224,42 @@ impl Ledger {
     }
 
     pub fn view(&self) -> BTreeMap<Text, AccountView> {
-        let view = |account: &Account| AccountView {
+        let view = |name: &Text, account: &Account| AccountView {
             balance: account.balance,
-            details: account
-                .details
-                .iter()
-                .map(|(key, (_, value))| (key.clone(), value.clone()))
+            details: (self.details.range((name.clone(), Text::default())..))
+                .take_while(|((account, _), _)| account == name)
+                .map(|((_, key), (_, value))| (key.clone(), value.clone()))
                 .collect(),
         };
-        self.accounts.iter().map(|(name, account)| (name.clone(), view(account))).collect()
+        self.accounts.iter().map(|(name, account)| (name.clone(), view(name, account))).collect()
     }
 
-    fn open(&mut self, account: &Text) -> &mut Account {
-        self.accounts.entry(account.clone()).or_default()
+    fn open(&mut self, account: &Text) {
+        if !self.accounts.contains_key(account) {
+            self.bytes += account.len();
+            self.accounts.insert(account.clone(), Account::default());
+        }
+    }
+
+    fn add(&mut self, name: &Text, origin: Origin, money: Money) {
+        match self.accounts.get_mut(name) {
+            Some(account) => account.add(origin, money),
+            None => {
+                self.open(name);
+                self.add(name, origin, money);
+            }
+        }
+    }
+
+    /// Last writer wins.
+    fn set(&mut self, Detail { account, key, rank, value }: Detail) {
+        let name = (account, key);
+        match self.details.get(&name) {
+            Some((held, _)) if *held >= rank => return,
+            Some((_, replaced)) => self.bytes -= replaced.len(),
+            None => self.bytes += name.0.len() + name.1.len(),
+        }
+        self.bytes += value.len();
+        self.details.insert(name, (rank, value));
     }
 }

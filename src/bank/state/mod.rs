@@ -1,12 +1,15 @@
 //! All that a branch must not forget, and the records that change it.
 //!
 //! [`State::apply`] is the only way to change the state. A running branch calls it and hands the
-//! record to its driver to store; a restart calls it on the stored records.
+//! record to its driver to store; a restart calls it on the stored records. `store` has the stored
+//! form of both.
 //!
-//! These types are the data directory's format, field for field and variant for variant: changing
-//! one needs a new format version in `store`.
+//! The large tables are persistent: a clone shares them, and a change copies only the few entries
+//! around it. So a clone is a snapshot that costs next to nothing, and can be stored or sent in
+//! small steps while the branch goes on.
 
 mod ledger;
+mod merge;
 mod outcomes;
 mod pasts;
 mod rights;
@@ -15,67 +18,98 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BankConfig, BranchId, Money, Operation, SHARED, Sizes, Text};
-use crate::causal::{Log, Origin, VersionVector, Write};
-use ledger::Ledger;
-use outcomes::Outcomes;
-pub(super) use outcomes::{Decision, Recalled, Remembered};
-pub(super) use pasts::Mark;
-use pasts::Pasts;
-use rights::Rights;
+use super::{BankConfig, BranchId, Money, Operation, SHARED, Sizes, Text, limits};
+use crate::causal::{Log, Origin, VersionVector, Write, WriteId};
+pub(crate) use ledger::{Cursor, Detail, Ledger, Page};
+pub(crate) use merge::Contents;
+use merge::Merge;
+pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};
+pub(crate) use pasts::{Mark, Pasts};
+pub(crate) use rights::{Flow, Rights};
 
 /// How many replaced lives are remembered, to tell one that returns from a backup.
 const RETIRED_LIVES: usize = 1_024;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct State {
-    pub(super) log: Log<Change>,
-    pub(super) ledger: Ledger,
-    pub(super) pasts: Pasts,
-    pub(super) rights: Rights,
-    pub(super) outcomes: Outcomes,
+    pub log: Log<Change>,
+    pub ledger: Ledger,
+    pub pasts: Pasts,
+    pub rights: Rights,
+    pub outcomes: Outcomes,
+    /// Shared by the branches that have one past. `None` until this one knows which that is.
+    pub cluster_id: Option<u64>,
     /// The one life of each branch that this one listens to, its own included.
-    pub(super) lives: BTreeMap<BranchId, u64>,
-    pub(super) retired: VecDeque<Origin>,
-    /// The lives that were known when this one took over the rights that earlier lives left.
+    pub lives: BTreeMap<BranchId, u64>,
+    /// Lives that have been replaced, latest first.
+    pub retired: VecDeque<Origin>,
+    /// The lives that were known when this one last took over rights that earlier lives left.
     /// Empty until then.
-    pub(super) witnesses: BTreeMap<BranchId, u64>,
+    pub witnesses: BTreeMap<BranchId, u64>,
+    /// Whether it has taken over all of its part.
+    pub settled: bool,
+    /// Per origin, the bytes in the values of the writes that the log keeps.
+    kept_bytes: BTreeMap<Origin, usize>,
+    all_kept_bytes: usize,
+    merge: Option<Box<Merge>>,
 }
 
 /// The payload of a write.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Change {
-    pub(super) operation: Operation,
+    pub operation: Operation,
     /// The mark of the origin's previous write.
-    pub(super) previous: Mark,
-    pub(super) mark: Mark,
+    pub previous: Mark,
+    pub mark: Mark,
 }
 
 /// The part of the state that all branches share.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
     pub(super) applied: VersionVector,
-    forked: bool,
     pub(super) marks: Vec<Mark>,
-    ledger: Ledger,
+    contents: Contents,
+    page: Page,
+}
+
+impl Snapshot {
+    pub fn into_records(self) -> [Record; 3] {
+        [
+            Record::MergeBegun(Box::new(self.contents)),
+            Record::MergePage(self.page),
+            Record::MergeEnded,
+        ]
+    }
 }
 
 /// One change to the state.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Record {
     /// A write is applied: this branch's own, or a peer's.
     Write(Write<Change>),
     /// A session's write is taken or refused.
     Outcome(Remembered),
-    /// A peer's state is merged.
-    Merge(Box<Snapshot>),
+    /// A merge of a peer's state begins, in place of any that is under way.
+    MergeBegun(Box<Contents>),
+    /// The next page of that state.
+    MergePage(Page),
+    /// All pages have come, and the merge takes effect.
+    MergeEnded,
+    /// The merge is given up, and has no effect.
+    MergeAbandoned,
+    /// The branch has this cluster id from now on.
+    ClusterId(u64),
     /// A peer is known in this life from now on.
     Life(Origin),
+    /// These lives are known to have been replaced.
+    Retired(Vec<Origin>),
     /// The running total of rights given to a peer.
     Granted { account: Text, peer: BranchId, total: Money },
     /// The running total of rights that have counted from a peer.
     Received { account: Text, peer: BranchId, total: Money },
-    /// This life takes over these rights from earlier lives.
+    /// This life takes over these rights from earlier lives, and more are to come.
+    Inherited(Vec<(Text, Money)>),
+    /// The same, and they are the last.
     Settled(Vec<(Text, Money)>),
 }
 
@@ -88,15 +122,21 @@ impl State {
             pasts: Pasts::default(),
             rights: Rights::default(),
             outcomes: Outcomes::default(),
+            cluster_id: None,
             lives: BTreeMap::from([(origin.into(), origin.life)]),
             retired: VecDeque::new(),
             witnesses: BTreeMap::new(),
+            settled: false,
+            kept_bytes: BTreeMap::new(),
+            all_kept_bytes: 0,
+            merge: None,
         }
     }
 
     /// The state of a branch in a whole new bank, all of whose branches begin with this life.
     pub fn founding(config: &BankConfig, origin: Origin) -> Self {
         let mut state = Self::blank(config, origin);
+        state.cluster_id = Some(origin.life);
         state.lives = config.branches.iter().map(|branch| (*branch, origin.life)).collect();
         let count = config.branches.len() as i128;
         let place = config.branches.range(..BranchId::from(origin)).count() as i128;
@@ -112,63 +152,152 @@ impl State {
     pub fn apply(&mut self, record: Record, sizes: &Sizes) {
         match record {
             Record::Write(write) => {
-                self.ledger.apply(&write.payload.operation, write.rank());
-                self.pasts.extend(write.id, write.payload.mark, self.origin());
-                self.log.apply(write);
-                self.log.trim(sizes.log + self.ledger.items());
+                self.apply_write(write);
+                self.trim_log(sizes);
             }
             Record::Outcome(outcome) => self.outcomes.remember(outcome, sizes.outcomes),
-            Record::Merge(theirs) => {
-                let ours = self.log.applied();
-                for (last, mark) in theirs.applied.iter().zip(&theirs.marks) {
-                    if !ours.contains(last) {
-                        self.pasts.extend(last, *mark, self.log.origin());
-                    }
-                }
-                self.ledger
-                    .merge(&theirs.ledger, |origin| theirs.applied.get(origin) > ours.get(origin));
-                self.log.absorb(&theirs.applied, theirs.forked);
+            Record::MergeBegun(theirs) => {
+                self.merge =
+                    Some(Box::new(Merge::begin(*theirs, self.log.applied(), &self.ledger)));
             }
+            Record::MergePage(page) => {
+                if let Some(merge) = &mut self.merge {
+                    merge.add_page(page);
+                }
+            }
+            Record::MergeEnded => self.end_merge(),
+            Record::MergeAbandoned => self.merge = None,
+            Record::ClusterId(id) => self.cluster_id = Some(id),
             Record::Life(origin) => {
                 if let Some(life) = self.lives.insert(origin.into(), origin.life) {
                     self.rights.close(origin.into());
-                    self.retired.push_front(Origin { life, ..origin });
-                    self.retired.truncate(RETIRED_LIVES);
+                    self.retire(Origin { life, ..origin });
                 }
             }
+            Record::Retired(lives) => lives.into_iter().for_each(|life| self.retire(life)),
             Record::Granted { account, peer, total } => {
                 self.rights.update(account, peer, |flow| flow.granted = total);
             }
             Record::Received { account, peer, total } => {
                 self.rights.update(account, peer, |flow| flow.received = total);
             }
+            Record::Inherited(shares) => self.inherit(shares),
             Record::Settled(shares) => {
-                shares.into_iter().for_each(|(account, share)| self.rights.inherit(account, share));
-                self.witnesses = self.lives.clone();
+                self.inherit(shares);
+                self.settled = true;
             }
         }
     }
 
+    fn apply_write(&mut self, write: Write<Change>) {
+        let Change { operation, mark, .. } = &write.payload;
+        self.ledger.apply(operation, write.rank());
+        if let Some(merge) = &mut self.merge {
+            merge.add_write(write.id, operation, write.rank());
+        }
+        self.pasts.extend(write.id, *mark);
+        if write.id.origin == self.origin() {
+            self.pasts.follow_all(write.id);
+        } else {
+            self.pasts.follow(write.id, &write.after);
+        }
+        self.count_kept(&write);
+        self.log.apply(write);
+    }
+
+    /// Puts back a write that a stored state kept for its peers.
+    pub fn restore_kept(&mut self, write: Write<Change>) {
+        self.count_kept(&write);
+        self.log.restore_kept(write);
+    }
+
+    fn count_kept(&mut self, write: &Write<Change>) {
+        if let Some(value) = write.payload.operation.value() {
+            *self.kept_bytes.entry(write.id.origin).or_default() += value.len();
+            self.all_kept_bytes += value.len();
+        }
+    }
+
+    /// Keeps the log in proportion to the ledger, in writes and in bytes. It forgets only a few
+    /// writes at a time, so that a log which is far too long shrinks without a pause.
+    fn trim_log(&mut self, sizes: &Sizes) {
+        const AT_ONCE: usize = 64;
+        let most_writes = sizes.log + self.ledger.items();
+        let most_bytes = (sizes.log * limits::VALUE_BYTES).max(self.ledger.bytes() / 8);
+        for _ in 0..AT_ONCE {
+            if self.log.kept() <= most_writes && self.all_kept_bytes <= most_bytes {
+                break;
+            }
+            if let Some(write) = self.log.forget_oldest()
+                && let Some(value) = write.payload.operation.value()
+            {
+                *self.kept_bytes.entry(write.id.origin).or_default() -= value.len();
+                self.all_kept_bytes -= value.len();
+            }
+        }
+    }
+
+    fn end_merge(&mut self) {
+        let Some(merge) = self.merge.take() else { return };
+        let theirs;
+        (theirs, self.ledger) = merge.end();
+        for last in theirs.applied.beyond(self.log.applied()) {
+            self.all_kept_bytes -= self.kept_bytes.remove(&last.origin).unwrap_or(0);
+        }
+        self.pasts.merge(self.log.applied(), &theirs.pasts, &theirs.applied);
+        self.log.absorb(&theirs.applied, theirs.forked);
+    }
+
+    fn retire(&mut self, life: Origin) {
+        if !self.retired.contains(&life) {
+            self.retired.push_front(life);
+            self.retired.truncate(RETIRED_LIVES);
+        }
+    }
+
+    fn inherit(&mut self, shares: Vec<(Text, Money)>) {
+        shares.into_iter().for_each(|(account, share)| self.rights.inherit(account, share));
+        self.witnesses = self.lives.clone();
+    }
+
     /// How much of the account's balance this branch alone may spend.
-    pub(super) fn spendable(&self, account: &str) -> Money {
+    pub fn spendable(&self, account: &str) -> Money {
         self.rights.held(account) + self.ledger.total(account, self.origin())
+    }
+
+    /// The mark of a write. `None` if it is not applied, or too many starts ago.
+    pub fn mark_of(&self, write: WriteId) -> Option<Mark> {
+        self.pasts.mark_of(write).filter(|_| self.log.applied().contains(write))
+    }
+
+    pub fn contents(&self) -> Contents {
+        Contents {
+            applied: self.log.applied().clone(),
+            forked: self.log.is_forked(),
+            pasts: self.pasts.clone(),
+        }
     }
 
     pub(super) fn snapshot(&self) -> Snapshot {
         Snapshot {
             applied: self.log.applied().clone(),
-            forked: self.log.is_forked(),
             marks: self.pasts.marks().collect(),
-            ledger: self.ledger.clone(),
+            contents: self.contents(),
+            page: self.ledger.page(&Cursor::START, usize::MAX).0,
         }
     }
 
-    pub(super) fn is_settled(&self) -> bool {
-        !self.witnesses.is_empty()
+    /// Whether a merge is under way. A checkpoint leaves it out, so none may begin meanwhile.
+    pub fn is_merging(&self) -> bool {
+        self.merge.is_some()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.settled
     }
 
     /// Whether this is the life in which its branch is known now.
-    pub(super) fn is_live(&self, origin: Origin) -> bool {
+    pub fn is_live(&self, origin: Origin) -> bool {
         self.lives.get(&origin.into()) == Some(&origin.life)
     }
 }

@@ -5,17 +5,17 @@
 //! says how far the table had got before the write was first sent. If nothing since then has been
 //! forgotten, a write that is not in the table was never applied.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
+use imbl::OrdMap;
 
-use crate::bank::{Operation, Refusal, SessionId, Ticket};
+use crate::bank::{Operation, Refusal, SessionId, Ticket, encode};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Outcomes {
-    sessions: BTreeMap<SessionId, Recent>,
+    sessions: OrdMap<SessionId, Recent>,
     /// The sessions by the position of their last request.
-    by_age: BTreeMap<u64, SessionId>,
+    by_age: OrdMap<u64, SessionId>,
     /// How many outcomes are kept.
     kept: usize,
     /// How many outcomes were ever stored.
@@ -25,19 +25,19 @@ pub(crate) struct Outcomes {
 }
 
 /// The outcomes of a session's last request.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Recent {
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Recent {
     /// The session is done with the counters below this.
-    floor: u64,
+    pub floor: u64,
     /// Its key in `by_age`.
-    age: u64,
+    pub age: u64,
     /// The position of its last outcome.
-    latest: u64,
+    pub latest: u64,
     /// Counter, fingerprint and decision, in the order of the counters.
-    decided: VecDeque<(u64, u32, Decision)>,
+    pub decided: VecDeque<(u64, u32, Decision)>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Decision {
     /// Taken as this branch's write with this sequence.
     Taken(u64),
@@ -45,13 +45,13 @@ pub(crate) enum Decision {
 }
 
 /// One outcome to store.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Remembered {
-    session: SessionId,
-    floor: u64,
-    counter: u64,
-    fingerprint: u32,
-    decision: Decision,
+    pub session: SessionId,
+    pub floor: u64,
+    pub counter: u64,
+    pub fingerprint: u32,
+    pub decision: Decision,
 }
 
 impl Remembered {
@@ -77,6 +77,25 @@ pub(crate) enum Recalled {
 }
 
 impl Outcomes {
+    /// A stored table, as yet without its sessions.
+    pub fn restore(position: u64, horizon: u64) -> Self {
+        Self { position, horizon, ..Self::default() }
+    }
+
+    pub fn restore_session(&mut self, session: SessionId, recent: Recent) {
+        self.kept += recent.decided.len();
+        self.by_age.insert(recent.age, session);
+        self.sessions.insert(session, recent);
+    }
+
+    pub fn into_sessions(self) -> impl Iterator<Item = (SessionId, Recent)> {
+        self.sessions.into_iter()
+    }
+
+    pub fn horizon(&self) -> u64 {
+        self.horizon
+    }
+
     pub fn position(&self) -> u64 {
         self.position
     }
@@ -128,6 +147,14 @@ impl Outcomes {
     }
 }
 
+/// Fingerprints are stored, so what goes into one must never change for an operation that exists.
 fn fingerprint(write: &Operation) -> u32 {
-    crc32fast::hash(&crate::bank::encode(write))
+    crc32fast::hash(&match write {
+        Operation::Query { account } => encode(&(0_u8, account)),
+        Operation::Deposit { account, money } => encode(&(1_u8, account, money.0)),
+        Operation::Withdraw { account, money } => encode(&(2_u8, account, money.0)),
+        Operation::Transfer { account, to, money } => encode(&(3_u8, account, to, money.0)),
+        Operation::Set { account, key, value } => encode(&(4_u8, account, key, value)),
+        Operation::Get { account, key } => encode(&(5_u8, account, key)),
+    })
 }

@@ -1,49 +1,116 @@
-//! Tells two pasts of one origin apart.
+//! What a version vector does not say about the applied writes: their marks and their heads.
 //!
 //! A branch restored from an old backup gives old ids to new writes, and version vectors cannot see
-//! that. So each start of a branch draws a random mark, and each write carries its own mark and
+//! that. So each start of a branch draws a random *mark*, and each write carries its own mark and
 //! that of the write before it. Two pasts can only part at a start, so from there on their marks
 //! differ. This does the work of a running hash, and also catches writes with equal content.
+//!
+//! The *heads* are the applied writes that no other follows. No branch applies a write before its
+//! causes, so one that has the heads has the whole set, however many lives wrote it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
+use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use crate::causal::{Origin, WriteId};
+use crate::causal::{Origin, VersionVector, WriteId};
 
 pub(crate) type Mark = u32;
 
-/// How many of its own starts a branch remembers.
+/// The first sequence and the mark of an origin's starts, latest first. Earlier starts are unknown,
+/// and the earliest one here may have begun before its sequence.
+pub(crate) type Starts = VecDeque<(u64, Mark)>;
+
+/// How many starts of each origin are remembered.
 const STARTS: usize = 1_024;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Pasts {
-    /// The mark of each origin's last applied write.
-    last: BTreeMap<Origin, Mark>,
-    /// The first write of each of this origin's starts, latest first.
-    starts: VecDeque<(u64, Mark)>,
+    /// One entry for each origin that has an applied write.
+    starts: OrdMap<Origin, Starts>,
+    heads: VersionVector,
 }
 
 impl Pasts {
+    pub fn restore(starts: impl Iterator<Item = (Origin, Starts)>, heads: VersionVector) -> Self {
+        Self { starts: starts.collect(), heads }
+    }
+
+    pub fn starts(&self) -> impl Iterator<Item = (&Origin, &Starts)> {
+        self.starts.iter()
+    }
+
+    /// All heads. After a migration a few other applied writes may be among them.
+    pub fn heads(&self) -> &VersionVector {
+        &self.heads
+    }
+
     /// The mark of the origin's last applied write, or 0 before its first.
     pub fn last(&self, origin: Origin) -> Mark {
-        self.last.get(&origin).copied().unwrap_or_default()
+        self.starts.get(&origin).map_or(0, latest_mark)
     }
 
     /// The last marks, in the order of the origins.
     pub fn marks(&self) -> impl Iterator<Item = Mark> {
-        self.last.values().copied()
+        self.starts.values().map(latest_mark)
     }
 
-    /// The mark of one of this origin's own writes, if it is still known.
-    pub fn own(&self, sequence: u64) -> Option<Mark> {
-        self.starts.iter().find(|(first, _)| *first <= sequence).map(|(_, mark)| *mark)
+    /// The mark of a write that is applied, if it is still known.
+    pub fn mark_of(&self, write: WriteId) -> Option<Mark> {
+        let starts = self.starts.get(&write.origin)?;
+        let at = starts.partition_point(|(first, _)| *first > write.sequence);
+        starts.get(at).map(|(_, mark)| *mark)
     }
 
-    pub fn extend(&mut self, write: WriteId, mark: Mark, own: Origin) {
-        if self.last.insert(write.origin, mark) != Some(mark) && write.origin == own {
-            self.starts.push_front((write.sequence, mark));
-            self.starts.truncate(STARTS);
+    /// Notes the mark of an origin's next write.
+    pub fn extend(&mut self, write: WriteId, mark: Mark) {
+        if self.starts.get(&write.origin).is_none_or(|starts| latest_mark(starts) != mark) {
+            let starts = self.starts.entry(write.origin).or_default();
+            starts.push_front((write.sequence, mark));
+            starts.truncate(STARTS);
         }
     }
+
+    /// Makes a peer's write a head, in place of its causes.
+    pub fn follow(&mut self, write: WriteId, causes: &VersionVector) {
+        for cause in causes.iter() {
+            if self.heads.get(cause.origin) <= cause.sequence {
+                self.heads.remove(cause.origin);
+            }
+        }
+        self.heads.insert(write);
+    }
+
+    /// Makes this branch's own write the only head, since it follows all that is applied.
+    pub fn follow_all(&mut self, write: WriteId) {
+        self.heads.clear();
+        self.heads.insert(write);
+    }
+
+    /// Takes in the pasts of another set of writes. `ours` is the set that this one describes.
+    pub fn merge(&mut self, ours: &VersionVector, other: &Self, theirs: &VersionVector) {
+        for last in theirs.beyond(ours) {
+            let mut starts = other.starts.get(&last.origin).cloned().unwrap_or_default();
+            // Ours go further back only if no writes lie between the two.
+            if let Some(&(earliest, _)) = starts.back()
+                && earliest <= ours.get(last.origin) + 1
+            {
+                let older = self.starts.get(&last.origin).into_iter().flatten();
+                starts.extend(older.filter(|(first, _)| *first < earliest));
+            }
+            starts.truncate(STARTS);
+            self.starts.insert(last.origin, starts);
+        }
+        // A head of one side stays a head unless the other side has it and something after it.
+        let stays = |head: &WriteId, set: &VersionVector, heads: &VersionVector| {
+            !set.contains(*head) || heads.get(head.origin) == head.sequence
+        };
+        self.heads = (self.heads.iter().filter(|head| stays(head, theirs, &other.heads)))
+            .chain(other.heads.iter().filter(|head| stays(head, ours, &self.heads)))
+            .collect();
+    }
+}
+
+fn latest_mark(starts: &Starts) -> Mark {
+    starts.front().map_or(0, |(_, mark)| *mark)
 }

@@ -5,25 +5,33 @@
 //! ```text
 //! rights = inherited + deposited here - withdrawn here + received - granted
 //! ```
+//!
+//! *Inherited* is the share of the opening balance, and whatever came from or went to lives that
+//! are over. It is not kept, but found as what is held less the flows with present lives. So when a
+//! life ends, forgetting its flows is all there is to do.
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use imbl::OrdMap;
 
 use crate::bank::{BranchId, Money, Text};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Rights {
-    /// The share of the opening balance, and whatever came from or went to lives that are over.
-    inherited: BTreeMap<Text, Money>,
-    /// Per account, the flow with each peer's present life.
-    flows: BTreeMap<Text, BTreeMap<BranchId, Flow>>,
-    /// The same flows, summed over the accounts.
-    sums: BTreeMap<BranchId, Flow>,
+    /// Per account, inherited + received - granted.
+    held: OrdMap<Text, Money>,
+    /// The flows with each peer's present life.
+    peers: BTreeMap<BranchId, Flows>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Flows {
+    accounts: OrdMap<Text, Flow>,
+    sum: Flow,
 }
 
 /// Running totals, so that a repeated message changes nothing.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Flow {
     pub granted: Money,
     pub received: Money,
@@ -38,50 +46,67 @@ impl Flow {
 impl Rights {
     /// Inherited + received - granted.
     pub fn held(&self, account: &str) -> Money {
-        let flows = self.flows.get(account).into_iter().flat_map(BTreeMap::values);
-        self.inherited.get(account).copied().unwrap_or_default() + flows.map(Flow::net).sum()
+        self.held.get(account).copied().unwrap_or_default()
     }
 
-    pub fn inherited(&self) -> &BTreeMap<Text, Money> {
-        &self.inherited
+    pub fn inherited(&self, account: &str) -> Money {
+        let flows = self.peers.values().filter_map(|flows| flows.accounts.get(account));
+        self.held(account) - flows.map(Flow::net).sum()
+    }
+
+    /// What is inherited of each account from `first` on, in order. It may be nothing.
+    pub fn inherited_from(&self, first: Text) -> impl Iterator<Item = (&Text, Money)> {
+        self.held.range(first..).map(|(account, _)| (account, self.inherited(account)))
     }
 
     pub fn flow(&self, account: &str, peer: BranchId) -> Flow {
-        self.flows.get(account).and_then(|flows| flows.get(&peer)).copied().unwrap_or_default()
+        let flow = self.peers.get(&peer).and_then(|flows| flows.accounts.get(account));
+        flow.copied().unwrap_or_default()
     }
 
+    /// The flows with a peer, summed over the accounts.
     pub fn sum(&self, peer: BranchId) -> Flow {
-        self.sums.get(&peer).copied().unwrap_or_default()
+        self.peers.get(&peer).map(|flows| flows.sum).unwrap_or_default()
     }
 
     /// Each account and peer that rights have been given for.
     pub fn grants(&self) -> impl Iterator<Item = (&Text, BranchId)> {
-        self.flows.iter().flat_map(|(account, flows)| {
-            let given = flows.iter().filter(|(_, flow)| flow.granted > Money::ZERO);
-            given.map(move |(peer, _)| (account, *peer))
+        self.peers.iter().flat_map(|(peer, flows)| {
+            let given = flows.accounts.iter().filter(|(_, flow)| flow.granted > Money::ZERO);
+            given.map(|(account, _)| (account, *peer))
         })
     }
 
     pub fn inherit(&mut self, account: Text, money: Money) {
-        *self.inherited.entry(account).or_default() += money;
+        *self.held.entry(account).or_default() += money;
     }
 
     pub fn update(&mut self, account: Text, peer: BranchId, change: impl FnOnce(&mut Flow)) {
-        let flow = self.flows.entry(account).or_default().entry(peer).or_default();
+        let flows = self.peers.entry(peer).or_default();
+        let flow = flows.accounts.entry(account.clone()).or_default();
         let before = *flow;
         change(flow);
-        let sum = self.sums.entry(peer).or_default();
-        sum.granted += flow.granted - before.granted;
-        sum.received += flow.received - before.received;
+        flows.sum.granted += flow.granted - before.granted;
+        flows.sum.received += flow.received - before.received;
+        *self.held.entry(account).or_default() += flow.net() - before.net();
     }
 
     /// Ends the flows with a life that is over. What this branch may spend stays the same.
     pub fn close(&mut self, peer: BranchId) {
-        self.sums.remove(&peer);
-        for (account, flows) in &mut self.flows {
-            if let Some(flow) = flows.remove(&peer) {
-                *self.inherited.entry(account.clone()).or_default() += flow.net();
-            }
-        }
+        self.peers.remove(&peer);
+    }
+
+    /// What is inherited of each account. With [`Self::into_flows`] it makes up the whole.
+    pub fn into_inherited(self) -> impl Iterator<Item = (Text, Money)> {
+        self.held.clone().into_iter().map(move |(account, _)| {
+            let inherited = self.inherited(&account);
+            (account, inherited)
+        })
+    }
+
+    pub fn into_flows(self) -> impl Iterator<Item = (Text, BranchId, Flow)> {
+        self.peers.into_iter().flat_map(|(peer, flows)| {
+            flows.accounts.into_iter().map(move |(account, flow)| (account, peer, flow))
+        })
     }
 }

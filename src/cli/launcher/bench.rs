@@ -84,7 +84,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     };
     let scratch = arguments.data_dir.as_deref().map(make_scratch).transpose()?;
     let disk = scratch.as_ref().map(TempDir::path);
-    let config = BankConfig { branches, opening: Money::ZERO, withdrawals: rules.withdrawals };
+    let config =
+        BankConfig { branches, opening: Money::ZERO, withdrawals: rules.withdrawals, id: None };
     let load = Load {
         client: Client { routes },
         branches: config.branches.iter().copied().collect(),

@@ -32,7 +32,7 @@ use self::service::{BankService, Limited, serve_metrics};
 use self::transport::{KEEPALIVE, OPEN_CALLS, bind};
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
 use super::{Routes, Tls, entropy, new_life, now, root_cause};
-use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, encode, limits};
+use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, limits};
 use crate::causal::Origin;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
@@ -261,6 +261,6 @@ fn load(
         Some(life) => State::founding(config, Origin::new(id.0, life)),
         None => State::blank(config, Origin::new(id.0, new_life())),
     };
-    store.iter_mut().try_for_each(|store| store.checkpoint(&encode(&state)))?;
+    store.iter_mut().try_for_each(|store| store.replace(&state))?;
     Ok((store, state, founding.is_some()))
 }

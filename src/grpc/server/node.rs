@@ -17,7 +17,6 @@ use super::queue::{CommitQueue, GROUP_COMMIT_WINDOW};
 use super::writer::Writer;
 use crate::bank::{
     Branch, BranchId, BranchStatus, CallId, Envelope, Output, ProblemKind, Request, Response, Time,
-    encode,
 };
 use crate::grpc::{now, sleep_until};
 use crate::history::Recorder;
@@ -255,15 +254,20 @@ impl Node {
     async fn commit_loop(&self, writer: &mut Writer) -> Result<(), String> {
         let mut buffers = Output::default();
         loop {
-            self.wait_for_group().await;
+            tokio::select! {
+                biased;
+                () = self.wait_for_group() => {}
+                reason = writer.failed() => return Err(reason),
+            }
             let (output, checkpoint, deliveries) = {
                 let mut core = self.core();
                 if core.queue.is_empty() {
                     return core.ending();
                 }
                 let output = core.queue.begin_commit(buffers);
-                let wants_checkpoint = !output.records.is_empty() && writer.wants_checkpoint();
-                let checkpoint = wants_checkpoint.then(|| encode(core.branch.state()));
+                let state = core.branch.state();
+                let is_time = writer.wants_checkpoint() && !output.records.is_empty();
+                let checkpoint = (is_time && !state.is_merging()).then(|| state.clone());
                 (output, checkpoint, std::mem::take(&mut core.deliveries))
             };
             let mut stored = writer.commit(output, checkpoint).await?;

@@ -1,103 +1,130 @@
 //! The thread that stores and logs a branch's output, so that no async thread waits for either.
+//! Between commits it does the store's upkeep, one small step at a time.
 
-use std::sync::mpsc;
-use std::time::Instant;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
 
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::metrics::Metrics;
-use crate::bank::Output;
+use crate::bank::{Output, State};
 use crate::history::Recorder;
-use crate::store::Store;
+use crate::store::{Store, StoreError};
 
 const GONE: &str = "the thread that stores and logs has ended";
+/// How often a branch that stores nothing makes sure that its files are still there.
+const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) struct Writer {
-    commits: mpsc::Sender<(Commit, oneshot::Sender<Result<Commit, String>>)>,
-    closed: oneshot::Receiver<()>,
+    commits: mpsc::Sender<(Commit, oneshot::Sender<Commit>)>,
+    /// Why the thread has ended, if it failed. The channel closes when it has let go of the store.
+    failure: watch::Receiver<Option<String>>,
     wants_checkpoint: bool,
 }
 
 /// Goes to the thread and comes back, so that its buffers are used again.
 struct Commit {
     output: Output,
-    checkpoint: Option<Vec<u8>>,
+    checkpoint: Option<State>,
     wants_checkpoint: bool,
 }
 
+struct Thread {
+    store: Option<Store>,
+    recorder: Recorder,
+    metrics: Option<Metrics>,
+}
+
 impl Writer {
-    pub fn start(
-        mut store: Option<Store>,
-        mut recorder: Recorder,
-        metrics: Option<Metrics>,
-    ) -> Self {
+    pub fn start(store: Option<Store>, recorder: Recorder, metrics: Option<Metrics>) -> Self {
         let (commits, queue) = mpsc::channel();
-        let (closing, closed) = oneshot::channel();
-        let writer =
-            Self { commits, closed, wants_checkpoint: store.iter().any(Store::wants_checkpoint) };
+        let (ending, failure) = watch::channel(None);
         std::thread::spawn(move || {
-            for (mut commit, done) in queue {
-                let result = commit.run(store.as_mut(), &mut recorder, metrics.as_ref());
-                let _ = done.send(result.map(|()| commit));
-            }
-            drop((store, recorder, closing));
+            let failure = Thread { store, recorder, metrics }.run(queue).err();
+            ending.send_replace(failure);
         });
-        writer
+        Self { commits, failure, wants_checkpoint: false }
     }
 
-    /// Whether the next records should come with a checkpoint.
+    /// Whether the next records should come with a clone of the state that they lead to.
     pub fn wants_checkpoint(&self) -> bool {
         self.wants_checkpoint
     }
 
-    /// Stores the records, or a checkpoint that includes them, and then logs the events. Returns
-    /// the rest of the output, which may now be sent.
+    /// Stores the records and then logs the events. Returns the rest of the output, which may now
+    /// be sent. The `checkpoint` is written later.
     pub async fn commit(
         &mut self,
         output: Output,
-        checkpoint: Option<Vec<u8>>,
+        checkpoint: Option<State>,
     ) -> Result<Output, String> {
         if output.records.is_empty() && output.events.is_empty() {
             return Ok(output);
         }
         let (done, result) = oneshot::channel();
-        let commit = Commit { output, checkpoint, wants_checkpoint: false };
-        self.commits.send((commit, done)).map_err(|_| GONE)?;
-        let commit = result.await.map_err(|_| GONE)??;
+        // If the thread has ended, this drops `done`.
+        let _ = self.commits.send((Commit { output, checkpoint, wants_checkpoint: false }, done));
+        let Ok(commit) = result.await else { return Err(self.failed().await) };
         self.wants_checkpoint = commit.wants_checkpoint;
         Ok(commit.output)
     }
 
+    /// Ends, with the reason, if the thread does.
+    pub async fn failed(&mut self) -> String {
+        let failure = self.failure.wait_for(Option::is_some).await;
+        failure.ok().and_then(|failure| failure.clone()).unwrap_or_else(|| GONE.into())
+    }
+
     /// Returns when the data directory is unlocked.
-    pub async fn close(self) {
+    pub async fn close(mut self) {
         drop(self.commits);
-        let _ = self.closed.await;
+        while self.failure.changed().await.is_ok() {}
     }
 }
 
-impl Commit {
+impl Thread {
     fn run(
-        &mut self,
-        store: Option<&mut Store>,
-        recorder: &mut Recorder,
-        metrics: Option<&Metrics>,
+        mut self,
+        queue: mpsc::Receiver<(Commit, oneshot::Sender<Commit>)>,
     ) -> Result<(), String> {
-        let Output { records, events, .. } = &mut self.output;
-        if let Some(store) = store {
+        loop {
+            let has_upkeep = self.store.as_ref().is_some_and(Store::has_upkeep);
+            let wait = if has_upkeep { Duration::ZERO } else { CHECK_PERIOD };
+            match queue.recv_timeout(wait) {
+                Ok((mut commit, done)) => {
+                    self.commit(&mut commit)?;
+                    let _ = done.send(commit);
+                }
+                Err(RecvTimeoutError::Timeout) => self.with_store(|store| store.check_files())?,
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            }
+            self.with_store(Store::do_upkeep)?;
+        }
+    }
+
+    fn commit(&mut self, commit: &mut Commit) -> Result<(), String> {
+        let Output { records, events, .. } = &mut commit.output;
+        if let Some(store) = &mut self.store {
             if !records.is_empty() {
                 let began = Instant::now();
-                match self.checkpoint.take() {
-                    Some(state) => store.checkpoint(&state),
-                    None => store.append(records),
-                }
-                .map_err(|error| error.to_string())?;
-                metrics.iter().for_each(|metrics| metrics.committed(began.elapsed()));
+                store.append(records).map_err(|error| error.to_string())?;
+                self.metrics.iter().for_each(|metrics| metrics.committed(began.elapsed()));
             }
-            self.wants_checkpoint = store.wants_checkpoint();
+            if let Some(state) = commit.checkpoint.take() {
+                store.begin_checkpoint(state);
+            }
+            commit.wants_checkpoint = store.wants_checkpoint();
         }
-        recorder.record(events).map_err(|error| error.to_string())?;
+        self.recorder.record(events).map_err(|error| error.to_string())?;
         records.clear();
         events.clear();
         Ok(())
+    }
+
+    fn with_store(
+        &mut self,
+        action: impl FnOnce(&mut Store) -> Result<(), StoreError>,
+    ) -> Result<(), String> {
+        self.store.as_mut().map_or(Ok(()), action).map_err(|error| error.to_string())
     }
 }

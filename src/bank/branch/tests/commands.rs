@@ -86,6 +86,7 @@ impl Runner {
             branches: (1..=key(args, "branches", "2")?).map(BranchId).collect(),
             opening: key::<i64>(args, "balance", "0")?.into(),
             withdrawals: Withdrawals::Escrow,
+            id: None,
         };
         let settings = Settings {
             delay: parse_duration(args.take_key("delay").unwrap_or("1s"))?,

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use super::{Ending, Run};
-use crate::bank::{BranchId, Timed, encode};
+use crate::bank::{BranchId, Timed};
 use crate::cli::launcher::review::Review;
 use crate::cli::{Exit, logging};
 use crate::grpc::new_life;
@@ -105,7 +105,7 @@ fn store_states(
 ) -> Result<(), Exit> {
     for (id, state) in world.states() {
         match state.zip(stores.remove(&id)) {
-            Some((state, mut store)) => store.checkpoint(&encode(&state))?,
+            Some((state, mut store)) => store.replace(&state)?,
             None => Store::wipe(&Store::directory(bank, id))?,
         }
     }

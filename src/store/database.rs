@@ -1,0 +1,79 @@
+//! Opening SQLite's database so that it is locked, verified, and unchanged if it is refused.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::time::Duration;
+
+use rusqlite::Connection;
+use rusqlite::config::DbConfig;
+
+use super::error::{Cause, FORMAT};
+use super::files::{self, DATABASE, LOG};
+use super::rows::Table;
+use super::wal;
+
+/// "SBNK".
+const APPLICATION_ID: i64 = 0x5342_4e4b;
+/// A write-ahead log that one large commit has grown past this is cut back.
+const LOG_BYTES: usize = 16 << 20;
+
+/// Opens and locks the database, and gives its format. A new one has none.
+pub(super) fn connect(directory: &Path) -> Result<(Connection, Option<i64>), Cause> {
+    let (path, log) = (directory.join(DATABASE), directory.join(LOG));
+    let size = |path: &Path| fs::metadata(path).map_or(0, |file| file.len());
+    let was_used = files::acknowledged(directory).is_some();
+    let emptied =
+        || Cause::Damaged(format!("{DATABASE} is missing or empty, but the branch has run here"));
+    // SQLite would delete the log of a database without a page, and it counts one byte as none.
+    if size(&path) <= 1 && (size(&path) + size(&log) > 0 || was_used) {
+        return Err(emptied());
+    }
+    files::create(directory)?;
+    let had_log = log.exists();
+    let database = Connection::open(&path)?;
+    database.busy_timeout(Duration::ZERO)?;
+    // Closing would fold the log into the database, and a directory that is refused must not change.
+    database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_log)?;
+    // In this mode the lock is kept until the connection closes.
+    database.execute_batch("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; ROLLBACK")?;
+    if had_log && let Some(damage) = wal::find_damage(File::open(&log)?, size(&log))? {
+        return Err(Cause::Damaged(damage));
+    }
+    let number = |name| database.pragma_query_value(None, name, |row| row.get::<_, i64>(0));
+    let format = match (number("application_id")?, number("user_version")?) {
+        (APPLICATION_ID, format @ 1..=FORMAT) => Some(format),
+        (APPLICATION_ID, format) if format > FORMAT => return Err(Cause::Newer(format)),
+        (APPLICATION_ID, format) => {
+            return Err(Cause::Damaged(format!("there is no format {format}")));
+        }
+        (0, 0) if number("schema_version")? == 0 && was_used => return Err(emptied()),
+        (0, 0) if number("schema_version")? == 0 => None,
+        _ => return Err(Cause::Foreign(format!("holds a {DATABASE} that is not a branch's"))),
+    };
+    Ok((database, format))
+}
+
+/// Has SQLite check its own structures, such as the list of free pages, which no checksum covers.
+pub(super) fn verify(database: &Connection) -> Result<(), Cause> {
+    let verdict: String = database.pragma_query_value(None, "integrity_check", |row| row.get(0))?;
+    if verdict == "ok" { Ok(()) } else { Err(Cause::Damaged(verdict.replace('\n', " "))) }
+}
+
+/// Makes a database that has been accepted ready for commits.
+pub(super) fn accept(database: &Connection) -> Result<(), Cause> {
+    database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+    // Folding the log in syncs what a killed process wrote last, and clears away a torn commit.
+    database.execute_batch(&format!(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+         PRAGMA journal_size_limit = {LOG_BYTES}; PRAGMA wal_checkpoint(TRUNCATE)"
+    ))?;
+    Ok(())
+}
+
+/// Gives the database today's format, with empty tables.
+pub(super) fn format(database: &Connection) -> rusqlite::Result<()> {
+    database.execute_batch(&format!(
+        "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}"
+    ))?;
+    Table::ALL.iter().try_for_each(|table| table.create(database))
+}

@@ -1,0 +1,25 @@
+//! Format 2: turns records and states into the messages of `proto/store.proto`, and back.
+//!
+//! To store something new, give it a field there and a line in each direction here: in [`records`]
+//! for a kind of record, and in [`slices`] for a part of the state.
+
+mod records;
+mod slices;
+mod values;
+
+pub(super) use records::{decode_commit, encode_commit};
+pub(super) use slices::{Slices, decode_slice, encode_slices};
+
+#[allow(clippy::all)]
+pub(super) mod proto {
+    include!(concat!(env!("OUT_DIR"), "/session_bank.store.rs"));
+}
+
+/// Why stored bytes make no sense.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unreadable {
+    #[error(transparent)]
+    Bytes(#[from] prost::DecodeError),
+    #[error("it has {0}")]
+    Has(&'static str),
+}

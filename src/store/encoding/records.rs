@@ -1,0 +1,132 @@
+//! The records of a commit.
+
+use prost::Message;
+
+use super::proto::record::Kind;
+use super::values::{Writes, decode_decision, each, encode_decision, field};
+use super::{Unreadable, proto};
+use crate::bank::state::Remembered;
+use crate::bank::{BranchId, Money, Record, Text};
+
+/// The key of `Commit.records` on the wire: field 1, with a length.
+const RECORDS_KEY: u8 = 1 << 3 | 2;
+
+/// Encodes records as `Commit` messages of about `bytes` each.
+pub(in crate::store) fn encode_commit(
+    records: &[Record],
+    bytes: usize,
+) -> impl Iterator<Item = Vec<u8>> {
+    let mut records = records.iter().peekable();
+    std::iter::from_fn(move || {
+        records.peek()?;
+        let (mut commit, mut context) = (Vec::with_capacity(1_024), Context::default());
+        // One record at a time spares building the whole message, and measuring it again.
+        while commit.len() < bytes
+            && let Some(record) = records.next()
+        {
+            commit.push(RECORDS_KEY);
+            let record = proto::Record { kind: Some(context.encode(record)) };
+            record.encode_length_delimited(&mut commit).expect("a vector has room");
+        }
+        Some(commit)
+    })
+}
+
+pub(in crate::store) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unreadable> {
+    let mut context = Context::default();
+    (proto::Commit::decode(bytes)?.records.into_iter())
+        .map(|record| {
+            context.decode(record.kind.ok_or(Unreadable::Has("an unknown kind of record"))?)
+        })
+        .collect()
+}
+
+/// What the earlier records of a commit imply for the next.
+#[derive(Default)]
+struct Context {
+    writes: Writes,
+    next_ticket: Option<proto::Ticket>,
+}
+
+impl Context {
+    fn encode(&mut self, record: &Record) -> Kind {
+        let flow = |account: &Text, peer: &BranchId, total: &Money| proto::Total {
+            account: account.as_str().into(),
+            peer: peer.0,
+            money: Some((*total).into()),
+        };
+        match record {
+            Record::Write(write) => Kind::Write(self.writes.encode(write)),
+            Record::Outcome(outcome) => Kind::Outcome(self.encode_outcome(outcome)),
+            Record::MergeBegun(contents) => Kind::MergeBegun(contents.as_ref().into()),
+            Record::MergePage(page) => Kind::MergePage(page.into()),
+            Record::MergeEnded => Kind::MergeEnded(proto::Nothing {}),
+            Record::MergeAbandoned => Kind::MergeAbandoned(proto::Nothing {}),
+            Record::ClusterId(id) => Kind::ClusterId(*id),
+            Record::Life(origin) => Kind::Life((*origin).into()),
+            Record::Retired(lives) => {
+                Kind::Retired(proto::Origins { origins: each(lives.iter().copied()) })
+            }
+            Record::Granted { account, peer, total } => Kind::Granted(flow(account, peer, total)),
+            Record::Received { account, peer, total } => Kind::Received(flow(account, peer, total)),
+            Record::Inherited(shares) => Kind::Inherited(proto::Shares { shares: each(shares) }),
+            Record::Settled(shares) => Kind::Settled(proto::Shares { shares: each(shares) }),
+        }
+    }
+
+    fn decode(&mut self, kind: Kind) -> Result<Record, Unreadable> {
+        Ok(match kind {
+            Kind::Write(write) => Record::Write(self.writes.decode(write)?),
+            Kind::Outcome(outcome) => Record::Outcome(self.decode_outcome(outcome)?),
+            Kind::MergeBegun(contents) => Record::MergeBegun(Box::new(contents.into())),
+            Kind::MergePage(page) => Record::MergePage(page.into()),
+            Kind::MergeEnded(_) => Record::MergeEnded,
+            Kind::MergeAbandoned(_) => Record::MergeAbandoned,
+            Kind::ClusterId(id) => Record::ClusterId(id),
+            Kind::Life(origin) => Record::Life(origin.into()),
+            Kind::Retired(lives) => Record::Retired(each(lives.origins)),
+            Kind::Granted(proto::Total { account, peer, money }) => Record::Granted {
+                account: account.into(),
+                peer: BranchId(peer),
+                total: field(money),
+            },
+            Kind::Received(proto::Total { account, peer, money }) => Record::Received {
+                account: account.into(),
+                peer: BranchId(peer),
+                total: field(money),
+            },
+            Kind::Inherited(list) => Record::Inherited(each(list.shares)),
+            Kind::Settled(list) => Record::Settled(each(list.shares)),
+        })
+    }
+
+    fn encode_outcome(&mut self, outcome: &Remembered) -> proto::Outcome {
+        let Remembered { session, floor, counter, fingerprint, decision } = *outcome;
+        let ticket = proto::Ticket { session: Some(session.into()), floor, counter };
+        let implied = self.next_ticket.replace(after(ticket));
+        proto::Outcome {
+            ticket: Some(ticket).filter(|ticket| Some(*ticket) != implied),
+            fingerprint,
+            decision: encode_decision(decision),
+        }
+    }
+
+    fn decode_outcome(&mut self, outcome: proto::Outcome) -> Result<Remembered, Unreadable> {
+        let ticket = outcome
+            .ticket
+            .or(self.next_ticket)
+            .ok_or(Unreadable::Has("an outcome without a ticket"))?;
+        self.next_ticket = Some(after(ticket));
+        Ok(Remembered {
+            session: field(ticket.session),
+            floor: ticket.floor,
+            counter: ticket.counter,
+            fingerprint: outcome.fingerprint,
+            decision: decode_decision(outcome.decision)?,
+        })
+    }
+}
+
+fn after(ticket: proto::Ticket) -> proto::Ticket {
+    proto::Ticket { counter: ticket.counter.wrapping_add(1), ..ticket }
+}

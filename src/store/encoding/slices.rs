@@ -1,0 +1,161 @@
+//! A whole state, in slices of a bounded size.
+
+use std::collections::BTreeMap;
+use std::iter;
+
+use prost::Message;
+
+use super::values::{Writes, decode_decision, each, encode_decision, field, vector};
+use super::{Unreadable, proto};
+use crate::bank::state::{Contents, Flow, Outcomes, Recent};
+use crate::bank::{BankConfig, BranchId, SessionId, State, Text};
+use crate::causal::{Log, Origin};
+
+/// `Slice` messages, each of which is encoded only when it is asked for.
+pub(in crate::store) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
+
+/// Cuts a state into slices of about `bytes`. A merge that is under way is left out.
+pub(in crate::store) fn encode_slices(state: State, bytes: usize) -> Slices {
+    let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
+    let State { log, ledger, rights, outcomes, .. } = state;
+    let kept = fill(log.into_kept(), bytes, |slice, writes: &mut Writes, write| {
+        push(&mut slice.kept, writes.encode(&write))
+    });
+    let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
+        push(&mut slice.sessions, encode_session(id, &recent))
+    });
+    let inherited = fill(rights.clone().into_inherited(), bytes, |slice, (): &mut (), share| {
+        push(&mut slice.inherited, (&share).into())
+    });
+    let flows = fill(rights.into_flows(), bytes, |slice, (): &mut (), (account, peer, flow)| {
+        push(&mut slice.flows, encode_flow(&account, peer, flow))
+    });
+    let pages = (ledger.into_pages(bytes))
+        .map(|page| proto::Slice { ledger: Some((&page).into()), ..Default::default() });
+    // What changes fastest goes first, so that the old copies of it are freed early.
+    let slices =
+        iter::once(first).chain(kept).chain(sessions).chain(inherited).chain(flows).chain(pages);
+    Box::new(slices.map(|slice| slice.encode_to_vec()))
+}
+
+/// Adds the next slice to the state so far, of which there is none before the first.
+pub(in crate::store) fn decode_slice(
+    bytes: &[u8],
+    so_far: Option<State>,
+    config: &BankConfig,
+) -> Result<State, Unreadable> {
+    let slice = proto::Slice::decode(bytes)?;
+    let mut state = (so_far.or_else(|| Some(decode_header(slice.header?, config))))
+        .ok_or(Unreadable::Has("no header"))?;
+    let mut writes = Writes::default();
+    for write in slice.kept {
+        state.restore_kept(writes.decode(write)?);
+    }
+    for session in slice.sessions {
+        state.outcomes.restore_session(field(session.id), decode_session(session)?);
+    }
+    for (account, money) in slice.inherited.into_iter().map(Into::into) {
+        state.rights.inherit(account, money);
+    }
+    for stored in slice.flows {
+        let flow = Flow { granted: field(stored.granted), received: field(stored.received) };
+        state.rights.update(stored.account.into(), BranchId(stored.peer), |new| *new = flow);
+    }
+    state.ledger.restore(field(slice.ledger));
+    Ok(state)
+}
+
+fn encode_header(state: &State) -> proto::Header {
+    let lives = |lives: &BTreeMap<BranchId, u64>| {
+        lives.iter().map(|(branch, life)| proto::Origin { branch: branch.0, life: *life }).collect()
+    };
+    proto::Header {
+        origin: Some(state.origin().into()),
+        contents: Some((&state.contents()).into()),
+        news: each(state.log.news().iter()),
+        cluster_id: state.cluster_id,
+        lives: lives(&state.lives),
+        retired: each(state.retired.iter().copied()),
+        witnesses: lives(&state.witnesses),
+        settled: state.settled,
+        outcomes: state.outcomes.position(),
+        horizon: state.outcomes.horizon(),
+    }
+}
+
+fn decode_header(header: proto::Header, config: &BankConfig) -> State {
+    let lives = |lives: Vec<proto::Origin>| {
+        lives.into_iter().map(|origin| (BranchId(origin.branch), origin.life)).collect()
+    };
+    let origin: Origin = field(header.origin);
+    let Contents { applied, forked, pasts } = field(header.contents);
+    let mut state = State::blank(config, origin);
+    state.log = Log::restore(origin, applied, vector(header.news), forked);
+    state.pasts = pasts;
+    state.cluster_id = header.cluster_id;
+    state.lives = lives(header.lives);
+    state.retired = each(header.retired);
+    state.witnesses = lives(header.witnesses);
+    state.settled = header.settled;
+    state.outcomes = Outcomes::restore(header.outcomes, header.horizon);
+    state
+}
+
+fn encode_flow(account: &Text, peer: BranchId, flow: Flow) -> proto::Flow {
+    proto::Flow {
+        account: account.as_str().into(),
+        peer: peer.0,
+        granted: Some(flow.granted.into()),
+        received: Some(flow.received.into()),
+    }
+}
+
+fn encode_session(id: SessionId, recent: &Recent) -> proto::Session {
+    let Recent { floor, age, latest, ref decided } = *recent;
+    proto::Session {
+        id: Some(id.into()),
+        floor,
+        age,
+        latest,
+        counters: decided.iter().map(|(counter, ..)| counter.wrapping_sub(floor)).collect(),
+        fingerprints: decided.iter().map(|(_, fingerprint, _)| *fingerprint).collect(),
+        decisions: decided.iter().map(|(.., decision)| encode_decision(*decision)).collect(),
+    }
+}
+
+fn decode_session(session: proto::Session) -> Result<Recent, Unreadable> {
+    let proto::Session { floor, age, latest, counters, fingerprints, decisions, .. } = session;
+    let decided = counters.into_iter().zip(fingerprints).zip(decisions).map(
+        |((counter, fingerprint), decision)| {
+            Ok((floor.wrapping_add(counter), fingerprint, decode_decision(decision)?))
+        },
+    );
+    Ok(Recent { floor, age, latest, decided: decided.collect::<Result<_, Unreadable>>()? })
+}
+
+/// Spreads items over slices of about `bytes`. `add` puts one in and says how large it was, and has
+/// a `Context` that lasts for one slice.
+fn fill<Item, Context: Default>(
+    items: impl Iterator<Item = Item>,
+    bytes: usize,
+    add: impl Fn(&mut proto::Slice, &mut Context, Item) -> usize,
+) -> impl Iterator<Item = proto::Slice> {
+    let mut items = items.peekable();
+    iter::from_fn(move || {
+        items.peek()?;
+        let (mut slice, mut context, mut used) = Default::default();
+        while bytes > used
+            && let Some(item) = items.next()
+        {
+            // However short an item is, it takes time.
+            used += add(&mut slice, &mut context, item).max(64);
+        }
+        Some(slice)
+    })
+}
+
+fn push<M: Message>(list: &mut Vec<M>, message: M) -> usize {
+    let bytes = message.encoded_len();
+    list.push(message);
+    bytes
+}

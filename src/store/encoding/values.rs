@@ -1,0 +1,239 @@
+//! The values that both records and slices hold.
+
+use super::{Unreadable, proto};
+use crate::bank::state::{Change, Contents, Decision, Detail, Mark, Page, Pasts};
+use crate::bank::{Money, Operation, Refusal, Text};
+use crate::causal::{Origin, Rank, VersionVector, Write, WriteId};
+
+/// Converts each item of a list.
+pub(super) fn each<A: Into<B>, B, List: FromIterator<B>>(
+    items: impl IntoIterator<Item = A>,
+) -> List {
+    items.into_iter().map(Into::into).collect()
+}
+
+/// Converts a field. As usual in protobuf, one that is absent has its default.
+pub(super) fn field<A: Default + Into<B>, B>(field: Option<A>) -> B {
+    field.unwrap_or_default().into()
+}
+
+impl From<Money> for proto::Money {
+    fn from(Money(units): Money) -> Self {
+        let low = units as i64;
+        Self { low, high: (units.wrapping_sub(low.into()) >> 64) as i64 }
+    }
+}
+
+impl From<proto::Money> for Money {
+    fn from(money: proto::Money) -> Self {
+        Self((i128::from(money.high) << 64).wrapping_add(money.low.into()))
+    }
+}
+
+impl From<u128> for proto::Id {
+    fn from(id: u128) -> Self {
+        Self { low: id as u64, high: (id >> 64) as u64 }
+    }
+}
+
+impl From<proto::Id> for u128 {
+    fn from(id: proto::Id) -> Self {
+        Self::from(id.high) << 64 | Self::from(id.low)
+    }
+}
+
+impl From<Origin> for proto::Origin {
+    fn from(origin: Origin) -> Self {
+        Self { branch: origin.replica, life: origin.life }
+    }
+}
+
+impl From<proto::Origin> for Origin {
+    fn from(origin: proto::Origin) -> Self {
+        Self::new(origin.branch, origin.life)
+    }
+}
+
+impl From<WriteId> for proto::WriteId {
+    fn from(WriteId { origin, sequence }: WriteId) -> Self {
+        Self { branch: origin.replica, life: origin.life, sequence }
+    }
+}
+
+impl From<proto::WriteId> for WriteId {
+    fn from(id: proto::WriteId) -> Self {
+        Self { origin: Origin::new(id.branch, id.life), sequence: id.sequence }
+    }
+}
+
+impl From<&(Text, Money)> for proto::Share {
+    fn from((account, money): &(Text, Money)) -> Self {
+        Self { account: account.as_str().into(), money: Some((*money).into()) }
+    }
+}
+
+impl From<proto::Share> for (Text, Money) {
+    fn from(share: proto::Share) -> Self {
+        (share.account.into(), field(share.money))
+    }
+}
+
+impl From<&Contents> for proto::Contents {
+    fn from(contents: &Contents) -> Self {
+        let starts = contents.pasts.starts().map(|(origin, starts)| {
+            let (sequences, marks) = starts.iter().copied().unzip();
+            proto::Starts { origin: Some((*origin).into()), sequences, marks }
+        });
+        Self {
+            applied: each(contents.applied.iter()),
+            forked: contents.forked,
+            heads: each(contents.pasts.heads().iter()),
+            starts: starts.collect(),
+        }
+    }
+}
+
+impl From<proto::Contents> for Contents {
+    fn from(contents: proto::Contents) -> Self {
+        let starts = contents.starts.into_iter().map(|starts| {
+            (field(starts.origin), starts.sequences.into_iter().zip(starts.marks).collect())
+        });
+        Self {
+            applied: vector(contents.applied),
+            forked: contents.forked,
+            pasts: Pasts::restore(starts, vector(contents.heads)),
+        }
+    }
+}
+
+pub(super) fn vector(writes: Vec<proto::WriteId>) -> VersionVector {
+    writes.into_iter().map(WriteId::from).collect()
+}
+
+impl From<&Page> for proto::Page {
+    fn from(page: &Page) -> Self {
+        let total = |&(origin, money): &(Origin, Money)| proto::OriginTotal {
+            origin: Some(origin.into()),
+            money: Some(money.into()),
+        };
+        let accounts = page.accounts.iter().map(|(name, totals)| proto::Account {
+            name: name.as_str().into(),
+            totals: totals.iter().map(total).collect(),
+        });
+        let details = page.details.iter().map(|detail| proto::Detail {
+            account: detail.account.as_str().into(),
+            key: detail.key.as_str().into(),
+            value: detail.value.as_str().into(),
+            number: detail.rank.number,
+            origin: Some(detail.rank.origin.into()),
+        });
+        Self { accounts: accounts.collect(), details: details.collect() }
+    }
+}
+
+impl From<proto::Page> for Page {
+    fn from(page: proto::Page) -> Self {
+        let total = |total: proto::OriginTotal| (field(total.origin), field(total.money));
+        let accounts = (page.accounts.into_iter())
+            .map(|account| (account.name.into(), account.totals.into_iter().map(total).collect()));
+        let details = page.details.into_iter().map(|detail| Detail {
+            account: detail.account.into(),
+            key: detail.key.into(),
+            rank: Rank { number: detail.number, origin: field(detail.origin) },
+            value: detail.value.into(),
+        });
+        Self { accounts: accounts.collect(), details: details.collect() }
+    }
+}
+
+pub(super) fn encode_decision(decision: Decision) -> i64 {
+    match decision {
+        Decision::Taken(sequence) => sequence as i64,
+        Decision::Refused(Refusal::InsufficientFunds) => -1,
+        Decision::Refused(Refusal::Overflow) => -2,
+        Decision::Refused(Refusal::Full) => -3,
+    }
+}
+
+pub(super) fn decode_decision(decision: i64) -> Result<Decision, Unreadable> {
+    Ok(match decision {
+        1.. => Decision::Taken(decision as u64),
+        -1 => Decision::Refused(Refusal::InsufficientFunds),
+        -2 => Decision::Refused(Refusal::Overflow),
+        -3 => Decision::Refused(Refusal::Full),
+        _ => return Err(Unreadable::Has("an unknown kind of outcome")),
+    })
+}
+
+/// Converts the writes of one commit or slice, each of which leaves out what the last one implies.
+#[derive(Default)]
+pub(super) struct Writes {
+    /// The id and the mark that the next write of the same run would have.
+    next: Option<(WriteId, Mark)>,
+    next_number: u64,
+}
+
+impl Writes {
+    pub fn encode(&mut self, write: &Write<Change>) -> proto::Write {
+        let Change { ref operation, previous, mark } = write.payload;
+        let continues = self.next == Some((write.id, mark)) && previous == mark;
+        let interface = match operation {
+            Operation::Deposit { .. } => proto::Interface::Deposit,
+            Operation::Withdraw { .. } => proto::Interface::Withdraw,
+            Operation::Transfer { .. } => proto::Interface::Transfer,
+            Operation::Set { .. } => proto::Interface::Set,
+            Operation::Query { .. } => proto::Interface::Query,
+            Operation::Get { .. } => proto::Interface::Get,
+        };
+        let text = |text: Option<&Text>| text.map_or("", Text::as_str).into();
+        let money = proto::Money::from(operation.money());
+        let stored = proto::Write {
+            run: (!continues).then(|| proto::Run { id: Some(write.id.into()), mark, previous }),
+            number_gap: write.number.wrapping_sub(self.next_number) as i64,
+            after: each(write.after.iter()),
+            interface: interface.into(),
+            account: text(Some(operation.account())),
+            name: text(operation.to().or(operation.key())),
+            value: text(operation.value()),
+            money_low: money.low,
+            money_high: money.high,
+        };
+        self.pass(write);
+        stored
+    }
+
+    pub fn decode(&mut self, stored: proto::Write) -> Result<Write<Change>, Unreadable> {
+        let (id, mark, previous) = match (stored.run, self.next) {
+            (Some(run), _) => (field(run.id), run.mark, run.previous),
+            (None, Some((id, mark))) => (id, mark, mark),
+            (None, None) => return Err(Unreadable::Has("a write without an id")),
+        };
+        let (account, name) = (stored.account.into(), stored.name.into());
+        let money = proto::Money { low: stored.money_low, high: stored.money_high }.into();
+        let operation = match stored.interface.try_into() {
+            Ok(proto::Interface::Deposit) => Operation::Deposit { account, money },
+            Ok(proto::Interface::Withdraw) => Operation::Withdraw { account, money },
+            Ok(proto::Interface::Transfer) => Operation::Transfer { account, to: name, money },
+            Ok(proto::Interface::Set) => {
+                Operation::Set { account, key: name, value: stored.value.into() }
+            }
+            Ok(proto::Interface::Query) => Operation::Query { account },
+            Ok(proto::Interface::Get) => Operation::Get { account, key: name },
+            Err(_) => return Err(Unreadable::Has("an unknown kind of write")),
+        };
+        let write = Write {
+            id,
+            number: self.next_number.wrapping_add(stored.number_gap as u64),
+            after: vector(stored.after),
+            payload: Change { operation, previous, mark },
+        };
+        self.pass(&write);
+        Ok(write)
+    }
+
+    fn pass(&mut self, write: &Write<Change>) {
+        let id = WriteId { sequence: write.id.sequence.wrapping_add(1), ..write.id };
+        (self.next, self.next_number) =
+            (Some((id, write.payload.mark)), write.number.wrapping_add(1));
+    }
+}

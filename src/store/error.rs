@@ -1,0 +1,57 @@
+//! Why a data directory cannot be used.
+
+use std::path::PathBuf;
+
+use rusqlite::ErrorCode;
+
+/// The format that this program writes.
+pub(super) const FORMAT: i64 = 2;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {cause}", directory.display())]
+pub(crate) struct StoreError {
+    pub(super) directory: PathBuf,
+    pub cause: Cause,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Cause {
+    #[error("the data directory is in use by another process")]
+    InUse,
+    #[error(
+        "the data has format {0}, which is newer than this program's format {FORMAT}: use a newer session-bank"
+    )]
+    Newer(i64),
+    #[error("the data directory {0}")]
+    Foreign(String),
+    #[error(
+        "the data is damaged: {0}. It was left as it is. Move the directory away and start with an empty one, \
+         so that the branch catches up from its peers"
+    )]
+    Damaged(String),
+    #[error("{0} while the branch ran, so nothing more is acknowledged")]
+    Removed(String),
+    #[error("cannot use the data directory: {0}")]
+    Io(String),
+    #[error("cannot write to the disk, so nothing more is acknowledged: {0}")]
+    Write(String),
+}
+
+impl From<rusqlite::Error> for Cause {
+    fn from(error: rusqlite::Error) -> Self {
+        use ErrorCode::*;
+        match error.sqlite_error_code() {
+            Some(DatabaseBusy | DatabaseLocked) => Self::InUse,
+            Some(
+                CannotOpen | PermissionDenied | ReadOnly | DiskFull | SystemIoFailure | OutOfMemory,
+            ) => Self::Io(error.to_string()),
+            _ => Self::Damaged(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for Cause {
+    fn from(error: std::io::Error) -> Self {
+        Self::Io(error.to_string())
+    }
+}

@@ -1,0 +1,34 @@
+//! What a data directory would hold, kept in memory for the simulator.
+
+use super::encoding::{decode_commit, decode_slice, encode_commit, encode_slices};
+use crate::bank::{BankConfig, Record, Sizes, State};
+
+/// So small that even a short run has many slices, and commits in several rows.
+const ROW_BYTES: usize = 256;
+
+#[derive(Clone, Debug)]
+pub(crate) struct MemoryStore {
+    slices: Vec<Vec<u8>>,
+    commits: Vec<Vec<u8>>,
+}
+
+impl MemoryStore {
+    /// A store with a checkpoint of this state, and no commits since.
+    pub fn new(state: &State) -> Self {
+        Self { slices: encode_slices(state.clone(), ROW_BYTES).collect(), commits: Vec::new() }
+    }
+
+    pub fn append(&mut self, records: &[Record]) {
+        self.commits.extend(encode_commit(records, ROW_BYTES));
+    }
+
+    /// The state as a restart finds it.
+    pub fn load(&self, config: &BankConfig, sizes: &Sizes) -> State {
+        const SOUND: &str = "what was encoded can be decoded";
+        let add = |so_far, slice: &Vec<u8>| Some(decode_slice(slice, so_far, config).expect(SOUND));
+        let mut state = self.slices.iter().fold(None, add).expect(SOUND);
+        let records = self.commits.iter().flat_map(|commit| decode_commit(commit).expect(SOUND));
+        records.chain([Record::MergeAbandoned]).for_each(|record| state.apply(record, sizes));
+        state
+    }
+}

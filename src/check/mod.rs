@@ -42,7 +42,7 @@ mod sessions;
 mod story;
 mod verdict;
 
-pub(crate) use results::{Expected, Grade, Mark};
+pub(crate) use results::{Expected, Grade, Mark, seeded_inputs};
 #[cfg(test)]
 pub(crate) use verdict::Violation;
 pub(crate) use verdict::{Verdict, ViolationKind};

@@ -15,6 +15,7 @@
 //! driver runs it, and `script` plays its customers.
 
 mod branch_entries;
+mod dialect;
 mod document;
 mod entries;
 mod events;
@@ -38,6 +39,7 @@ mod visit;
 
 use std::collections::BTreeMap;
 
+pub(crate) use dialect::Dialect;
 pub(crate) use fault::{End, Fault, LinkFault};
 pub(crate) use reported::{Reported, ResultFile};
 pub(crate) use rules::{BASE_PORT, ON_BEHIND, Rules};

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
+use super::dialect::Dialect;
 use super::{End, Fault, Format, LinkFault, Scenario, Step, Visit};
 use crate::bank::{Done, Operation, SHARED, Target, exact_duration};
 
@@ -90,15 +91,20 @@ impl Scenario {
     /// An input file that reads back as this scenario, with one event on each line. It names
     /// targets in the style that calls for the same result format, where the events allow.
     pub fn to_json(&self) -> String {
-        InputFile(self).to_string()
+        self.to_json_in(&Dialect::default())
+    }
+
+    /// The same, with another file's spellings.
+    pub fn to_json_in(&self, dialect: &Dialect) -> String {
+        InputFile(self, dialect).to_string()
     }
 }
 
-struct InputFile<'a>(&'a Scenario);
+struct InputFile<'a>(&'a Scenario, &'a Dialect);
 
 impl Display for InputFile<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Scenario { branches, opening, visits, faults, settings, format } = self.0;
+        let Scenario { branches, opening, visits, faults, settings, .. } = self.0;
         f.write_str("[\n  ")?;
         let settings = settings.members();
         if !settings.is_empty() {
@@ -107,14 +113,14 @@ impl Display for InputFile<'_> {
             f.write_str("},\n  ")?;
         }
         for visit in visits {
-            write!(f, r#"{{"id": {}, "type": "customer""#, visit.customer)?;
+            write!(f, r#"{{"id": {}, "type": {}"#, visit.customer, self.1.customer)?;
             member(f, "guarantees", visit.guarantees.map(|chosen| format!("\"{chosen}\"")))?;
-            f.write_str(r#", "events": ["#)?;
-            join(f, ",", &visit.steps, |f, step| write_event(f, visit, step, *format))?;
+            write!(f, ", {}: [", self.1.events)?;
+            join(f, ",", &visit.steps, |f, step| self.write_event(f, visit, step))?;
             f.write_str(if visit.steps.is_empty() { "]},\n  " } else { "\n  ]},\n  " })?;
         }
         join(f, ",\n  ", branches, |f, (id, address)| {
-            write!(f, r#"{{"id": {id}, "type": "branch", "balance": {opening}"#)?;
+            write!(f, r#"{{"id": {id}, "type": {}, "balance": {opening}"#, self.1.branch)?;
             member(f, "address", address.as_deref().map(Quoted))?;
             f.write_str("}")
         })?;
@@ -126,25 +132,31 @@ impl Display for InputFile<'_> {
     }
 }
 
-fn write_event(f: &mut Formatter<'_>, visit: &Visit, step: &Step, format: Format) -> fmt::Result {
-    let operation = &step.operation;
-    write!(f, "\n    {{\"interface\": \"{}\"", operation.interface())?;
-    member(f, "id", step.id)?;
-    write_account(f, operation)?;
-    member(f, "money", operation.debit().or(operation.credit()).map(|(_, money)| money))?;
-    for (key, text) in
-        [("to", operation.to()), ("key", operation.key()), ("value", operation.value())]
-    {
-        member(f, key, text.map(|text| Quoted(text)))?;
+impl InputFile<'_> {
+    fn write_event(&self, f: &mut Formatter<'_>, visit: &Visit, step: &Step) -> fmt::Result {
+        let Self(Scenario { format, opening, .. }, dialect) = *self;
+        let operation = &step.operation;
+        write!(f, "\n    {{\"interface\": \"{}\"", operation.interface())?;
+        step.id.iter().try_for_each(|id| write!(f, ", {}: {id}", dialect.event_id))?;
+        write_account(f, operation)?;
+        let idle = dialect.has_money_on_queries && matches!(operation, Operation::Query { .. });
+        let amount = operation.debit().or(operation.credit()).map(|(_, money)| money);
+        member(f, "money", amount.or(idle.then_some(*opening)))?;
+        for (key, text) in
+            [("to", operation.to()), ("key", operation.key()), ("value", operation.value())]
+        {
+            member(f, key, text.map(|text| Quoted(text)))?;
+        }
+        let key = if *format == Format::Events { "branch" } else { "dest" };
+        match step.target {
+            Target::Branch(id)
+                if *format == Format::Recv && visit.customer.0 == u64::from(id.0) => {}
+            Target::Branch(id) => member(f, key, Some(id))?,
+            Target::Any => member(f, key, Some(Quoted("any")))?,
+        }
+        member(f, "at", unless_zero(step.at))?;
+        f.write_str("}")
     }
-    let key = if format == Format::Events { "branch" } else { "dest" };
-    match step.target {
-        Target::Branch(id) if format == Format::Recv && visit.customer.0 == u64::from(id.0) => {}
-        Target::Branch(id) => member(f, key, Some(id))?,
-        Target::Any => member(f, key, Some(Quoted("any")))?,
-    }
-    member(f, "at", unless_zero(step.at))?;
-    f.write_str("}")
 }
 
 fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {

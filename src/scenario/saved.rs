@@ -111,7 +111,7 @@ impl Reader {
             _ => return Err(node.is_not(AN_ENTRY)),
         }
         let is_branch = |value: Node| value.is_name("branch") || value.is_name("bank");
-        if member(node, "type").is_some_and(is_branch) {
+        if node.member(&["type"]).is_some_and(|(_, kind)| is_branch(kind)) {
             return Err(node.error(
                 "this entry is a branch, as in an input or a file of logical clocks, but a result \
                  holds the customers' replies",
@@ -157,7 +157,7 @@ impl Reader {
     /// Reads a reply. `holder` is what the entry around it says, if there is one.
     fn reply(&mut self, node: Node<'_>, holder: Option<&Reported>) -> Result<Reported, InputError> {
         let fields = Fields::read(node, &REPLY, &mut self.warnings)?;
-        let value = member(node, "value");
+        let value = node.member(&["value"]);
         if fields.iter().next().is_none() && value.is_none() && holder.is_none() {
             return Err(node.is_not(AN_ENTRY));
         }
@@ -199,11 +199,6 @@ impl Reported {
         }
         value
     }
-}
-
-/// The value of a key, even if it is `null`.
-fn member<'a>(object: Node<'a>, name: &str) -> Option<Node<'a>> {
-    object.members().find(|(key, _)| letters(&key.text()).eq(name.chars())).map(|(_, value)| value)
 }
 
 /// The key and the value that hold an entry's replies: `recv`, or else its one list of objects.

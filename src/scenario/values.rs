@@ -46,6 +46,12 @@ impl<'a> Node<'a> {
         self.kind() == Kind::Text && letters(&self.text()).eq(letters(name))
     }
 
+    /// The first key of an object that is one of these names, and its value, even if that is `null`.
+    pub fn member(self, names: &[&str]) -> Option<(Self, Self)> {
+        let is_named = |key: Self| names.iter().any(|name| letters(&key.text()).eq(letters(name)));
+        self.members().find(|(key, _)| is_named(*key))
+    }
+
     pub fn list(self, of: &str) -> Result<impl Iterator<Item = Self>, InputError> {
         match self.kind() {
             Kind::List => Ok(self.children()),

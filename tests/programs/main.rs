@@ -5,6 +5,7 @@
 mod course;
 mod deployment;
 mod durability;
+mod grading;
 mod guarantees;
 mod habits;
 mod library;

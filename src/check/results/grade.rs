@@ -20,6 +20,16 @@ pub(crate) enum Mark {
     Wrong,
 }
 
+impl fmt::Display for Mark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Right => "right",
+            Self::NotJudged => "not judged",
+            Self::Wrong => "wrong",
+        })
+    }
+}
+
 /// The judgement of one result.
 #[derive(Debug, Default)]
 pub(crate) struct Grade {
@@ -64,14 +74,13 @@ impl Grade {
 /// A headline, the mistakes and the notes. No final newline.
 impl fmt::Display for Grade {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mark = match self.mark() {
-            Mark::Right => "right",
-            Mark::NotJudged => "not judged",
-            Mark::Wrong => "wrong",
-        };
+        let mark = self.mark();
         match self.events {
             0 => write!(f, "{mark}: the input has no event that this result would show")?,
             all => write!(f, "{mark}: {} of {} right", self.right, count(all as u64, "event"))?,
+        }
+        if self.surplus > 0 {
+            write!(f, ", and {} surplus", self.surplus)?;
         }
         shorten(self.mistakes.iter().cloned()).iter().try_for_each(|line| write!(f, "\n{line}"))?;
         self.notes.iter().try_for_each(|note| write!(f, "\nnote: {note}"))

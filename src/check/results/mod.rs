@@ -3,12 +3,13 @@
 //! Either way there is a *reference*: what a result could say of each event. [`align`] pairs the
 //! saved replies with the reference, and [`fields`] compares a pair. [`expected`] then lists the
 //! differences. [`grade`] hands the balances to [`super::balances`], because with customers at
-//! once many results are right.
+//! once many results are right. [`seeded`] makes the further inputs that a program is graded on.
 
 mod align;
 mod expected;
 mod fields;
 mod grade;
+mod seeded;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +17,7 @@ use std::collections::BTreeMap;
 
 pub(crate) use expected::Expected;
 pub(crate) use grade::{Grade, Mark};
+pub(crate) use seeded::seeded_inputs;
 
 use crate::scenario::Reported;
 

@@ -23,6 +23,7 @@ Examples:
   launcher input/monotonic_writes.json --expect input/monotonic_writes.expected.json
   launcher input/three_customers.json --simulate --report run.html
   launcher input/anomalies/read_your_writes.json --guarantees none --check
+  launcher grade input.json --run 'python main.py {input}'
   launcher explore --runs 1000 --withdrawals local";
 
 /// Runs an input file: starts its branches, plays its customers, and prints the result
@@ -60,6 +61,9 @@ enum Tool {
     /// A process that the launcher starts for itself. The name is there for `ps`.
     #[command(name = child::COMMAND, hide = true)]
     Child { name: String },
+    /// A process that `grade` starts for itself.
+    #[command(name = grade::keeper::COMMAND, hide = true)]
+    Keeper(grade::keeper::Arguments),
 }
 
 /// clap calls any word after the file a subcommand. It is more likely a second file, or follows a
@@ -96,5 +100,6 @@ pub fn main() -> ExitCode {
         Some(Tool::Status(arguments)) => status::run(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),
         Some(Tool::Child { .. }) => child::run(),
+        Some(Tool::Keeper(arguments)) => grade::keeper::run(&arguments),
     })
 }

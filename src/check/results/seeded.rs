@@ -1,0 +1,131 @@
+//! Small inputs that are built to expose each guarantee, with amounts drawn from a seed.
+//!
+//! Each amount is larger than the sum of those before it, and the opening balance larger than all,
+//! so a balance names its writes. A second customer starts where the first one wrote, so a program
+//! that keeps the guarantees passes without waiting for its branches between customers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::bank::{BranchId, CustomerId, Money, Operation, SHARED, Target};
+use crate::causal::Guarantee;
+use crate::scenario::{Format, Scenario, Step, Visit};
+
+#[derive(Clone, Copy)]
+enum Act {
+    Query,
+    Deposit,
+    Withdraw,
+    /// Withdraws so much that it is refused unless every earlier deposit has arrived.
+    WithdrawMost,
+}
+
+/// A customer, the first, second or third branch, and what is done there.
+type Line = (u64, usize, Act);
+
+const PLOTS: [(Guarantee, &[Line]); 4] = {
+    use Act::*;
+    [
+        (
+            Guarantee::ReadYourWrites,
+            &[
+                (1, 0, Query),
+                (1, 0, Deposit),
+                (1, 1, Query),
+                (1, 1, Withdraw),
+                (1, 2, Query),
+                (1, 2, Deposit),
+                (1, 2, Query),
+            ],
+        ),
+        (
+            Guarantee::MonotonicReads,
+            &[
+                (1, 0, Deposit),
+                (1, 0, Withdraw),
+                (1, 0, Query),
+                (2, 0, Query),
+                (2, 1, Query),
+                (2, 2, Query),
+            ],
+        ),
+        (
+            Guarantee::MonotonicWrites,
+            &[(1, 0, Deposit), (1, 1, Deposit), (1, 2, WithdrawMost), (1, 2, Query)],
+        ),
+        (
+            Guarantee::WritesFollowReads,
+            &[(1, 0, Deposit), (1, 0, Query), (2, 0, Query), (2, 1, WithdrawMost), (2, 1, Query)],
+        ),
+    ]
+};
+
+/// Named inputs in the style of `model`: with its first branches, its settings and its targets.
+pub(crate) fn seeded_inputs(model: &Scenario, seed: u64) -> Vec<(String, Scenario)> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let first_three = model.branches.iter().take(3);
+    let mut branches: BTreeMap<_, _> = first_three.map(|(id, at)| (*id, at.clone())).collect();
+    if let [BranchId(only)] = Vec::from_iter(branches.keys().copied())[..] {
+        branches.insert(BranchId(only.checked_add(1).unwrap_or(0)), None);
+    }
+    let mut inputs = Vec::new();
+    for (number, (guarantee, plot)) in (1..).zip(PLOTS) {
+        // Customers who cannot move show no guarantee, only whether writes reach other branches.
+        let name = match model.format {
+            Format::Recv => format!("propagation-{number}"),
+            _ => guarantee.name().into(),
+        };
+        let (opening, operations) = operations(plot, &mut random);
+        let visits = visits(model, &Vec::from_iter(branches.keys().copied()), plot, operations);
+        let (branches, settings) = (branches.clone(), model.settings.clone());
+        let (faults, format) = (Vec::new(), model.format);
+        inputs.push((name, Scenario { branches, opening, visits, faults, settings, format }));
+    }
+    inputs
+}
+
+/// The opening balance, and an operation for each line. All stays far below 2²⁴, up to which a
+/// 32-bit float is exact.
+fn operations(plot: &[Line], random: &mut fastrand::Rng) -> (Money, Vec<Operation>) {
+    let opening = Money(random.i128(10_000..100_000));
+    let (mut moved, mut balance) = (Money::ZERO, opening);
+    let mut operations = Vec::new();
+    for (.., act) in plot {
+        let (account, money) = (SHARED, moved + Money(random.i128(100..1_000)));
+        let operation = match act {
+            Act::Query => Operation::Query { account },
+            Act::Deposit => Operation::Deposit { account, money },
+            Act::Withdraw => Operation::Withdraw { account, money },
+            Act::WithdrawMost => {
+                Operation::Withdraw { account, money: balance - Money(random.i128(1..100)) }
+            }
+        };
+        moved += operation.money();
+        balance += if operation.debit().is_some() { -operation.money() } else { operation.money() };
+        operations.push(operation);
+    }
+    (opening, operations)
+}
+
+fn visits(
+    model: &Scenario,
+    branches: &[BranchId],
+    plot: &[Line],
+    operations: Vec<Operation>,
+) -> Vec<Visit> {
+    let has_ids = model.visits.iter().flat_map(|visit| &visit.steps).any(|step| step.id.is_some());
+    let mut visits: Vec<Visit> = Vec::new();
+    for (id, (&(customer, branch, _), operation)) in (1..).zip(plot.iter().zip(operations)) {
+        let branch = branches[branch.min(branches.len() - 1)];
+        // Where events name no branch, each customer stays at the branch with its id.
+        let customer =
+            CustomerId(if model.format == Format::Recv { branch.0.into() } else { customer });
+        let (id, target) = (has_ids.then_some(id), Target::Branch(branch));
+        let step = Step { id, operation, target, at: Duration::ZERO };
+        match visits.last_mut() {
+            Some(visit) if visit.customer == customer => visit.steps.push(step),
+            _ => visits.push(Visit { customer, guarantees: None, steps: vec![step] }),
+        }
+    }
+    visits
+}

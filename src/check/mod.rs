@@ -30,6 +30,7 @@ mod audit;
 pub(crate) mod balances;
 mod balances_only;
 mod branches;
+pub(crate) mod clocks;
 mod customers;
 mod ending;
 mod ledger;

@@ -12,9 +12,11 @@
 //!
 //! `output` writes results and input files, and `saved` reads anyone's result as `reported`
 //! replies. `rules` and `staging` say what a scenario and its faults mean for a run, whichever
-//! driver runs it, and `script` plays its customers.
+//! driver runs it, and `script` plays its customers. `clock_files` holds the files of the
+//! assignment on Lamport clocks.
 
 mod branch_entries;
+mod clock_files;
 mod dialect;
 mod document;
 mod entries;
@@ -39,6 +41,7 @@ mod visit;
 
 use std::collections::BTreeMap;
 
+pub(crate) use clock_files::{ClockEvent, ClockFiles, Direction, Party, request_ids};
 pub(crate) use dialect::Dialect;
 pub(crate) use fault::{End, Fault, LinkFault};
 pub(crate) use reported::{Reported, ResultFile};

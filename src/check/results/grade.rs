@@ -60,6 +60,11 @@ impl Grade {
         grade
     }
 
+    /// The grade of so many events, of which every one was judged.
+    pub fn of_mistakes(events: usize, right: usize, surplus: usize, mistakes: Vec<String>) -> Self {
+        Self { events, right, surplus, mistakes, ..Self::default() }
+    }
+
     pub fn mark(&self) -> Mark {
         if !self.mistakes.is_empty() {
             Mark::Wrong

@@ -46,7 +46,7 @@ struct Arguments {
 enum Tool {
     /// Judge a recorded history
     Check(review::CheckArguments),
-    /// Draw a recorded history
+    /// Draw a recorded history, or work out its Lamport clocks
     Report(review::ReportArguments),
     /// Judge someone else's result, or their program
     Grade(grade::Arguments),

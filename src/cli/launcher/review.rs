@@ -10,8 +10,9 @@ use crate::causal::Guarantees;
 use crate::check::{Checker, Verdict};
 use crate::cli::results::Expectation;
 use crate::cli::{Exit, check_outputs, logging, print, write_file};
-use crate::history::{self};
+use crate::history::{self, Clocks};
 use crate::report::Picture;
+use crate::scenario::ClockFiles;
 
 #[derive(Args, Clone, Default)]
 pub(super) struct Pictures {
@@ -21,6 +22,9 @@ pub(super) struct Pictures {
     /// Draw the run as a space-time diagram
     #[arg(long, value_name = "FILE.svg", value_parser = file_of("SVG", "svg"))]
     pub diagram: Option<PathBuf>,
+    /// Write the run's Lamport clocks here, as customers.json, branches.json and requests.json
+    #[arg(long, value_name = "DIR")]
+    clocks: Option<PathBuf>,
 }
 
 /// Takes any path but one whose ending promises another format than will be written.
@@ -39,7 +43,25 @@ fn file_of(format: &'static str, ending: &'static str) -> impl TypedValueParser<
 
 impl Pictures {
     pub fn are_wanted(&self) -> bool {
-        self.diagram.is_some() || self.report.is_some()
+        self.diagram.is_some() || self.report.is_some() || self.clocks.is_some()
+    }
+
+    /// Checks these files together with a run's `others`, and makes the directory for the clocks.
+    pub fn prepare(&self, inputs: &[Option<&Path>], others: &[Option<&Path>]) -> Result<(), Exit> {
+        if let Some(directory) = &self.clocks {
+            std::fs::create_dir_all(directory).map_err(|error| {
+                Exit::Usage(format!("cannot make the directory {}: {error}", directory.display()))
+            })?;
+        }
+        let clocks = self.clock_files();
+        let mut outputs = [others, &[self.diagram.as_deref(), self.report.as_deref()]].concat();
+        outputs.extend(clocks.iter().map(|path| Some(path.as_path())));
+        check_outputs(inputs, &outputs)
+    }
+
+    fn clock_files(&self) -> Vec<PathBuf> {
+        let files = |directory: &PathBuf| ClockFiles::NAMES.map(|name| directory.join(name));
+        self.clocks.iter().flat_map(files).collect()
     }
 }
 
@@ -67,6 +89,7 @@ pub(super) struct Review {
     checker: Checker,
     pictures: Pictures,
     picture: Picture,
+    clocks: Option<Clocks>,
 }
 
 impl Review {
@@ -75,6 +98,7 @@ impl Review {
             checker: Checker::new(guarantees),
             pictures: pictures.clone(),
             picture: Picture::default(),
+            clocks: pictures.clocks.as_ref().map(|_| Clocks::default()),
         }
     }
 
@@ -83,6 +107,7 @@ impl Review {
         if self.pictures.are_wanted() {
             self.picture.record(event);
         }
+        self.clocks.iter_mut().for_each(|clocks| clocks.record(event));
     }
 
     pub fn read(&mut self, files: &[PathBuf]) -> Result<(), Exit> {
@@ -110,6 +135,14 @@ impl Review {
             let title = source.file_name().unwrap_or_default().to_string_lossy();
             write_file(path, &self.picture.page(&title, &verdict, differences))?;
         }
+        if let Some(clocks) = self.clocks {
+            let cannot = |why| Exit::Failed(format!("cannot work out the clocks: {why}"));
+            let (files, note) = clocks.finish().map_err(cannot)?;
+            note.iter().for_each(|note| logging::say(format_args!("note: {note}")));
+            for (path, text) in self.pictures.clock_files().iter().zip(files.texts()) {
+                write_file(path, &text)?;
+            }
+        }
         Ok(verdict)
     }
 }
@@ -127,7 +160,7 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
         arguments;
     if !pictures.are_wanted() {
         return Err(Exit::Usage(
-            "say what to make: --report FILE.html, --diagram FILE.svg, or both".into(),
+            "say what to make: --report FILE.html, --diagram FILE.svg or --clocks DIR".into(),
         ));
     }
     let expected = expectation.read()?;
@@ -136,7 +169,7 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
         .map(|file| Some(file.as_path()))
         .chain([expectation.expect.as_deref()])
         .collect();
-    check_outputs(&inputs, &[pictures.report.as_deref(), pictures.diagram.as_deref()])?;
+    pictures.prepare(&inputs, &[])?;
     let mut review = Review::new(*guarantees, pictures);
     review.read(files)?;
     let differences = expected.map(|expected| match review.picture.result() {

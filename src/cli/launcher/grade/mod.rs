@@ -10,28 +10,28 @@ mod result_path;
 mod score;
 mod trial;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 
 use self::score::{Score, gradescope};
-use crate::check::{Grade, Mark};
+use crate::check::{Grade, Mark, clocks};
 use crate::cli::results::read_result;
 use crate::cli::{Exit, check_outputs, print, read_scenario, write_file};
-use crate::scenario::{Rules, Scenario};
+use crate::scenario::{ClockFiles, Rules, Scenario};
 
 #[derive(Args)]
 #[group(skip)]
 pub(super) struct Arguments {
     /// The input file
     input: PathBuf,
-    /// The result that a program gave for it
+    /// The result that a program gave for it, or its three files of Lamport clocks
     #[arg(value_name = "RESULT", required_unless_present = "run")]
     #[arg(conflicts_with_all = ["run", "server", "result", "timeout", "seed"])]
-    saved: Option<PathBuf>,
-    /// Take the customers to have run at once, and not one after another
-    #[arg(long)]
-    concurrent: bool,
+    saved: Vec<PathBuf>,
+    /// Take the customers to have run at once, and not one after another. `=false` overrules the file's settings
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    concurrent: Option<bool>,
     /// Write the grade here, in the form of Gradescope's results.json
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -41,15 +41,15 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let Arguments { input, saved, json, program, .. } = arguments;
-    check_outputs(&[Some(input), saved.as_deref()], &[json.as_deref()])?;
+    let inputs: Vec<_> = saved.iter().chain([input]).map(|path| Some(path.as_path())).collect();
+    check_outputs(&inputs, &[json.as_deref()])?;
     program.check_files(input, json.as_deref())?;
     let scenario = read_scenario(input)?;
     let mut rules = scenario.settings.rules();
-    rules.concurrent |= arguments.concurrent;
-    let scores = match (&program.run, saved) {
-        (Some(client), _) => program.grade(client, input, scenario, &rules),
-        (None, Some(saved)) => grade_result(&scenario, &rules, saved).map(|score| vec![score]),
-        (None, None) => unreachable!("clap requires a result or a program"),
+    rules.concurrent = arguments.concurrent.unwrap_or(rules.concurrent);
+    let scores = match &program.run {
+        Some(client) => program.grade(client, input, scenario, &rules),
+        None => grade_saved(&scenario, &rules, saved).map(|score| vec![score]),
     };
     match (json, &scores) {
         (Some(json), Ok(scores)) => write_file(json, &gradescope(scores))?,
@@ -66,8 +66,18 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     }
 }
 
-fn grade_result(scenario: &Scenario, rules: &Rules, path: &Path) -> Result<Score, Exit> {
-    let grade = Grade::new(scenario, rules, read_result(path)?);
+fn grade_saved(scenario: &Scenario, rules: &Rules, paths: &[PathBuf]) -> Result<Score, Exit> {
+    let grade = match paths {
+        [result] => Grade::new(scenario, rules, read_result(result)?),
+        [_, _, _] => clocks::grade(scenario, &ClockFiles::read(paths)?),
+        _ => {
+            return Err(Exit::Usage(format!(
+                "after the input, give one result or three files of Lamport clocks, and not {}",
+                paths.len()
+            )));
+        }
+    };
     print(&grade)?;
-    Ok(Score::of(&path.display().to_string(), &grade))
+    let names: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
+    Ok(Score::of(&names.join(", "), &grade))
 }

@@ -15,7 +15,7 @@ use crate::check::Verdict;
 use crate::cli::logging::{self, LogOptions};
 use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Security};
 use crate::cli::results::ResultOptions;
-use crate::cli::{Exit, check_outputs, read_scenario, write_file};
+use crate::cli::{Exit, read_scenario, write_file};
 use crate::history::Recorder;
 use crate::scenario::{Results, Rules, Scenario};
 use crate::sim::Flaw;
@@ -112,14 +112,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
 fn prepare_outputs(arguments: &Arguments, file: &Path) -> Result<(), Exit> {
     let Arguments { results: output, logging: log, pictures, .. } = arguments;
     let history = log.history.as_deref();
-    let outputs = [
-        output.output.as_deref(),
-        log.file(),
-        history,
-        pictures.diagram.as_deref(),
-        pictures.report.as_deref(),
-    ];
-    check_outputs(&[Some(file), output.expectation.expect.as_deref()], &outputs)?;
+    let outputs = [output.output.as_deref(), log.file(), history];
+    pictures.prepare(&[Some(file), output.expectation.expect.as_deref()], &outputs)?;
     if !arguments.simulate && history.is_some_and(|path| path.exists() && !path.is_file()) {
         return Err(Exit::Usage(
             "the history must be a regular file, because several processes append to it".into(),

@@ -19,7 +19,8 @@ class CourseBank:
     No clock is involved: a branch learns of the others' writes just after it has failed a request.
     """
 
-    def __init__(self, course, opening):
+    def __init__(self, course, opening, compares=True):
+        self.compares = compares
         self.course = course
         self.balances = [opening]  # After each write.
         self.failed = 0
@@ -31,7 +32,7 @@ class CourseBank:
 
         def deliver(request, _context):
             with self.lock:
-                if list(request.writeSet) != write_set:
+                if self.compares and list(request.writeSet) != write_set:
                     self.failed += 1
                     write_set[:] = range(len(self.balances))
                     result, money = "failed", "null"
@@ -59,6 +60,18 @@ class CourseBank:
             server.stop(None).wait()
 
 
+def start_bank(course, cleanup, tmp_path, name, compares=True):
+    """Serves the branches of an example, and gives the bank and a file with their addresses."""
+    entries = json.loads((ROOT / f"input/{name}.json").read_text())
+    branches = [entry for entry in entries if entry["type"] == "branch"]
+    bank = CourseBank(course, branches[0]["balance"], compares)
+    for entry in branches:
+        entry["address"] = cleanup.enter_context(bank.branch())
+    file = tmp_path / "input.json"
+    file.write_text(json.dumps(entries))
+    return bank, file
+
+
 @pytest.mark.parametrize("batch", [1, 8])
 @pytest.mark.parametrize(
     ("name", "queries", "balances"),
@@ -75,16 +88,29 @@ class CourseBank:
 def test_the_customer_drives_branches_that_compare_lists(
     course, cleanup, tmp_path, name, queries, balances, batch
 ):
-    entries = json.loads((ROOT / f"input/{name}.json").read_text())
-    branches = [entry for entry in entries if entry["type"] == "branch"]
-    bank = CourseBank(course, branches[0]["balance"])
-    for entry in branches:
-        entry["address"] = cleanup.enter_context(bank.branch())
-    file = tmp_path / "input.json"
-    file.write_text(json.dumps(entries))
+    bank, file = start_bank(course, cleanup, tmp_path, name)
 
     ended = run(command("customer", file, "--retry", "5ms", "--batch", batch))
 
     assert json.loads(ended.stdout) == [{"id": who, "balance": seen} for who, seen in queries]
     assert bank.balances == balances
     assert bank.failed > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "compares", "code", "verdict"),
+    [
+        ("monotonic_writes", True, 0, "ok: no violation in 3 operations and 2 writes"),
+        ("read_your_writes", False, 1, "read-your-writes: customer 1 deposited 400"),
+        ("three_customers", True, 1, "overdraft: "),
+    ],
+)
+def test_their_balances_are_judged(course, cleanup, tmp_path, name, compares, code, verdict):
+    _, file = start_bank(course, cleanup, tmp_path, name, compares)
+    history = tmp_path / "history.jsonl"
+
+    words = command("customer", file, "--retry", "5ms", "--check", "--history", history)
+
+    assert verdict in run(words, expect=code).stderr
+    assert verdict in run(command("launcher", "check", history), expect=code).stdout
+    assert "not judged" in run(command("customer", file, "query", "--check"), expect=3).stderr

@@ -92,7 +92,8 @@ fn observe(
             Some(answer) if answer.refusal.is_some() => Outcome::Refused,
             Some(_) => Outcome::Served,
         },
-        balance: answer.map(|answer| answer.balance),
+        // A repeat tells an old decision with a new balance.
+        balance: answer.filter(|answer| !answer.repeated).map(|answer| answer.balance),
         value: answer.filter(|_| is_get).map(|answer| answer.value.clone()),
         operation,
     }

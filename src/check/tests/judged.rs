@@ -52,6 +52,14 @@ fn a_write_without_an_answer_may_explain_a_balance() {
 }
 
 #[test]
+fn the_balance_of_a_repeated_refusal_does_not_count_against_it() {
+    let mut script = HistoryBuilder::new(1, 0);
+    let lost = script.lose_reply(1, 1, withdraw(50));
+    script.ask(2, 1, deposit(400)).settle(&lost);
+    with_balances_only(&mut script).assert_noted("had only the balance of 2 answers");
+}
+
+#[test]
 fn a_verdict_names_only_the_guarantees_that_an_operation_was_held_to() {
     let mut script = HistoryBuilder::new(1, 0);
     assert_eq!(script.ask(1, 1, query()).verdict().guarantees.to_string(), "ryw,mr");

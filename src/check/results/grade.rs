@@ -241,10 +241,9 @@ impl Paper {
             grade.notes.push(format!("{events} not judged: there are too many orders to try"));
         }
         if grade.events < self.states.len() {
-            let writes = count((self.states.len() - grade.events) as u64, "write");
-            grade
-                .notes
-                .push(format!("a result of this shape shows only reads, and not the {writes}"));
+            grade.notes.push(
+                "only reads are counted, since a result of this shape shows no writes".into(),
+            );
         }
         grade
     }

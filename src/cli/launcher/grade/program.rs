@@ -9,7 +9,7 @@ use clap::Args;
 use super::process::CommandLine;
 use super::result_path::ResultPath;
 use super::score::Score;
-use super::trial::{Program, Trial};
+use super::trial::{Program, STANDARD_OUTPUT, Trial};
 use crate::bank::parse_duration;
 use crate::check::{Grade, Mark, seeded_inputs};
 use crate::cli::{Exit, block_on, check_outputs, interruption, print, quote, write_file};
@@ -168,7 +168,13 @@ fn judge(
             }
             score
         }
-        Ok(Err(error)) => Score::failed(&case.name, format!("the result cannot be read: {error}")),
+        Ok(Err(error)) => {
+            let advice = "if the program saves its result in a file, name that with --result";
+            let mut score =
+                Score::failed(&case.name, format!("the result cannot be read: {error}"));
+            score.add_lines((result_name == STANDARD_OUTPUT).then(|| advice.into()));
+            score
+        }
         Err(why) => Score::failed(&case.name, why),
     };
     if score.mark == Mark::Right {

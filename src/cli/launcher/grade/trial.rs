@@ -11,6 +11,7 @@ use super::result_path::ResultPath;
 use crate::bank::show_duration;
 use crate::cli::Exit;
 
+pub(super) const STANDARD_OUTPUT: &str = "standard output";
 /// How long the client is held back for a server that is not seen to listen.
 const FIRST_PORT: Duration = Duration::from_secs(10);
 /// The same for a server that listens on fewer ports than it has branches, or that never did.
@@ -48,9 +49,7 @@ impl<'a> Program<'a> {
 
     /// What messages call the result.
     pub fn result_name(&self) -> String {
-        self.result
-            .as_ref()
-            .map_or("standard output".into(), |file| file.path.display().to_string())
+        self.result.as_ref().map_or(STANDARD_OUTPUT.into(), |file| file.path.display().to_string())
     }
 
     pub async fn run(&mut self, input: &Path, branches: usize) -> Result<Trial, Exit> {

@@ -91,7 +91,11 @@ impl Narrator<'_> {
             Breach::OwnWrite(write) => {
                 let is_assumed = self.reported[write].outcome == Outcome::Unreported
                     && self.reported[write].operation.debit().is_some();
-                let doubt = if is_assumed { " (unless that was wrongly refused)" } else { "" };
+                let doubt = if is_assumed {
+                    " (or was wrongly refused, as without monotonic-writes)"
+                } else {
+                    ""
+                };
                 format!("{}{doubt}, then {deed}", self.deed(write))
             }
             Breach::EarlierRead(read) => format!("{}, then {deed}", self.deed(read)),

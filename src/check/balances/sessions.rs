@@ -226,7 +226,7 @@ impl Examiner<'_> {
         let owed = union(own, &writes.before(index, |write| !writes.same_session(write, index)));
         let floor = [union(&owed, &reads.certain)];
         match writes.views(question, &floor, &self.causes, self.budget) {
-            found if found.is_none() => Finding::Lacks(writes.between(index, view, &owed)),
+            found if found.is_none() => Finding::Lacks(self.lacking(index, view, &owed)),
             found if found.items.is_empty() => Finding::TooHard,
             _ => Finding::Explained,
         }
@@ -242,7 +242,7 @@ impl Examiner<'_> {
         let without_causes = self.search(question, own, reads);
         self.causes = causes;
 
-        let lacking = |view| writes.between(index, view, own).pop();
+        let lacking = |view| self.lacking(index, view, own).pop();
         let mut breaches = Vec::new();
         breaches.extend(without_own.items.first().and_then(lacking).map(Breach::OwnWrite));
         if !without_causes.items.is_empty() {
@@ -259,6 +259,13 @@ impl Examiner<'_> {
         let views = [writes.before(index, |_| true), union(own, &reads.certain)];
         let doubled = views.iter().find_map(|view| self.doubled(question, view));
         doubled.map_or(Finding::Unexplained, Finding::Doubles)
+    }
+
+    /// The owed writes that a view lacks, or none if there are too many to list.
+    fn lacking(&mut self, index: usize, view: &View, owed: &View) -> Vec<usize> {
+        self.budget.begin_question();
+        let count = owed.iter().zip(view).map(|(owed, held)| owed.saturating_sub(*held)).sum();
+        if self.budget.spend(count) { self.writes.between(index, view, owed) } else { Vec::new() }
     }
 
     /// What a set of writes in any order must lack to fit, demanding less and less of it.

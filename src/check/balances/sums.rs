@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use crate::bank::Money;
 
 /// Steps for a whole judgement, besides those that each operation brings.
-const STEPS: usize = 20_000_000;
+const STEPS: usize = 5_000_000;
 const STEPS_PER_OPERATION: usize = 100;
 /// Steps for one question, so that a hard one leaves some for the others.
 const STEPS_PER_QUESTION: usize = 200_000;

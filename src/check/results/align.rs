@@ -14,7 +14,7 @@ const WRONG_EVENT: u32 = 5;
 /// The most pairs that are weighed. Where that is too few, replies are paired by position.
 const CELLS: usize = 30_000_000;
 /// How far a pairing may stray beyond the difference in length, at most.
-const SLACK: usize = 1_000;
+const SLACK: usize = 100;
 
 /// A stretch of the two lists, as indexes into them.
 #[derive(Clone, Debug, PartialEq)]

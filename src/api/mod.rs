@@ -79,6 +79,13 @@ pub enum Error {
         /// The details, for a person to read.
         message: String,
     },
+    /// The certificate is private, and does not allow the operation.
+    #[error("{message}")]
+    #[non_exhaustive]
+    Denied {
+        /// The details, for a person to read.
+        message: String,
+    },
     /// A branch in this process could not start, or stopped by itself.
     #[error("{message}")]
     #[non_exhaustive]
@@ -100,6 +107,7 @@ impl Error {
             Some(ProblemKind::Behind) => Self::Behind { message },
             Some(ProblemKind::OutOfReach) => Self::OutOfReach { message },
             Some(ProblemKind::Lost) => Self::SessionLost { message },
+            Some(ProblemKind::Denied) => Self::Denied { message },
             Some(ProblemKind::Invalid) => Self::Invalid { message },
             Some(ProblemKind::Overloaded | ProblemKind::Forgotten) | None => {
                 Self::Unavailable { message }

@@ -65,7 +65,8 @@ impl Session {
         Ok(self.perform(Operation::Query { account: account.into() }).await?.balance)
     }
 
-    /// Pays money in, and returns the new balance.
+    /// Pays money in, and returns the new balance. That is given as 0 if the certificate is private
+    /// and the account is another's.
     pub async fn deposit(
         &mut self,
         account: &str,

@@ -232,9 +232,21 @@ pub(crate) struct Answer {
     /// The write or refusal happened at an earlier try. The balance is as of this one.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub repeated: bool,
+    /// The account is not the caller's to read, so the balance is given as 0.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withheld: bool,
 }
 
 impl Answer {
+    /// The answer's refusal in words.
+    pub fn explain(&self, refusal: Refusal) -> String {
+        if self.withheld {
+            refusal.to_string()
+        } else {
+            format!("{refusal}: the balance is {}", self.balance)
+        }
+    }
+
     /// Which of the session's sets the answer moves. A refused write has only seen the balance.
     pub fn moves(&self, operation: &Operation) -> Access {
         if self.refusal.is_some() { Access::Read } else { operation.access() }

@@ -161,6 +161,8 @@ pub(crate) enum ProblemKind {
     Overloaded,
     /// No branch would take this request.
     Invalid,
+    /// The caller's certificate does not allow it.
+    Denied,
     /// The token names a write that no branch has.
     Lost,
     /// The branch cannot tell whether it has applied this write before.

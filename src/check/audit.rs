@@ -132,6 +132,10 @@ impl<'a> Audit<'a> {
 
     /// Checks all that an answer says. The scene's set includes a new write.
     pub fn answer(&mut self, scene: Scene, operation: &Operation, answer: &Answer) {
+        if answer.withheld && matches!(operation, Operation::Deposit { .. }) {
+            // Only the branch's own record of the answer has the balance.
+            return;
+        }
         let when = || format!("in answer to {}", request(operation));
         let balance = self.balance(scene, operation.account(), answer.balance, when);
         if let Operation::Get { account, key } = operation {

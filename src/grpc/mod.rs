@@ -27,7 +27,7 @@ pub(crate) use routes::{Routes, StagedFaults};
 pub(crate) use tls::{Holder, Tls, TlsError};
 #[cfg(feature = "full")]
 pub(crate) use {
-    certificates::issue_certificates,
+    certificates::{issue_certificates, issue_private_certificate},
     server::{Server, Setup, StartError, founding_life, transport},
 };
 

@@ -118,13 +118,16 @@ impl Routes {
 
     /// Adds advice to the cause of a failed call, where it is what a mismatch in TLS looks like.
     pub(super) fn advise(&self, cause: String) -> String {
+        if let Some(fault) = self.tls.as_ref().and_then(Tls::fault) {
+            return format!("{cause}; {fault}");
+        }
         let says = |signs: &[&str]| signs.iter().any(|sign| cause.contains(sign));
         match self.tls {
             None if says(&["frame with invalid size", "broken pipe"]) => {
                 cause + "; the server may not speak gRPC. Or if the branch uses TLS, give --tls DIR"
             }
             Some(_) if says(&["corrupt message"]) => cause + "; the branch may run without --tls",
-            Some(_) if says(&["BadSignature", "UnknownIssuer"]) => {
+            Some(_) if says(&["BadSignature", "UnknownIssuer", "UnknownCA", "DecryptError"]) => {
                 cause + "; the certificates may be from another `launcher init`"
             }
             _ => cause,

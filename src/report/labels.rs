@@ -133,6 +133,7 @@ pub(super) fn reply(
             (_, Some(value), _) => (Tone::Plain, format!("value {}", user_text(value, VALUE))),
             (.., Operation::Get { .. }) => (Tone::Plain, "not set".into()),
             (.., Operation::Set { .. }) => (Tone::Plain, "done".into()),
+            _ if answer.withheld => (Tone::Plain, "done".into()),
             _ => (Tone::Plain, format!("balance {}", answer.balance)),
         },
     };

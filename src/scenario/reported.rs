@@ -95,7 +95,7 @@ impl Reported {
             key: operation.key().cloned(),
             value: matches!(operation, Operation::Get { .. }).then(|| answer.value.clone()),
             is_refused: Some(answer.refusal.is_some()),
-            balance: Some(answer.balance),
+            balance: (!answer.withheld).then_some(answer.balance),
             money: operation.debit().or(operation.credit()).map(|(_, money)| money),
             ..Self::default()
         }

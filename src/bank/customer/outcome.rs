@@ -154,6 +154,10 @@ impl Customer {
             job.behind.remove(&branch);
         }
         if error.is_final() {
+            if error.kind() == Some(ProblemKind::Denied) {
+                // With another certificate, a write that is in doubt can still be settled.
+                self.saved.pending = job.pending();
+            }
             self.give_up(now, &job, branch, error, false, outbox);
         } else if now >= job.deadline {
             self.saved.pending = job.pending();

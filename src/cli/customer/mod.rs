@@ -150,7 +150,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let answers = results.iter().flat_map(|results| results.done.iter().flatten());
     for Done { answer, .. } in answers.filter(|_| arguments.command.is_some()) {
         if let Some(refusal) = answer.refusal {
-            logging::say(format_args!("note: {refusal}: the balance is {}", answer.balance));
+            logging::say(format_args!("note: {}", answer.explain(refusal)));
         }
     }
     let result = results.and_then(|results| Ok((output.text(&scenario, &results)?, results)));

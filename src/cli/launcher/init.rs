@@ -12,7 +12,7 @@ use crate::cli::{Exit, print, quote};
 use crate::grpc::issue_certificates;
 use crate::scenario::{BASE_PORT, FileSettings, Format, Scenario};
 
-const FILE: &str = "bank.json";
+pub(super) const FILE: &str = "bank.json";
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -48,16 +48,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let (scenario, _) = Scenario::parse(FILE, draft.to_json().as_bytes()).map_err(|error| {
         Exit::Usage(format!("--address would make a file that is not valid: {error}"))
     })?;
-    let host = |address: &str| {
-        address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']).to_owned()
-    };
-    let hosts: BTreeMap<_, _> = scenario
-        .branches
-        .iter()
-        .map(|(id, address)| (*id, host(address.as_deref().unwrap_or_default())))
-        .collect();
-    let mut files = issue_certificates(&hosts)
-        .map_err(|error| Exit::Failed(format!("cannot make the certificates: {error}")))?;
+    let mut files = issue_for(&scenario)?;
     files.push((FILE.into(), scenario.to_json()));
 
     write_new_files(directory, &files)?;
@@ -74,8 +65,22 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     ))
 }
 
+/// A new authority, and certificates for the bank's branches and customers.
+pub(super) fn issue_for(scenario: &Scenario) -> Result<Vec<(String, String)>, Exit> {
+    let host = |address: &str| {
+        address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']).to_owned()
+    };
+    let hosts: BTreeMap<_, _> = scenario
+        .branches
+        .iter()
+        .map(|(id, address)| (*id, host(address.as_deref().unwrap_or_default())))
+        .collect();
+    issue_certificates(&hosts)
+        .map_err(|error| Exit::Failed(format!("cannot make the certificates: {error}")))
+}
+
 /// Writes the files, by name and contents, unless one of them exists.
-fn write_new_files(directory: &Path, files: &[(String, String)]) -> Result<(), Exit> {
+pub(super) fn write_new_files(directory: &Path, files: &[(String, String)]) -> Result<(), Exit> {
     if let Some(path) = files
         .iter()
         .map(|(name, _)| directory.join(name))

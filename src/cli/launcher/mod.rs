@@ -1,6 +1,7 @@
 //! `launcher`: runs a whole input file, and holds the tools around a run.
 
 mod bench;
+mod certify;
 mod child;
 mod explore;
 mod fleet;
@@ -54,6 +55,8 @@ enum Tool {
     Explore(explore::Arguments),
     /// Write the input file and the certificates for a bank on several hosts
     Init(init::Arguments),
+    /// Write a certificate that opens only some accounts, or renew all certificates
+    Certify(certify::Arguments),
     /// Show who is up, who lags and where the rights are
     Status(status::Arguments),
     /// Measure a bank against a server that does nothing
@@ -97,6 +100,7 @@ pub fn main() -> ExitCode {
         Some(Tool::Grade(arguments)) => grade::run(&arguments),
         Some(Tool::Explore(arguments)) => explore::run(&arguments),
         Some(Tool::Init(arguments)) => init::run(&arguments),
+        Some(Tool::Certify(arguments)) => certify::run(&arguments),
         Some(Tool::Status(arguments)) => status::run(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),
         Some(Tool::Child { .. }) => child::run(),

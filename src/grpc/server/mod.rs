@@ -1,9 +1,11 @@
 //! A branch over gRPC. [`Server`] starts and stops it.
 //!
-//! A request comes in through [`service`], and [`node`] hands it to the branch. What the branch
-//! makes of it waits in the [`queue`] until the [`writer`] has stored and logged it. Then the reply
+//! A request comes in through [`access`] and [`service`], and [`node`] hands it to the branch. What
+//! that makes of it waits in the [`queue`] until the [`writer`] has stored and logged it. Then the reply
 //! goes back, and messages for peers go out over a [`link`].
 
+mod access;
+mod handshake;
 mod link;
 mod metrics;
 mod node;
@@ -20,16 +22,17 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
 use tonic::server::NamedService;
-use tonic::transport::server::Router;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
+use self::access::Gate;
 use self::link::Links;
 use self::metrics::Metrics;
 use self::node::Node;
 use self::service::{BankService, Limited, serve_metrics};
-use self::transport::{KEEPALIVE, OPEN_CALLS, bind};
+use self::transport::{OPEN_CALLS, bind};
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
 use super::{Routes, Tls, entropy, new_life, now, root_cause};
 use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, limits};
@@ -91,6 +94,7 @@ impl Server {
     /// Listens, reads the disk, and begins to serve.
     pub async fn start(setup: Setup) -> Result<Self, StartError> {
         let Setup { id, ref config, ref routes, .. } = setup;
+        let acceptor = routes.tls().map(|tls| secure(id, tls)).transpose()?;
         let open = |directory| Store::open(directory, id, config);
         let store = setup.data_dir.as_deref().map(open).transpose()?;
         let (listener, address) = bind(setup.listen).await?;
@@ -102,8 +106,8 @@ impl Server {
 
         // Reading the disk can take long. Meanwhile callers are told to try again.
         let service = Arc::new(BankService::new(id, config.clone(), routes.tls().is_some()));
-        let (router, health) = route_services(&service, routes.tls(), metrics.clone()).await?;
-        let (serving, shutdown) = serve(id, router, listener);
+        let (services, health) = route_services(&service, metrics.clone()).await?;
+        let (serving, shutdown) = serve(id, services, acceptor, listener);
 
         let node = start_node(setup, store, metrics.clone()).await?;
         service.node.get_or_init(|| node.clone());
@@ -169,12 +173,23 @@ pub(crate) fn founding_life(data_dir: Option<&Path>, config: &BankConfig) -> Opt
     old.is_empty().then(new_life)
 }
 
+/// Prepares the branch's end of TLS. A certificate that is not valid yet may become so, and a bank
+/// of one branch needs no clientAuth, so a fault in it is only warned of.
+fn secure(id: BranchId, tls: &Tls) -> Result<TlsAcceptor, StartError> {
+    if let Some(fault) = tls.fault() {
+        tracing::warn!("Branch({id}): Others will refuse {fault}");
+    }
+    handshake::acceptor(tls).map_err(|error| StartError::Tls(root_cause(&*error)))
+}
+
+/// All of a branch's services, behind their gate.
+type Services = Gate<tonic::service::Routes>;
+
 /// The branch's two services with their limits, and the standard ones: health and reflection.
 async fn route_services(
     service: &Arc<BankService>,
-    tls: Option<&Tls>,
     metrics: Option<Metrics>,
-) -> Result<(Router, HealthReporter), StartError> {
+) -> Result<(Services, HealthReporter), StartError> {
     let (health, health_service) = tonic_health::server::health_reporter();
     report(&health, ServingStatus::NotServing).await;
     let customers =
@@ -185,32 +200,38 @@ async fn route_services(
             .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let mut builder = transport::builder();
-    if let Some(tls) = tls {
-        builder = builder
-            .tls_config(tls.server().timeout(KEEPALIVE))
-            .map_err(|error| StartError::Tls(root_cause(&error)))?;
-    }
-    let router = builder
-        .add_service(Limited::new(customers, OPEN_CALLS, metrics))
-        .add_service(Limited::new(peers, 2 * limits::BRANCHES, None))
-        .add_service(health_service)
-        .add_service(reflection().build_v1().map_err(StartError::other)?)
-        .add_service(reflection().build_v1alpha().map_err(StartError::other)?);
-    Ok((router, health))
+    let services =
+        tonic::service::Routes::new(Limited::new(customers, OPEN_CALLS, metrics.clone()))
+            .add_service(Limited::new(peers, 2 * limits::BRANCHES, None))
+            .add_service(health_service)
+            .add_service(reflection().build_v1().map_err(StartError::other)?)
+            .add_service(reflection().build_v1alpha().map_err(StartError::other)?);
+    Ok((Gate { services: services.prepare(), metrics }, health))
 }
 
 /// Takes calls in a task of its own, until the sender is dropped.
 fn serve(
     id: BranchId,
-    router: Router,
+    services: Services,
+    acceptor: Option<TlsAcceptor>,
     listener: TcpListener,
 ) -> (JoinSet<()>, oneshot::Sender<()>) {
     let (shutdown, stopped) = oneshot::channel();
     let mut serving = JoinSet::new();
     serving.spawn(async move {
-        let (incoming, stopped) = (transport::incoming(listener), async { drop(stopped.await) });
-        if let Err(error) = router.serve_with_incoming_shutdown(incoming, stopped).await {
+        let (server, stopped) = (transport::builder(), async { drop(stopped.await) });
+        let ended = match acceptor {
+            Some(acceptor) => {
+                let (incoming, handshakes) = handshake::incoming(id, acceptor, listener);
+                let serving = server.serve_with_incoming_shutdown(services, incoming, stopped);
+                tokio::join!(serving, handshakes).0
+            }
+            None => {
+                let incoming = transport::incoming(listener);
+                server.serve_with_incoming_shutdown(services, incoming, stopped).await
+            }
+        };
+        if let Err(error) = ended {
             tracing::warn!("Branch({id}): Serving has ended: {}", root_cause(&error));
         }
     });

@@ -10,6 +10,7 @@ use tonic::codegen::{BoxFuture, Service, http};
 use tonic::server::NamedService;
 use tonic::{Code, Request, Response, Status};
 
+use super::access::{Caller, withhold};
 use super::link::{PROTOCOL, checksum, unpack};
 use super::metrics::Metrics;
 use super::node::Node;
@@ -41,18 +42,25 @@ impl BankService {
 
     async fn serve(
         &self,
+        caller: &Caller,
         request: Result<bank::Request, String>,
     ) -> Result<bank::Response, Status> {
         let node = self.node()?;
         let is_probe = request.as_ref().is_ok_and(|request| request.operations.is_empty());
         let timed =
             node.metrics.as_ref().filter(|_| !is_probe).map(|metrics| (metrics, Instant::now()));
-        let response = match request {
-            Ok(request) => node
-                .request(request)
-                .await
-                .ok_or_else(|| Status::unavailable("the branch stopped"))?,
-            Err(fault) => Err(ProblemKind::Invalid.because(fault)),
+        let allowed = request
+            .map_err(|fault| ProblemKind::Invalid.because(fault))
+            .and_then(|request| Ok((caller.check_operations(&request.operations)?, request)));
+        let response = match allowed {
+            Ok((foreign, request)) => {
+                let response = node.request(request).await;
+                let mut response =
+                    response.ok_or_else(|| Status::unavailable("the branch stopped"))?;
+                response.iter_mut().for_each(|reply| withhold(&mut reply.answers, &foreign));
+                response
+            }
+            Err(problem) => Err(problem),
         };
         timed.iter().for_each(|(metrics, began)| metrics.answered(&response, began.elapsed()));
         Ok(response)
@@ -102,11 +110,11 @@ impl BankSystem for BankService {
         &self,
         call: Request<proto::MsgDeliveryRequest>,
     ) -> Result<Response<proto::MsgDeliveryReply>, Status> {
-        let (metadata, _, message) = call.into_parts();
+        let (metadata, extensions, message) = call.into_parts();
         let request = wire::read_single(message, &metadata);
         let interface = request.as_ref().map_or("", |request| request.operations[0].interface());
         let response = match self.node() {
-            Ok(_) => self.serve(request).await?,
+            Ok(_) => self.serve(&Caller::of(&extensions), request).await?,
             // A plain client tries again only after "failed".
             Err(status) => Err(ProblemKind::Behind.because(status.message())),
         };
@@ -117,9 +125,9 @@ impl BankSystem for BankService {
         &self,
         call: Request<proto::BatchRequest>,
     ) -> Result<Response<proto::BatchReply>, Status> {
-        let (metadata, _, message) = call.into_parts();
+        let (metadata, extensions, message) = call.into_parts();
         Ok(Response::new(wire::batch_reply(
-            &self.serve(wire::read_batch(message, &metadata)).await??,
+            &self.serve(&Caller::of(&extensions), wire::read_batch(message, &metadata)).await??,
         )))
     }
 
@@ -127,8 +135,10 @@ impl BankSystem for BankService {
         &self,
         call: Request<proto::Session>,
     ) -> Result<Response<proto::Receipt>, Status> {
-        let (metadata, _, message) = call.into_parts();
-        let reply = self.serve(wire::read_session(message, Vec::new(), &metadata)).await??;
+        let (metadata, extensions, message) = call.into_parts();
+        let reply = self
+            .serve(&Caller::of(&extensions), wire::read_session(message, Vec::new(), &metadata))
+            .await??;
         Ok(Response::new(wire::receipt(&reply).unwrap_or_default()))
     }
 
@@ -137,18 +147,27 @@ impl BankSystem for BankService {
         call: Request<proto::StatusRequest>,
     ) -> Result<Response<proto::StatusReply>, Status> {
         let account = Some(call.get_ref().account.as_str()).filter(|name| !name.is_empty());
-        let status = self.node()?.status(account.unwrap_or(&SHARED)).await;
+        let (account, caller) = (account.map_or(SHARED, Into::into), Caller::of(call.extensions()));
+        caller.check_account(&account)?;
+        let status = self.node()?.status(&account).await;
         let status = status.ok_or_else(|| {
             Status::unavailable("the branch is stopping, overloaded or waiting for its disk")
         })?;
         let has_rights = self.config.withdrawals == Withdrawals::Escrow;
-        Ok(Response::new(proto::StatusReply {
+        let for_anyone = proto::StatusReply {
             applied: wire::vector(&status.applied),
             balance: status.balance.to_string(),
             rights: if has_rights { status.rights.to_string() } else { String::new() },
             recovering: status.recovering,
+            ..Default::default()
+        };
+        if caller.is_private() {
+            return Ok(Response::new(for_anyone));
+        }
+        Ok(Response::new(proto::StatusReply {
             held: status.held as u64,
             refusals: self.node()?.links.refusals(),
+            ..for_anyone
         }))
     }
 }

@@ -11,11 +11,12 @@ use crate::causal::{Origin, VersionVector, WriteId};
 use crate::grpc::{proto, root_cause};
 
 const PROBLEM_TRAILER: &str = "bank-problem";
-pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 6] = [
+pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 7] = [
     (ProblemKind::Behind, Code::Unavailable, "behind"),
     (ProblemKind::OutOfReach, Code::Unavailable, "out-of-reach"),
     (ProblemKind::Overloaded, Code::ResourceExhausted, "overloaded"),
     (ProblemKind::Invalid, Code::InvalidArgument, "invalid"),
+    (ProblemKind::Denied, Code::PermissionDenied, "denied"),
     (ProblemKind::Lost, Code::NotFound, "lost"),
     (ProblemKind::Forgotten, Code::Aborted, "forgotten"),
 ];
@@ -38,7 +39,7 @@ pub(crate) fn single_reply(
                 reply.answers.first().ok_or_else(|| Status::internal("the reply has no answer"))?;
             wire.receipt = receipt(&reply);
             if let Some(refusal) = answer.refusal {
-                wire.reason = format!("{refusal}: the balance is {}", answer.balance);
+                wire.reason = answer.explain(refusal);
                 // A plain client would count any reply but "failed" as a write.
                 if wire.receipt.is_none() {
                     return Err(Status::failed_precondition(wire.reason));
@@ -46,8 +47,9 @@ pub(crate) fn single_reply(
             }
             wire.result = if answer.refusal.is_some() { "refused" } else { "success" }.into();
             wire.money = answer.balance.to_string();
-            wire.details =
-                details(answer).filter(|details| wire.receipt.is_some() || details.value.is_some());
+            wire.details = details(answer).filter(|details| {
+                wire.receipt.is_some() || details.value.is_some() || details.withheld
+            });
         }
         Err(Problem { kind: kind @ (ProblemKind::Behind | ProblemKind::OutOfReach), detail }) => {
             (wire.result, wire.money, wire.reason) = ("failed".into(), "0".into(), detail);
@@ -87,6 +89,7 @@ fn details(answer: &Answer) -> Option<proto::Details> {
             .find(|(ours, _)| Some(*ours) == answer.refusal)
             .map_or(0, |(_, wire)| *wire as i32),
         repeated: answer.repeated,
+        withheld: answer.withheld,
     };
     (details != proto::Details::default()).then_some(details)
 }
@@ -159,6 +162,7 @@ pub(crate) fn read_reply(
                 known => known.map(|(ours, _)| *ours),
             },
             repeated: details.repeated,
+            withheld: details.withheld,
             value: details.value.map(Into::into),
         })
     };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::state::{Change, Mark};
+use super::state::{self, Change, Contents, Cursor, Mark};
 use super::{BranchId, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
 
@@ -63,10 +63,18 @@ pub(super) enum Message {
         account: Text,
         total: Money,
     },
-    /// Asks for a [`Report`].
-    AskReport,
-    Page(Page),
-    NextPage(NextPage),
+    /// The sender has something that the receiver should fetch.
+    Offer(TransferKind),
+    AskPage(AskPage),
+    Page(Box<Page>),
+    /// The sender cannot begin this transfer, or cannot go on with it.
+    NoPage {
+        transfer: u64,
+    },
+    /// The receiver needs no more pages of this transfer.
+    Done {
+        transfer: u64,
+    },
 }
 
 /// Asks for rights.
@@ -88,22 +96,39 @@ pub(super) struct Grant {
     pub after: VersionVector,
 }
 
-/// One piece of a transfer.
+/// Asks for one page of a transfer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Page {
+pub(super) struct AskPage {
     pub kind: TransferKind,
+    /// The receiver's number for the transfer.
     pub transfer: u64,
-    pub index: usize,
-    pub last: bool,
-    pub bytes: Vec<u8>,
+    /// The sender's number for its clone of the state, once the first page has told it.
+    pub snapshot: Option<u64>,
+    pub from: Cursor,
+    /// About how large the page should be.
+    pub bytes: usize,
+    /// With the first question for a state, the writes that the receiver has.
+    pub has: VersionVector,
 }
 
-/// Acknowledges the pages before `index`, and asks for that one.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct NextPage {
-    pub kind: TransferKind,
+/// Answers an [`AskPage`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Page {
     pub transfer: u64,
-    pub index: usize,
+    pub snapshot: u64,
+    /// When the question was sent, on the receiver's own clock.
+    pub asked: Time,
+    pub from: Cursor,
+    /// Where the next page begins, if there is one.
+    pub next: Option<Cursor>,
+    pub body: Body,
+}
+
+/// What a page holds. Only the first has the `contents` or the `report`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Body {
+    State { contents: Option<Contents>, ledger: state::Page },
+    Report { report: Option<Report>, inherited: Vec<(Text, Money)> },
 }
 
 /// Why writes are sent.
@@ -128,9 +153,9 @@ pub(super) struct Summary {
 /// What a transfer holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) enum TransferKind {
-    /// A [`super::state::Snapshot`].
+    /// The ledger, and which writes it holds.
     State,
-    /// A [`Report`].
+    /// A [`Report`], and the rights that the sender has inherited.
     Report,
 }
 
@@ -142,6 +167,4 @@ pub(super) struct Report {
     pub applied: VersionVector,
     /// Whether the sender has recovered its own rights.
     pub settled: bool,
-    /// Per account, the rights that the sender holds from the opening balance and from dead lives.
-    pub inherited: BTreeMap<Text, Money>,
 }

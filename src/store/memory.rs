@@ -28,7 +28,7 @@ impl MemoryStore {
         let add = |so_far, slice: &Vec<u8>| Some(decode_slice(slice, so_far, config).expect(SOUND));
         let mut state = self.slices.iter().fold(None, add).expect(SOUND);
         let records = self.commits.iter().flat_map(|commit| decode_commit(commit).expect(SOUND));
-        records.chain([Record::MergeAbandoned]).for_each(|record| state.apply(record, sizes));
+        records.for_each(|record| state.apply(record, sizes));
         state
     }
 }

@@ -158,7 +158,6 @@ impl Store {
             decode_commit(commit)?.into_iter().for_each(|record| state.apply(record, sizes));
             Ok(())
         })?;
-        state.apply(Record::MergeAbandoned, sizes);
         (self.last_commit, self.upkeep) = (end - 1, Some(Upkeep::Delete));
         Ok(state)
     }
@@ -228,7 +227,9 @@ impl Store {
                 while spent < budget {
                     let Some(slice) = slices.next() else {
                         (self.checkpoint, self.checkpoint_bytes) = (written.clone(), *bytes);
-                        self.upkeep = Some(Upkeep::Delete);
+                        // Freeing what only the clone still held would hold up the next commit.
+                        let finished = self.upkeep.replace(Upkeep::Delete);
+                        let _ = std::thread::Builder::new().spawn(move || drop(finished));
                         return head::write(&self.database, &self.identity, &self.checkpoint);
                     };
                     Table::Slices.write(&self.database, written.slices.end, &slice)?;
@@ -284,3 +285,6 @@ impl Store {
         StoreError { directory: self.directory.clone(), cause }
     }
 }
+
+#[cfg(test)]
+mod tests;

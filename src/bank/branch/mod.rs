@@ -14,11 +14,13 @@
 //! | [`lives`] | learns which life each peer is in |
 //! | [`divergence`] | notices a branch that runs from an old backup |
 //! | [`recovery`] | finds the rights of a branch that came back empty |
-//! | [`transfer`] | sends in pages what is too large for one message |
+//! | [`catch_up`] | merges the state of a peer whose log is too far ahead |
+//! | [`transfer`] | fetches in pages what is too large for one message |
 //!
 //! To follow a request, read [`Branch::handle_request`] and then [`serve`]. To watch the messages
 //! between branches, read the scripts in `tests/scripts`.
 
+mod catch_up;
 mod divergence;
 mod escrow;
 mod hold;
@@ -30,21 +32,22 @@ mod replica;
 mod serve;
 mod transfer;
 
-use super::message::{Envelope, Message, Page, Summary, TransferKind};
-use super::state::{Mark, Snapshot};
+use super::message::{Body, Envelope, Message, Page, Summary, TransferKind};
+use super::state::Mark;
 use super::{
     BankConfig, BranchId, CallId, Event, Hop, Money, ProblemKind, Request, SHARED, Settings, State,
     Time,
 };
 use crate::causal::VersionVector;
+use catch_up::CatchUp;
 use divergence::Divergence;
 use escrow::Escrow;
 use hold::Holding;
 use propagate::Propagation;
 use recovery::Recovery;
 pub(crate) use replica::Output;
-use replica::Replica;
-use transfer::Transfers;
+use replica::{Garbage, Replica};
+use transfer::Uploads;
 
 pub(crate) struct Branch {
     replica: Replica,
@@ -53,7 +56,8 @@ pub(crate) struct Branch {
     escrow: Escrow,
     divergence: Divergence,
     recovery: Recovery,
-    transfers: Transfers,
+    catch_up: CatchUp,
+    uploads: Uploads,
 }
 
 /// What a branch tells an operator.
@@ -92,7 +96,8 @@ impl Branch {
             escrow: Escrow::new(&replica),
             divergence: Divergence::default(),
             recovery: Recovery::default(),
-            transfers: Transfers::default(),
+            catch_up: CatchUp::new(&mut replica),
+            uploads: Uploads::default(),
             replica,
         };
         branch.recover();
@@ -158,22 +163,27 @@ impl Branch {
         self.propagation.on_timeout(replica);
         self.holding.on_timeout(&mut self.escrow, replica);
         self.escrow.on_timeout(replica);
+        self.catch_up.on_timeout(replica);
+        self.recovery.on_timeout(replica);
+        self.uploads.on_timeout(replica);
         for (peer, at) in replica.reminders.scheduled() {
             if self.replica.is_due(at) {
                 self.remind(peer);
             }
         }
+        self.recover();
+        self.propagation.schedule_own_writes(&mut self.replica);
     }
 
     fn route(&mut self, via: Hop, message: Message) {
-        let Self { replica, propagation, escrow, divergence, transfers, .. } = self;
+        let Self { replica, propagation, escrow, divergence, catch_up, recovery, uploads, .. } =
+            self;
         let peer = via.from;
         match message {
             Message::Hello { .. } | Message::Retired { .. } | Message::NoRights => {}
             Message::Ask { summary, round, pull } => {
                 if self.on_summary(peer, &summary, false) {
-                    let Self { replica, propagation, transfers, .. } = self;
-                    propagation.on_ask(peer, &summary.applied, round, pull, transfers, replica);
+                    self.propagation.on_ask(peer, &summary.applied, round, pull, &mut self.replica);
                 }
             }
             Message::Tell { summary, round } => {
@@ -195,43 +205,40 @@ impl Branch {
             Message::Counted { account, total } => {
                 escrow.on_counted(peer, &account, total, replica);
             }
-            Message::AskReport => self.recovery.report_to(peer, transfers, replica),
-            Message::Page(page) => self.on_page(via, &page),
-            Message::NextPage(next) => transfers.on_next_page(peer, next, replica),
+            Message::Offer(TransferKind::State) => catch_up.on_offer(peer, replica),
+            Message::Offer(TransferKind::Report) => recovery.fetch_report(peer, replica),
+            Message::AskPage(ask) => match ask.kind {
+                TransferKind::State => catch_up::on_ask_page(peer, ask, via.sent, uploads, replica),
+                TransferKind::Report => recovery.on_ask_page(peer, ask, via.sent, uploads, replica),
+            },
+            Message::Page(page) => self.on_page(via, *page),
+            Message::NoPage { transfer } => {
+                catch_up.on_no_page(peer, transfer, replica);
+                recovery.on_no_page(peer, transfer, replica);
+            }
+            Message::Done { transfer } => uploads.on_done(peer, transfer, replica),
         }
     }
 
     /// A peer says how far it has got. Returns false if that shows this branch to be an old backup.
     fn on_summary(&mut self, peer: BranchId, summary: &Summary, was_asked: bool) -> bool {
-        let Self { replica, propagation, divergence, transfers, .. } = self;
+        let Self { replica, propagation, divergence, .. } = self;
         divergence.compare_writes(peer, &summary.applied, &summary.marks, replica);
         divergence.compare_grants(peer, summary.received, replica);
         if replica.halted().is_none() {
             let acknowledged = summary.applied.get(replica.origin());
-            propagation.on_acknowledged(peer, acknowledged, was_asked, transfers, replica);
+            propagation.on_acknowledged(peer, acknowledged, was_asked, replica);
         }
         replica.halted().is_none()
     }
 
-    fn on_page(&mut self, via: Hop, page: &Page) {
-        let Some(bytes) = self.transfers.on_page(via.from, page, &mut self.replica) else { return };
-        let read = match page.kind {
-            TransferKind::State => postcard::from_bytes(&bytes).map(|all| self.on_state(via, all)),
-            TransferKind::Report => postcard::from_bytes(&bytes).map(|report| {
-                self.recovery.on_report(via.from, report, &self.replica);
-                self.recover();
-            }),
-        };
-        if let Err(error) = read {
-            self.replica.warn(format!("Cannot read a transfer from Branch({}): {error}", via.from));
-        }
-    }
-
-    fn on_state(&mut self, via: Hop, theirs: Snapshot) {
-        let Self { replica, propagation, divergence, .. } = self;
-        divergence.compare_writes(via.from, &theirs.applied, &theirs.marks, replica);
-        if replica.halted().is_none() {
-            propagation.on_state(via, theirs, divergence, replica);
+    fn on_page(&mut self, via: Hop, page: Page) {
+        let Self { replica, propagation, divergence, catch_up, recovery, .. } = self;
+        if let Body::Report { .. } = page.body {
+            recovery.on_page(via.from, page, replica);
+            self.recover();
+        } else if let Some(gained) = catch_up.on_page(via.from, page, divergence, replica) {
+            propagation.on_merged(via, &gained, divergence, replica);
         }
     }
 
@@ -241,11 +248,12 @@ impl Branch {
         self.replica.drop_waiting_writes();
         self.propagation.forget(peer);
         self.escrow.forget(peer);
-        self.recovery.forget(peer);
-        self.transfers.forget(peer);
+        self.recovery.forget(peer, &mut self.replica);
+        self.catch_up.forget(peer, &mut self.replica);
+        self.uploads.forget(peer, &mut self.replica);
         self.holding.restart_searches(&self.replica);
         self.remind(peer);
-        self.recovery.report_again(&mut self.transfers, &mut self.replica);
+        self.recovery.offer_again(&mut self.replica);
     }
 
     fn count_grants(&mut self) {
@@ -257,7 +265,7 @@ impl Branch {
     }
 
     fn recover(&mut self) {
-        if self.recovery.try_to_finish(&mut self.transfers, &mut self.replica) {
+        if self.recovery.step(&mut self.replica) {
             self.retry_held();
         }
     }
@@ -277,7 +285,6 @@ impl Branch {
                 self.propagation.remind(peer, replica),
                 self.escrow.remind(peer, replica),
                 self.recovery.remind(peer, replica),
-                self.transfers.remind(peer, replica),
             ];
             unanswered.contains(&true)
         };
@@ -295,6 +302,11 @@ impl Branch {
     /// What the branch wants done. The driver drains it.
     pub fn output(&mut self) -> &mut Output {
         self.replica.output()
+    }
+
+    /// What the last step has finished with, for the driver to free where it holds up no request.
+    pub fn take_garbage(&mut self) -> Garbage {
+        self.replica.take_garbage()
     }
 
     /// Why the branch must not go on, with advice. From then on it does nothing.

@@ -3,17 +3,16 @@
 //! A write becomes *ripe* when the delay has passed. Its origin then pushes it to each peer, and
 //! pushes again if it is not acknowledged. Anti-entropy repairs the rest: once a second a branch
 //! asks one peer, in turn, for the ripe writes that it lacks, whoever made them. Only a pull gets
-//! writes that are not ripe. A peer that is behind the trimmed log gets the state instead.
+//! writes that are not ripe. A peer that is behind the trimmed log is offered the state instead.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::divergence::Divergence;
 use super::replica::Replica;
-use super::transfer::Transfers;
 use crate::bank::message::{Message, Reason, Summary, TransferKind};
-use crate::bank::state::{Change, Snapshot};
-use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time, encode};
+use crate::bank::state::Change;
+use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time};
 use crate::causal::{VersionVector, Write, WriteId};
 
 const GOSSIP_PERIOD: Duration = Duration::from_secs(1);
@@ -179,7 +178,6 @@ impl Propagation {
         peer: BranchId,
         theirs: u64,
         was_asked: bool,
-        transfers: &mut Transfers,
         replica: &mut Replica,
     ) {
         let push = self.pushes.entry(peer).or_default();
@@ -187,7 +185,7 @@ impl Propagation {
         push.acknowledged = Some(theirs);
         push.sent = if rewind { theirs } else { push.sent.max(theirs) };
         if !self.push(peer, replica) {
-            send_state(peer, transfers, replica);
+            replica.send(peer, Message::Offer(TransferKind::State));
         }
     }
 
@@ -227,13 +225,12 @@ impl Propagation {
         theirs: &VersionVector,
         round: u64,
         pull: bool,
-        transfers: &mut Transfers,
         replica: &mut Replica,
     ) {
         let offered = if pull { replica.applied() } else { &self.ripe };
         let batch = replica.settings().sizes.batch;
         match replica.state().log.between(theirs, offered, batch) {
-            None => send_state(peer, transfers, replica),
+            None => replica.send(peer, Message::Offer(TransferKind::State)),
             Some(writes) if writes.is_empty() => {}
             Some(writes) => {
                 let reason = Reason::Fetch { pull, more: writes.len() == batch };
@@ -275,26 +272,23 @@ impl Propagation {
         }
     }
 
-    pub fn on_state(
+    /// A peer's state has been merged, and has brought the writes that are `gained`.
+    pub fn on_merged(
         &mut self,
         via: Hop,
-        theirs: Snapshot,
+        gained: &VersionVector,
         divergence: &mut Divergence,
         replica: &mut Replica,
     ) {
-        if !replica.applied().covers(&theirs.applied) {
-            let news = theirs.applied.beyond(replica.applied()).collect();
-            self.delay(&news, replica);
-            theirs.into_records().into_iter().for_each(|record| replica.commit(record));
-            replica.emit(|replica| Event::Merged {
-                origin: replica.origin(),
-                via,
-                applied: replica.applied().clone(),
-                set: replica.set(),
-                balance: replica.state().ledger.balance(&SHARED),
-            });
-            self.deliver_waiting(false, divergence, replica);
-        }
+        self.delay(gained, replica);
+        replica.emit(|replica| Event::Merged {
+            origin: replica.origin(),
+            via,
+            applied: replica.applied().clone(),
+            set: replica.set(),
+            balance: replica.state().ledger.balance(&SHARED),
+        });
+        self.deliver_waiting(false, divergence, replica);
         tell(via.from, None, replica);
     }
 
@@ -353,12 +347,5 @@ fn summary(peer: BranchId, replica: &Replica) -> Summary {
         applied: replica.applied().clone(),
         marks: replica.state().pasts.marks().collect(),
         received: replica.state().rights.sum(peer).received,
-    }
-}
-
-fn send_state(peer: BranchId, transfers: &mut Transfers, replica: &mut Replica) {
-    if !transfers.is_sending(peer, TransferKind::State) {
-        replica.note(|| format!("Send the state to Branch({peer}), which is behind the log"));
-        transfers.send(peer, TransferKind::State, encode(&replica.state().snapshot()), replica);
     }
 }

@@ -19,20 +19,42 @@
 //! Branches that recover together go in the order of their ids, and each takes an equal part. A bank
 //! whose branches are all started by hand shares out its opening balance in just this way. Until a
 //! branch has recovered, it spends only its new deposits and what its peers grant it.
+//!
+//! Reports come in pages, and the rights are taken over a few accounts at a time. Each step checks
+//! the three conditions anew. What earlier steps took counts as inherited, so after a restart or a
+//! change of lives the sum is still right, and the branch simply begins again at the first account.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::replica::Replica;
-use super::transfer::Transfers;
-use crate::bank::message::{Message, Report, TransferKind};
-use crate::bank::{BranchId, Money, Record, State, Text, Withdrawals, encode};
+use super::transfer::{Download, Uploads};
+use crate::bank::message::{AskPage, Body, Message, Page, Report, TransferKind};
+use crate::bank::state::Cursor;
+use crate::bank::{BranchId, Money, Record, State, Text, Time, Withdrawals};
+
+/// What an account counts for, in the bytes of a page or a step.
+const ACCOUNT_BYTES: usize = 128;
+/// The pause between two steps, in which the branch serves requests.
+const STEP_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub(super) struct Recovery {
-    /// What the peers have reported to this branch.
-    reports: BTreeMap<BranchId, Report>,
-    /// The peers that get another report when this branch has more to say.
+    /// The reports that are on their way to this branch.
+    downloads: BTreeMap<BranchId, Download>,
+    /// What the peers have reported. One that is still on its way is not whole.
+    reports: BTreeMap<BranchId, Received>,
+    /// The first account whose rights have not been taken over on these reports.
+    next_account: Text,
+    has_warned: bool,
+    /// The peers that are offered another report when this branch has more to say.
     waiting_for_report: BTreeSet<BranchId>,
+}
+
+struct Received {
+    report: Report,
+    /// Per account, the rights that the peer holds from the opening balance and from dead lives.
+    inherited: BTreeMap<Text, Money>,
 }
 
 pub(super) fn is_recovering(replica: &Replica) -> bool {
@@ -40,109 +62,199 @@ pub(super) fn is_recovering(replica: &Replica) -> bool {
 }
 
 impl Recovery {
-    pub fn forget(&mut self, peer: BranchId) {
-        self.reports.remove(&peer);
+    pub fn forget(&mut self, peer: BranchId, replica: &mut Replica) {
+        self.drop_report(peer, replica);
         self.waiting_for_report.remove(&peer);
     }
 
     // Helping a peer to recover.
 
     /// Reports as soon as all lives are known, and again if this branch has yet to recover.
-    pub fn report_to(&mut self, peer: BranchId, transfers: &mut Transfers, replica: &mut Replica) {
-        let state = replica.state();
-        let knows_all = state.lives.len() == replica.config().branches.len();
-        if knows_all && state.is_settled() {
-            self.waiting_for_report.remove(&peer);
-        } else {
-            self.waiting_for_report.insert(peer);
+    pub fn on_ask_page(
+        &mut self,
+        peer: BranchId,
+        ask: AskPage,
+        asked: Time,
+        uploads: &mut Uploads,
+        replica: &mut Replica,
+    ) {
+        if ask.snapshot.is_none() && !uploads.is_serving(peer, &ask) {
+            if knows_all_lives(replica) && replica.state().is_settled() {
+                self.waiting_for_report.remove(&peer);
+            } else {
+                self.waiting_for_report.insert(peer);
+            }
+            if knows_all_lives(replica) {
+                uploads.begin(peer, &ask, replica);
+            }
         }
-        if knows_all {
-            let report = Report {
-                lives: state.lives.clone(),
-                applied: replica.applied().clone(),
-                settled: state.is_settled(),
-                inherited: state
-                    .rights
-                    .inherited_from(Text::default())
-                    .map(|(account, money)| (account.clone(), money))
-                    .filter(|(_, money)| *money != Money::ZERO)
-                    .collect(),
-            };
-            transfers.send(peer, TransferKind::Report, encode(&report), replica);
+        uploads.answer(peer, ask, asked, report_page, replica);
+    }
+
+    pub fn offer_again(&mut self, replica: &mut Replica) {
+        if knows_all_lives(replica) {
+            for peer in std::mem::take(&mut self.waiting_for_report) {
+                replica.send(peer, Message::Offer(TransferKind::Report));
+            }
         }
     }
 
-    pub fn report_again(&mut self, transfers: &mut Transfers, replica: &mut Replica) {
-        for peer in self.waiting_for_report.clone() {
-            self.report_to(peer, transfers, replica);
-        }
-    }
+    // Collecting the reports.
 
-    // Recovering.
-
-    pub fn remind(&self, peer: BranchId, replica: &mut Replica) -> bool {
-        if is_recovering(replica) && self.usable_report(peer, replica).is_none() {
-            replica.send(peer, Message::AskReport);
+    pub fn remind(&mut self, peer: BranchId, replica: &mut Replica) -> bool {
+        if !self.downloads.contains_key(&peer) {
+            self.fetch_report(peer, replica);
         }
         // A report that is usable now stops being so when another peer begins a new life.
         is_recovering(replica)
     }
 
-    pub fn on_report(&mut self, peer: BranchId, report: Report, replica: &Replica) {
-        if is_recovering(replica) {
-            self.reports.insert(peer, report);
+    /// Asks for a new report, unless one that can be relied on is here or has begun to arrive.
+    pub fn fetch_report(&mut self, peer: BranchId, replica: &mut Replica) {
+        if is_recovering(replica) && self.usable_report(peer, replica).is_none() {
+            self.drop_report(peer, replica);
+            self.downloads.insert(peer, Download::begin(peer, TransferKind::Report, replica));
         }
     }
 
-    /// Takes over this branch's part of the unclaimed rights, if the time has come. Says if it has.
-    pub fn try_to_finish(&mut self, transfers: &mut Transfers, replica: &mut Replica) -> bool {
+    pub fn on_page(&mut self, peer: BranchId, mut page: Page, replica: &mut Replica) {
+        if !self.downloads.get(&peer).is_some_and(|download| download.expects(peer, &page)) {
+            return;
+        }
+        let Body::Report { report, inherited } = &mut page.body else { return };
+        if let Some(report) = report.take() {
+            self.reports.insert(peer, Received { report, inherited: BTreeMap::new() });
+        }
+        let Some(received) = self.reports.get_mut(&peer) else { return };
+        received.inherited.extend(inherited.drain(..));
+        let is_usable = self.usable_report(peer, replica).is_some();
+        match (page.next.take(), self.downloads.get_mut(&peer)) {
+            (Some(next), Some(download)) if is_usable => download.go_on(&page, next, replica),
+            (Some(_), _) => self.drop_report(peer, replica),
+            (None, _) => self.end_download(peer, replica),
+        }
+    }
+
+    pub fn on_no_page(&mut self, peer: BranchId, transfer: u64, replica: &mut Replica) {
+        if self.downloads.get(&peer).is_some_and(|download| download.number() == transfer) {
+            self.drop_report(peer, replica);
+        }
+    }
+
+    pub fn on_timeout(&mut self, replica: &mut Replica) {
+        let downloads = self.downloads.iter_mut();
+        let stalled: Vec<_> = downloads
+            .filter_map(|(peer, download)| (!download.on_timeout(replica)).then_some(*peer))
+            .collect();
+        stalled.into_iter().for_each(|peer| self.drop_report(peer, replica));
+    }
+
+    fn drop_report(&mut self, peer: BranchId, replica: &mut Replica) {
+        self.end_download(peer, replica);
+        if let Some(received) = self.reports.remove(&peer) {
+            replica.discard(received);
+        }
+        self.next_account = Text::default();
+    }
+
+    fn end_download(&mut self, peer: BranchId, replica: &mut Replica) {
+        if let Some(download) = self.downloads.remove(&peer) {
+            download.end(replica);
+        }
+    }
+
+    // Taking over the rights.
+
+    /// Takes over this branch's part of the next accounts' unclaimed rights, if the time has come.
+    /// Says whether it has.
+    pub fn step(&mut self, replica: &mut Replica) -> bool {
         if !is_recovering(replica) {
             return false;
         }
         let Some(reports) = self.all_reports(replica) else { return false };
-        let heirs = 1 + reports.iter().filter(|report| !report.settled).count() as i128;
-        let mut shares = unclaimed(&reports, replica.state());
-        if shares.iter().any(|(_, money)| *money < Money::ZERO) {
+        let heirs = 1 + reports.iter().filter(|received| !received.report.settled).count() as i128;
+        let accounts = replica.settings().sizes.page.div_ceil(ACCOUNT_BYTES);
+        let mut shares: Vec<_> = unclaimed(self.next_account.clone(), &reports, replica.state())
+            .take(accounts + 1)
+            .collect();
+        let next_account =
+            shares.drain(accounts.min(shares.len())..).next().map(|(account, _)| account);
+
+        if shares.iter().any(|(_, money)| *money < Money::ZERO) && !self.has_warned {
+            self.has_warned = true;
             replica.warn("The branches hold more rights than there is money, so one of them must run from an old backup. Start that one again, empty".into());
         }
         shares.retain(|(_, money)| *money > Money::ZERO);
         // Rounded up, so that the last heir leaves nothing over.
         shares.iter_mut().for_each(|(_, money)| *money = Money((money.0 - 1) / heirs + 1));
-        replica.commit(Record::Settled(shares));
-        replica.note(|| "Recover the spending rights that no other branch holds".into());
-        self.reports.clear();
-        self.report_again(transfers, replica);
+        match next_account {
+            Some(account) => {
+                replica.commit(Record::Inherited(shares));
+                self.next_account = account;
+                replica.wake_at(replica.now() + STEP_PAUSE);
+            }
+            None => {
+                replica.commit(Record::Settled(shares));
+                replica.note(|| "Recover the spending rights that no other branch holds".into());
+                replica.discard(std::mem::take(&mut self.reports));
+                self.offer_again(replica);
+            }
+        }
         true
     }
 
-    /// Every peer's report, once all can be relied on and this branch has all their writes.
-    fn all_reports(&self, replica: &Replica) -> Option<Vec<&Report>> {
+    /// Every peer's report, once all are whole and can be relied on, and their writes are here.
+    fn all_reports(&self, replica: &Replica) -> Option<Vec<&Received>> {
+        if !self.downloads.is_empty() {
+            return None;
+        }
         let caught_up = |peer: &BranchId| {
-            let report = self.usable_report(*peer, replica)?;
-            replica.applied().covers(&report.applied).then_some(report)
+            let received = self.usable_report(*peer, replica)?;
+            replica.applied().covers(&received.report.applied).then_some(received)
         };
         replica.peers().iter().map(caught_up).collect()
     }
 
     /// The peer's report, if it can be relied on.
-    fn usable_report(&self, peer: BranchId, replica: &Replica) -> Option<&Report> {
-        let (report, state) = (self.reports.get(&peer)?, replica.state());
+    fn usable_report(&self, peer: BranchId, replica: &Replica) -> Option<&Received> {
+        let (received, state) = (self.reports.get(&peer)?, replica.state());
+        let report = &received.report;
         let origins = replica.applied().iter().map(|write| write.origin);
         let is_latest_life = origins
             .filter(|origin| BranchId::from(*origin) == peer && !state.is_live(*origin))
             .all(|other_life| report.applied.get(other_life) > 0);
         let is_our_turn = report.settled || peer > replica.id();
-        (report.lives == state.lives && is_latest_life && is_our_turn).then_some(report)
+        (report.lives == state.lives && is_latest_life && is_our_turn).then_some(received)
     }
 }
 
-/// Per account, the rights that no living branch holds.
-fn unclaimed(reports: &[&Report], state: &State) -> Vec<(Text, Money)> {
-    let inherited = |account: &Text| -> Money {
-        let all = reports.iter().map(|report| &report.inherited);
-        all.filter_map(|rights| rights.get(account).copied()).sum::<Money>()
-            + state.rights.inherited(account)
-    };
-    let left_by_the_dead = state.ledger.balances_without(|origin| state.is_live(origin));
-    left_by_the_dead.map(|(account, left)| (account.clone(), left - inherited(account))).collect()
+fn knows_all_lives(replica: &Replica) -> bool {
+    replica.state().lives.len() == replica.config().branches.len()
+}
+
+fn report_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<Cursor>) {
+    let report = (*from == Cursor::START).then(|| Report {
+        lives: state.lives.clone(),
+        applied: state.log.applied().clone(),
+        settled: state.is_settled(),
+    });
+    let (Cursor::Account(first) | Cursor::Detail(first, _)) = from;
+    let mut all =
+        state.rights.inherited_from(first.clone()).map(|(account, money)| (account.clone(), money));
+    let page = all.by_ref().take(bytes.div_ceil(ACCOUNT_BYTES));
+    let inherited = page.filter(|(_, money)| *money != Money::ZERO).collect();
+    (Body::Report { report, inherited }, all.next().map(|(account, _)| Cursor::Account(account)))
+}
+
+/// For each account from `first` on, the rights that no living branch holds.
+fn unclaimed(
+    first: Text,
+    reports: &[&Received],
+    state: &State,
+) -> impl Iterator<Item = (Text, Money)> {
+    let left_by_the_dead = state.ledger.balances_without(first, |origin| state.is_live(origin));
+    left_by_the_dead.map(move |(account, left)| {
+        let by_peers = reports.iter().filter_map(|received| received.inherited.get(account));
+        (account.clone(), left - by_peers.copied().sum() - state.rights.inherited(account))
+    })
 }

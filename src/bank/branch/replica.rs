@@ -43,6 +43,10 @@ impl Output {
     }
 }
 
+/// Large values that a step has finished with. Freeing them takes time that grows with the state, so
+/// a driver can take them and do that elsewhere. Otherwise the next time-out does.
+pub(crate) type Garbage = Vec<Box<dyn Send>>;
+
 pub(super) struct Replica {
     config: BankConfig,
     settings: Settings,
@@ -57,6 +61,7 @@ pub(super) struct Replica {
     wake: Time,
     pub reminders: Reminders,
     output: Output,
+    garbage: Garbage,
     halted: Option<String>,
 }
 
@@ -75,6 +80,7 @@ impl Replica {
             wake: now,
             reminders: Reminders::default(),
             output: Output::default(),
+            garbage: Garbage::new(),
             halted: None,
             config,
             settings,
@@ -148,6 +154,9 @@ impl Replica {
         if self.settings.durable {
             self.output.records.push(record.clone());
         }
+        if self.state.frees_much(&record) {
+            self.discard(self.state.clone());
+        }
         self.state.apply(record, &self.settings.sizes);
     }
 
@@ -186,6 +195,7 @@ impl Replica {
     /// Begins a time-out, in which each part says anew when it must be woken.
     pub fn clear_wake(&mut self) {
         self.wake = Time::NEVER;
+        self.garbage.clear();
     }
 
     /// Whether this time has come. If not, the branch will wake for it.
@@ -210,6 +220,14 @@ impl Replica {
 
     pub fn output(&mut self) -> &mut Output {
         &mut self.output
+    }
+
+    pub fn discard(&mut self, large: impl Send + 'static) {
+        self.garbage.push(Box::new(large));
+    }
+
+    pub fn take_garbage(&mut self) -> Garbage {
+        std::mem::take(&mut self.garbage)
     }
 
     pub fn reply(&mut self, call: CallId, response: Response) {

@@ -1,133 +1,210 @@
-//! Sending in pages what is too large for one message.
+//! Fetching, page by page, what is too large for one message: a peer's state, or its report.
 //!
-//! The bytes are encoded once, so all pages come from one moment. The receiver asks for one page
-//! after another, and decodes them only when it has the last.
+//! The sender answers the first question with a page from a clone of its state, and keeps that clone
+//! for the later pages, so all come from one moment. Only the receiver has a timer. It asks for one
+//! page after another, and again if an answer is overdue.
+//!
+//! ```text
+//! receiver                          sender
+//!    | <---------------------- Offer -- |   there is something worth fetching
+//!    | -- AskPage, the first ---------> |
+//!    | <-- Page, and where the next is  |
+//!    | -- AskPage, from there --------> |
+//!    | <------------- Page, the last -- |
+//!    | -- Done -----------------------> |   the sender drops its clone
+//! ```
+//!
+//! Repeats must not fill a slow link. So the first page is small, each is at most twice the one
+//! before, and an answer is overdue only after three times what the last one took.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::reminders::FIRST_REMINDER;
 use super::replica::Replica;
-use crate::bank::message::{Message, NextPage, Page, TransferKind};
-use crate::bank::{BranchId, Time};
+use crate::bank::message::{AskPage, Body, Message, Page, TransferKind};
+use crate::bank::state::Cursor;
+use crate::bank::{BranchId, State, Time};
+use crate::causal::VersionVector;
 
-/// The largest transfer that is accepted.
-const MAX_BYTES: usize = 2 << 30;
-/// A transfer that has not moved for this long is dropped. The peer asks again when it is back.
-const PATIENCE: Duration = Duration::from_secs(120);
-/// The longest pause before a page is sent again. Pages are large, and a slow link must not fill up.
-const LAST_REPEAT: Duration = Duration::from_secs(8);
+/// Both sides give up a transfer that has not moved for this long.
+pub(super) const PATIENCE: Duration = Duration::from_secs(120);
+const FIRST_PAGE_BYTES: usize = 8 << 10;
+/// The pause between repeats doubles up to this, or to the time that the page takes on a slow link.
+const LAST_REPEAT: Duration = Duration::from_secs(2);
+const SLOW_BYTES_PER_MILLISECOND: usize = 24;
 
-/// The transfers under way: at most one of each kind to and from each peer.
-#[derive(Default)]
-pub(super) struct Transfers {
-    sending: BTreeMap<(BranchId, TransferKind), Transfer>,
-    receiving: BTreeMap<(BranchId, TransferKind), Transfer>,
+/// The receiver's side of one transfer.
+pub(super) struct Download {
+    peer: BranchId,
+    /// The question that has no answer yet.
+    ask: AskPage,
+    /// When the last page came, or else when the transfer began.
+    moved: Time,
+    pause: Duration,
+    repeat_at: Time,
 }
 
-#[derive(Default)]
-struct Transfer {
-    number: u64,
-    bytes: Vec<u8>,
-    /// The page that the receiver needs next.
-    next: usize,
-    /// When that page was first sent, and when last.
-    begun: Time,
-    sent: Time,
+impl Download {
+    pub fn begin(peer: BranchId, kind: TransferKind, replica: &mut Replica) -> Self {
+        let ask = AskPage {
+            kind,
+            transfer: replica.next_serial(),
+            snapshot: None,
+            from: Cursor::START,
+            bytes: FIRST_PAGE_BYTES.min(replica.settings().sizes.page),
+            has: match kind {
+                TransferKind::State => replica.applied().clone(),
+                TransferKind::Report => VersionVector::default(),
+            },
+        };
+        let now = replica.now();
+        let mut download = Self { peer, ask, moved: now, pause: FIRST_REMINDER, repeat_at: now };
+        download.ask(replica);
+        download
+    }
+
+    pub fn peer(&self) -> BranchId {
+        self.peer
+    }
+
+    pub fn number(&self) -> u64 {
+        self.ask.transfer
+    }
+
+    pub fn moved(&self) -> Time {
+        self.moved
+    }
+
+    /// Whether this is the page that comes next. Any other is a repeat, or of another transfer.
+    pub fn expects(&self, peer: BranchId, page: &Page) -> bool {
+        (peer, page.transfer, &page.from) == (self.peer, self.ask.transfer, &self.ask.from)
+            && self.ask.snapshot.is_none_or(|snapshot| snapshot == page.snapshot)
+    }
+
+    /// Asks for the page after this one, which begins at `next`.
+    pub fn go_on(&mut self, page: &Page, next: Cursor, replica: &mut Replica) {
+        self.ask.snapshot = Some(page.snapshot);
+        self.ask.from = next;
+        self.ask.bytes = (2 * self.ask.bytes).min(replica.settings().sizes.page);
+        self.ask.has.clear();
+        self.moved = replica.now();
+        self.pause = FIRST_REMINDER.max(3 * (replica.now() - page.asked)).min(PATIENCE / 2);
+        self.ask(replica);
+    }
+
+    /// Asks again if the answer is overdue. Returns false if it is time to give up.
+    pub fn on_timeout(&mut self, replica: &mut Replica) -> bool {
+        if replica.is_due(self.repeat_at) {
+            let slow = Duration::from_millis((self.ask.bytes / SLOW_BYTES_PER_MILLISECOND) as u64);
+            self.pause = (2 * self.pause).min(LAST_REPEAT.max(slow)).max(self.pause);
+            self.ask(replica);
+        }
+        replica.now() - self.moved < PATIENCE
+    }
+
+    /// Lets the sender drop its clone, if it is known to have kept one.
+    pub fn end(self, replica: &mut Replica) {
+        if self.ask.snapshot.is_some() {
+            replica.send(self.peer, Message::Done { transfer: self.ask.transfer });
+        }
+    }
+
+    fn ask(&mut self, replica: &mut Replica) {
+        replica.send(self.peer, Message::AskPage(self.ask.clone()));
+        self.repeat_at = replica.now() + self.pause;
+        replica.wake_at(self.repeat_at);
+    }
 }
 
-impl Transfers {
-    pub fn forget(&mut self, peer: BranchId) {
-        self.sending.retain(|(to, _), _| *to != peer);
-        self.receiving.retain(|(from, _), _| *from != peer);
+/// Makes the page of a state that begins at a cursor and has about so many bytes. Also says where
+/// the next begins.
+pub(super) type Paging = fn(&State, &Cursor, usize) -> (Body, Option<Cursor>);
+
+/// The sender's side: at most one transfer of each kind to each peer.
+#[derive(Default)]
+pub(super) struct Uploads(BTreeMap<(BranchId, TransferKind), Upload>);
+
+struct Upload {
+    transfer: u64,
+    /// Tells this clone from one that an earlier start took for the same transfer.
+    snapshot: u64,
+    state: State,
+    last_asked: Time,
+}
+
+impl Uploads {
+    /// Whether this question belongs to a transfer that is under way.
+    pub fn is_serving(&self, peer: BranchId, ask: &AskPage) -> bool {
+        self.0.get(&(peer, ask.kind)).is_some_and(|upload| {
+            upload.transfer == ask.transfer
+                && ask.snapshot.is_none_or(|snapshot| snapshot == upload.snapshot)
+        })
     }
 
-    pub fn is_sending(&self, peer: BranchId, kind: TransferKind) -> bool {
-        self.sending.contains_key(&(peer, kind))
+    /// Begins the transfer that a first question asks for, with the state as it is now.
+    pub fn begin(&mut self, peer: BranchId, ask: &AskPage, replica: &mut Replica) {
+        let upload = Upload {
+            transfer: ask.transfer,
+            snapshot: replica.next_serial(),
+            state: replica.state().clone(),
+            last_asked: replica.now(),
+        };
+        if let Some(replaced) = self.0.insert((peer, ask.kind), upload) {
+            replica.discard(replaced);
+        }
     }
 
-    pub fn send(
+    /// Sends the page that was `asked` for at that time of the peer's, or says that there is none.
+    pub fn answer(
         &mut self,
         peer: BranchId,
-        kind: TransferKind,
-        bytes: Vec<u8>,
+        ask: AskPage,
+        asked: Time,
+        paging: Paging,
         replica: &mut Replica,
     ) {
-        // Replacing a transfer that is half across at each request could keep any from arriving.
-        let under_way = self.sending.get(&(peer, kind));
-        if under_way.is_none_or(|transfer| transfer.next == 0 && transfer.bytes != bytes) {
-            let (number, begun) = (replica.next_serial(), replica.now());
-            let transfer = Transfer { number, bytes, begun, ..Transfer::default() };
-            self.sending.insert((peer, kind), transfer);
-            self.send_page(peer, kind, replica);
-            replica.expect_answer(peer);
-        }
-    }
-
-    /// Sends the page that is needed next, or ends the transfer if there is none.
-    fn send_page(&mut self, peer: BranchId, kind: TransferKind, replica: &mut Replica) {
-        let size = replica.settings().sizes.page;
-        let Some(transfer) = self.sending.get_mut(&(peer, kind)) else { return };
-        transfer.sent = replica.now();
-        let Some(bytes) = transfer.bytes.chunks(size).nth(transfer.next) else {
-            self.sending.remove(&(peer, kind));
-            return;
+        let is_serving = self.is_serving(peer, &ask);
+        let AskPage { kind, transfer, from, bytes, .. } = ask;
+        let Some(upload) = self.0.get_mut(&(peer, kind)).filter(|_| is_serving) else {
+            return replica.send(peer, Message::NoPage { transfer });
         };
-        let (index, last) =
-            (transfer.next, transfer.next + 1 == transfer.bytes.len().div_ceil(size));
-        let page = Page { kind, transfer: transfer.number, index, last, bytes: bytes.to_vec() };
-        replica.send(peer, Message::Page(page));
-    }
-
-    pub fn on_next_page(&mut self, peer: BranchId, next: NextPage, replica: &mut Replica) {
-        if let Some(transfer) = self.sending.get_mut(&(peer, next.kind))
-            && transfer.number == next.transfer
-            && transfer.next != next.index
-        {
-            (transfer.next, transfer.begun) = (next.index, replica.now());
-            self.send_page(peer, next.kind, replica);
+        upload.last_asked = replica.now();
+        let (body, next) =
+            paging(&upload.state, &from, bytes.clamp(1, replica.settings().sizes.page));
+        let snapshot = upload.snapshot;
+        if from == Cursor::START && next.is_none() {
+            self.on_done(peer, transfer, replica);
+        } else {
+            replica.wake_at(replica.now() + PATIENCE);
         }
+        let page = Page { transfer, snapshot, asked, from, next, body };
+        replica.send(peer, Message::Page(Box::new(page)));
     }
 
-    pub fn remind(&mut self, peer: BranchId, replica: &mut Replica) -> bool {
-        let (now, mut is_waiting) = (replica.now(), false);
-        for kind in [TransferKind::State, TransferKind::Report] {
-            let Some(&Transfer { begun, sent, .. }) = self.sending.get(&(peer, kind)) else {
-                continue;
-            };
-            if now - begun >= PATIENCE {
-                self.sending.remove(&(peer, kind));
-                continue;
-            }
-            is_waiting = true;
-            // Each pause is as long as all before it.
-            if now - sent >= (sent - begun).clamp(FIRST_REMINDER, LAST_REPEAT) {
-                self.send_page(peer, kind, replica);
-            }
-        }
-        is_waiting
+    pub fn on_done(&mut self, peer: BranchId, transfer: u64, replica: &mut Replica) {
+        self.end(replica, |to, upload, _| (to, upload.transfer) == (peer, transfer));
     }
 
-    /// Asks for the next page, and returns all the bytes if this was the last.
-    pub fn on_page(
+    pub fn forget(&mut self, peer: BranchId, replica: &mut Replica) {
+        self.end(replica, |to, _, _| to == peer);
+    }
+
+    pub fn on_timeout(&mut self, replica: &mut Replica) {
+        self.end(replica, |_, upload, replica| replica.is_due(upload.last_asked + PATIENCE));
+    }
+
+    fn end(
         &mut self,
-        peer: BranchId,
-        page: &Page,
         replica: &mut Replica,
-    ) -> Option<Vec<u8>> {
-        let transfer = self.receiving.entry((peer, page.kind)).or_default();
-        if transfer.number != page.transfer && page.index == 0 {
-            *transfer = Transfer { number: page.transfer, ..Transfer::default() };
+        is_over: impl Fn(BranchId, &Upload, &mut Replica) -> bool,
+    ) {
+        for (key, upload) in std::mem::take(&mut self.0) {
+            if is_over(key.0, &upload, replica) {
+                replica.discard(upload);
+            } else {
+                self.0.insert(key, upload);
+            }
         }
-        let is_next = (transfer.number, transfer.next) == (page.transfer, page.index)
-            && transfer.bytes.len() + page.bytes.len() <= MAX_BYTES;
-        if is_next {
-            transfer.bytes.extend_from_slice(&page.bytes);
-            transfer.next += 1;
-        }
-        let index = if transfer.number == page.transfer { transfer.next } else { 0 };
-        let next = NextPage { kind: page.kind, transfer: page.transfer, index };
-        replica.send(peer, Message::NextPage(next));
-        (is_next && page.last).then(|| std::mem::take(&mut transfer.bytes))
     }
 }

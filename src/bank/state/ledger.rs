@@ -212,12 +212,13 @@ impl Ledger {
         self.merge(page, |_, _, total| Some(total));
     }
 
-    /// Each account's balance without the totals of the origins that are `left_out`.
+    /// For each account from `first` on, its balance without the origins that are `left_out`.
     pub fn balances_without(
         &self,
+        first: Text,
         left_out: impl Fn(Origin) -> bool,
     ) -> impl Iterator<Item = (&Text, Money)> {
-        self.accounts.iter().map(move |(name, account)| {
+        self.accounts.range(first..).map(move |(name, account)| {
             let totals = account.totals.iter().filter(|(origin, _)| left_out(*origin));
             (name, account.balance - totals.map(|(_, total)| *total).sum())
         })

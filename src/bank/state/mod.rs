@@ -19,7 +19,7 @@ use std::collections::{BTreeMap, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::{BankConfig, BranchId, Money, Operation, SHARED, Sizes, Text, limits};
-use crate::causal::{Log, Origin, VersionVector, Write, WriteId};
+use crate::causal::{Log, Origin, Write, WriteId};
 pub(crate) use ledger::{Cursor, Detail, Ledger, Page};
 pub(crate) use merge::Contents;
 use merge::Merge;
@@ -61,25 +61,6 @@ pub(crate) struct Change {
     /// The mark of the origin's previous write.
     pub previous: Mark,
     pub mark: Mark,
-}
-
-/// The part of the state that all branches share.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Snapshot {
-    pub(super) applied: VersionVector,
-    pub(super) marks: Vec<Mark>,
-    contents: Contents,
-    page: Page,
-}
-
-impl Snapshot {
-    pub fn into_records(self) -> [Record; 3] {
-        [
-            Record::MergeBegun(Box::new(self.contents)),
-            Record::MergePage(self.page),
-            Record::MergeEnded,
-        ]
-    }
 }
 
 /// One change to the state.
@@ -189,6 +170,15 @@ impl State {
         }
     }
 
+    /// Whether applying this record lets go of a whole table, unless a clone still holds it.
+    pub fn frees_much(&self, record: &Record) -> bool {
+        match record {
+            Record::MergeEnded | Record::MergeAbandoned => true,
+            Record::Life(origin) => self.lives.contains_key(&(*origin).into()),
+            _ => false,
+        }
+    }
+
     fn apply_write(&mut self, write: Write<Change>) {
         let Change { operation, mark, .. } = &write.payload;
         self.ledger.apply(operation, write.rank());
@@ -278,15 +268,6 @@ impl State {
         }
     }
 
-    pub(super) fn snapshot(&self) -> Snapshot {
-        Snapshot {
-            applied: self.log.applied().clone(),
-            marks: self.pasts.marks().collect(),
-            contents: self.contents(),
-            page: self.ledger.page(&Cursor::START, usize::MAX).0,
-        }
-    }
-
     /// Whether a merge is under way. A checkpoint leaves it out, so none may begin meanwhile.
     pub fn is_merging(&self) -> bool {
         self.merge.is_some()
@@ -301,3 +282,6 @@ impl State {
         self.lives.get(&origin.into()) == Some(&origin.life)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -205,6 +205,10 @@ impl Node {
     /// Sends the branch's output or queues it, and sets the timer.
     fn carry_out(&self, mut guard: MutexGuard<'_, Core>) {
         let core = &mut *guard;
+        let garbage = core.branch.take_garbage();
+        if !garbage.is_empty() {
+            tokio::task::spawn_blocking(move || drop(garbage));
+        }
         if core.branch.wake() < core.timer {
             core.timer = core.branch.wake();
             self.rearm.notify_one();

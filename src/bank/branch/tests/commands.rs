@@ -8,6 +8,7 @@
 //! | `... by=ann` | a request in the session `ann`, and not in a new one |
 //! | `session ann [guarantees=ryw] [wrote=2:5]` | changes a session, and shows its sets |
 //! | `deliver [N]` | delivers N messages, or goes on until none is in flight |
+//! | `until-page` | delivers messages until a branch has merged the first page of a state |
 //! | `pass 1s` | lets time pass, and delivers each message at once |
 //! | `tick 1s` | lets time pass, and leaves the messages in flight |
 //! | `duplicate`, `postpone [to=3]`, `resume` | copies the messages in flight; sets them aside; puts those back |
@@ -15,7 +16,7 @@
 //! | `restart 1`, `wipe 1`, `backup 1`, `restore 1` | starts a branch from its disk, empty, or from an old copy |
 //! | `crash 1 before-commit`, `after-commit` | kills and restarts a branch when it next stores something |
 //! | `show KIND...` | picks the messages and events that the transcript shows |
-//! | `status`, `log 1` | shows each branch's balance and rights; how many writes a branch keeps |
+//! | `status [account=a]`, `log 1` | shows each branch's balance and rights; how many writes a branch keeps |
 
 use std::collections::BTreeMap;
 use std::error::Error;
@@ -59,9 +60,10 @@ impl goldenscript::Runner for Runner {
             "deposit" | "withdraw" | "query" | "set" | "get" => {
                 self.send(&command.name, &mut args)?;
             }
-            "status" => text = self.status(),
+            "status" => text = self.status(args.take_key("account").unwrap_or(&SHARED)),
             "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().log.kept()),
-            "deliver" | "pass" | "tick" | "duplicate" | "postpone" | "resume" | "cut" | "heal" => {
+            "deliver" | "until-page" | "pass" | "tick" | "duplicate" | "postpone" | "resume"
+            | "cut" | "heal" => {
                 self.on_network(&command.name, &mut args)?;
             }
             name => self.on_host(name, &mut args)?,
@@ -158,6 +160,11 @@ impl Runner {
                 Some(count) => (0..count.parse()?).for_each(|_: u32| _ = network.deliver_one()),
                 None => network.deliver_all(),
             },
+            "until-page" => {
+                while !network.hosts.values().any(|host| host.branch.state().is_merging()) {
+                    network.deliver_one().then_some(()).ok_or("no page is in flight")?;
+                }
+            }
             "pass" | "tick" => {
                 let end = network.now + parse_duration(word(args)?)?;
                 loop {
@@ -201,9 +208,9 @@ impl Runner {
         Ok(())
     }
 
-    fn status(&mut self) -> String {
+    fn status(&mut self, account: &str) -> String {
         let line = |(id, host): (&u32, &super::network::Host)| {
-            let status = host.branch.status(&SHARED);
+            let status = host.branch.status(account);
             let remark = match host.branch.halted() {
                 Some(_) => ", stopped",
                 None if status.recovering => ", recovering",

@@ -6,6 +6,7 @@
 
 mod commands;
 mod network;
+mod slow_links;
 mod transcript;
 
 use std::path::Path;

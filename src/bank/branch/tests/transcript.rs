@@ -1,6 +1,7 @@
 //! Messages, replies and events in a transcript's words.
 
-use crate::bank::message::{Message, Reason};
+use crate::bank::message::{Body, Message, Reason};
+use crate::bank::state::Cursor;
 use crate::bank::{Answer, Event, Response};
 use crate::causal::WriteId;
 
@@ -18,13 +19,29 @@ pub fn message(message: &Message) -> (String, String) {
         Message::Want(want) => ("want", want.money.to_string()),
         Message::Grant(grant) => ("grant", format!("{} after {}", grant.total, grant.after)),
         Message::Hello { echo, .. } => ("hello", echo.map_or("", |_| "with an echo").into()),
-        Message::Page(page) => ("page", format!("{} of the {:?}", page.index, page.kind)),
+        Message::Offer(kind) => ("offer", format!("of the {kind:?}")),
+        Message::AskPage(ask) => {
+            ("ask-page", format!("of the {:?} {}", ask.kind, cursor(&ask.from)))
+        }
+        Message::Page(page) => {
+            let kind = if matches!(page.body, Body::State { .. }) { "state" } else { "report" };
+            let last = if page.next.is_none() { ", the last" } else { "" };
+            ("page", format!("of the {kind} {}{last}", cursor(&page.from)))
+        }
         other => return (kind_of(other), String::new()),
     };
     (kind.into(), details.to_lowercase())
 }
 
-/// `AskReport` becomes `ask-report`.
+fn cursor(cursor: &Cursor) -> String {
+    match cursor {
+        _ if *cursor == Cursor::START => "from the start".into(),
+        Cursor::Account(account) => format!("from account {account}"),
+        Cursor::Detail(_, key) => format!("from detail {key}"),
+    }
+}
+
+/// `NoPage` becomes `no-page`.
 fn kind_of(value: &impl std::fmt::Debug) -> String {
     let mut kind = String::new();
     for letter in format!("{value:?}").chars().take_while(char::is_ascii_alphabetic) {

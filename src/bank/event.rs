@@ -175,6 +175,8 @@ pub(crate) enum FaultKind {
     Partition,
     Crash,
     Wipe,
+    /// Only its text says what it is.
+    Other,
 }
 
 /// An account in a final state.

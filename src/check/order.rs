@@ -109,6 +109,9 @@ pub(super) fn last_runs<'a>(
         .collect();
     let choose = |(branch, mut runs): (BranchId, Vec<(Origin, &'a Run)>)| {
         runs.sort_by_key(|(_, run)| run.began.1);
+        if let Some((origin, run)) = outlasting(&runs) {
+            return Some((branch, LastRun { origin, run, is_against_clock: false }));
+        }
         let rank = |(index, (origin, run)): &(usize, &(Origin, &Run))| {
             let is_followed = runs.get(index + 1).is_some_and(|(_, next)| next.follows(run));
             let is_outgrown = run.sizes(&record.served).1 < fullest[origin];
@@ -122,6 +125,18 @@ pub(super) fn last_runs<'a>(
         Some((branch, LastRun { origin, run, is_against_clock }))
     };
     branches.into_iter().filter_map(choose).collect()
+}
+
+/// The run with a branch's last event, if its life has outlasted another that began beside it.
+fn outlasting<'a>(runs: &[(Origin, &'a Run)]) -> Option<(Origin, &'a Run)> {
+    let last_event = |run: &Run| run.facts.last().map(|(event, _)| *event);
+    let &(life, last) = runs.iter().max_by_key(|(_, run)| last_event(run))?;
+    let first = runs.iter().position(|(origin, _)| *origin == life)?;
+    let began_beside = |(origin, other): &(Origin, &Run)| {
+        let is_within = other.began.1 > last.began.1 || last.follows(other);
+        *origin != life && other.follows(runs[first].1) && is_within
+    };
+    runs[first..].iter().any(began_beside).then_some((life, last))
 }
 
 /// The lives whose writes another life of the same branch holds, which must have come later.

@@ -66,7 +66,7 @@ impl Footer<'_> {
         let is_lost = scene.arrows.iter().any(|arrow| matches!(arrow.to, Tip::Lost(_)));
         keys.extend(is_lost.then_some(Key::Lost));
         keys.extend(scene.faults.iter().filter_map(|fault| match fault.kind {
-            FaultKind::Link => None,
+            FaultKind::Link | FaultKind::Other => None,
             FaultKind::Partition => Some(Key::Partition),
             FaultKind::Crash | FaultKind::Wipe => Some(Key::Outage),
         }));

@@ -207,7 +207,9 @@ impl Layout {
                     self.faults[fault].1 = cursor.strip(2);
                     let text = match scene.faults[fault].kind {
                         FaultKind::Partition => "The partition heals".into(),
-                        FaultKind::Link => format!("Over: {}", Escaped(scene.faults[fault].text)),
+                        FaultKind::Link | FaultKind::Other => {
+                            format!("Over: {}", Escaped(scene.faults[fault].text))
+                        }
                         // The branch's own mark tells of its restart.
                         FaultKind::Crash | FaultKind::Wipe => continue,
                     };

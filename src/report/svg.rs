@@ -124,7 +124,7 @@ impl Drawing<'_> {
         });
         let branches: Vec<_> = branches.collect();
         match fault.kind {
-            FaultKind::Link => {}
+            FaultKind::Link | FaultKind::Other => {}
             FaultKind::Partition => {
                 let Some(((_, first), (_, last))) = branches.first().zip(branches.last()) else {
                     return;

@@ -1,5 +1,5 @@
-//! Builds a scenario from the entries of a file. Branches come first, wherever they stand, because
-//! the other entries name them.
+//! Builds a scenario from the entries of a file. Branches come first, wherever they stand, and
+//! then customers, because the entries that follow name them.
 
 use std::path::Path;
 
@@ -30,6 +30,12 @@ const TYPES: &[(&str, Type)] = &[
     ("partition", Type::Fault(FaultType::Partition)),
     ("crash", Type::Fault(FaultType::Crash)),
     ("wipe", Type::Fault(FaultType::Wipe)),
+    ("pause", Type::Fault(FaultType::Pause)),
+    ("disk", Type::Fault(FaultType::Disk)),
+    ("copy", Type::Fault(FaultType::Copy)),
+    ("replace", Type::Fault(FaultType::Replace)),
+    ("restore", Type::Fault(FaultType::Restore)),
+    ("foreign", Type::Fault(FaultType::Foreign)),
 ];
 
 const ENTRY: Shape = Shape::new("entry", &["type"]);
@@ -51,13 +57,13 @@ impl Scenario {
         let mut warnings = Warnings::default();
         let mut branches = Branches::default();
         let mut settings = FileSettings::default();
-        let mut others = Vec::new();
+        let (mut customer_entries, mut fault_entries) = (Vec::new(), Vec::new());
         for entry in root.children() {
             match Fields::peek(entry, &ENTRY)?.require("type")?.choice("type", TYPES)? {
                 Type::Branch => branches.add(entry, &mut warnings)?,
                 Type::Settings => settings.add(entry, &mut warnings)?,
-                Type::Customer => others.push((entry, None)),
-                Type::Fault(fault) => others.push((entry, Some(fault))),
+                Type::Customer => customer_entries.push(entry),
+                Type::Fault(fault) => fault_entries.push((entry, fault)),
             }
         }
         let Some(opening) = branches.opening() else {
@@ -67,14 +73,14 @@ impl Scenario {
             ));
         };
         let mut customers = Customers::new(&branches);
-        let mut faults = Faults::new(&branches);
-        for (entry, fault) in others {
-            match fault {
-                None => customers.add(entry, &mut warnings)?,
-                Some(fault) => faults.add(entry, fault, &mut warnings)?,
-            }
+        for entry in customer_entries {
+            customers.add(entry, &mut warnings)?;
         }
-        let (format, visits, faults) = (customers.format, customers.visits, faults.faults);
+        let mut faults = Faults::new(&branches, &customers.visits);
+        for (entry, fault) in fault_entries {
+            faults.add(entry, fault, &mut warnings)?;
+        }
+        let (faults, format, visits) = (faults.faults, customers.format, customers.visits);
         let branches = branches.into_addresses();
         Ok((Self { branches, opening, visits, faults, settings, format }, warnings.into_lines()))
     }

@@ -7,8 +7,8 @@ use super::branch_entries::{Branches, branch_id};
 use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
 use super::source::InputError;
-use super::{End, Fault, LinkFault, limits};
-use crate::bank::{BranchId, show_duration};
+use super::{End, Fault, LinkFault, Mistake, Stray, Visit, limits};
+use crate::bank::{BranchId, CustomerId, show_duration};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum FaultType {
@@ -16,28 +16,56 @@ pub(super) enum FaultType {
     Partition,
     Crash,
     Wipe,
+    Pause,
+    Disk,
+    Copy,
+    Replace,
+    Restore,
+    Foreign,
 }
 
 const LINK: Shape = Shape {
     name: "link",
-    keys: &["type", "from", "to", "delay", "jitter", "loss", "duplication", "at", "until"],
+    keys: &[
+        "type",
+        "from",
+        "to",
+        "delay",
+        "jitter",
+        "loss",
+        "duplication",
+        "bandwidth",
+        "at",
+        "until",
+    ],
     aliases: &[],
     targets: &["from", "to", "dest", "branch"],
     target_advice: "write \"from\" or \"to\"",
 };
 const PARTITION: Shape = Shape::new("partition", &["type", "groups", "at", "until"]);
-const CRASH: Shape = Shape::new("crash", &["type", "branch", "at", "restart"]);
-const WIPE: Shape = Shape { name: "wipe", ..CRASH };
+const CRASH: Shape = Shape::new("crash", &["type", "branch", "customer", "at", "restart"]);
+const WIPE: Shape = Shape::new("wipe", &["type", "branch", "at", "restart"]);
+const PAUSE: Shape = Shape::new("pause", &["type", "branch", "at", "until"]);
+const DISK: Shape = Shape::new("slow disk", &["type", "branch", "delay", "at", "until"]);
+const COPY: Shape = Shape::new("copy", &["type", "branch", "backup", "at", "until", "customers"]);
+const REPLACE: Shape = Shape::new("replacement", &["type", "branch", "at", "until", "customers"]);
+const RESTORE: Shape = Shape::new("restore", &["type", "branch", "backup", "at"]);
+const FOREIGN: Shape = Shape { name: "foreign directory", ..PAUSE };
+
+/// Each unit of bandwidth, in bits a second. A longer name comes before any that it ends with.
+const RATES: [(&str, f64); 6] =
+    [("kB/s", 8e3), ("MB/s", 8e6), ("B/s", 8.0), ("kbit/s", 1e3), ("Mbit/s", 1e6), ("bit/s", 1.0)];
 
 /// The faults read so far.
 pub(super) struct Faults<'a> {
     branches: &'a Branches<'a>,
+    visits: &'a [Visit],
     pub faults: Vec<Fault>,
 }
 
 impl<'a> Faults<'a> {
-    pub fn new(branches: &'a Branches<'a>) -> Self {
-        Self { branches, faults: Vec::new() }
+    pub fn new(branches: &'a Branches<'a>, visits: &'a [Visit]) -> Self {
+        Self { branches, visits, faults: Vec::new() }
     }
 
     pub fn add(
@@ -55,18 +83,49 @@ impl<'a> Faults<'a> {
             FaultType::Partition => &PARTITION,
             FaultType::Crash => &CRASH,
             FaultType::Wipe => &WIPE,
+            FaultType::Pause => &PAUSE,
+            FaultType::Disk => &DISK,
+            FaultType::Copy => &COPY,
+            FaultType::Replace => &REPLACE,
+            FaultType::Restore => &RESTORE,
+            FaultType::Foreign => &FOREIGN,
         };
         let fields = Fields::read(entry, shape, warnings)?;
         let at = fields.optional("at", Node::duration)?.unwrap_or_default();
+        let branch = || self.branch(fields.require("branch")?, "");
+        let until = || time_after(at, "until", fields.require("until")?);
         let fault = match fault {
             FaultType::Link => self.link(entry, &fields, at)?,
             FaultType::Partition => Fault::Partition {
                 groups: self.groups(fields.require("groups")?)?,
                 at,
-                until: time_after(at, "until", fields.require("until")?)?,
+                until: until()?,
             },
+            FaultType::Crash if fields.get("customer").is_some() => {
+                self.customer_crash(entry, &fields, at)?
+            }
             FaultType::Crash => self.crash(entry, &fields, at, false)?,
             FaultType::Wipe => self.crash(entry, &fields, at, true)?,
+            FaultType::Pause => Fault::Pause { branch: branch()?, at, until: until()? },
+            FaultType::Disk => Fault::SlowDisk {
+                branch: branch()?,
+                delay: fields.require("delay")?.duration()?,
+                at,
+                until: fields.optional("until", |until| time_after(at, "until", until))?,
+            },
+            FaultType::Copy => Fault::Mistake(Mistake::Copy {
+                stray: self.stray(&fields, at)?,
+                backup: fields.optional("backup", |time| backup_time(at, time))?.unwrap_or(at),
+            }),
+            FaultType::Replace => Fault::Mistake(Mistake::Replace(self.stray(&fields, at)?)),
+            FaultType::Restore => Fault::Mistake(Mistake::Restore {
+                branch: self.one_or_all(fields.require("branch")?)?,
+                backup: backup_time(at, fields.require("backup")?)?,
+                at,
+            }),
+            FaultType::Foreign => {
+                Fault::Mistake(Mistake::Foreign { branch: branch()?, at, until: until()? })
+            }
         };
         self.faults.push(fault);
         Ok(())
@@ -78,6 +137,27 @@ impl<'a> Faults<'a> {
             id => Err(written
                 .error(format!("this fault names branch {id}, {}", self.branches.but_declared()))),
         }
+    }
+
+    fn one_or_all(&self, written: Node<'_>) -> Result<Option<BranchId>, InputError> {
+        (!written.is_name("all")).then(|| self.branch(written, " or \"all\"")).transpose()
+    }
+
+    fn customer(&self, written: Node<'_>) -> Result<CustomerId, InputError> {
+        let is_declared = |id: &CustomerId| self.visits.iter().any(|visit| visit.customer == *id);
+        (written.whole().map(CustomerId).filter(is_declared))
+            .ok_or_else(|| written.is_not("the id of a customer in this file"))
+    }
+
+    fn stray(&self, fields: &Fields<'_>, at: Duration) -> Result<Stray, InputError> {
+        let customers =
+            |list: Node<'_>| list.list("customer ids")?.map(|id| self.customer(id)).collect();
+        Ok(Stray {
+            branch: self.branch(fields.require("branch")?, "")?,
+            at,
+            until: time_after(at, "until", fields.require("until")?)?,
+            customers: fields.optional("customers", customers)?.unwrap_or_default(),
+        })
     }
 
     fn end(&self, written: Option<Node<'_>>) -> Result<End, InputError> {
@@ -101,6 +181,10 @@ impl<'a> Faults<'a> {
                 "no message travels on this link: give \"from\" and \"to\" different ends",
             ));
         }
+        if let Some(rate) = fields.get("bandwidth").filter(|_| [from, to].contains(&End::Customers))
+        {
+            return Err(rate.error("only a link between branches can have a bandwidth"));
+        }
         Ok(Fault::Link(LinkFault {
             from,
             to,
@@ -108,6 +192,7 @@ impl<'a> Faults<'a> {
             jitter: fields.optional("jitter", Node::duration)?.unwrap_or_default(),
             loss: fields.optional("loss", Node::chance)?.unwrap_or_default(),
             duplication: fields.optional("duplication", Node::chance)?.unwrap_or_default(),
+            bandwidth: fields.optional("bandwidth", bandwidth)?,
             at,
             until: fields.optional("until", |until| time_after(at, "until", until))?,
         }))
@@ -171,6 +256,48 @@ impl<'a> Faults<'a> {
             }
         }
         Ok(Fault::Crash { branch, wipe, at, restart })
+    }
+
+    fn customer_crash(
+        &self,
+        entry: Node<'_>,
+        fields: &Fields<'_>,
+        at: Duration,
+    ) -> Result<Fault, InputError> {
+        if fields.get("branch").is_some() {
+            return Err(entry.error("this crash names a branch and a customer: give each its own"));
+        }
+        Ok(Fault::CustomerCrash {
+            customer: self.customer(fields.require("customer")?)?,
+            at,
+            restart: fields
+                .optional("restart", |time| time_after(at, "restart", time))?
+                .unwrap_or(at),
+        })
+    }
+}
+
+/// Reads a rate such as `500kB/s`, as bytes a second.
+fn bandwidth(written: Node<'_>) -> Result<u64, InputError> {
+    let text = written.scalar().unwrap_or_default();
+    let in_unit = |(unit, bits): &(&str, f64)| {
+        Some(text.trim().strip_suffix(unit)?.trim().parse::<f64>().ok()? * bits / 8.0)
+    };
+    let bytes = RATES.iter().find_map(in_unit).filter(|bytes| (1.0..=1e12).contains(bytes));
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| {
+        written.is_not("a bandwidth: write it as \"500kB/s\" or \"384kbit/s\", from 1B/s up")
+    })
+}
+
+/// Reads the time of a backup that is used `at`.
+fn backup_time(at: Duration, written: Node<'_>) -> Result<Duration, InputError> {
+    match written.duration()? {
+        time if time <= at => Ok(time),
+        time => Err(written.error(format!(
+            "\"backup\" ({}) is after \"at\" ({}): a backup is taken before it is used",
+            show_duration(time),
+            show_duration(at)
+        ))),
     }
 }
 

@@ -43,13 +43,13 @@ use std::collections::BTreeMap;
 
 pub(crate) use clock_files::{ClockEvent, ClockFiles, Direction, Party, request_ids};
 pub(crate) use dialect::Dialect;
-pub(crate) use fault::{End, Fault, LinkFault};
+pub(crate) use fault::{End, Fault, LinkFault, Mistake, Stray};
 pub(crate) use reported::{Reported, ResultFile};
 pub(crate) use rules::{BASE_PORT, ON_BEHIND, Rules};
 pub(crate) use script::{Plan, Results, Script};
 pub(crate) use settings_entry::FileSettings;
 pub(crate) use source::InputError;
-pub(crate) use staging::{Arrival, HostAction, arrival};
+pub(crate) use staging::{Arrival, HostAction, arrival, bandwidth};
 pub(crate) use visit::{Step, Visit};
 
 use crate::bank::{BranchId, Money};

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
 use super::dialect::Dialect;
-use super::{End, Fault, Format, LinkFault, Scenario, Step, Visit};
+use super::{End, Fault, Format, Mistake, Scenario, Step, Stray, Visit};
 use crate::bank::{Done, Operation, SHARED, Target, exact_duration};
 
 impl Format {
@@ -160,40 +160,68 @@ impl InputFile<'_> {
 }
 
 fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {
+    let (at, until) = fault.span();
+    let mut end = ("until", until.map(time));
     match fault {
-        Fault::Link(LinkFault { from, to, delay, jitter, loss, duplication, at, until }) => {
+        Fault::Link(link) => {
             f.write_str(r#"{"type": "link""#)?;
-            for (key, end) in [("from", from), ("to", to)] {
+            for (key, end) in [("from", link.from), ("to", link.to)] {
                 match end {
                     End::Branches => {}
                     End::Branch(id) => member(f, key, Some(id))?,
                     End::Customers => member(f, key, Some(Quoted("customers")))?,
                 }
             }
-            member(f, "delay", unless_zero(*delay))?;
-            member(f, "jitter", unless_zero(*jitter))?;
-            member(f, "loss", (*loss != 0.0).then_some(loss))?;
-            member(f, "duplication", (*duplication != 0.0).then_some(duplication))?;
-            member(f, "at", unless_zero(*at))?;
-            member(f, "until", until.map(time))?;
+            member(f, "delay", unless_zero(link.delay))?;
+            member(f, "jitter", unless_zero(link.jitter))?;
+            member(f, "loss", (link.loss != 0.0).then_some(link.loss))?;
+            member(f, "duplication", (link.duplication != 0.0).then_some(link.duplication))?;
+            member(f, "bandwidth", link.bandwidth.map(|bytes| format!("\"{bytes}B/s\"")))?;
         }
-        Fault::Partition { groups, at, until } => {
+        Fault::Partition { groups, .. } => {
             f.write_str(r#"{"type": "partition", "groups": [["#)?;
             join(f, "], [", groups, |f, group| join(f, ", ", group, |f, id| id.fmt(f)))?;
             f.write_str("]]")?;
-            member(f, "at", unless_zero(*at))?;
-            member(f, "until", Some(time(*until)))?;
         }
-        Fault::Crash { branch, wipe, at, restart } => {
-            let name = if *wipe { "wipe" } else { "crash" };
-            write!(f, r#"{{"type": "{name}", "branch": {branch}"#)?;
-            member(f, "at", unless_zero(*at))?;
-            if *restart != wipe.then_some(*at) {
-                member(f, "restart", Some(restart.map_or(r#""never""#.into(), time)))?;
-            }
+        Fault::Crash { branch, wipe, restart, .. } => {
+            begin_fault(f, if *wipe { "wipe" } else { "crash" }, branch)?;
+            let written = restart.map_or(r#""never""#.into(), time);
+            end = ("restart", (*restart != wipe.then_some(at)).then_some(written));
         }
+        Fault::Pause { branch, .. } => begin_fault(f, "pause", branch)?,
+        Fault::SlowDisk { branch, delay, .. } => {
+            begin_fault(f, "disk", branch)?;
+            member(f, "delay", Some(time(*delay)))?;
+        }
+        Fault::CustomerCrash { customer, .. } => {
+            write!(f, r#"{{"type": "crash", "customer": {customer}"#)?;
+            end.0 = "restart";
+        }
+        Fault::Mistake(Mistake::Copy { stray, backup }) => {
+            begin_stray(f, "copy", stray)?;
+            member(f, "backup", (*backup != at).then(|| time(*backup)))?;
+        }
+        Fault::Mistake(Mistake::Replace(stray)) => begin_stray(f, "replace", stray)?,
+        Fault::Mistake(Mistake::Restore { branch, backup, .. }) => {
+            begin_fault(f, "restore", branch.map_or(r#""all""#.into(), |id| id.to_string()))?;
+            member(f, "backup", Some(time(*backup)))?;
+            end.1 = None;
+        }
+        Fault::Mistake(Mistake::Foreign { branch, .. }) => begin_fault(f, "foreign", branch)?,
     }
+    member(f, "at", unless_zero(at))?;
+    member(f, end.0, end.1)?;
     f.write_str("}")
+}
+
+fn begin_fault(f: &mut Formatter<'_>, name: &str, branch: impl Display) -> fmt::Result {
+    write!(f, r#"{{"type": "{name}", "branch": {branch}"#)
+}
+
+fn begin_stray(f: &mut Formatter<'_>, name: &str, stray: &Stray) -> fmt::Result {
+    begin_fault(f, name, stray.branch)?;
+    let ids: Vec<_> = stray.customers.iter().map(ToString::to_string).collect();
+    member(f, "customers", (!ids.is_empty()).then(|| format!("[{}]", ids.join(", "))))
 }
 
 fn write_account(f: &mut Formatter<'_>, operation: &Operation) -> fmt::Result {

@@ -97,6 +97,7 @@ impl Rules {
             batch: self.batch,
             pacing: self.pacing(),
             agreement: None,
+            crashes: Vec::new(),
         }
     }
 
@@ -105,6 +106,7 @@ impl Rules {
         Plan {
             pacing: self.pacing().allowing(self.delay, scenario.longest_lag()),
             agreement: Some((scenario.survivors(), scenario.calm_from())),
+            crashes: scenario.customer_crashes(),
             ..self.customers(scenario)
         }
     }

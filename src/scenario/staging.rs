@@ -3,8 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{End, Fault, LinkFault, Scenario};
-use crate::bank::{BranchId, Event, FaultKind, Time, Timed, name_branches, show_duration};
+use super::{End, Fault, LinkFault, Mistake, Scenario};
+use crate::bank::{
+    BranchId, CustomerId, Event, FaultKind, Time, Timed, name_branches, show_duration,
+};
+
+/// How long the branches get to notice an operator's mistake, before a run may end.
+const NOTICE: Duration = Duration::from_secs(3);
 
 /// When a message arrives, counted from when it is sent, and when a second copy does.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,11 +52,28 @@ pub(crate) fn arrival(
     Some(Arrival { repeat: arrival.repeat.map(|later| arrival.lag + later), ..arrival })
 }
 
-/// One step of a crash.
+/// The bytes a second that can pass from one branch to another, if there is a limit.
+pub(crate) fn bandwidth(
+    faults: &[Fault],
+    elapsed: Duration,
+    from: BranchId,
+    to: BranchId,
+) -> Option<u64> {
+    let limits = faults.iter().filter_map(|fault| match fault {
+        Fault::Link(link) if link.from.includes(Some(from)) && link.to.includes(Some(to)) => {
+            link.bandwidth.filter(|_| fault.is_active(elapsed))
+        }
+        _ => None,
+    });
+    limits.min()
+}
+
+/// What is done to the process at a branch's address.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum HostAction {
     Kill { wipe: bool },
     Restart,
+    Pause(Duration),
 }
 
 impl End {
@@ -81,8 +103,34 @@ impl LinkFault {
         for (name, chance) in [("loss", self.loss), ("duplication", self.duplication)] {
             effects.extend((chance > 0.0).then(|| format!("{name} {:.0}%", chance * 100.0)));
         }
+        effects.extend(self.bandwidth.map(|bytes| format!("{bytes} bytes a second")));
         let effects = if effects.is_empty() { "no trouble".into() } else { effects.join(", ") };
         format!("{effects} from {} to {}", self.from.describe(), self.to.describe())
+    }
+}
+
+impl Mistake {
+    /// The branch concerned, unless all are.
+    pub fn branch(&self) -> Option<BranchId> {
+        match self {
+            Self::Copy { stray, .. } | Self::Replace(stray) => Some(stray.branch),
+            Self::Restore { branch, .. } => *branch,
+            Self::Foreign { branch, .. } => Some(*branch),
+        }
+    }
+
+    fn describe(&self) -> String {
+        let whom = self.branch().map_or(End::Branches, End::Branch).describe();
+        match self {
+            Self::Copy { backup, .. } => {
+                format!("a copy of {whom} as it was at {}", show_duration(*backup))
+            }
+            Self::Replace(_) => format!("a replacement of {whom}, whose old host runs on"),
+            Self::Restore { backup, .. } => {
+                format!("a restore of {whom} to its state at {}", show_duration(*backup))
+            }
+            Self::Foreign { .. } => format!("another bank's directory under {whom}"),
+        }
     }
 }
 
@@ -91,45 +139,90 @@ impl Fault {
     pub fn span(&self) -> (Duration, Option<Duration>) {
         match self {
             Self::Link(link) => (link.at, link.until),
-            Self::Partition { at, until, .. } => (*at, Some(*until)),
-            Self::Crash { at, restart, .. } => (*at, *restart),
+            Self::Crash { at, restart: until, .. } | Self::SlowDisk { at, until, .. } => {
+                (*at, *until)
+            }
+            Self::Partition { at, until, .. }
+            | Self::Pause { at, until, .. }
+            | Self::CustomerCrash { at, restart: until, .. }
+            | Self::Mistake(Mistake::Foreign { at, until, .. }) => (*at, Some(*until)),
+            Self::Mistake(Mistake::Copy { stray, .. } | Mistake::Replace(stray)) => {
+                (stray.at, Some(stray.until))
+            }
+            Self::Mistake(Mistake::Restore { at, .. }) => (*at, Some(*at)),
         }
     }
 
-    fn is_active(&self, elapsed: Duration) -> bool {
+    /// The branches that the fault names.
+    pub fn branches(&self) -> Vec<BranchId> {
+        match self {
+            Self::Link(link) => {
+                let named = [link.from, link.to].into_iter().filter_map(|end| match end {
+                    End::Branch(branch) => Some(branch),
+                    _ => None,
+                });
+                named.collect()
+            }
+            Self::Partition { groups, .. } => groups.concat(),
+            Self::Crash { branch, .. }
+            | Self::Pause { branch, .. }
+            | Self::SlowDisk { branch, .. } => vec![*branch],
+            Self::CustomerCrash { .. } => Vec::new(),
+            Self::Mistake(mistake) => mistake.branch().into_iter().collect(),
+        }
+    }
+
+    /// Why real processes cannot stage the fault, if they cannot.
+    pub fn needs_simulation(&self) -> Option<String> {
+        let why = match self {
+            Self::Link(link) if link.bandwidth.is_some() => "cannot narrow a real connection",
+            Self::SlowDisk { .. } => "cannot slow down a real disk",
+            Self::Mistake(_) => "runs one process for each branch, on the branch's own directory",
+            _ => return None,
+        };
+        Some(format!("cannot stage {}: the launcher {why}", self.describe()))
+    }
+
+    fn describe(&self) -> String {
+        match self {
+            Self::Link(link) => link.describe(),
+            Self::Partition { groups, .. } => {
+                let sides: Vec<_> =
+                    groups.iter().map(|group| name_branches(group.iter().copied())).collect();
+                format!("a partition of {}", sides.join(" from "))
+            }
+            Self::Crash { branch, wipe: true, .. } => format!("a wipe of branch {branch}"),
+            Self::Crash { branch, .. } => format!("a crash of branch {branch}"),
+            Self::Pause { branch, .. } => format!("a pause of branch {branch}"),
+            Self::SlowDisk { branch, delay, .. } => {
+                format!("a delay of {} on the disk of branch {branch}", show_duration(*delay))
+            }
+            Self::CustomerCrash { customer, .. } => format!("a crash of customer {customer}"),
+            Self::Mistake(mistake) => mistake.describe(),
+        }
+    }
+
+    pub fn is_active(&self, elapsed: Duration) -> bool {
         let (at, until) = self.span();
         at <= elapsed && until.is_none_or(|until| elapsed < until)
     }
 
     /// The event that announces the fault, for customers that start at `start`.
     pub fn announce(&self, start: Time) -> Timed {
-        let (kind, groups, what) = match self {
-            Self::Link(link) => {
-                let named = [link.from, link.to].into_iter().filter_map(|end| match end {
-                    End::Branch(branch) => Some(branch),
-                    _ => None,
-                });
-                (FaultKind::Link, vec![named.collect()], link.describe())
-            }
-            Self::Partition { groups, .. } => {
-                let sides: Vec<_> =
-                    groups.iter().map(|group| name_branches(group.iter().copied())).collect();
-                (
-                    FaultKind::Partition,
-                    groups.clone(),
-                    format!("a partition of {}", sides.join(" from ")),
-                )
-            }
-            Self::Crash { branch, wipe: true, .. } => {
-                (FaultKind::Wipe, vec![vec![*branch]], format!("a wipe of branch {branch}"))
-            }
-            Self::Crash { branch, .. } => {
-                (FaultKind::Crash, vec![vec![*branch]], format!("a crash of branch {branch}"))
-            }
+        let kind = match self {
+            Self::Link(_) => FaultKind::Link,
+            Self::Partition { .. } => FaultKind::Partition,
+            Self::Crash { wipe: true, .. } => FaultKind::Wipe,
+            Self::Crash { .. } => FaultKind::Crash,
+            _ => FaultKind::Other,
+        };
+        let groups = match self {
+            Self::Partition { groups, .. } => groups.clone(),
+            _ => vec![self.branches()],
         };
         let (at, until) = self.span();
         let end = until.map_or(String::new(), |until| format!(" until {}", show_duration(until)));
-        let text = format!("{what}, at {}{end}", show_duration(at));
+        let text = format!("{}, at {}{end}", self.describe(), show_duration(at));
         let event = Event::Fault {
             kind,
             groups,
@@ -142,19 +235,34 @@ impl Fault {
 }
 
 impl Scenario {
-    /// The kills and restarts, in the order in which they happen.
+    /// The kills, restarts and pauses, in the order in which they happen.
     pub fn host_actions(&self) -> Vec<(Duration, BranchId, HostAction)> {
-        let mut crashes: Vec<_> = self.faults.iter().collect();
-        crashes.sort_by_key(|fault| (fault.span().0, fault.span().1.unwrap_or(Duration::MAX)));
+        let mut faults: Vec<_> = self.faults.iter().collect();
+        faults.sort_by_key(|fault| (fault.span().0, fault.span().1.unwrap_or(Duration::MAX)));
         let mut host_actions = Vec::new();
-        for fault in crashes {
-            if let Fault::Crash { branch, wipe, at, restart } = *fault {
-                host_actions.push((at, branch, HostAction::Kill { wipe }));
-                host_actions.extend(restart.map(|at| (at, branch, HostAction::Restart)));
+        for fault in faults {
+            match *fault {
+                Fault::Crash { branch, wipe, at, restart } => {
+                    host_actions.push((at, branch, HostAction::Kill { wipe }));
+                    host_actions.extend(restart.map(|at| (at, branch, HostAction::Restart)));
+                }
+                Fault::Pause { branch, at, until } => {
+                    host_actions.push((at, branch, HostAction::Pause(until - at)));
+                }
+                _ => {}
             }
         }
         host_actions.sort_by_key(|(at, ..)| *at);
         host_actions
+    }
+
+    /// Each customer that crashes, when, and when it starts again.
+    pub fn customer_crashes(&self) -> Vec<(CustomerId, Duration, Duration)> {
+        let crashes = self.faults.iter().filter_map(|fault| match *fault {
+            Fault::CustomerCrash { customer, at, restart } => Some((customer, at, restart)),
+            _ => None,
+        });
+        crashes.collect()
     }
 
     /// The branches that are up when all faults are over.
@@ -171,6 +279,8 @@ impl Scenario {
     pub fn longest_lag(&self) -> Duration {
         let lags = self.faults.iter().map(|fault| match fault {
             Fault::Link(link) => link.delay + link.jitter,
+            // A message waits for the commit under way, and then for its own.
+            Fault::SlowDisk { delay, .. } => 2 * *delay,
             _ => Duration::ZERO,
         });
         lags.sum()
@@ -180,12 +290,12 @@ impl Scenario {
     pub fn calm_from(&self) -> Duration {
         let end = |fault: &Fault| {
             let (at, until) = fault.span();
-            let in_flight = if matches!(fault, Fault::Crash { .. }) {
-                self.longest_lag()
-            } else {
-                Duration::ZERO
+            let aftermath = match fault {
+                Fault::Crash { .. } => self.longest_lag(),
+                Fault::Mistake(_) => self.longest_lag() + NOTICE,
+                _ => Duration::ZERO,
             };
-            until.unwrap_or(at) + in_flight
+            until.unwrap_or(at) + aftermath
         };
         self.faults.iter().map(end).max().unwrap_or_default()
     }

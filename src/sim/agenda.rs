@@ -5,6 +5,9 @@ use std::collections::BinaryHeap;
 
 use crate::bank::Time;
 
+/// When every virtual run begins: 2000-01-01 00:00:00 UTC.
+pub(super) const START: Time = Time(946_684_800_000_000);
+
 pub(super) struct Agenda<T> {
     /// Time, count and slot. The items stay in their slots, so that the heap moves little.
     order: BinaryHeap<Reverse<(Time, u64, usize)>>,
@@ -28,6 +31,11 @@ impl<T> Agenda<T> {
         self.slots[slot] = Some(item);
         self.count += 1;
         self.order.push(Reverse((at, self.count, slot)));
+    }
+
+    /// When the next item is due.
+    pub fn due(&self) -> Option<Time> {
+        self.order.peek().map(|Reverse((at, ..))| *at)
     }
 
     /// The next item, unless it is later than `limit`.

@@ -1,7 +1,10 @@
 //! The search for a run that breaks a promise.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
 
+use super::evidence::Excuse;
 use super::shrink::shrink;
 use super::{Case, Flaw, generate};
 use crate::scenario::{Rules, Scenario};
@@ -24,6 +27,8 @@ pub(crate) struct Findings {
     pub operations: u64,
     /// Acknowledged writes that only a wiped branch held.
     pub lost: u64,
+    /// In how many runs each thing happened that no protocol can prevent.
+    pub excused: BTreeMap<Excuse, u64>,
     /// The failing case with the lowest seed, shrunk, and how many steps it had before.
     pub found: Option<(Case, Flaw, usize)>,
 }
@@ -36,6 +41,11 @@ impl Exploration<'_> {
         // A given workload means what its customers would do one after another, unless told otherwise.
         rules.concurrent &= self.workload.is_none();
         (self.insist)(&mut rules);
+        if self.workload.is_none() && random.f64() < generate::LASTING_SHARE {
+            let scenario = generate::lasting_load(&mut random, self.branches, &mut rules);
+            (self.insist)(&mut rules);
+            return Case { scenario, rules, seed };
+        }
         let mut scenario = self
             .workload
             .cloned()
@@ -48,6 +58,7 @@ impl Exploration<'_> {
 /// Runs until the first flaw. The finding does not depend on the number of threads.
 pub(crate) fn explore(exploration: &Exploration<'_>, on_run: &(dyn Fn() + Sync)) -> Findings {
     let [next, operations, lost] = [0, 0, 0].map(AtomicU64::new);
+    let excused = Mutex::new(BTreeMap::new());
     let end = AtomicU64::new(exploration.runs);
     let search = || {
         let mut runs = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
@@ -57,6 +68,10 @@ pub(crate) fn explore(exploration: &Exploration<'_>, on_run: &(dyn Fn() + Sync))
             let trial = case.try_out();
             operations.fetch_add(trial.operations, Relaxed);
             lost.fetch_add(trial.lost, Relaxed);
+            for excuse in trial.excused {
+                let mut counts = excused.lock().unwrap_or_else(PoisonError::into_inner);
+                *counts.entry(excuse).or_default() += 1;
+            }
             on_run();
             let flaw = trial.flaws.into_iter().next()?;
             end.fetch_min(run + 1, Relaxed);
@@ -79,6 +94,7 @@ pub(crate) fn explore(exploration: &Exploration<'_>, on_run: &(dyn Fn() + Sync))
         runs: end.into_inner(),
         operations: operations.into_inner(),
         lost: lost.into_inner(),
+        excused: excused.into_inner().unwrap_or_else(PoisonError::into_inner),
         found,
     }
 }

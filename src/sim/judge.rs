@@ -1,14 +1,18 @@
 //! Whether a virtual run kept the bank's promises.
 //!
-//! The checker judges what must never happen. [`audit`] adds what must happen in the end: every
-//! request is answered, the branches agree, and all the money, but no more, can be withdrawn.
+//! The checker judges what must never happen. [`audit`] adds what only the world can know: that each
+//! error and each stop had its cause, every request is answered, the branches agree, and all the
+//! money, but no more, can be withdrawn.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::time::Duration;
 
+use super::evidence::Excuse;
 use super::{Stored, World};
 use crate::bank::{
-    BranchId, CustomerId, Escaped, Event, Money, Operation, Sizes, Target, Text, Timed, Withdrawals,
+    BranchId, CustomerId, Escaped, Event, Failure, Money, Operation, ProblemKind, Target, Text,
+    Timed, Withdrawals,
 };
 use crate::causal::Guarantees;
 use crate::check::{Checker, ViolationKind};
@@ -25,16 +29,41 @@ pub(crate) struct Case {
 /// A broken promise.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Flaw {
-    /// Absent if the run made no progress.
-    pub kind: Option<ViolationKind>,
+    pub kind: FlawKind,
     pub story: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum FlawKind {
+    Violation(ViolationKind),
+    /// A branch stopped or gave an error without cause, or trusted what it should have refused.
+    Misjudgement,
+    /// A request was not answered, or the branches did not come to agree.
+    Stall,
+    /// The rights do not add up to the balance.
+    StrandedMoney,
 }
 
 impl fmt::Display for Flaw {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {
-            Some(kind) => write!(f, "{kind}: {}", self.story),
-            None => write!(f, "no progress: {}", self.story),
+            FlawKind::Violation(kind) => write!(f, "{kind}: {}", self.story),
+            FlawKind::Misjudgement => write!(f, "misjudgement: {}", self.story),
+            FlawKind::Stall | FlawKind::StrandedMoney => write!(f, "no progress: {}", self.story),
+        }
+    }
+}
+
+impl Excuse {
+    /// Whether a flaw of this kind can follow from it.
+    fn covers(self, kind: FlawKind) -> bool {
+        use FlawKind::{Misjudgement, StrandedMoney, Violation};
+        use ViolationKind::{DoubledWrite, Overdraft, WrongRefusal};
+        match self {
+            Self::SpentTwice => matches!(kind, Violation(Overdraft) | StrandedMoney),
+            Self::TwoPasts => kind != Misjudgement,
+            Self::RetriedElsewhere => matches!(kind, Violation(DoubledWrite | WrongRefusal)),
+            Self::Misinformed => false,
         }
     }
 }
@@ -46,6 +75,8 @@ pub(super) struct Trial {
     pub operations: u64,
     /// Acknowledged writes that only a wiped branch held.
     pub lost: u64,
+    /// What went wrong that no protocol can prevent.
+    pub excused: BTreeSet<Excuse>,
 }
 
 impl Case {
@@ -63,28 +94,34 @@ impl Case {
         let results = world.run(self.rules.whole_run(&self.scenario));
         world.conclude();
         let stall = audit(&mut world, &self.scenario, &self.rules, &results);
+        let (excuses, _) = world.evidence().weigh();
         let verdict = checker.finish();
-        let violations = verdict
-            .violations
-            .into_iter()
-            .map(|found| Flaw { kind: Some(found.kind), story: found.story });
-        Trial {
-            flaws: violations.chain(stall).collect(),
-            operations: verdict.operations,
-            lost: verdict.lost,
-        }
+        let violations = (verdict.violations.into_iter())
+            .map(|found| Flaw { kind: FlawKind::Violation(found.kind), story: found.story });
+        let mut flaws: Vec<_> = violations.chain(stall).collect();
+        let mut excused: BTreeSet<_> =
+            excuses.get(&Excuse::Misinformed).copied().into_iter().collect();
+        flaws.retain(|flaw| {
+            let excuse = excuses.iter().find(|excuse| excuse.covers(flaw.kind));
+            excused.extend(excuse);
+            excuse.is_none()
+        });
+        Trial { flaws, operations: verdict.operations, lost: verdict.lost, excused }
     }
 }
 
-/// Checks the progress of a concluded run, and empties its accounts to do so.
+/// Checks the errors and the progress of a concluded run, and empties its accounts to do so.
 pub(crate) fn audit(
     world: &mut World<'_>,
     scenario: &Scenario,
     rules: &Rules,
     results: &Results,
 ) -> Option<Flaw> {
-    if let Some(story) = find_stall(world, scenario, rules, results) {
-        return Some(Flaw { kind: None, story });
+    if let Some(story) = world.evidence().weigh().1.into_iter().next() {
+        return Some(Flaw { kind: FlawKind::Misjudgement, story });
+    }
+    if let Some(failure) = results.failures.iter().find(|failure| !has_been_weighed(failure)) {
+        return Some(Flaw { kind: FlawKind::Stall, story: failure.text.clone() });
     }
     // The rights of a branch that stays down, or is cut off for ever, are out of reach by design.
     let lasts = |fault: &Fault| {
@@ -105,29 +142,14 @@ pub(crate) fn audit(
         .collect();
     if let Err(why) = withdraw_all(world, rules.whole_run(scenario), payer, &balances) {
         let story = format!("the whole balance could not be withdrawn at the end: {why}");
-        return Some(Flaw { kind: None, story });
+        return Some(Flaw { kind: FlawKind::StrandedMoney, story });
     }
     balances.iter().find_map(|(account, _)| find_rights_left(world, account))
 }
 
-/// A branch that stopped, or a customer who gave up without good reason.
-fn find_stall(
-    world: &World<'_>,
-    scenario: &Scenario,
-    rules: &Rules,
-    results: &Results,
-) -> Option<String> {
-    for (id, branch) in world.branches() {
-        if let Some(reason) = branch.halted() {
-            return Some(format!("branch {id} stopped: {reason}"));
-        }
-    }
-    // A branch that has lost its state or forgotten an outcome may rightly answer with an error.
-    let wipes =
-        scenario.faults.iter().any(|fault| matches!(fault, Fault::Crash { wipe: true, .. }));
-    let errors_are_due = wipes || rules.sizes != Sizes::NORMAL;
-    let failure = results.failures.iter().find(|failure| failure.timed_out || !errors_are_due)?;
-    Some(failure.text.clone())
+/// Whether a customer gave up on one of the errors that the evidence has judged.
+fn has_been_weighed(failure: &Failure) -> bool {
+    !failure.timed_out && matches!(failure.kind, Some(ProblemKind::Lost | ProblemKind::Forgotten))
 }
 
 /// Has one customer empty the accounts at one branch, or says why it could not.
@@ -149,7 +171,7 @@ fn withdraw_all(
         })
         .collect();
     let visits = [Visit { customer: CustomerId(0), guarantees: None, steps }].into();
-    let emptied = world.run(Plan { visits, agreement: None, ..plan });
+    let emptied = world.run(Plan { visits, agreement: None, crashes: Vec::new(), ..plan });
     if let Some(refusal) = emptied.done[0].iter().find_map(|done| done.answer.refusal) {
         return Err(refusal.to_string());
     }
@@ -162,5 +184,5 @@ fn find_rights_left(world: &World<'_>, account: &str) -> Option<Flaw> {
     let (id, rights) = held.find(|(_, rights)| *rights != Money::ZERO)?;
     let account = Escaped(account);
     let story = format!("branch {id} may still spend {rights} of the emptied account {account}");
-    Some(Flaw { kind: Some(ViolationKind::Overdraft), story })
+    Some(Flaw { kind: FlawKind::Violation(ViolationKind::Overdraft), story })
 }

@@ -3,13 +3,27 @@
 //! Nothing here waits: the clock jumps to whatever happens next. All chance comes from one seed and
 //! all ties are broken by the order of scheduling, so a run repeats exactly.
 //!
-//! [`world`] is the network and the disks, [`judge`] says whether a run kept the bank's promises,
-//! and [`explore()`] searches for one that does not, with [`generate`] and [`shrink`].
+//! | part | what it does |
+//! | --- | --- |
+//! | [`world`] | plays the customers, and lets time pass |
+//! | [`cluster`] | steps the processes on each [`host`], and carries their messages over the [`network`] |
+//! | [`calls`] | keeps the customers' open calls |
+//! | [`operator`] | stages crashes and mistakes, and mends a branch that has stopped |
+//! | [`lineage`] | tells apart the writes of two directories of one life |
+//! | [`judge`] | says whether a run kept the bank's promises, with the world's own [`evidence`] |
+//! | [`explore()`] | searches for a run that does not, with [`generate`] and [`shrink`] |
 
 mod agenda;
+mod calls;
+mod cluster;
+mod evidence;
 mod explore;
 mod generate;
+mod host;
 mod judge;
+mod lineage;
+mod network;
+mod operator;
 mod shrink;
 mod world;
 

@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
+use super::judge::FlawKind;
 use super::{Case, Flaw};
-use crate::bank::{BranchId, Operation, SHARED, Target};
-use crate::scenario::Step;
-use crate::scenario::{End, Fault, Rules};
+use crate::bank::{BranchId, CustomerId, Operation, SHARED, Target};
+use crate::scenario::{Fault, LinkFault, Mistake, Rules, Step};
 
 /// A limit on the search, in operations simulated, so that a large workload ends too.
 const BUDGET: usize = 5_000_000;
@@ -27,6 +27,7 @@ pub(super) fn shrink(case: Case, flaw: Flaw, insist: &(dyn Fn(&mut Rules) + Sync
     while std::mem::take(&mut shrinker.progressed) {
         shrinker.drop_faults();
         shrinker.drop_steps();
+        shrinker.simplify_links();
         shrinker.simplify_rules();
         shrinker.simplify_steps();
         shrinker.drop_branches();
@@ -50,6 +51,17 @@ impl Case {
             visit.steps.retain(|_| !places.next().is_some_and(&doomed));
         }
         self.scenario.visits.retain(|visit| !visit.steps.is_empty());
+        // A file may name only the customers that it has.
+        let visits = &self.scenario.visits;
+        let is_left = |id: &CustomerId| visits.iter().any(|visit| visit.customer == *id);
+        self.scenario.faults.retain_mut(|fault| match fault {
+            Fault::CustomerCrash { customer, .. } => is_left(customer),
+            Fault::Mistake(Mistake::Copy { stray, .. } | Mistake::Replace(stray)) => {
+                stray.customers.retain(is_left);
+                true
+            }
+            _ => true,
+        });
     }
 }
 
@@ -75,6 +87,25 @@ impl Shrinker<'_> {
     fn drop_faults(&mut self) {
         for index in (0..self.case.scenario.faults.len()).rev() {
             self.attempt(|case| drop(case.scenario.faults.remove(index)));
+        }
+    }
+
+    fn simplify_links(&mut self) {
+        let changes: [fn(&mut LinkFault); 5] = [
+            |link| link.delay = Duration::ZERO,
+            |link| link.jitter = Duration::ZERO,
+            |link| link.loss = 0.0,
+            |link| link.duplication = 0.0,
+            |link| link.bandwidth = None,
+        ];
+        for index in 0..self.case.scenario.faults.len() {
+            for change in changes {
+                self.attempt(|case| {
+                    if let Fault::Link(link) = &mut case.scenario.faults[index] {
+                        change(link);
+                    }
+                });
+            }
         }
     }
 
@@ -120,7 +151,7 @@ impl Shrinker<'_> {
         self.attempt(|case| case.rules.retry = plain.retry);
         self.attempt(|case| case.rules.concurrent = plain.concurrent);
         // With less time a run could stall for another reason.
-        if self.flaw.kind.is_some() {
+        if matches!(self.flaw.kind, FlawKind::Violation(_)) {
             self.attempt(|case| case.rules.timeout = plain.timeout);
         }
     }
@@ -160,11 +191,7 @@ impl Shrinker<'_> {
     fn drop_branches(&mut self) {
         let ids: Vec<BranchId> = self.case.scenario.branches.keys().rev().copied().collect();
         for id in ids {
-            let is_named = |fault: &Fault| match fault {
-                Fault::Link(link) => [link.from, link.to].contains(&End::Branch(id)),
-                Fault::Partition { .. } => true,
-                Fault::Crash { branch, .. } => *branch == id,
-            };
+            let is_named = |fault: &Fault| fault.branches().contains(&id);
             let is_used = self.case.each_step().any(|step| step.target == Target::Branch(id));
             if !is_used
                 && !self.case.scenario.faults.iter().any(is_named)

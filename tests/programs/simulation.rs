@@ -74,6 +74,7 @@ fn faults_work_with_real_processes() {
         json!({"type": "link", "from": "customers", "duplication": 1}),
         json!({"type": "crash", "branch": 1, "at": "300ms", "restart": "500ms"}),
         json!({"type": "wipe", "branch": 3, "at": "100ms", "restart": "900ms"}),
+        json!({"type": "crash", "customer": 1, "at": "1200ms"}),
     ]);
     scratch.write("in.json", &Value::from(entries).to_string());
     assert_eq!(
@@ -96,6 +97,25 @@ fn faults_work_with_real_processes() {
         of_kind("applied").all(|event| event["at"].as_u64() >= healed),
         "a write crossed the partition"
     );
+}
+
+#[test]
+fn a_real_branch_can_be_paused_and_what_needs_virtual_time_is_refused() {
+    let scratch = Scratch::new();
+    let file = |fault: Value| {
+        let query = json!({"interface": "query", "dest": 1, "at": "500ms"});
+        let customer = json!({"id": 1, "type": "customer", "events": [query]});
+        json!([{"id": 1, "type": "branch", "balance": 9}, customer, fault]).to_string()
+    };
+    scratch.write("in.json", &file(json!({"type": "pause", "branch": 1, "until": "1s"})));
+    assert_eq!(scratch.run("launcher in.json --history h").balances(), [9]);
+    let events: Vec<Value> =
+        scratch.read("h").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let first = |kind| events.iter().find(|event| !event["event"][kind].is_null()).unwrap();
+    assert!(first("served")["at"].as_u64() >= first("fault")["event"]["fault"]["until"].as_u64());
+
+    scratch.write("in.json", &file(json!({"type": "disk", "branch": 1, "delay": "1s"})));
+    scratch.run("launcher in.json").says(2, "cannot slow down a real disk. Add --simulate");
 }
 
 #[test]

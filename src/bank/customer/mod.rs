@@ -225,6 +225,20 @@ impl Customer {
         self.done.clear();
     }
 
+    /// Forgets what a process forgets when it is killed, and moves the session id on by `offset`.
+    /// The answers that it has had stay to be taken.
+    pub fn restart(&mut self, now: Time, offset: SessionId, outbox: &mut Outbox) {
+        self.saved = self.saved();
+        if let Some(job) = self.job.take()
+            && let Phase::Sending(branch) = job.phase
+        {
+            let (attempt, cause) = (self.attempt(&job, 0), "the customer was killed".into());
+            outbox.emit(now, || Event::Unanswered { attempt, branch, cause });
+        }
+        self.session = self.session.wrapping_add(offset);
+        self.known.clear();
+    }
+
     /// Once the job is over: the operations that were answered, and why the rest were not.
     pub fn take_result(&mut self) -> Option<(Vec<Done>, Option<Failure>)> {
         self.job.is_none().then(|| (std::mem::take(&mut self.done), self.failure.take()))

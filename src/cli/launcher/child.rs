@@ -7,10 +7,10 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::bank::{BankConfig, BranchId, Settings};
 use crate::bench::baseline;
@@ -45,6 +45,8 @@ pub(super) struct ChildConfig {
 pub(super) struct Update {
     pub addresses: BTreeMap<BranchId, String>,
     pub faults: Option<StagedFaults>,
+    /// How long the child is to stand still from now.
+    pub pause: Option<Duration>,
     /// The run has come to its end. In one that is cut short, the branches need not agree.
     pub is_finished: bool,
 }
@@ -82,7 +84,8 @@ fn serve() -> Result<(), Exit> {
         Routes::new(BTreeMap::new(), Security { tls: child_config.tls }.load(Holder::Branch(id))?);
     update.apply(&routes);
 
-    let input_ended = follow_updates(routes.clone());
+    let (pause, pauses) = mpsc::unbounded_channel();
+    let input_ended = follow_updates(routes.clone(), pause);
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
     let history = child_config.history.as_deref().map(logging::append).transpose()?;
@@ -110,6 +113,7 @@ fn serve() -> Result<(), Exit> {
         })
         .await?;
         report(&Ok(server.address))?;
+        tokio::spawn(stand_still(pauses));
         tokio::select! {
             is_finished = input_ended => if is_finished != Ok(true) { server.cut_short() },
             _ = server.failed() => {}
@@ -121,15 +125,28 @@ fn serve() -> Result<(), Exit> {
     })
 }
 
+/// Blocks the one thread on which the branch runs, until each of these moments.
+async fn stand_still(mut pauses: mpsc::UnboundedReceiver<Instant>) {
+    while let Some(until) = pauses.recv().await {
+        std::thread::sleep(until.saturating_duration_since(Instant::now()));
+    }
+}
+
 /// Applies the launcher's updates until its input ends, and then says whether the run was finished.
 /// The process exits [`LAST_MOMENT`] later, if it has not by then.
-fn follow_updates(routes: Routes) -> oneshot::Receiver<bool> {
+fn follow_updates(
+    routes: Routes,
+    pause: mpsc::UnboundedSender<Instant>,
+) -> oneshot::Receiver<bool> {
     let (ended, input_ended) = oneshot::channel();
     std::thread::spawn(move || {
         let lines = std::io::stdin().lines();
         let mut is_finished = false;
         for update in lines.map_while(|line| serde_json::from_str::<Update>(&line.ok()?).ok()) {
             is_finished = update.is_finished;
+            if let Some(span) = update.pause {
+                let _ = pause.send(Instant::now() + span);
+            }
             update.apply(&routes);
         }
         let _ = ended.send(is_finished);

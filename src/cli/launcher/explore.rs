@@ -88,9 +88,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         ))?;
         if findings.lost > 0 {
             print(format_args!(
-                "note: wiped branches lost {} that no other branch held",
+                "note: {} went with the only directories that held them",
                 count(findings.lost, "write")
             ))?;
+        }
+        for (excuse, runs) in findings.excused {
+            print(format_args!("note: in {} {}", count(runs, "run"), excuse.describe()))?;
         }
         return Ok(());
     };

@@ -109,9 +109,21 @@ impl Fleet {
         self.broadcast().await
     }
 
-    /// Kills a branch, or starts it again.
+    /// Kills a branch, starts it again or pauses it.
     pub async fn carry_out(&mut self, id: BranchId, action: HostAction) -> Result<(), Exit> {
-        let HostAction::Kill { wipe } = action else { return self.start([id]).await };
+        match action {
+            HostAction::Kill { wipe } => self.kill(id, wipe).await,
+            HostAction::Restart => self.start([id]).await,
+            HostAction::Pause(span) => match self.children.get_mut(&id) {
+                Some(child) => {
+                    child.tell(&Update { pause: Some(span), ..self.update.clone() }).await
+                }
+                None => Ok(()),
+            },
+        }
+    }
+
+    async fn kill(&mut self, id: BranchId, wipe: bool) -> Result<(), Exit> {
         self.update.addresses.remove(&id);
         if let Some(mut child) = self.children.remove(&id) {
             child.process.kill().await?;

@@ -32,6 +32,8 @@ pub(crate) struct Plan {
     pub pacing: Pacing,
     /// If given, the run ends only when these branches agree, and no earlier than this.
     pub agreement: Option<(Vec<BranchId>, Duration)>,
+    /// Each customer that is yet to crash, when, and when it starts again.
+    pub crashes: Vec<(CustomerId, Duration, Duration)>,
 }
 
 pub(crate) struct Script {
@@ -44,6 +46,8 @@ pub(crate) struct Script {
     lanes: BTreeMap<CustomerId, VecDeque<usize>>,
     waiting: VecDeque<VecDeque<usize>>,
     timers: BTreeSet<(Time, CustomerId)>,
+    /// The customers that have crashed, and settle what is pending when their timer fires.
+    crashed: BTreeSet<CustomerId>,
     barrier: Option<Barrier>,
     /// The writes of the finished visits, and those that all branches are known to have applied.
     written: VersionVector,
@@ -78,6 +82,7 @@ impl Script {
             lanes: BTreeMap::new(),
             waiting: waiting.into(),
             timers: BTreeSet::new(),
+            crashed: BTreeSet::new(),
             barrier: None,
             written: VersionVector::default(),
             spread: VersionVector::default(),
@@ -140,6 +145,9 @@ impl Script {
         while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.timers.pop_first();
             if let Some(customer) = self.customers.get_mut(&id) {
+                if self.crashed.remove(&id) {
+                    customer.settle(now, &mut self.outbox);
+                }
                 customer.handle_timeout(now, &mut self.outbox);
             }
             self.run_lane(now, id);
@@ -158,6 +166,15 @@ impl Script {
         if let Some(id) = caller
             && let Some(customer) = self.customers.get_mut(&id)
         {
+            let crashes = &mut self.plan.crashes;
+            let due = crashes.iter().position(|(who, at, _)| *who == id && self.start + *at <= now);
+            if let Some((.., restart)) = due.map(|index| crashes.remove(index)) {
+                // No customer's id reaches the upper half of a session id.
+                customer.restart(now, (crashes.len() as u128 + 1) << 64, &mut self.outbox);
+                self.crashed.insert(id);
+                self.timers.insert((now.max(self.start + restart), id));
+                return;
+            }
             customer.handle_result(now, result, &mut self.outbox);
             self.run_lane(now, id);
         } else if let Some(barrier) = &mut self.barrier

@@ -30,10 +30,22 @@ fn a_link_fault_covers_all_branches_for_ever_unless_it_says_otherwise() {
             jitter: seconds(1),
             loss: 0.2,
             duplication: 1.0,
+            bandwidth: None,
             at: seconds(3),
             until: Some(seconds(5)),
         })
     );
+}
+
+#[test]
+fn a_bandwidth_is_given_in_bytes_or_in_bits() {
+    for (rate, bytes) in [("500kB/s", 500_000), ("384 kbit/s", 48_000), ("1.5MB/s", 1_500_000)] {
+        let link = LinkFault { bandwidth: Some(bytes), ..LinkFault::default() };
+        assert_eq!(
+            fault(&format!(r#"{{"type": "link", "bandwidth": "{rate}"}}"#)),
+            Fault::Link(link)
+        );
+    }
 }
 
 #[test]
@@ -80,6 +92,16 @@ fn a_bad_fault_is_refused_with_its_cause() {
         (r#""partition", "until": "1s", "groups": [[1], [1]]"#, "in this partition twice"),
         (r#""partition", "until": "1s", "groups": [[1, 2, 9]]"#, "at least two groups"),
         (r#""crash""#, r#""branch" is missing"#),
+        (r#""crash", "customer": 77"#, "not the id of a customer in this file"),
+        (r#""crash", "customer": 1, "branch": 1"#, "a branch and a customer"),
+        (r#""link", "bandwidth": 500"#, "not a bandwidth"),
+        (r#""link", "bandwidth": "0kB/s""#, "not a bandwidth"),
+        (r#""link", "to": "customers", "bandwidth": "1MB/s""#, "only a link between branches"),
+        (r#""pause", "branch": 1"#, r#""until" is missing"#),
+        (r#""disk", "branch": 1"#, r#""delay" is missing"#),
+        (r#""copy", "branch": 1, "until": "2s", "customers": [77]"#, "not the id of a customer"),
+        (r#""restore", "branch": "every", "backup": 0"#, r#"or "all""#),
+        (r#""restore", "branch": 1, "backup": "2s", "at": "1s""#, "taken before it is used"),
         (r#""wipe", "branch": 3"#, "names branch 3"),
         (r#""crash", "branch": 1, "at": "2s", "restart": "1s""#, r#""restart" (1s) is before"#),
     ] {

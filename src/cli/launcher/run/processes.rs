@@ -16,7 +16,7 @@ use crate::cli::progress::Progress;
 use crate::cli::{Exit, block_on, interruption, logging};
 use crate::grpc::{Client, Holder, Routes, StagedFaults, entropy, founding_life, now, sleep_until};
 use crate::history::Recorder;
-use crate::scenario::{HostAction, Plan, Results, Script};
+use crate::scenario::{Fault, HostAction, Plan, Results, Script};
 use crate::store::Store;
 
 const ADVICE: &str = "To go faster, add --simulate, or --delay 0 --retry 5ms.";
@@ -26,6 +26,9 @@ pub(super) fn run(
     recorder: &mut Recorder,
     review: Option<&mut Review>,
 ) -> Result<Ending, Exit> {
+    if let Some(why) = run.scenario.faults.iter().find_map(Fault::needs_simulation) {
+        return Err(Exit::Usage(format!("{why}. Add --simulate")));
+    }
     let files = Files::new(run, review.is_some())?;
     recorder.history = files.history.as_deref().map(logging::append).transpose()?;
     let config = run.rules.config(run.scenario);

@@ -1,8 +1,9 @@
-use super::*;
 use crate::bank::Withdrawals;
 use crate::causal::Guarantees;
 use crate::check::ViolationKind;
 use crate::scenario::{Rules, Scenario};
+use crate::sim::judge::FlawKind;
+use crate::sim::{Exploration, explore};
 
 fn search<'a>(
     first_seed: u64,
@@ -50,7 +51,7 @@ fn the_search_finds_each_anomaly_and_shrinks_it_to_six_events() {
             };
             let (case, flaw, _) =
                 explore(&search(first_seed, 1_000, &insist), &|| {}).found.expect("a find");
-            assert_eq!(flaw.kind, Some(kind));
+            assert_eq!(flaw.kind, FlawKind::Violation(kind));
             assert!(
                 case.steps() <= 6,
                 "{kind} from seed {first_seed}: {}",
@@ -63,8 +64,7 @@ fn the_search_finds_each_anomaly_and_shrinks_it_to_six_events() {
 #[test]
 fn every_random_case_can_be_written_as_an_input_file() {
     for seed in 0..300 {
-        let mut scenario = search(0, 0, &|_| {}).case(seed).scenario;
-        scenario.visits.retain(|visit| !visit.steps.is_empty());
+        let scenario = search(0, 0, &|_| {}).case(seed).scenario;
         assert_eq!(
             Scenario::parse("case", scenario.to_json().as_bytes()).unwrap(),
             (scenario, Vec::new())

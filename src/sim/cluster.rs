@@ -1,0 +1,325 @@
+//! The hosts of a bank: steps their processes, and carries what these put out.
+//!
+//! Each branch has an address, which one host holds. An answer goes back to the process that asked,
+//! as the reply to a call does. All else goes to the address.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::agenda::{Agenda, START};
+use super::calls::{CallEvent, Calls};
+use super::evidence::Evidence;
+use super::host::{Host, HostId, Process, Provenance};
+use super::lineage::Lineage;
+use super::network::Network;
+use crate::bank::{
+    BankConfig, Branch, BranchId, CallId, Envelope, Event, Output, Request, Settings, State, Time,
+    Timed, encode,
+};
+use crate::causal::Origin;
+use crate::scenario::{Arrival, Fault, Rules, Scenario};
+use crate::store::MemoryStore;
+
+/// How long a commit takes on a disk that no fault slows down.
+const COMMIT: Duration = Duration::from_millis(2);
+
+pub(super) struct Cluster<'a> {
+    faults: &'a [Fault],
+    pub config: BankConfig,
+    settings: Settings,
+    pub random: fastrand::Rng,
+    salt: u64,
+    pub now: Time,
+    pub agenda: Agenda<Scheduled>,
+    pub hosts: Vec<Host>,
+    pub addresses: BTreeMap<BranchId, HostId>,
+    pub network: Network<'a>,
+    /// Nothing that was sent before this arrives.
+    pub silence_before: Time,
+    pub calls: Calls,
+    pub lineage: Lineage,
+    pub evidence: Evidence,
+    pub observer: Option<&'a mut dyn FnMut(Timed)>,
+    /// The processes that have stopped by themselves and wait for the operator, and why.
+    pub halted: Vec<(HostId, String)>,
+}
+
+pub(super) enum Scheduled {
+    Input(HostId, Input),
+    Call(CallId, CallEvent),
+}
+
+/// What comes to a process.
+pub(super) enum Input {
+    Message(Packet),
+    /// With whether a second copy comes right behind it.
+    Request(CallId, Box<Request>, bool),
+    Timer,
+    Committed,
+}
+
+/// An envelope on its way, in the encoding of a real link.
+#[derive(Clone)]
+pub(super) struct Packet {
+    from: HostId,
+    /// When it joined its link's queue, and when it left that.
+    queued: Time,
+    left: Time,
+    bytes: Vec<u8>,
+}
+
+impl<'a> Cluster<'a> {
+    /// A host for each branch, with nothing running yet.
+    pub fn new(
+        scenario: &'a Scenario,
+        rules: &Rules,
+        (seed, salt): (u64, u64),
+        observer: Option<&'a mut dyn FnMut(Timed)>,
+    ) -> Self {
+        let ids = || scenario.branches.keys().copied();
+        Self {
+            faults: &scenario.faults,
+            config: rules.config(scenario),
+            settings: Settings { observed: observer.is_some(), ..rules.settings() },
+            random: fastrand::Rng::with_seed(seed),
+            salt,
+            now: START,
+            agenda: Agenda::default(),
+            hosts: ids().map(|id| Host::new(id, needs_disk(id, scenario, rules))).collect(),
+            addresses: ids().zip(0..).collect(),
+            network: Network::new(&scenario.faults),
+            silence_before: START,
+            calls: Calls::default(),
+            lineage: Lineage::default(),
+            evidence: Evidence::default(),
+            observer,
+            halted: Vec::new(),
+        }
+    }
+
+    /// A number that no earlier run on the same directories has drawn.
+    pub fn draw(&mut self) -> u64 {
+        self.random.u64(..) ^ self.salt
+    }
+
+    /// What a host would find in its directory if it started now.
+    pub fn stored_state(&self, host: HostId) -> Option<State> {
+        let store = self.hosts[host].directory.store.as_ref()?;
+        Some(store.load(&self.config, &self.settings.sizes))
+    }
+
+    /// Starts a process on the host's directory, unless one runs.
+    pub fn start(&mut self, host: HostId) {
+        if self.hosts[host].process.is_none() {
+            self.start_with(host, self.stored_state(host), false);
+        }
+    }
+
+    pub fn start_with(&mut self, id: HostId, state: Option<State>, founding: bool) {
+        let (life, mark) = (self.draw(), self.draw() as u32);
+        let host = &mut self.hosts[id];
+        let directory = &mut host.directory;
+        let is_duplicate = !matches!(directory.provenance, Provenance::Own | Provenance::Foreign);
+        if let Some(state) = state.as_ref().filter(|_| is_duplicate) {
+            let alias = *directory.alias.get_or_insert_with(|| {
+                let (alias, twin) = self.lineage.fork(state);
+                self.evidence.on_fork(self.now, alias, twin, directory.provenance);
+                alias
+            });
+            self.lineage.start(state.origin(), mark, alias);
+        }
+        let blank = || State::blank(&self.config, Origin::new(host.branch.0, life));
+        let state = state.unwrap_or_else(blank);
+        directory.store = host.has_disk.then(|| MemoryStore::new(&state));
+        let settings = Settings { durable: host.has_disk, ..self.settings };
+        let branch = Branch::start(self.config.clone(), settings, state, founding, mark, self.now);
+        host.process = Some(Process::new(branch, mark));
+        self.step(id, |_, _| {});
+    }
+
+    /// Ends a host's process, and says whether it had one.
+    pub fn kill(&mut self, id: HostId) -> bool {
+        let host = &mut self.hosts[id];
+        let Some(process) = host.process.take() else { return false };
+        host.ended = self.now;
+        // The commit under way may have reached the disk, though nobody has been told.
+        if let Some((_, output)) = process.commit.as_ref().filter(|_| self.random.bool()) {
+            host.directory.append(&output.records, process.life());
+        }
+        self.network.close(id);
+        for (at, call, reset) in self.calls.reset(id, self.now) {
+            self.agenda.add(at, Scheduled::Call(call, reset));
+        }
+        true
+    }
+
+    pub fn handle(&mut self, id: HostId, input: Input) {
+        let now = self.now;
+        let Some(process) = &mut self.hosts[id].process else {
+            if let Input::Request(call, ..) = input {
+                self.agenda.add(now, Scheduled::Call(call, self.calls.refuse(call)));
+            }
+            return;
+        };
+        if let Input::Request(call, ..) = input {
+            self.calls.hold(call, id);
+        }
+        match input {
+            _ if process.paused_until > now => {
+                self.agenda.add(process.paused_until, Scheduled::Input(id, input));
+            }
+            Input::Request(call, request, is_doubled) => {
+                let copy = is_doubled.then(|| request.clone());
+                self.step(id, |branch, now| branch.handle_request(now, call, *request));
+                if let Some(copy) = copy {
+                    // No call has the id 0, so the reply to the copy goes nowhere.
+                    self.step(id, |branch, now| branch.handle_request(now, 0, *copy));
+                }
+            }
+            Input::Message(Packet { from, queued, left, bytes }) => {
+                let died_in_queue = (queued..left).contains(&self.hosts[from].ended);
+                if queued >= self.silence_before && !died_in_queue {
+                    let envelope = postcard::from_bytes(&bytes).expect("it was encoded here");
+                    self.step(id, |branch, now| branch.handle_message(now, envelope));
+                }
+            }
+            Input::Timer => {
+                if process.timer.take_if(|at| *at <= now).is_some() {
+                    self.step(id, Branch::handle_timeout);
+                }
+            }
+            Input::Committed => {
+                if process.commit.as_ref().is_some_and(|(ends, _)| *ends <= now) {
+                    self.finish_commit(id);
+                }
+            }
+        }
+    }
+
+    /// Lets a process take one step, and carries out its output.
+    fn step(&mut self, id: HostId, action: impl FnOnce(&mut Branch, Time)) {
+        let Host { process: Some(process), directory, .. } = &mut self.hosts[id] else { return };
+        let branch = &mut process.branch;
+        action(branch, self.now);
+        let wake = branch.wake().max(self.now);
+        if wake != Time::NEVER && process.timer.is_none_or(|at| wake < at) {
+            process.timer = Some(wake);
+            self.agenda.add(wake, Scheduled::Input(id, Input::Timer));
+        }
+        if !self.lineage.is_empty() {
+            let view = self.lineage.view(branch.state());
+            for timed in &mut branch.output().events {
+                self.lineage.rename(&mut timed.event, &view, directory.alias);
+            }
+        }
+        process.queued.append(branch.output());
+        self.flush(id);
+    }
+
+    /// Begins the next commit, or releases what needs none. A process that has halted then ends.
+    fn flush(&mut self, id: HostId) {
+        let Host { process: Some(process), branch, .. } = &mut self.hosts[id] else { return };
+        if process.commit.is_some() {
+            return;
+        }
+        if !process.queued.records.is_empty() {
+            let ends = self.now + COMMIT + disk_delay(self.faults, *branch, self.now - START);
+            process.commit = Some((ends, std::mem::take(&mut process.queued)));
+            return self.agenda.add(ends, Scheduled::Input(id, Input::Committed));
+        }
+        let (branch, halted) = (*branch, process.branch.halted().map(String::from));
+        if !process.queued.is_empty() {
+            let mut output = std::mem::take(&mut process.queued);
+            self.release(id, &mut output);
+            // The emptied buffers go back, which saves allocating them at each step.
+            if let Some(process) = &mut self.hosts[id].process {
+                process.queued = output;
+            }
+        }
+        if let Some(reason) = halted {
+            self.kill(id);
+            self.warn(branch, format!("Has stopped: {reason}"));
+            self.halted.push((id, reason));
+        }
+    }
+
+    /// Returns whether a commit was under way.
+    pub fn finish_commit(&mut self, id: HostId) -> bool {
+        let Host { process: Some(process), directory, .. } = &mut self.hosts[id] else {
+            return false;
+        };
+        let Some((_, mut output)) = process.commit.take() else { return false };
+        directory.append(&output.records, process.life());
+        self.release(id, &mut output);
+        self.flush(id);
+        true
+    }
+
+    /// Tells and sends what a process has put out, now that its records are stored.
+    fn release(&mut self, id: HostId, output: &mut Output) {
+        output.events.drain(..).for_each(|event| self.tell(event));
+        let host = &self.hosts[id];
+        let Some(process) = &host.process else { return };
+        let is_stray =
+            self.addresses[&host.branch] != id || host.directory.provenance == Provenance::Foreign;
+        for (call, response) in output.replies.drain(..) {
+            let Some(open) = self.calls.release(call) else { continue };
+            let state = process.branch.state();
+            if let Some((customer, problem)) = open.customer.zip(response.as_ref().err()) {
+                let may_forget = host.directory.alias.is_some()
+                    || open.may_be_forgotten(state, &self.settings.sizes);
+                self.evidence.on_problem(self.now, customer, problem, is_stray, may_forget);
+            }
+            let view = self.lineage.view(state);
+            if let Some(lag) = open.reply_lag(self.now, &self.network, &mut self.random) {
+                let reply = CallEvent::Reply(Box::new((response, view)));
+                self.agenda.add(self.now + lag, Scheduled::Call(call, reply));
+            }
+        }
+        output.messages.drain(..).for_each(|(peer, envelope)| self.send(id, peer, &envelope));
+    }
+
+    fn send(&mut self, from: HostId, peer: BranchId, envelope: &Envelope) {
+        let (branch, bytes) = (self.hosts[from].branch, encode(envelope));
+        let Some(left) = self.network.enqueue(self.now, (from, branch), peer, bytes.len()) else {
+            return;
+        };
+        let arrival = self.network.arrival(left, Some(branch), Some(peer), &mut self.random);
+        let Some(Arrival { lag, repeat }) = arrival else { return };
+        let to = self.addresses[&peer];
+        let packet = Packet { from, queued: self.now, left, bytes };
+        if let Some(lag) = repeat {
+            self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet.clone())));
+        }
+        self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet)));
+    }
+
+    pub fn warn(&mut self, branch: BranchId, text: String) {
+        self.tell(Timed { at: self.now, event: Event::Note { branch, warning: true, text } });
+    }
+
+    pub fn tell(&mut self, event: Timed) {
+        if let Some(observer) = &mut self.observer {
+            self.evidence.observe(&event);
+            observer(event);
+        }
+    }
+}
+
+/// A disk costs time, so only a branch whose disk will matter has one.
+fn needs_disk(branch: BranchId, scenario: &Scenario, _rules: &Rules) -> bool {
+    scenario.faults.iter().any(|fault| match fault {
+        Fault::Crash { branch: id, .. } | Fault::SlowDisk { branch: id, .. } => *id == branch,
+        fault => matches!(fault, Fault::Mistake(_)),
+    })
+}
+
+fn disk_delay(faults: &[Fault], id: BranchId, elapsed: Duration) -> Duration {
+    let delays = faults.iter().filter_map(|fault| match fault {
+        Fault::SlowDisk { branch, delay, .. } if *branch == id && fault.is_active(elapsed) => {
+            Some(*delay)
+        }
+        _ => None,
+    });
+    delays.sum()
+}

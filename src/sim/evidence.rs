@@ -1,0 +1,206 @@
+//! What the world knows of a run and no branch does, by which each error is judged on its merits.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::host::Provenance;
+use crate::bank::{CustomerId, Event, Outcome, Problem, ProblemKind, Time, Timed};
+use crate::causal::{Origin, VersionVector, WriteId};
+
+/// Something that no protocol can prevent. `docs/faults.md` explains each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Excuse {
+    /// A process that had forgotten what its branch spent was heard by a peer that could not know.
+    SpentTwice,
+    /// Two processes of one life each gave their writes to different peers.
+    TwoPasts,
+    /// The tries of one write reached two directories of one life.
+    RetriedElsewhere,
+    /// An error rested on the word of a process that did not yet know that it must stop.
+    Misinformed,
+}
+
+impl Excuse {
+    /// Completes "in 3 runs ...".
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::SpentTwice => "an old directory spent or forgot rights before a peer could tell",
+            Self::TwoPasts => "two directories of one branch each gave their writes to a peer",
+            Self::RetriedElsewhere => "two directories of one branch each decided a retried write",
+            Self::Misinformed => "an old or foreign directory called a write lost that was not",
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Evidence {
+    /// The writes of each life, under the names of the history.
+    held: BTreeMap<Origin, VersionVector>,
+    /// What the branches ended with.
+    ending: VersionVector,
+    /// All that the answers to each customer have reflected.
+    seen: BTreeMap<CustomerId, VersionVector>,
+    /// The life that first decided each step.
+    deciders: BTreeMap<(CustomerId, u64), Origin>,
+    forks: BTreeMap<Origin, Fork>,
+    foreign: Vec<Origin>,
+    losses: Vec<Loss>,
+    has_warned: bool,
+    excuses: BTreeSet<Excuse>,
+    flaws: Vec<String>,
+}
+
+/// A directory that was copied or put back.
+struct Fork {
+    at: Time,
+    provenance: Provenance,
+    /// The first write that its twin took without it.
+    twin: WriteId,
+    /// It has given rights away, or it is the branch in the end.
+    has_spoken: bool,
+}
+
+/// A customer was told that its session names a lost write.
+struct Loss {
+    at: Time,
+    customer: CustomerId,
+    seen: VersionVector,
+    is_from_stray: bool,
+}
+
+impl Evidence {
+    pub fn observe(&mut self, timed: &Timed) {
+        match &timed.event {
+            Event::Started { origin, applied, .. } | Event::Merged { origin, applied, .. } => {
+                self.held.entry(*origin).or_default().merge(applied);
+            }
+            Event::Applied { origin, write, .. } => {
+                self.held.entry(*origin).or_default().insert(*write);
+            }
+            Event::Served {
+                origin,
+                attempt: Some(attempt),
+                outcome: Outcome::Answered(answer),
+                ..
+            } if !answer.repeated && (answer.write.is_some() || answer.refusal.is_some()) => {
+                let first =
+                    self.deciders.entry((attempt.customer, attempt.step)).or_insert(*origin);
+                if first != origin && [&*first, origin].iter().any(|by| self.forks.contains_key(by))
+                {
+                    self.excuses.insert(Excuse::RetriedElsewhere);
+                }
+            }
+            Event::Received { attempt, reflects: Some(set), .. } => {
+                self.seen.entry(attempt.customer).or_default().merge(set);
+            }
+            Event::Granted { origin, .. } => self.has_spoken(*origin),
+            Event::Final { origin, applied, .. } => {
+                self.has_spoken(*origin);
+                self.ending.merge(applied);
+            }
+            Event::Note { warning: true, .. } => self.has_warned = true,
+            _ => {}
+        }
+    }
+
+    fn has_spoken(&mut self, life: Origin) {
+        self.forks.entry(life).and_modify(|fork| fork.has_spoken = true);
+    }
+
+    pub fn on_fork(&mut self, at: Time, alias: Origin, twin: WriteId, provenance: Provenance) {
+        self.forks.insert(alias, Fork { at, provenance, twin, has_spoken: false });
+    }
+
+    pub fn on_foreign(&mut self, life: Origin) {
+        self.foreign.push(life);
+    }
+
+    /// A process answers a customer with a problem. It `may_forget` if it has cause to.
+    pub fn on_problem(
+        &mut self,
+        at: Time,
+        customer: CustomerId,
+        problem: &Problem,
+        is_from_stray: bool,
+        may_forget: bool,
+    ) {
+        match problem.kind {
+            ProblemKind::Lost => {
+                let seen = self.seen.get(&customer).cloned().unwrap_or_default();
+                self.losses.push(Loss { at, customer, seen, is_from_stray });
+            }
+            ProblemKind::Forgotten if !may_forget => {
+                self.flaw(format!(
+                    "customer {customer} was told without cause that {}",
+                    problem.detail
+                ));
+            }
+            _ => {}
+        }
+    }
+
+    pub fn flaw(&mut self, story: String) {
+        self.flaws.push(story);
+    }
+
+    /// Of a concluded run: what no protocol could have prevented, and what went wrong besides.
+    pub fn weigh(&self) -> (BTreeSet<Excuse>, Vec<String>) {
+        let (mut excuses, mut flaws) = (self.excuses.clone(), self.flaws.clone());
+        for (alias, fork) in &self.forks {
+            self.weigh_fork(*alias, fork, &mut excuses, &mut flaws);
+        }
+        for life in &self.foreign {
+            if let Some(taker) = self.peers_with(WriteId { origin: *life, sequence: 1 }).next() {
+                flaws.push(format!("branch {} took in a write of another bank", taker.replica));
+            }
+        }
+        for loss in self.losses.iter().filter(|loss| self.ending.covers(&loss.seen)) {
+            // An old directory may deny a write that it has forgotten, or bring a lost one back.
+            let misleads =
+                |fork: &Fork| fork.provenance != Provenance::Rewound || loss.at <= fork.at;
+            if loss.is_from_stray || self.forks.values().any(misleads) {
+                excuses.insert(Excuse::Misinformed);
+            } else {
+                let customer = loss.customer;
+                flaws.push(format!(
+                    "customer {customer} was told that a write is lost, which is not"
+                ));
+            }
+        }
+        (excuses, flaws)
+    }
+
+    fn weigh_fork(
+        &self,
+        alias: Origin,
+        fork: &Fork,
+        excuses: &mut BTreeSet<Excuse>,
+        flaws: &mut Vec<String>,
+    ) {
+        let takers: Vec<_> = self.peers_with(WriteId { origin: alias, sequence: 1 }).collect();
+        if let Some(both) = self.peers_with(fork.twin).find(|life| takers.contains(life)) {
+            let (taker, branch) = (both.replica, alias.replica);
+            return flaws.push(format!("branch {taker} took in two pasts of branch {branch}"));
+        }
+        if !matches!(fork.provenance, Provenance::Copied | Provenance::Restored { is_stale: true })
+        {
+            return;
+        }
+        if fork.has_spoken || !takers.is_empty() {
+            excuses.insert(Excuse::SpentTwice);
+        }
+        if !takers.is_empty() && self.peers_with(fork.twin).next().is_some() {
+            excuses.insert(Excuse::TwoPasts);
+            if !self.has_warned {
+                flaws.push(format!("nobody warned of the two pasts of branch {}", alias.replica));
+            }
+        }
+    }
+
+    /// The lives of other branches that have had a write.
+    fn peers_with(&self, write: WriteId) -> impl Iterator<Item = Origin> {
+        let has_it = move |(life, set): &(&Origin, &VersionVector)| {
+            life.replica != write.origin.replica && set.contains(write)
+        };
+        self.held.iter().filter(has_it).map(|(life, _)| *life)
+    }
+}

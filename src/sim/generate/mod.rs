@@ -1,0 +1,75 @@
+//! Random workloads, faults and rules.
+//!
+//! The choices lean towards trouble: few accounts, amounts near the balance, customers who move
+//! between branches, and faults that fall while they do.
+
+mod faults;
+mod lasting;
+mod random;
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::bank::{BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Target, Text};
+use crate::scenario::{FileSettings, Format, Rules, Scenario, Step, Visit};
+pub(super) use faults::faults;
+pub(super) use lasting::{LASTING_SHARE, lasting_load};
+use random::{milliseconds, pick};
+
+pub(super) fn rules(random: &mut Rng) -> Rules {
+    let delay = milliseconds(random, &[0, 0, 10, 10, 50, 50, 200, 1_000]);
+    Rules {
+        delay,
+        on_behind: pick(random, &[OnBehind::Fail, OnBehind::Wait, OnBehind::Pull]),
+        sizes: pick(random, &[Sizes::NORMAL, Sizes::NORMAL, Sizes::TINY]),
+        concurrent: random.u8(..8) != 0,
+        batch: pick(random, &[1, 1, 4]),
+        retry: milliseconds(random, &[100, 300]),
+        // Faults pile up, and a customer who merely gave up too early has found nothing.
+        timeout: Duration::from_secs(120),
+        ..Rules::default()
+    }
+}
+
+pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Scenario {
+    let accounts = [SHARED, SHARED, SHARED, Text::new_inline("savings")];
+    let mut visits: Vec<_> = (1..=random.u64(2..=4))
+        .map(|id| Visit { customer: CustomerId(id), guarantees: None, steps: Vec::new() })
+        .collect();
+    let pace = milliseconds(random, &[0, 2, 20, 60]);
+    for index in 0..operations {
+        let account = pick(random, &accounts);
+        let money = pick(random, &[1, 10, 30, 50, 80, 100]).into();
+        let key = Text::new_inline("address");
+        let operation = match random.u8(..20) {
+            0..5 => Operation::Query { account },
+            5..10 => Operation::Deposit { account, money },
+            10..15 => Operation::Withdraw { account, money },
+            15..17 => Operation::Transfer {
+                to: accounts[if account == SHARED { 3 } else { 0 }].clone(),
+                account,
+                money,
+            },
+            17..19 => Operation::Set { account, key, value: format!("v{index}").into() },
+            _ => Operation::Get { account, key },
+        };
+        let customer = random.usize(..visits.len());
+        let steps = &mut visits[customer].steps;
+        let target = match (random.u8(..10), steps.last()) {
+            (0, _) => Target::Any,
+            (1..5, Some(last)) => last.target,
+            _ => Target::Branch(BranchId(random.u32(1..=branches))),
+        };
+        steps.push(Step { id: None, operation, target, at: pace * index as u32 });
+    }
+    visits.retain(|visit| !visit.steps.is_empty());
+    Scenario {
+        branches: (1..=branches).map(|id| (BranchId(id), None)).collect(),
+        opening: pick(random, &[0, 100, 100, 250]).into(),
+        visits,
+        faults: Vec::new(),
+        settings: FileSettings::default(),
+        format: Format::Events,
+    }
+}

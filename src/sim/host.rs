@@ -1,0 +1,86 @@
+//! A virtual machine: a data directory, and the process that runs on it.
+
+use crate::bank::state::Mark;
+use crate::bank::{Branch, BranchId, Output, Record, Time};
+use crate::causal::Origin;
+use crate::store::MemoryStore;
+
+/// A host's place among all hosts.
+pub(super) type HostId = usize;
+
+pub(super) struct Host {
+    pub branch: BranchId,
+    pub process: Option<Process>,
+    /// Without a disk, the directory stays empty.
+    pub has_disk: bool,
+    pub directory: Directory,
+    /// When a process last ended here.
+    pub ended: Time,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Directory {
+    pub store: Option<MemoryStore>,
+    pub provenance: Provenance,
+    /// The life under which the history tells of it, if not its own. See `lineage`.
+    pub alias: Option<Origin>,
+    /// How many writes and grants it has made. A backup with fewer has forgotten some.
+    pub commitments: u64,
+}
+
+/// How a directory came to be where it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Provenance {
+    #[default]
+    Own,
+    /// It was put back together with those of all other branches.
+    Rewound,
+    /// It was put back alone. It `is_stale` if that has undone a write or a grant.
+    Restored {
+        is_stale: bool,
+    },
+    /// It runs beside the directory that it was copied from.
+    Copied,
+    Foreign,
+}
+
+pub(super) struct Process {
+    pub branch: Branch,
+    #[expect(dead_code, reason = "answers do not name their process yet")]
+    pub mark: Mark,
+    pub timer: Option<Time>,
+    pub paused_until: Time,
+    /// When the commit under way ends, and the output that waits for it.
+    pub commit: Option<(Time, Output)>,
+    /// The output for the next commit.
+    pub queued: Output,
+}
+
+impl Host {
+    pub fn new(branch: BranchId, has_disk: bool) -> Self {
+        Self { branch, process: None, has_disk, directory: Directory::default(), ended: Time(0) }
+    }
+}
+
+impl Directory {
+    /// Stores the records of a process of this life.
+    pub fn append(&mut self, records: &[Record], life: Origin) {
+        let is_commitment = |record: &&Record| match record {
+            Record::Write(write) => write.id.origin == life,
+            record => matches!(record, Record::Granted { .. }),
+        };
+        self.commitments += records.iter().filter(is_commitment).count() as u64;
+        self.store.iter_mut().for_each(|store| store.append(records));
+    }
+}
+
+impl Process {
+    pub fn new(branch: Branch, mark: Mark) -> Self {
+        let queued = Output::default();
+        Self { branch, mark, timer: None, paused_until: Time(0), commit: None, queued }
+    }
+
+    pub fn life(&self) -> Origin {
+        self.branch.state().origin()
+    }
+}

@@ -1,0 +1,95 @@
+//! Each fault does what it says.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::bank::{Event, Outcome, Timed};
+use crate::scenario::{Results, Scenario};
+use crate::sim::agenda::START;
+use crate::sim::judge::Trial;
+use crate::sim::{Case, Stored, World};
+
+struct Ran {
+    results: Results,
+    events: Vec<Timed>,
+    bytes_sent: u64,
+    trial: Trial,
+}
+
+/// Runs these entries in a bank of three branches and 300, with no delay and all customers at once.
+fn run(entries: Value) -> Ran {
+    let mut file = vec![json!({"type": "settings", "delay": 0, "concurrent": true})];
+    file.extend((1..=3).map(|id| json!({"id": id, "type": "branch", "balance": 300})));
+    file.extend(entries.as_array().unwrap().iter().cloned());
+    let (scenario, _) = Scenario::parse("case", Value::from(file).to_string().as_bytes()).unwrap();
+    let (rules, mut events) = (scenario.settings.rules(), Vec::new());
+    let mut observer = |event| events.push(event);
+    let mut world = World::new(&scenario, &rules, 0, Stored::default(), Some(&mut observer));
+    let (results, bytes_sent) = (world.run(rules.whole_run(&scenario)), world.bytes_sent());
+    let trial = Case { scenario, rules, seed: 0 }.try_out();
+    assert_eq!(trial.flaws, []);
+    Ran { results, events, bytes_sent, trial }
+}
+
+impl Ran {
+    /// When the first such event happened.
+    fn first(&self, is_wanted: impl Fn(&Event) -> bool) -> Duration {
+        self.events.iter().find(|timed| is_wanted(&timed.event)).unwrap().at - START
+    }
+
+    /// The balances that the first customer was told.
+    fn balances(&self) -> Vec<i128> {
+        self.results.done[0].iter().map(|done| done.answer.balance.0).collect()
+    }
+}
+
+fn customer(id: u64, events: Value) -> Value {
+    json!({"id": id, "type": "customer", "events": events})
+}
+
+fn event(interface: &str, money: u64, branch: u32, at: &str) -> Value {
+    json!({"interface": interface, "money": money, "branch": branch, "at": at})
+}
+
+#[test]
+fn a_paused_branch_and_a_slow_disk_hold_up_the_reply() {
+    for fault in [
+        json!({"type": "pause", "branch": 1, "until": "800ms"}),
+        json!({"type": "disk", "branch": 1, "delay": "800ms"}),
+    ] {
+        let ran = run(json!([customer(1, json!([event("deposit", 5, 1, "0")])), fault]));
+        let answered = ran.first(|event| matches!(event, Event::Received { .. }));
+        assert_eq!(answered.as_millis() / 100, 8);
+    }
+}
+
+#[test]
+fn a_narrow_link_takes_as_long_as_the_bytes_need() {
+    let set = json!({"interface": "set", "key": "k", "value": "v".repeat(1_000), "branch": 1});
+    let ran = run(json!([customer(1, json!([set])), {"type": "link", "bandwidth": "10kB/s"}]));
+    assert_eq!(ran.first(|event| matches!(event, Event::Applied { .. })).as_millis() / 100, 1);
+    assert!((2_000..3_000).contains(&ran.bytes_sent), "{} bytes to two peers", ran.bytes_sent);
+}
+
+#[test]
+fn a_customer_that_crashes_before_its_reply_settles_the_write_once() {
+    let events = json!([event("deposit", 1, 1, "0"), event("deposit", 5, 1, "100ms")]);
+    let crash = json!({"type": "crash", "customer": 1, "at": "100ms", "restart": "1s"});
+    let ran = run(json!([customer(1, events), crash]));
+    assert_eq!(ran.balances(), [301, 306]);
+    let is_repeat = |event: &Event| match event {
+        Event::Received { outcome: Outcome::Answered(answer), .. } => answer.repeated,
+        _ => false,
+    };
+    assert_eq!(ran.first(is_repeat).as_secs(), 1);
+}
+
+#[test]
+fn a_branch_on_an_old_backup_stops_and_is_started_again_empty() {
+    let events = json!([event("deposit", 5, 1, "100ms"), event("withdraw", 305, 1, "3s")]);
+    let restore = json!({"type": "restore", "branch": 1, "backup": 0, "at": "1s"});
+    let ran = run(json!([customer(1, events), restore]));
+    ran.first(|event| matches!(event, Event::Note { text, .. } if text.contains("old backup")));
+    assert_eq!((ran.balances(), ran.trial.lost), (vec![305, 0], 0));
+}

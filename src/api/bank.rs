@@ -107,10 +107,11 @@ impl Connector {
 
     /// Reads the files. Each branch is called when a session first needs it.
     pub fn connect(self) -> Result<Bank, Error> {
-        let mut addresses = BTreeMap::new();
+        let (mut addresses, mut bank) = (BTreeMap::new(), None);
         for path in &self.files {
             let (scenario, warnings) = Scenario::read(path).map_err(Error::invalid)?;
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            bank = bank.or(scenario.settings.rules().bank);
             addresses.extend(scenario.addresses(BASE_PORT).map_err(Error::invalid)?);
         }
         addresses.extend(self.addresses);
@@ -124,7 +125,7 @@ impl Connector {
             .map(|directory| Tls::load(&directory, Holder::Customer))
             .transpose()
             .map_err(Error::invalid)?;
-        let routes = Routes::new(addresses, tls);
+        let routes = Routes::new(addresses, tls).of_bank(bank);
         routes.validate().map_err(Error::invalid)?;
         Ok(Bank::new(routes, Rules::default().pacing()))
     }

@@ -65,6 +65,12 @@ impl BankBuilder {
         Self { rules: Rules { on_behind, ..self.rules }, ..self }
     }
 
+    /// How many branches must have stored a write before it is acknowledged. The default is 1, and
+    /// with 2 no acknowledged write is lost with any one disk.
+    pub fn copies(self, copies: usize) -> Self {
+        Self { rules: Rules { copies, ..self.rules }, ..self }
+    }
+
     /// Keeps the branches' state under this directory, and goes on from what it holds.
     pub fn data_dir(self, directory: impl Into<PathBuf>) -> Self {
         Self { data_dir: Some(directory.into()), ..self }
@@ -118,6 +124,8 @@ impl BankBuilder {
             Err(format!("a bank has from 1 to {} branches", limits::BRANCHES))
         } else if !(Money::ZERO..=Money::MAX).contains(&self.opening) {
             Err(format!("the opening balance must be from 0 to {}", Money::MAX))
+        } else if !(1..=self.branches as usize).contains(&self.rules.copies) {
+            Err(format!("the copies must be from 1 to the number of branches, {}", self.branches))
         } else if self.rules.delay > limits::DURATION {
             Err("the delay must be at most 24 hours".into())
         } else {

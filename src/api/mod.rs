@@ -60,6 +60,9 @@ pub enum Error {
         /// Whether [`Session::settle`] can still find out. If not, the branch has lost its record
         /// of the write, and only the balance can tell.
         can_settle: bool,
+        /// The write is *applied, but not yet safe*: fewer branches have stored it than it needs
+        /// copies, so it could still be lost with a disk. Settling goes on waiting for them.
+        applied: bool,
     },
     /// The operation was not sent, because an earlier write waits for [`Session::settle`].
     #[error("the outcome of an earlier write is unknown, so nothing was sent: settle it first")]
@@ -103,15 +106,16 @@ impl Error {
     fn from_failure(failure: Failure, can_settle: bool) -> Self {
         let message = failure.text;
         match failure.kind {
-            _ if failure.unknown => Self::OutcomeUnknown { message, can_settle },
+            _ if failure.unknown => {
+                Self::OutcomeUnknown { message, can_settle, applied: failure.applied }
+            }
             Some(ProblemKind::Behind) => Self::Behind { message },
             Some(ProblemKind::OutOfReach) => Self::OutOfReach { message },
             Some(ProblemKind::Lost) => Self::SessionLost { message },
             Some(ProblemKind::Denied) => Self::Denied { message },
             Some(ProblemKind::Invalid) => Self::Invalid { message },
-            Some(ProblemKind::Overloaded | ProblemKind::Forgotten) | None => {
-                Self::Unavailable { message }
-            }
+            Some(ProblemKind::Overloaded | ProblemKind::Forgotten | ProblemKind::NotYetSafe)
+            | None => Self::Unavailable { message },
         }
     }
 }

@@ -55,6 +55,13 @@ impl Session {
         self
     }
 
+    /// Has each write acknowledged only once this many branches have stored it. A branch never does
+    /// with fewer than its own setting. See [`Error::OutcomeUnknown`] for when too few are up.
+    pub fn set_copies(&mut self, copies: usize) -> &mut Self {
+        self.customer.set_copies(copies);
+        self
+    }
+
     /// The session as it stands, for [`Bank::resume`](super::Bank::resume).
     pub fn token(&self) -> Token {
         Token { customer: self.id, saved: self.customer.saved() }

@@ -77,6 +77,9 @@ pub(crate) enum Event {
         /// The guarantees that would have made the branch wait, had the session asked for them.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         waived: Option<Guarantees>,
+        /// How many branches must store a write before it is acknowledged, if more than one.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        copies: Option<usize>,
     },
     /// A customer gets the reply to a try.
     Received {
@@ -200,6 +203,16 @@ pub(crate) enum SetView {
 impl SetView {
     pub fn new(set: &VersionVector, forked: bool) -> Self {
         if forked && !set.is_empty() { Self::Vector(set.clone()) } else { Self::Chain(set.count()) }
+    }
+
+    /// The set as it was before the last `writes` of this origin.
+    pub fn before(&self, origin: Origin, writes: u64) -> Self {
+        match self {
+            Self::Chain(last) => Self::Chain(last.saturating_sub(writes)),
+            Self::Vector(set) => {
+                Self::Vector(set.with(origin, set.get(origin).saturating_sub(writes)))
+            }
+        }
     }
 
     /// A branch's set after it takes `write`.

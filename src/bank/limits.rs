@@ -15,6 +15,6 @@ pub(crate) const BATCH: usize = 1_024;
 /// Bytes in a token.
 pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
 /// Operations that a branch holds while it waits for writes or rights.
-pub(crate) const HELD: usize = 16_384;
+pub(crate) const HELD: usize = 65_536;
 /// The longest duration that a flag or a file may give.
 pub(crate) const DURATION: std::time::Duration = std::time::Duration::from_secs(24 * 3_600);

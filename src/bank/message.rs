@@ -8,61 +8,74 @@ use super::state::{self, Change, Contents, Cursor, Mark};
 use super::{BranchId, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
 
+/// The size at which a message takes no more writes, so that even a narrow link soon delivers it.
+const MESSAGE_BYTES: usize = 64 * 1_024;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope {
+    /// The sender's life, and its start of that life.
     pub from: Origin,
+    pub start: Mark,
+    /// The start of the receiver whose message this answers. An answer should go back to that very
+    /// process, on the reply to its call. All else goes to whoever holds the receiver's address.
+    pub answers: Option<Mark>,
     /// The life in which the sender knows the receiver.
     pub(super) to: Option<u64>,
-    /// For drawing the message. No rule depends on another branch's clock.
+    pub(super) cluster_id: Option<u64>,
+    pub(super) standing: Standing,
+    /// No rule compares it with another branch's clock.
     pub(super) sent: Time,
     pub(super) message: Message,
 }
 
 impl Envelope {
-    /// Whether this is a short answer, which loses nothing by overtaking other messages.
-    pub fn is_answer(&self) -> bool {
-        use Message::{Counted, Grant, NoRights, Tell};
-        matches!(self.message, Tell { .. } | Grant(_) | NoRights | Counted { .. })
+    pub(super) fn hello(&self) -> Option<&Hello> {
+        match &self.message {
+            Message::Hello(hello) => Some(hello),
+            _ => None,
+        }
     }
+}
+
+/// How firmly a branch belongs to its bank.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Standing {
+    /// It started empty, and has not yet had every peer's report.
+    Recovering,
+    /// It has *settled*: it holds its part of the rights. But no such peer has spoken since it started.
+    Settled,
+    Confirmed,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Message {
-    /// Introduces a life. `echo` is the `from` life and the `to` of the envelope that it answers.
-    /// `witness` is the receiver's life on whose report the sender recovered its rights.
-    Hello {
-        echo: Option<(u64, Option<u64>)>,
-        witness: Option<u64>,
-    },
+    Hello(Box<Hello>),
     /// This life of the receiver has been replaced by a later one.
     Retired {
         life: u64,
     },
-    /// Asks for the writes that `summary` lacks, and for a [`Message::Tell`]. A pull also gets those
-    /// whose delay has not passed.
-    Ask {
-        summary: Summary,
-        round: u64,
-        pull: bool,
+    /// Another process than this one answers at the receiver's address.
+    Duplicate {
+        life: u64,
+        start: Mark,
     },
-    /// Acknowledges writes, or ends the answer to the [`Message::Ask`] of this round.
-    Tell {
-        summary: Summary,
-        round: Option<u64>,
-    },
+    /// The sender and the receiver are of different banks.
+    Foreign,
+    /// Writes in an order that can be applied, and whether `more` are to follow.
     Writes {
         writes: Vec<Write<Change>>,
         reason: Reason,
+        more: bool,
     },
-    Want(Want),
+    Ack(Ack),
+    Ask(Box<Ask>),
+    Tell(Box<Tell>),
+    Want(Vec<Want>),
     Grant(Grant),
-    /// Answers a [`Message::Want`] with nothing.
-    NoRights,
-    /// Acknowledges a [`Message::Grant`].
-    Counted {
-        account: Text,
-        total: Money,
-    },
+    /// Answers the wants for these accounts with nothing.
+    NoRights(Vec<Text>),
+    /// Acknowledges the totals of a [`Grant`].
+    Counted(Vec<(Text, Money)>),
     /// The sender has something that the receiver should fetch.
     Offer(TransferKind),
     AskPage(AskPage),
@@ -77,22 +90,120 @@ pub(super) enum Message {
     },
 }
 
-/// Asks for rights.
+/// A step of the handshake.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Hello {
+    /// A new number for the receiver to send back, and the receiver's own sent back.
+    pub challenge: Option<u64>,
+    pub echo: Option<u64>,
+    /// The receiver's life on whose report the sender recovered its rights.
+    pub witness: Option<u64>,
+    /// From a sender without a cluster id: the lives of other branches whose writes it has.
+    pub writers: Vec<Origin>,
+}
+
+/// Why writes are sent.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Reason {
+    /// Their origin propagates them. They are urgent if a reply waits for them to be stored.
+    Push { is_urgent: bool },
+    /// They answer an [`Ask`].
+    Fetch { pull: bool },
+}
+
+/// Keeps as many writes as one message takes, and at least one. Returns roughly their size.
+pub(super) fn fill_message(writes: &mut Vec<Write<Change>>) -> usize {
+    const OVERHEAD: usize = 32;
+    let mut bytes = 0;
+    writes.retain(|write| {
+        let has_room = bytes < MESSAGE_BYTES;
+        if has_room {
+            let operation = &write.payload.operation;
+            let texts =
+                [Some(operation.account()), operation.to(), operation.key(), operation.value()];
+            bytes += OVERHEAD + texts.into_iter().flatten().map(Text::len).sum::<usize>();
+        }
+        has_room
+    });
+    bytes
+}
+
+/// The sender has applied this many of the receiver's own writes. The last has this mark.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Ack {
+    pub writes: u64,
+    pub mark: Mark,
+    pub has_disk: bool,
+}
+
+/// Says what the sender has, and asks for a [`Tell`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Ask {
+    pub summary: Summary,
+    pub round: u64,
+    pub fetch: Option<Fetch>,
+}
+
+/// Also asks for the writes that the sender lacks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Fetch {
+    /// Even those whose delay has not passed.
+    pub pull: bool,
+    /// But none of these origins.
+    pub except: Vec<Origin>,
+}
+
+/// Ends the answer to the [`Ask`] of this round, which was sent at `asked`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Tell {
+    pub summary: Summary,
+    pub round: u64,
+    pub asked: Time,
+    /// How many of the receiver's own writes have arrived, applied or held back.
+    pub arrived: u64,
+}
+
+/// How far a branch has got.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Summary {
+    /// The whole version vector, or only its frontier.
+    pub applied: VersionVector,
+    pub is_whole: bool,
+    /// The mark of each last write in `applied`, in the same order.
+    pub marks: Vec<Mark>,
+    /// The rights that have counted from the receiver, summed over all accounts.
+    pub received: Money,
+    /// A checksum of the lives that the sender listens to.
+    pub lives: u32,
+    pub is_caught_up: bool,
+    pub has_disk: bool,
+}
+
+/// Asks for rights to one account.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Want {
     pub account: Text,
     pub money: Money,
-    /// The lower goes first, at every branch.
-    pub priority: u64,
+    pub priority: Priority,
     /// The running total that has counted from the receiver.
     pub received: Money,
 }
 
-/// The running total of rights given. It counts once the receiver covers `after`.
+/// Orders the requests that wait for rights, at all branches alike. The lower goes first, and the
+/// lower branch id breaks a tie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Priority {
+    /// It waits for a peer that does not answer.
+    pub is_stuck: bool,
+    /// How many writes its branch had applied at its first try, which is a logical clock. For one
+    /// that is stuck it is the amount, since the smallest is the likeliest to be paid.
+    pub rank: u64,
+}
+
+/// Per account, the running total of rights given. It counts once the receiver covers `after`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Grant {
-    pub account: Text,
-    pub total: Money,
+    pub totals: Vec<(Text, Money)>,
     pub after: VersionVector,
 }
 
@@ -131,25 +242,6 @@ pub(super) enum Body {
     Report { report: Option<Report>, inherited: Vec<(Text, Money)> },
 }
 
-/// Why writes are sent.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Reason {
-    /// Their origin propagates them.
-    Push,
-    /// They answer a [`Message::Ask`], and there may be `more`.
-    Fetch { pull: bool, more: bool },
-}
-
-/// How far a branch has got.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Summary {
-    pub applied: VersionVector,
-    /// The mark of each last write in `applied`, in the same order.
-    pub marks: Vec<Mark>,
-    /// The rights that have counted from the receiver, summed over all accounts.
-    pub received: Money,
-}
-
 /// What a transfer holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) enum TransferKind {
@@ -167,4 +259,6 @@ pub(super) struct Report {
     pub applied: VersionVector,
     /// Whether the sender has recovered its own rights.
     pub settled: bool,
+    /// The lives that it knows to be replaced, latest first. One of them may yet call.
+    pub retired: Vec<Origin>,
 }

@@ -27,7 +27,8 @@ pub(crate) use money::parse_amount;
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
 pub(crate) use request::{
-    CallId, Claim, Problem, ProblemKind, Reply, Request, Response, SessionId, Stamp, Ticket, Token,
+    CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, Response, SessionId, Stamp,
+    Ticket, Token,
 };
 pub use settings::OnBehind;
 pub(crate) use settings::{BankConfig, BankId, Settings, Sizes, Withdrawals};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, Attempt, Operation, Outcome, SetView, limits};
-use crate::causal::{Access, Guarantee, Guarantees, Origin, Session, VersionVector};
+use super::{Answer, Attempt, BankConfig, BankId, Operation, Outcome, SetView, limits};
+use crate::causal::{Access, Guarantee, Guarantees, Origin, Session, VersionVector, WriteId};
 
 /// A driver's handle for one call, which pairs it with its response.
 pub(crate) type CallId = u64;
@@ -24,22 +24,32 @@ pub(crate) struct Request {
     pub attempt: Option<Attempt>,
     /// How long the branch may hold the request.
     pub patience: Duration,
+    /// How many branches must store its writes, if that is more than the branch asks for itself.
+    pub copies: usize,
+    /// The reply may give the branch's frontier in place of its whole version vector.
+    pub is_brief: bool,
 }
 
 impl Request {
     pub fn probe(writes: VersionVector, patience: Duration) -> Self {
         let session = Session { write_set: writes, ..Session::new(Guarantees::ALL) };
         Self {
-            claim: Claim::Token { token: Token { session, forked: false }, list: None },
+            claim: Claim::Token { token: Token { session, ..Token::default() }, list: None },
             operations: Vec::new(),
             ticket: None,
             attempt: None,
             patience,
+            copies: 1,
+            is_brief: false,
         }
     }
 
     pub fn is_probe(&self) -> bool {
         self.operations.is_empty()
+    }
+
+    pub fn writes(&self) -> bool {
+        self.operations.iter().any(Operation::is_write)
     }
 
     /// The writes that the first operation is owed. A plain request names none.
@@ -52,11 +62,12 @@ impl Request {
     }
 
     /// Says what is wrong with a request that no branch would take.
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self, bank: &BankConfig) -> Result<(), String> {
         let (size, most) = (self.operations.len(), limits::BATCH);
         if size > most {
             return Err(format!("the batch has {size} operations, and the most is {most}"));
         }
+        bank.check_copies(self.copies)?;
         self.operations.iter().try_for_each(Operation::validate)
     }
 }
@@ -92,21 +103,49 @@ pub(crate) struct Token {
     pub session: Session,
     /// The session has met concurrent writes, so logs show its sets as vectors.
     pub forked: bool,
+    #[serde(default, skip_serializing_if = "Extent::is_empty")]
+    pub written: Extent,
+    #[serde(default, skip_serializing_if = "Extent::is_empty")]
+    pub read: Extent,
+}
+
+/// What a token knows of one of its two sets, beyond the frontier. An older token has none of it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    /// How many writes the set stands for, while they form one chain.
+    pub writes: u64,
+    /// The writes in it that no other follows, each with its mark.
+    pub heads: Vec<(WriteId, u32)>,
+}
+
+impl Extent {
+    fn is_empty(&self) -> bool {
+        self.writes == 0
+    }
 }
 
 impl Token {
-    /// Notes an access that was served by a branch that has `applied`.
-    pub fn record(&mut self, access: Access, applied: &VersionVector, forked: bool) {
-        let concurrent = |set: &VersionVector| !applied.covers(set) && !set.covers(applied);
-        self.forked = self.forked
-            || forked
-            || concurrent(self.session.write_set())
-            || concurrent(self.session.read_set());
-        self.session.record(access, applied);
+    /// The write set, as a log shows it.
+    pub fn show_written(&self) -> SetView {
+        self.show(self.session.write_set(), &self.written)
     }
 
-    pub fn show(&self, set: &VersionVector) -> SetView {
-        SetView::new(set, self.forked)
+    /// The read set, where it holds more than the write set.
+    pub fn show_read(&self) -> Option<SetView> {
+        let read = self.show(self.session.read_set(), &self.read);
+        let holds_more = match (&read, self.show_written()) {
+            (SetView::Chain(read), SetView::Chain(written)) => *read > written,
+            _ => !self.session.write_set().covers(self.session.read_set()),
+        };
+        holds_more.then_some(read)
+    }
+
+    fn show(&self, set: &VersionVector, extent: &Extent) -> SetView {
+        if self.forked {
+            SetView::new(set, true)
+        } else {
+            SetView::Chain(extent.writes.max(set.count()))
+        }
     }
 }
 
@@ -142,9 +181,11 @@ pub(crate) struct Reply {
     /// The branch's writes after those answers.
     pub applied: VersionVector,
     pub forked: bool,
+    pub bank: Option<BankId>,
 }
 
-/// Why a branch did not serve the first operation. Nothing has changed.
+/// Why a branch did not serve the first operation. Nothing has changed, unless it is
+/// [`ProblemKind::NotYetSafe`].
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Problem {
     pub kind: ProblemKind,
@@ -167,6 +208,8 @@ pub(crate) enum ProblemKind {
     Lost,
     /// The branch cannot tell whether it has applied this write before.
     Forgotten,
+    /// The writes are applied, but too few branches have stored them. Try again, with the ticket.
+    NotYetSafe,
 }
 
 impl ProblemKind {
@@ -176,7 +219,7 @@ impl ProblemKind {
 
     /// Whether the same request may succeed later.
     pub fn passes(self) -> bool {
-        matches!(self, Self::Behind | Self::OutOfReach | Self::Overloaded)
+        matches!(self, Self::Behind | Self::OutOfReach | Self::Overloaded | Self::NotYetSafe)
     }
 }
 

@@ -58,6 +58,16 @@ impl TryFrom<String> for BankId {
 }
 
 impl BankConfig {
+    /// Says what is wrong with asking this bank for so many copies of each write.
+    pub fn check_copies(&self, copies: usize) -> Result<(), String> {
+        match self.branches.len() {
+            branches if copies <= branches => Ok(()),
+            branches => {
+                Err(format!("{copies} copies need as many branches, and the bank has {branches}"))
+            }
+        }
+    }
+
     /// What differs between this configuration, held `here`, and another, held `there`.
     pub fn differences(&self, here: &str, other: &Self, there: &str) -> String {
         let mut found = Vec::new();
@@ -123,6 +133,8 @@ pub(crate) struct Settings {
     /// How long a write stays at its origin before it is propagated.
     pub delay: Duration,
     pub on_behind: OnBehind,
+    /// How many branches must have stored a write before it is acknowledged.
+    pub copies: usize,
     pub sizes: Sizes,
     /// Whether the driver wants records to store.
     pub durable: bool,

@@ -65,6 +65,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let scenario = read_scenario(file)?;
     let mut rules = scenario.settings.rules();
     arguments.rules.apply(&mut rules);
+    rules.config(&scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
     check_outputs(&[Some(file)], &[log.file(), log.history.as_deref()])?;
     // A large bank needs more files than the usual limit, which `block_on` raises.
     block_on(async {

@@ -39,6 +39,9 @@ pub(super) struct BranchRules {
     /// What a branch checks before money leaves an account [default: escrow]
     #[arg(long, value_name = "MODE", env = "SESSION_BANK_WITHDRAWALS", help_heading = CONSISTENCY)]
     pub withdrawals: Option<Withdrawals>,
+    /// Acknowledge a write only once this many branches have stored it [default: 1]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(1..=limits::BRANCHES as i64), env = "SESSION_BANK_COPIES", help_heading = CONSISTENCY)]
+    pub copies: Option<u16>,
     /// Keep so few writes and outcomes that even a short run sends states and forgets retries
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, hide_short_help = true, help_heading = CONSISTENCY)]
     pub tiny_tables: Option<bool>,
@@ -49,6 +52,7 @@ impl BranchRules {
         rules.delay = self.delay.unwrap_or(rules.delay);
         rules.on_behind = self.on_behind.unwrap_or(rules.on_behind);
         rules.withdrawals = self.withdrawals.unwrap_or(rules.withdrawals);
+        rules.copies = self.copies.map_or(rules.copies, usize::from);
         let sizes = |tiny| if tiny { Sizes::TINY } else { Sizes::NORMAL };
         rules.sizes = self.tiny_tables.map_or(rules.sizes, sizes);
     }
@@ -120,7 +124,8 @@ impl Network {
         let routes = Routes::new(
             scenario.addresses(self.base_port).map_err(Exit::Usage)?,
             self.security.load(holder)?,
-        );
+        )
+        .of_bank(scenario.settings.rules().bank);
         routes.validate().map_err(Exit::Usage)?;
         Ok(routes)
     }

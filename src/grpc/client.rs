@@ -23,6 +23,8 @@ pub(crate) struct StatusReport {
     pub recovering: bool,
     pub held: u64,
     pub refusals: Vec<String>,
+    /// The peers that it cannot reach.
+    pub unreachable: Vec<BranchId>,
 }
 
 #[derive(Clone)]
@@ -67,6 +69,7 @@ impl Client {
         .await;
         let reply = reply.map_err(|_| CallError::timed_out())?;
         let reply = reply.map_err(|status| self.advise(branch, status.into()))?.into_inner();
+        self.routes.check_bank(wire::read_bank(&reply.bank)).map_err(CallError::Problem)?;
         Ok(StatusReport {
             applied: wire::read_vector(&reply.applied),
             balance: wire::read_balance(&reply.balance)?,
@@ -76,6 +79,7 @@ impl Client {
             recovering: reply.recovering,
             held: reply.held,
             refusals: reply.refusals,
+            unreachable: reply.unreachable.into_iter().map(BranchId).collect(),
         })
     }
 
@@ -133,9 +137,9 @@ impl Client {
         let mut stub = self.stub(branch)?;
         let reply = match request.operations.len() {
             0 => {
-                let receipt =
-                    stub.probe(wire::session(request).unwrap_or_default()).await?.into_inner();
-                wire::read_reply(Some(receipt), Vec::new())?
+                let receipt = stub.probe(wire::session(request).unwrap_or_default()).await;
+                let receipt = receipt.map_err(|status| self.explain_probe(status.into()))?;
+                wire::read_reply(Some(receipt.into_inner()), Vec::new())?
             }
             1 => {
                 let reply = stub.msg_delivery(wire::single_request(request)).await;
@@ -148,16 +152,22 @@ impl Client {
             }
         };
         // Every write is preceded by a probe, so this keeps a wrong address from taking one.
-        match reply.stamp.map(|stamp| BranchId::from(stamp.origin)) {
-            Some(other)
-                if other != branch
-                    && !request.operations.iter().any(|operation| operation.is_write()) =>
-            {
-                Err(CallError::Problem(
-                    ProblemKind::Invalid.because(format!("its address belongs to branch {other}")),
-                ))
+        if !request.writes() {
+            self.routes.check_bank(reply.bank).map_err(CallError::Problem)?;
+            let answering = reply.stamp.map(|stamp| BranchId::from(stamp.origin));
+            if let Some(other) = answering.filter(|other| *other != branch) {
+                let why = format!("its address belongs to branch {other}");
+                return Err(CallError::Problem(ProblemKind::Invalid.because(why)));
             }
-            _ => Ok(reply),
+        }
+        Ok(reply)
+    }
+
+    /// A server without `Probe` may be a branch of the course project, but not of a bank with an id.
+    fn explain_probe(&self, error: CallError) -> CallError {
+        match (&error, self.routes.check_bank(None)) {
+            (CallError::Unsupported, Err(foreign)) => CallError::Problem(foreign),
+            _ => error,
         }
     }
 

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{Tls, lock, now, root_cause};
-use crate::bank::{BranchId, Time};
+use crate::bank::{BankId, BranchId, Problem, ProblemKind, Time};
 use crate::scenario::{Arrival, Fault, arrival};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -31,6 +31,8 @@ pub(crate) struct Routes {
     table: Arc<Mutex<Table>>,
     moved: Arc<Notify>,
     tls: Option<Tls>,
+    /// The id that a branch must give, if the bank's file has one.
+    bank: Option<BankId>,
 }
 
 #[derive(Default)]
@@ -46,7 +48,22 @@ impl Routes {
             table: Arc::new(Mutex::new(Table { addresses, ..Table::default() })),
             moved: Arc::default(),
             tls,
+            bank: None,
         }
+    }
+
+    #[must_use]
+    pub fn of_bank(self, bank: Option<BankId>) -> Self {
+        Self { bank, ..self }
+    }
+
+    /// Refuses a branch that gives another id than this bank's.
+    pub(super) fn check_bank(&self, theirs: Option<BankId>) -> Result<(), Problem> {
+        let Some(ours) = self.bank.filter(|ours| Some(*ours) != theirs) else { return Ok(()) };
+        let theirs = theirs.map_or("no id".into(), |id| format!("the id {id}"));
+        Err(ProblemKind::Invalid.because(format!(
+            "its address belongs to another bank, which has {theirs}, while the file has {ours}"
+        )))
     }
 
     pub fn tls(&self) -> Option<&Tls> {
@@ -83,10 +100,6 @@ impl Routes {
     pub fn set_faults(&self, staged: StagedFaults) {
         let random = fastrand::Rng::with_seed(staged.seed);
         lock(&self.table).faults = (!staged.faults.is_empty()).then_some((staged, random));
-    }
-
-    pub(super) fn has_faults(&self) -> bool {
-        lock(&self.table).faults.is_some()
     }
 
     /// What the staged faults do to a message that is sent now.

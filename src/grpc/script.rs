@@ -17,6 +17,7 @@ impl Client {
         mut before_calls: impl FnMut(&Script) -> io::Result<()>,
     ) -> io::Result<()> {
         let mut open = JoinSet::new();
+        script.outbox().is_judged &= recorder.history.is_some() || recorder.kept.is_some();
         loop {
             before_calls(script)?;
             let outbox = script.outbox();

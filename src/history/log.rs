@@ -4,8 +4,8 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use crate::bank::{
-    Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, SHARED, SetView,
-    Time, count, show_duration,
+    Answer, Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, SHARED,
+    SetView, Time, count, show_duration,
 };
 use crate::causal::{Guarantee, Guarantees};
 
@@ -62,8 +62,20 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
             read_set.iter().for_each(|set| field(&mut text, "readSet", set));
             vec![LogLine { process, text }]
         }
-        Event::Served { origin, attempt, operation, set, outcome, waived } => {
-            served(branch(*origin), *attempt, operation, set, outcome, *waived)
+        Event::Served { origin, attempt, operation, set, outcome, waived, copies } => {
+            let process = branch(*origin);
+            let mut lines = served(process, *attempt, operation, set, outcome, *waived);
+            if let (Outcome::Answered(Answer { write: Some(_), .. }), Some(copies)) =
+                (outcome, copies)
+            {
+                // The reply has not gone yet. The customer's log tells how it ends.
+                lines.pop();
+                lines.extend(says(
+                    process,
+                    format_args!("Reply once {copies} branches have stored the write"),
+                ));
+            }
+            lines
         }
         Event::Received { attempt, write_set: Some(set), .. } => says(
             Process::Customer(attempt.customer),

@@ -79,6 +79,7 @@ impl Run {
             set,
             outcome,
             waived: None,
+            copies: None,
         });
         self.wait(500);
         let branch = BranchId(branch);

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use super::document::{Document, Kind, Node};
 use super::fields::{Fields, Shape};
-use super::output::Quoted;
+use super::quoted::Quoted;
 use super::source::{InputError, Source};
 use crate::bank::Text;
 

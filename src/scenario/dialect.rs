@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::document::{Document, Node};
-use super::output::Quoted;
+use super::quoted::Quoted;
 use super::source::{InputError, Source};
 
 /// How a file writes what can be written in several ways. Each word is a JSON string.

@@ -9,7 +9,7 @@ use std::fmt::{self, Display};
 use jsonc_parser::tokens::Token;
 use jsonc_parser::{Scanner, ScannerOptions};
 
-use super::output::Quoted;
+use super::quoted::Quoted;
 use super::source::{InputError, Source, clip, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

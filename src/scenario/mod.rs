@@ -26,6 +26,7 @@ mod fault_entries;
 mod fields;
 mod limits;
 mod output;
+mod quoted;
 mod reported;
 mod rules;
 mod saved;

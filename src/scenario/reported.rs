@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::output::Quoted;
+use super::quoted::Quoted;
 use super::source::{clip, printable};
 use super::{Format, Step, Visit};
 use crate::bank::{Answer, BranchId, CustomerId, Money, Operation, Text};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Plan, Scenario};
-use crate::bank::{BankConfig, BranchId, OnBehind, Pacing, Settings, Sizes, Withdrawals};
+use crate::bank::{BankConfig, BankId, BranchId, OnBehind, Pacing, Settings, Sizes, Withdrawals};
 use crate::causal::Guarantees;
 
 /// How a scenario is run, in real or in virtual time. The default is the course project's run.
@@ -13,6 +13,9 @@ pub(crate) struct Rules {
     pub delay: Duration,
     pub on_behind: OnBehind,
     pub withdrawals: Withdrawals,
+    pub copies: usize,
+    /// The id that the file gives the bank. No flag sets it.
+    pub bank: Option<BankId>,
     pub sizes: Sizes,
     pub guarantees: Guarantees,
     pub concurrent: bool,
@@ -27,6 +30,8 @@ impl Default for Rules {
             delay: Duration::from_secs(1),
             on_behind: OnBehind::default(),
             withdrawals: Withdrawals::default(),
+            copies: 1,
+            bank: None,
             sizes: Sizes::NORMAL,
             guarantees: Guarantees::ALL,
             concurrent: false,
@@ -68,7 +73,7 @@ impl Rules {
             branches: scenario.branches.keys().copied().collect(),
             opening: scenario.opening,
             withdrawals: self.withdrawals,
-            id: None,
+            id: self.bank,
         }
     }
 
@@ -77,6 +82,7 @@ impl Rules {
         Settings {
             delay: self.delay,
             on_behind: self.on_behind,
+            copies: self.copies,
             sizes: self.sizes,
             durable: false,
             observed: false,
@@ -95,6 +101,7 @@ impl Rules {
             guarantees: self.guarantees,
             concurrent: self.concurrent,
             batch: self.batch,
+            copies: self.copies,
             pacing: self.pacing(),
             agreement: None,
             crashes: Vec::new(),

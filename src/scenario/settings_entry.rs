@@ -9,7 +9,7 @@ use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
 use super::rules::{ON_BEHIND, Rules};
 use super::source::InputError;
-use crate::bank::{OnBehind, Sizes, Withdrawals, exact_duration, limits};
+use crate::bank::{BankId, OnBehind, Sizes, Withdrawals, exact_duration, limits};
 
 /// One key of the entry, and the field of [`Rules`] that it sets.
 struct Key {
@@ -31,12 +31,14 @@ macro_rules! key {
     };
 }
 
-/// Each key has the name of the flag that wins over it.
+/// Each key but the bank's id has the name of the flag that wins over it.
 const KEYS: &[Key] = &[
+    key!("bank", bank, bank, |id: Option<BankId>| id),
     key!("concurrent", concurrent, Node::boolean, Value::from),
     key!("guarantees", guarantees, Node::guarantees, String::from),
     key!("withdrawals", withdrawals, withdrawals, Withdrawals::name),
     key!("on-behind", on_behind, on_behind, on_behind_name),
+    key!("copies", copies, copies, Value::from),
     key!("delay", delay, Node::duration, exact_duration),
     key!("retry", retry, Node::duration, exact_duration),
     key!("timeout", timeout, Node::duration, exact_duration),
@@ -115,6 +117,15 @@ fn on_behind(written: Node<'_>) -> Result<OnBehind, InputError> {
 
 fn on_behind_name(action: OnBehind) -> &'static str {
     ON_BEHIND.iter().find(|(known, ..)| *known == action).map_or("", |(_, name, _)| name)
+}
+
+fn copies(written: Node<'_>) -> Result<usize, InputError> {
+    let copies = written.whole().filter(|copies| (1..=limits::BRANCHES).contains(copies));
+    copies.ok_or_else(|| written.is_not("a number of copies: write a whole number from 1"))
+}
+
+fn bank(written: Node<'_>) -> Result<Option<BankId>, InputError> {
+    written.user_text()?.trim().parse().map(Some).map_err(|cause| written.error(cause))
 }
 
 fn batch(written: Node<'_>) -> Result<usize, InputError> {

@@ -75,18 +75,22 @@ fn a_branch_set_up_by_its_environment_serves_metrics_and_logs_json() {
     ));
     branch.wait_to_say("Serve metrics");
     scratch.customer("deposit 5 --dest 1").exits(0);
-    scratch.customer("withdraw 6 --dest 1").exits(0);
+    scratch.customer("withdraw 6 --dest 1 --timeout 0").says(3, "has not yet caught up");
 
-    let (mut connection, mut page) =
-        (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
-    connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    connection.read_to_string(&mut page).unwrap();
+    let metrics = || {
+        let (mut connection, mut page) =
+            (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
+        connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        connection.read_to_string(&mut page).unwrap();
+        page
+    };
+    let page = metrics();
     for line in [
         r#"bank_requests_total{outcome="success"} 1"#,
-        r#"bank_requests_total{outcome="refused"} 1"#,
+        r#"bank_requests_total{outcome="behind"} 1"#,
         r#"bank_peer_lag_writes{peer="2"} 1"#,
         "bank_request_duration_seconds_count 2",
-        "bank_commit_duration_seconds_count 2",
+        "bank_commit_duration_seconds_count 1",
     ] {
         assert!(page.lines().any(|found| found == line), "no {line} in {page}");
     }
@@ -101,6 +105,9 @@ fn a_branch_set_up_by_its_environment_serves_metrics_and_logs_json() {
             .collect::<Vec<_>>(),
         ["recovering", "down"]
     );
+    let _second = scratch.branch(2, "");
+    scratch.customer("withdraw 6 --dest 1").says(0, "not enough money");
+    assert!(metrics().contains(r#"bank_requests_total{outcome="refused"} 1"#));
 
     branch.signal("INT");
     let log = branch.wait().says(0, "intf(deposit)").err;

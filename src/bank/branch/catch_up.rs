@@ -1,143 +1,48 @@
-//! Catching up from a peer's state, when its log no longer has the writes that are missing here.
+//! Whether a branch that started empty has caught up with its bank.
 //!
-//! Every peer that is too far ahead offers its state. This branch fetches one at a time, and merges
-//! each page as it comes: see `state::merge`. Nothing of it shows until the last page is in.
+//! Until it has, its balances are too small and its writes rank too low. So it takes deposits and
+//! answers queries, which no missing write could make wrong, but it refuses nothing for good and
+//! sets no detail. It has caught up once it has all that one peer had which had caught up itself,
+//! or all that every peer had.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use super::divergence::Divergence;
 use super::replica::Replica;
-use super::transfer::{Download, Uploads};
-use crate::bank::message::{AskPage, Body, Page, TransferKind};
-use crate::bank::state::Cursor;
-use crate::bank::{BranchId, Record, State, Time};
+use crate::bank::BranchId;
+use crate::bank::message::Summary;
 use crate::causal::VersionVector;
-
-/// How long a transfer may stand still, at the least, before another peer's offer is taken.
-const STALL: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct CatchUp {
-    fetching: Option<Fetching>,
-    /// How often a transfer has given way to another since one last ended well.
-    switches: u32,
-}
-
-struct Fetching {
-    download: Download,
-    begun: Time,
-    /// The writes in the peer's state, once the first page has told.
-    theirs: Option<VersionVector>,
+    /// What each peer first said that it has, and whether it had caught up. Going by its latest
+    /// word would let a busy peer stay ahead for ever.
+    targets: BTreeMap<BranchId, (VersionVector, bool)>,
 }
 
 impl CatchUp {
-    /// A merge that the last start left unfinished cannot go on.
-    pub fn new(replica: &mut Replica) -> Self {
-        abandon_merge(replica);
-        Self::default()
-    }
-
-    pub fn on_offer(&mut self, peer: BranchId, replica: &mut Replica) {
-        if let Some(Fetching { download, begun, .. }) = &self.fetching {
-            // The wait grows with the work that would be lost, and with each switch, so that one
-            // transfer ends even if all links are slow.
-            let wait = (STALL * (1 << self.switches.min(6))).max(download.moved() - *begun);
-            if download.peer() == peer || replica.now() - download.moved() < wait {
-                return;
-            }
-            self.switches += 1;
-            self.stop(replica);
-        }
-        let download = Download::begin(peer, TransferKind::State, replica);
-        self.fetching = Some(Fetching { download, begun: replica.now(), theirs: None });
-    }
-
-    /// Merges a page. If it was the last, returns the writes that this branch has gained.
-    pub fn on_page(
-        &mut self,
-        peer: BranchId,
-        mut page: Page,
-        divergence: &mut Divergence,
-        replica: &mut Replica,
-    ) -> Option<VersionVector> {
-        let fetching = self.fetching.as_mut().filter(|it| it.download.expects(peer, &page))?;
-        let Body::State { contents, ledger } = &mut page.body else { return None };
-        if let Some(contents) = contents.take() {
-            let marks: Vec<_> = contents.pasts.marks().collect();
-            divergence.compare_writes(peer, &contents.applied, &marks, replica);
-            if replica.halted().is_some() {
-                return None;
-            }
-            fetching.theirs = Some(contents.applied.clone());
-            replica.commit(Record::MergeBegun(Box::new(contents)));
-        }
-        let gained: VersionVector = fetching.theirs.as_ref()?.beyond(replica.applied()).collect();
-        if gained.is_empty() {
-            // The writes have come from another peer's log meanwhile.
-            self.stop(replica);
-            return None;
-        }
-        replica.commit(Record::MergePage(std::mem::take(ledger)));
-        if let Some(next) = page.next.take() {
-            fetching.download.go_on(&page, next, replica);
-            return None;
-        }
-        replica.commit(Record::MergeEnded);
-        self.switches = 0;
-        self.stop(replica);
-        Some(gained)
-    }
-
-    pub fn on_no_page(&mut self, peer: BranchId, transfer: u64, replica: &mut Replica) {
-        if self.fetching.as_ref().is_some_and(|it| it.download.number() == transfer) {
-            self.forget(peer, replica);
+    pub fn on_summary(&mut self, peer: BranchId, summary: &Summary, replica: &Replica) {
+        let is_better = |(_, was_caught_up): &(_, bool)| summary.is_caught_up && !was_caught_up;
+        if !replica.is_caught_up() && self.targets.get(&peer).is_none_or(is_better) {
+            self.targets.insert(peer, (summary.applied.clone(), summary.is_caught_up));
         }
     }
 
-    /// Gives up a transfer from this peer. It will offer again if there is still need.
-    pub fn forget(&mut self, peer: BranchId, replica: &mut Replica) {
-        if self.fetching.take_if(|it| it.download.peer() == peer).is_some() {
-            abandon_merge(replica);
+    pub fn forget(&mut self, peer: BranchId) {
+        self.targets.remove(&peer);
+    }
+
+    /// Returns whether the branch has just caught up.
+    pub fn try_to_finish(&mut self, replica: &mut Replica) -> bool {
+        if replica.is_caught_up() {
+            return false;
         }
-    }
-
-    pub fn on_timeout(&mut self, replica: &mut Replica) {
-        if self.fetching.as_mut().is_some_and(|it| !it.download.on_timeout(replica)) {
-            self.stop(replica);
+        let reached = || self.targets.values().filter(|(set, _)| replica.applied().covers(set));
+        let is_done = reached().any(|(_, was_caught_up)| *was_caught_up)
+            || reached().count() == replica.peers().len();
+        if is_done {
+            self.targets.clear();
+            replica.set_caught_up();
         }
+        is_done
     }
-
-    fn stop(&mut self, replica: &mut Replica) {
-        if let Some(fetching) = self.fetching.take() {
-            fetching.download.end(replica);
-            abandon_merge(replica);
-        }
-    }
-}
-
-fn abandon_merge(replica: &mut Replica) {
-    if replica.state().is_merging() {
-        replica.commit(Record::MergeAbandoned);
-    }
-}
-
-/// Sends a peer a page of the state, unless it took an old offer and the log will do by now.
-pub(super) fn on_ask_page(
-    peer: BranchId,
-    ask: AskPage,
-    asked: Time,
-    uploads: &mut Uploads,
-    replica: &mut Replica,
-) {
-    let is_new = ask.snapshot.is_none() && !uploads.is_serving(peer, &ask);
-    if is_new && replica.state().log.missing(&ask.has, 1).is_none() {
-        replica.note(|| format!("Send the state to Branch({peer}), which is behind the log"));
-        uploads.begin(peer, &ask, replica);
-    }
-    uploads.answer(peer, ask, asked, state_page, replica);
-}
-
-fn state_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<Cursor>) {
-    let (ledger, next) = state.ledger.page(from, bytes);
-    (Body::State { contents: (*from == Cursor::START).then(|| state.contents()), ledger }, next)
 }

@@ -36,15 +36,6 @@ impl Divergence {
         }
     }
 
-    /// The same for rights: a peer cannot have received more than this branch remembers giving.
-    pub fn compare_grants(&self, peer: BranchId, received: Money, replica: &mut Replica) {
-        if received > replica.state().rights.sum(peer).granted {
-            let evidence =
-                format!("branch {peer} holds rights that this branch does not remember giving");
-            halt_as_backup(evidence, replica);
-        }
-    }
-
     pub fn warn_of_two_pasts(&mut self, origin: Origin, replica: &mut Replica) {
         if self.warned_of.insert(origin) {
             replica.warn(format!(
@@ -57,7 +48,7 @@ impl Divergence {
 }
 
 /// `last` is the last of this branch's writes that the peer has.
-fn compare_own_write(peer: BranchId, last: WriteId, mark: Mark, replica: &mut Replica) {
+pub(super) fn compare_own_write(peer: BranchId, last: WriteId, mark: Mark, replica: &mut Replica) {
     let (known, made) = (last.sequence, replica.own_writes());
     if known > made {
         let evidence =
@@ -65,6 +56,15 @@ fn compare_own_write(peer: BranchId, last: WriteId, mark: Mark, replica: &mut Re
         halt_as_backup(evidence, replica);
     } else if replica.state().mark_of(last).is_some_and(|own| own != mark) {
         let evidence = format!("branch {peer} has a different write {known} of this branch");
+        halt_as_backup(evidence, replica);
+    }
+}
+
+/// The same for rights: a peer cannot have received more than this branch remembers giving.
+pub(super) fn compare_grants(peer: BranchId, received: Money, replica: &mut Replica) {
+    if received > replica.state().rights.sum(peer).granted {
+        let evidence =
+            format!("branch {peer} holds rights that this branch does not remember giving");
         halt_as_backup(evidence, replica);
     }
 }

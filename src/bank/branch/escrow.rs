@@ -1,217 +1,172 @@
-//! Moving spending rights to where they are needed (the bounded counter of Balegas et al., 2015).
+//! Asking for spending rights (the bounded counter of Balegas et al., 2015).
 //!
 //! If each branch checked only its own balance, two could pay out the same money. So each unit of
-//! an account may be spent by one branch only, and a branch that is short asks its peers.
+//! an account may be spent by one branch only, and a branch that is short asks its peers: first the
+//! one that is likely to have the most, and then all. One message names all accounts that are short.
 //!
-//! - A grant is a running total, so a repeat changes nothing. It is sent until it is acknowledged,
-//!   and the next one for that account and peer waits for that.
-//! - A grant counts only when the receiver has applied all that the giver had. Otherwise a third
-//!   branch could see the withdrawal before the deposit that paid for it, and show a debt.
-//! - Waiting requests have one order at all branches, and a giver keeps what its own earlier
-//!   requests need. Otherwise two branches could pass the same rights back and forth.
+//! [`Reservations`] says whose turn it is, and [`grants`](super::grants) how the rights move.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::replica::Replica;
-use crate::bank::message::{Grant, Message, Want};
-use crate::bank::{BranchId, Event, Money, Operation, Record, Text, Time, limits};
-use crate::causal::VersionVector;
+use super::reservations::{ReservationId, Reservations};
+use crate::bank::message::{Message, Want};
+use crate::bank::{BranchId, Money, Request, Text, Time, limits};
+use crate::causal::Origin;
 
-const FIRST_REPEAT: Duration = Duration::from_millis(20);
-const LAST_REPEAT: Duration = Duration::from_millis(320);
-const GRANTS_PER_REMINDER: usize = 512;
+/// The pause before asking peers again who had nothing to give. It doubles up to the second.
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LAST_PAUSE: Duration = Duration::from_millis(320);
+/// Each of these is added to two round trips. A question that has no answer is asked again; a peer
+/// that has not answered is taken to be out of reach; a reservation waits for its next try.
+const UNANSWERED: Duration = Duration::from_millis(200);
+const OUT_OF_REACH: Duration = Duration::from_secs(1);
+const BETWEEN_TRIES: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Escrow {
-    /// The account and amount of each request that waits for rights.
-    waiting: BTreeMap<Place, (Text, Money)>,
-    places_given: u64,
-    /// For each account that rights are wanted for: when to ask again, and the pause before that.
-    wants: BTreeMap<Text, (Time, Duration)>,
-    /// Grants that wait for the giver's writes: their total, and those writes.
-    early: BTreeMap<(BranchId, Text), (Money, VersionVector)>,
-    /// Per peer, the accounts whose last grant it has not acknowledged.
-    uncounted: BTreeMap<BranchId, BTreeSet<Text>>,
+    pub reservations: Reservations,
+    /// One for each account that has a reservation.
+    questions: BTreeMap<Text, Question>,
+    /// No question is due before this.
+    next_question: Time,
+    /// The peers that have not been heard since they were asked, and when that was.
+    unanswered: BTreeMap<BranchId, Time>,
 }
 
-/// A request's place in the queue for rights. The lower `priority` goes first, at every branch.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
-    priority: u64,
-    number: u64,
+struct Question {
+    due: Time,
+    /// How long to wait after an answer that leaves the account short. Zero before all were asked.
+    pause: Duration,
+    is_first: bool,
 }
 
 impl Escrow {
-    /// After a start it is unknown which grants arrived, so all are sent again.
-    pub fn new(replica: &Replica) -> Self {
-        let mut escrow = Self::default();
-        for (account, peer) in replica.state().rights.grants() {
-            escrow.uncounted.entry(peer).or_default().insert(account.clone());
-        }
-        escrow
-    }
-
-    /// Drops the grants to and from a life that is over. Its successor recovers those rights.
-    pub fn forget(&mut self, peer: BranchId) {
-        self.uncounted.remove(&peer);
-        self.early.retain(|(giver, _), _| *giver != peer);
-    }
-
-    // Asking.
-
-    pub fn next_place(&mut self, replica: &Replica) -> Place {
-        self.places_given += 1;
-        Place { priority: replica.applied().count(), number: self.places_given }
-    }
-
-    /// A request begins to wait for the rights to this operation.
-    pub fn want(&mut self, place: Place, operation: &Operation, replica: &mut Replica) {
-        let account = operation.account();
-        self.waiting.insert(place, (account.clone(), operation.money()));
-        // The more peers there are, the longer it takes until all have answered.
-        let per_peer = Duration::from_millis(replica.peers().len() as u64);
-        let first = per_peer.clamp(FIRST_REPEAT, LAST_REPEAT / 2);
-        // Requests that come in a burst share one question.
-        let was_just_asked = self
-            .wants
-            .get(account)
-            .is_some_and(|(at, pause)| *pause == first && *at > replica.now());
-        if !was_just_asked {
-            self.wants.insert(account.clone(), (replica.now() + first, first));
-            replica.wake_at(replica.now() + first);
-            self.ask_for_rights(account, replica);
-        }
-    }
-
-    /// A request no longer waits.
-    pub fn leave(&mut self, place: Place) {
-        self.waiting.remove(&place);
-    }
-
-    pub fn on_timeout(&mut self, replica: &mut Replica) {
-        for (account, (mut at, mut pause)) in std::mem::take(&mut self.wants) {
-            if replica.is_due(at) {
-                if !self.ask_for_rights(&account, replica) {
-                    continue;
-                }
-                pause = (pause * 2).min(LAST_REPEAT);
-                at = replica.now() + pause;
-                replica.wake_at(at);
-            }
-            self.wants.insert(account, (at, pause));
-        }
-    }
-
-    /// Forgets the question for an account once nothing waits, so that the next request asks at once.
-    pub fn stop_asking_if_served(&mut self, accounts: &[Text]) {
+    /// Puts a request in the queue for the rights that it lacks. [`Self::ask`] then asks for them.
+    pub fn reserve(
+        &mut self,
+        request: &Request,
+        earlier: Option<ReservationId>,
+        replica: &Replica,
+    ) -> Option<ReservationId> {
+        let (id, accounts) = self.reservations.reserve(request, earlier, replica)?;
+        let now = replica.now();
         for account in accounts {
-            if self.waiting_for(account).next().is_none() {
-                self.wants.remove(account);
+            let is_alone = self.reservations.queue(&account).nth(1).is_none();
+            if is_alone && earlier.is_none() || !self.questions.contains_key(&account) {
+                let question = Question { due: now, pause: Duration::ZERO, is_first: true };
+                self.questions.insert(account, question);
+                self.next_question = now;
             }
         }
+        Some(id)
     }
 
-    /// The priority and amount of each request that waits for rights to this account, in order.
-    fn waiting_for<'a>(&'a self, account: &'a Text) -> impl Iterator<Item = (u64, Money)> + 'a {
-        let wanting = self.waiting.iter().filter(move |(_, (wanted, _))| wanted == account);
-        wanting.map(|(place, (_, money))| (place.priority, *money))
+    /// A try has failed. Its reservation waits for the next.
+    pub fn keep_for_next_try(&mut self, id: ReservationId, replica: &Replica) {
+        self.reservations.keep_until(id, replica.now() + replica.beyond_round_trips(BETWEEN_TRIES));
     }
 
-    /// Asks every peer for what the waiting requests lack. Returns whether any wait.
-    fn ask_for_rights(&self, account: &Text, replica: &mut Replica) -> bool {
-        let Some((priority, _)) = self.waiting_for(account).next() else { return false };
-        let needed: Money = self.waiting_for(account).map(|(_, money)| money).sum();
-        let state = replica.state();
-        let money = needed.min(state.ledger.balance(account)) - state.spendable(account);
-        for &peer in replica.peers().iter() {
-            let received = replica.state().rights.flow(account, peer).received;
-            let want = Want { account: account.clone(), money, priority, received };
-            replica.send(peer, Message::Want(want));
+    /// Asks the questions that are due, in one message for each peer.
+    pub fn ask(&mut self, replica: &mut Replica) {
+        if self.questions.is_empty() || !replica.is_due(self.next_question) {
+            return;
         }
-        true
-    }
-
-    // Giving.
-
-    /// Gives a peer the rights that it asks for, less what this branch's earlier requests need.
-    pub fn on_want(&mut self, peer: BranchId, want: Want, replica: &mut Replica) {
-        let Want { account, money, priority, received } = want;
-        let granted = replica.state().rights.flow(&account, peer).granted;
-        if received < granted {
-            return send_grant(peer, account, replica);
+        let now = replica.now();
+        let repeat_at = now + replica.beyond_round_trips(UNANSWERED);
+        let mut wants: BTreeMap<BranchId, Vec<Want>> = BTreeMap::new();
+        self.questions.retain(|account, _| self.reservations.is_wanted(account));
+        for (account, question) in self.questions.iter_mut().filter(|(_, it)| it.due <= now) {
+            question.due = repeat_at;
+            let Some(want) = shortfall(account, &self.reservations, replica) else { continue };
+            for peer in question.whom(&want, replica) {
+                let received = replica.state().rights.flow(account, peer).received;
+                wants.entry(peer).or_default().push(Want { received, ..want.clone() });
+            }
         }
-        let earlier =
-            self.waiting_for(&account).filter(|(ours, _)| (*ours, replica.id()) < (priority, peer));
-        let spare = replica.state().spendable(&account) - earlier.map(|(_, money)| money).sum();
-        let money = money.min(spare);
-        if money <= Money::ZERO || received > granted {
-            return replica.send(peer, Message::NoRights);
+        for (peer, wants) in wants {
+            self.unanswered.entry(peer).or_insert(now);
+            for some in wants.chunks(limits::BATCH) {
+                replica.send_to_address(peer, Message::Want(some.to_vec()));
+            }
         }
-        replica.commit(Record::Granted { account: account.clone(), peer, total: granted + money });
-        replica.emit(|replica| Event::Granted {
-            origin: replica.origin(),
-            to: peer,
-            account: account.clone(),
-            money,
-        });
-        self.uncounted.entry(peer).or_default().insert(account.clone());
-        replica.expect_answer(peer);
-        send_grant(peer, account, replica);
-    }
-
-    pub fn on_counted(&mut self, peer: BranchId, account: &Text, total: Money, replica: &Replica) {
-        if total >= replica.state().rights.flow(account, peer).granted {
-            self.uncounted.entry(peer).or_default().remove(account);
+        self.next_question = self.questions.values().map(|it| it.due).min().unwrap_or(now);
+        if !self.questions.is_empty() {
+            replica.wake_at(self.next_question);
         }
     }
 
-    /// Sends unacknowledged grants again. Rights that are in no branch's hands cannot be spent.
-    pub fn remind(&self, peer: BranchId, replica: &mut Replica) -> bool {
-        let Some(accounts) = self.uncounted.get(&peer) else { return false };
-        for account in accounts.iter().take(GRANTS_PER_REMINDER) {
-            send_grant(peer, account.clone(), replica);
+    /// A peer has answered for these accounts. Those that are still short are soon asked for again.
+    pub fn on_answer(&mut self, accounts: &[Text], was_given: bool, replica: &Replica) {
+        for account in accounts {
+            let Some(question) = self.questions.get_mut(account) else { continue };
+            if was_given {
+                question.pause = question.pause.min(first_pause(replica));
+            }
+            question.due = question.due.min(replica.now() + question.pause);
+            self.next_question = self.next_question.min(question.due);
         }
-        !accounts.is_empty()
     }
 
-    // Receiving.
+    pub fn heard_from(&mut self, peer: BranchId) {
+        self.unanswered.remove(&peer);
+    }
 
-    /// Keeps a grant for [`Self::count_grants`]. Returns whether it is a new one.
-    pub fn on_grant(&mut self, peer: BranchId, grant: Grant, replica: &mut Replica) -> bool {
-        let Grant { account, total, after } = grant;
-        if total <= replica.state().rights.flow(&account, peer).received {
-            replica.send(peer, Message::Counted { account, total });
+    /// The peers that were asked for rights, and have not been heard since.
+    pub fn silent_peers(&self) -> impl Iterator<Item = BranchId> {
+        self.unanswered.keys().copied()
+    }
+
+    /// Returns whether the queue for rights has changed.
+    pub fn on_timeout(&mut self, replica: &Replica) -> bool {
+        if self.reservations.is_empty() {
             return false;
         }
-        // A repeat names more writes than the first copy did. Waiting for those would let a busy
-        // giver stay ahead for ever.
-        let key = (peer, account);
-        let is_new = self.early.get(&key).is_none_or(|(waiting, _)| *waiting < total);
-        let has_room = self.early.len() < limits::HELD || replica.applied().covers(&after);
-        if is_new && has_room {
-            self.early.insert(key, (total, after));
-        }
-        is_new && has_room
-    }
-
-    /// Counts the grants whose writes have all been applied, and returns their accounts.
-    pub fn count_grants(&mut self, replica: &mut Replica) -> Vec<Text> {
-        let mut counted = Vec::new();
-        for ((peer, account), (total, after)) in std::mem::take(&mut self.early) {
-            if replica.applied().covers(&after) {
-                replica.commit(Record::Received { account: account.clone(), peer, total });
-                replica.send(peer, Message::Counted { account: account.clone(), total });
-                counted.push(account);
-            } else {
-                self.early.insert((peer, account), (total, after));
-            }
-        }
-        counted
+        let (now, patience) = (replica.now(), replica.beyond_round_trips(OUT_OF_REACH));
+        let is_cut_off = self.unanswered.values().any(|asked| now - *asked >= patience);
+        self.reservations.tend(if is_cut_off { patience } else { Duration::MAX }, now)
     }
 }
 
-fn send_grant(peer: BranchId, account: Text, replica: &mut Replica) {
-    let total = replica.state().rights.flow(&account, peer).granted;
-    replica.send(peer, Message::Grant(Grant { account, total, after: replica.applied().clone() }));
+impl Question {
+    /// The peers to ask this time.
+    fn whom(&mut self, want: &Want, replica: &Replica) -> Vec<BranchId> {
+        if std::mem::take(&mut self.is_first)
+            && let Some(peer) = likely_holder(want, replica)
+        {
+            return vec![peer];
+        }
+        self.pause = (self.pause * 2).clamp(first_pause(replica), LAST_PAUSE);
+        replica.peers().to_vec()
+    }
+}
+
+/// The more peers there are, the longer it takes until all have answered.
+fn first_pause(replica: &Replica) -> Duration {
+    Duration::from_millis(replica.peers().len() as u64).clamp(FIRST_PAUSE, LAST_PAUSE / 2)
+}
+
+/// What the requests that wait for this account lack together, if anything.
+fn shortfall(account: &Text, reservations: &Reservations, replica: &Replica) -> Option<Want> {
+    let (priority, _) = reservations.queue(account).next()?;
+    // One that is stuck must not pass others at a peer on the strength of one that is not.
+    let alike =
+        reservations.queue(account).filter(|(other, _)| other.is_stuck == priority.is_stuck);
+    let needed: Money = alike.map(|(_, money)| money).sum();
+    let state = replica.state();
+    let money = needed.min(state.ledger.balance(account)) - state.spendable(account);
+    let want = Want { account: account.clone(), money, priority, received: Money::ZERO };
+    (money > Money::ZERO).then_some(want)
+}
+
+/// The peer that has paid in the most, less what it has given this branch, if that is enough.
+fn likely_holder(want: &Want, replica: &Replica) -> Option<BranchId> {
+    let state = replica.state();
+    let holdings = state.lives.iter().filter(|(id, _)| **id != replica.id()).map(|(id, life)| {
+        let flow = state.rights.flow(&want.account, *id);
+        let paid_in = state.ledger.total(&want.account, Origin::new(id.0, *life));
+        (paid_in + flow.granted - flow.received, *id)
+    });
+    holdings.max().filter(|(money, _)| *money >= want.money).map(|(_, id)| id)
 }

@@ -1,84 +1,264 @@
-//! Which life each peer is in.
+//! Which process each peer is.
 //!
-//! A branch listens to one life of each peer. Lives are random numbers, so a late message from a
-//! dead life looks just like the first from a new one. A handshake tells them apart, without clocks:
-//! a stranger must echo this branch's life and the life that it would replace. Only one that was
-//! alive after both of those began can do that.
+//! A branch listens to one life of each peer, and to one start of that life. Both are random
+//! numbers, so a late message from a dead process looks just like the first from a new one, or from
+//! a copy that runs beside the original. A handshake tells them apart, without clocks:
 //!
 //! ```text
-//! new life                                    peer
-//!    | -- Hello ------------------------------> |
-//!    | <------------ Hello, with an echo ------ |   the new life now listens to the peer
-//!    | -- Hello, with an echo ----------------> |   the peer now listens to the new life only
+//! newcomer                     this branch                   the peer's address
+//!    | -- any message ----------> |                                   |
+//!    |                            | -- Hello, with a challenge -----> |
+//!    |                            | <---------- Hello, with its echo  |
 //! ```
+//!
+//! Whoever echoes the challenge is alive now, and holds the address. If that is the newcomer, it
+//! takes the peer's place. If it is the process that was known before, two run at once, and the
+//! newcomer is told to stop. If nobody answers, the peer may have moved, and the newcomer gets the
+//! challenge itself.
+//!
+//! A process that has no address can still be told things, on the reply to its own call.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use super::divergence::halt_as_backup;
+use super::foreign::{self, Foreigners, Kinship};
 use super::replica::Replica;
-use crate::bank::message::{Envelope, Message};
-use crate::bank::{BranchId, Record};
+use crate::bank::message::{Envelope, Hello, Message, Standing};
+use crate::bank::state::Mark;
+use crate::bank::{BranchId, Record, Time};
+use crate::causal::Origin;
+
+/// How long the peer's address has to answer, before a newcomer from elsewhere is let in.
+const PROBATION: Duration = Duration::from_secs(2);
+/// How many newcomers are remembered for each peer.
+const NEWCOMERS: usize = 8;
+
+pub(super) struct Lives {
+    peers: BTreeMap<BranchId, Peer>,
+    foreigners: Foreigners,
+}
+
+struct Peer {
+    /// The start that this branch listens to. After a restart, that is the first one heard.
+    start: Option<Mark>,
+    /// Challenges with a later number than this were made after that process was accepted.
+    accepted_at: u64,
+    newcomers: VecDeque<Newcomer>,
+    /// The peer has doubted this process, and so has dropped what it was sent.
+    has_challenged: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Newcomer {
+    life: u64,
+    start: Mark,
+    since: Time,
+    /// Challenges with a later number than this were made after it was first heard.
+    serial: u64,
+    /// The known process has answered such a challenge.
+    is_duplicate: bool,
+}
 
 /// What to make of a message.
 #[derive(Default)]
 pub(super) struct Recognition {
-    /// It is from the present life of a peer, and meant for this life.
+    /// It is from the process that this branch listens to, and meant for this life.
     pub is_accepted: bool,
     /// It has ended a handshake.
-    pub is_new_life: bool,
+    pub change: Option<PeerChange>,
 }
 
-/// Says who a message is from. If it is not accepted, the handshake takes its next step.
-pub(super) fn recognise(envelope: &Envelope, replica: &mut Replica) -> Recognition {
-    let (from, own_life) = (envelope.from, replica.origin().life);
-    let peer = BranchId::from(from);
-    if !replica.is_peer(peer) {
-        return Recognition::default();
-    }
-    if let Message::Retired { life } = envelope.message {
-        if life == own_life {
-            halt_as_backup(format!("branch {peer} has met a later life of this branch"), replica);
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum PeerChange {
+    /// The peer has started again from its disk.
+    NewStart,
+    /// The peer has come back empty, or is met for the first time.
+    NewLife,
+    /// The peer has begun to listen to this process.
+    Listens,
+}
+
+impl Lives {
+    pub fn new(replica: &Replica) -> Self {
+        let peer = || Peer {
+            start: None,
+            accepted_at: replica.serial(),
+            newcomers: [].into(),
+            has_challenged: false,
+        };
+        Self {
+            peers: replica.peers().iter().map(|id| (*id, peer())).collect(),
+            foreigners: Foreigners::new(replica.now()),
         }
-        return Recognition::default();
     }
-    let known_life = replica.state().lives.get(&peer).copied();
-    let mut is_new_life = false;
-    if known_life != Some(from.life) {
-        if replica.state().retired.contains(&from) {
-            replica.send(peer, Message::Retired { life: from.life });
+
+    /// Says who a message is from. If it is not accepted, the handshake takes its next step.
+    pub fn recognise(&mut self, envelope: &Envelope, replica: &mut Replica) -> Recognition {
+        if !self.passes_screening(envelope, replica) {
             return Recognition::default();
         }
-        if let Message::Hello { echo, witness } = envelope.message {
-            if witness == Some(own_life) {
-                let evidence =
-                    format!("branch {peer} relies on a report that this branch does not remember");
-                halt_as_backup(evidence, replica);
-                return Recognition::default();
+        let id = BranchId::from(envelope.from);
+        let Some(peer) = self.peers.get_mut(&id) else { return Recognition::default() };
+        let echo = envelope.hello().and_then(|hello| hello.echo);
+        let echo = echo.filter(|echo| peer.accepted_at < *echo && *echo <= replica.serial());
+        let is_known = replica.state().is_live(envelope.from)
+            && *peer.start.get_or_insert(envelope.start) == envelope.start;
+
+        let mut change = None;
+        if is_known {
+            let outlived = |newcomer: &&mut Newcomer| Some(newcomer.serial) < echo;
+            peer.newcomers.iter_mut().filter(outlived).for_each(|other| other.is_duplicate = true);
+        } else if echo.is_some() {
+            change = Some(peer.accept(envelope, replica));
+        } else {
+            peer.challenge(envelope, replica);
+            return Recognition::default();
+        }
+        self.foreigners.on_member(envelope, replica);
+
+        let knows_us = envelope.to == Some(replica.origin().life);
+        let challenge = envelope.hello().and_then(|hello| hello.challenge);
+        if challenge.is_some() || !knows_us {
+            peer.has_challenged = true;
+            replica.send(id, hello(id, None, challenge, replica));
+        } else if envelope.hello().is_none() && std::mem::take(&mut peer.has_challenged) {
+            change = Some(PeerChange::Listens);
+        }
+        Recognition { is_accepted: knows_us, change }
+    }
+
+    /// Deals with all that ends before the handshake: replaced lives, old backups and other banks.
+    fn passes_screening(&mut self, envelope: &Envelope, replica: &mut Replica) -> bool {
+        let (from, own_life) = (envelope.from, replica.origin().life);
+        let peer = BranchId::from(from);
+        if !replica.is_peer(peer) {
+            return false;
+        }
+        if let Message::Retired { life } | Message::Duplicate { life, .. } = envelope.message {
+            if life == own_life {
+                obey(peer, &envelope.message, replica);
             }
-            is_new_life = echo == Some((own_life, known_life));
+            return false;
         }
-    }
-    if is_new_life {
-        if known_life.is_some() {
-            replica.note(|| format!("Branch({peer}) has come back without its state"));
+        if replica.state().retired.contains(&from) {
+            let text = format!("A replaced life of Branch({peer}) has called, and is told to stop");
+            replica.report_trouble(peer, text);
+            replica.send(peer, Message::Retired { life: from.life });
+            return false;
         }
-        replica.commit(Record::Life(from));
+        let witness = envelope.hello().and_then(|hello| hello.witness);
+        if witness == Some(own_life) && !replica.state().is_live(from) {
+            let evidence =
+                format!("branch {peer} relies on a report that this branch does not remember");
+            halt_as_backup(evidence, replica);
+            return false;
+        }
+        let has_newcomer = |branch: BranchId| {
+            let newcomers = self.peers.get(&branch).into_iter().flat_map(|peer| &peer.newcomers);
+            newcomers
+                .map(|newcomer| Origin::new(branch.0, newcomer.life))
+                .any(|life| !replica.state().is_live(life))
+        };
+        match foreign::kinship(envelope, has_newcomer, replica) {
+            // To answer a refusal would only bring another.
+            Kinship::Plausible => return !matches!(envelope.message, Message::Foreign),
+            Kinship::Doubtful => {
+                self.peers.entry(peer).and_modify(|peer| _ = peer.newcomer(envelope, replica));
+            }
+            Kinship::Foreign => self.foreigners.on_foreigner(envelope, replica),
+        }
+        false
     }
-    let is_accepted = replica.state().is_live(from) && envelope.to == Some(own_life);
-    if !is_accepted {
-        greet(peer, Some((from.life, envelope.to)), replica);
+}
+
+impl Peer {
+    /// The entry of a process that is not the known one. It is made at its first message.
+    fn newcomer(&mut self, envelope: &Envelope, replica: &Replica) -> Newcomer {
+        let (life, start) = (envelope.from.life, envelope.start);
+        if let Some(known) = self.newcomers.iter().find(|it| (it.life, it.start) == (life, start)) {
+            return *known;
+        }
+        let (since, serial) = (replica.now(), replica.serial());
+        self.newcomers.truncate(NEWCOMERS - 1);
+        self.newcomers.push_front(Newcomer { life, start, since, serial, is_duplicate: false });
+        self.newcomers[0]
     }
-    Recognition { is_accepted, is_new_life }
+
+    fn challenge(&mut self, envelope: &Envelope, replica: &mut Replica) {
+        let id = BranchId::from(envelope.from);
+        let Newcomer { life, start, since, is_duplicate, .. } = self.newcomer(envelope, replica);
+        if is_duplicate {
+            let text = format!("A second process runs as Branch({id}), and is told to stop");
+            replica.report_trouble(id, text);
+            return replica.send(id, Message::Duplicate { life, start });
+        }
+        // A true successor starts blank. Any other life must prove that it holds the address.
+        let may_have_moved = replica.now() - since >= PROBATION
+            && (envelope.standing == Standing::Recovering
+                || replica.state().is_live(envelope.from));
+        let challenge = Some(replica.next_serial());
+        let echo = envelope.hello().and_then(|hello| hello.challenge);
+        if may_have_moved || !replica.state().lives.contains_key(&id) {
+            return replica.send(id, hello(id, challenge, echo, replica));
+        }
+        if echo.is_some() {
+            replica.send(id, hello(id, None, echo, replica));
+        }
+        replica.send_to_address(id, hello(id, challenge, None, replica));
+    }
+
+    /// From here on, nothing that an earlier process of this peer sent can take effect.
+    fn accept(&mut self, envelope: &Envelope, replica: &mut Replica) -> PeerChange {
+        let (start, accepted_at) = (Some(envelope.start), replica.serial());
+        *self = Self { start, accepted_at, newcomers: [].into(), has_challenged: false };
+        let (id, state) = (BranchId::from(envelope.from), replica.state());
+        if state.is_live(envelope.from) {
+            return PeerChange::NewStart;
+        }
+        if state.lives.contains_key(&id) {
+            replica.warn(format!(
+                "Branch({id}) has come back without its state. If its disk is not lost, its --data-dir is wrong"
+            ));
+        }
+        replica.commit(Record::Life(envelope.from));
+        PeerChange::NewLife
+    }
 }
 
 /// Greets a peer whose life is not known yet. Returns whether it was not.
 pub(super) fn introduce(peer: BranchId, replica: &mut Replica) -> bool {
     let is_stranger = !replica.state().lives.contains_key(&peer);
     if is_stranger {
-        greet(peer, None, replica);
+        let challenge = Some(replica.next_serial());
+        replica.send_to_address(peer, hello(peer, challenge, None, replica));
     }
     is_stranger
 }
 
-fn greet(peer: BranchId, echo: Option<(u64, Option<u64>)>, replica: &mut Replica) {
-    let witness = replica.state().witnesses.get(&peer).copied();
-    replica.send(peer, Message::Hello { echo, witness });
+fn hello(peer: BranchId, challenge: Option<u64>, echo: Option<u64>, replica: &Replica) -> Message {
+    let state = replica.state();
+    Message::Hello(Box::new(Hello {
+        challenge,
+        echo,
+        witness: state.witnesses.get(&peer).copied(),
+        writers: foreign::writers(replica),
+    }))
+}
+
+/// Stops, because a peer listens to another process in this one's place.
+fn obey(peer: BranchId, message: &Message, replica: &mut Replica) {
+    let id = replica.id();
+    match message {
+        Message::Duplicate { start, .. } if *start == replica.mark() => replica.halt(format!(
+            "branch {peer} reaches another process at the address of branch {id}, so this one is a \
+             second copy. Only one may run: to replace the other, stop it first"
+        )),
+        Message::Retired { .. } => replica.halt(format!(
+            "it has been replaced: branch {peer} has met a later life of branch {id}, which has taken \
+             over its spending rights. Do not use this data directory again. If no other branch {id} \
+             runs, start with an empty one, so that the branch catches up from its peers"
+        )),
+        _ => {}
+    }
 }

@@ -1,21 +1,20 @@
-//! Getting every write to every branch.
+//! Pushing this branch's writes to its peers.
 //!
-//! A write becomes *ripe* when the delay has passed. Its origin then pushes it to each peer, and
-//! pushes again if it is not acknowledged. Anti-entropy repairs the rest: once a second a branch
-//! asks one peer, in turn, for the ripe writes that it lacks, whoever made them. Only a pull gets
-//! writes that are not ripe. A peer that is behind the trimmed log is offered the state instead.
+//! A write becomes *ripe* when the delay has passed, or at once if its reply waits for
+//! [copies](super::copies). Its origin then pushes it to each peer, which acknowledges it.
+//!
+//! A write that is not acknowledged may be lost, or only queued on a slow link, where a repeat would
+//! make things worse. So the origin first asks the peer what it has. The question queues behind the
+//! writes, and the origin repeats only what the answer still lacks.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::divergence::Divergence;
 use super::replica::Replica;
-use crate::bank::message::{Message, Reason, Summary, TransferKind};
-use crate::bank::state::Change;
-use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time};
-use crate::causal::{VersionVector, Write, WriteId};
+use crate::bank::message::{Message, Reason, fill_message};
+use crate::bank::{BranchId, Time};
+use crate::causal::{VersionVector, WriteId};
 
-const GOSSIP_PERIOD: Duration = Duration::from_secs(1);
 /// After pushing n writes a branch pauses for n² milliseconds, up to this many, so that a quiet
 /// branch is quick and a busy one sends few, large messages.
 const PAUSE_MS: u64 = 10;
@@ -23,20 +22,21 @@ const PAUSE_MS: u64 = 10;
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// The most that a write ripens late, so that a customer who allows for the delay still gets it.
 const LONGEST_ROUNDING: Duration = Duration::from_millis(500);
-/// How many batches may be unacknowledged.
+/// How many full messages may be unacknowledged, counted in writes, and at most how many bytes.
 const WINDOW: u64 = 16;
+const WINDOW_BYTES: usize = 1 << 20;
 
 pub(super) struct Propagation {
     ripe: VersionVector,
     /// The writes that ripen at each coming moment, earliest first.
     ripening: VecDeque<(Time, VersionVector)>,
-    /// This origin's last write whose delay has begun, and its last that was offered to the peers.
+    /// This origin's last write whose delay has begun, its last that was offered to the peers, and
+    /// its last that a reply has waited for.
     scheduled: u64,
     pushed: u64,
+    urgent: u64,
     push_at: Time,
     pushes: BTreeMap<BranchId, Push>,
-    gossip_at: Time,
-    gossiped_with: BranchId,
 }
 
 /// How far this origin's own writes have got to one peer.
@@ -46,10 +46,12 @@ struct Push {
     /// from an old backup finds out before it spreads a second past.
     acknowledged: Option<u64>,
     sent: u64,
+    /// The last write and the size of each message that is not acknowledged.
+    in_flight: VecDeque<(u64, usize)>,
     /// What was acknowledged at the last reminder, if more had been sent.
     stalled_at: Option<u64>,
-    /// The peer has been asked where it stands, and pushing goes on from its answer.
-    rewind: bool,
+    /// Questions with a later number than the first were asked after the second had been sent.
+    check: Option<(u64, u64)>,
 }
 
 impl Propagation {
@@ -61,10 +63,9 @@ impl Propagation {
             ripening: VecDeque::new(),
             scheduled: replica.own_writes(),
             pushed: 0,
+            urgent: 0,
             push_at: replica.now(),
             pushes: replica.peers().iter().map(|peer| (*peer, push())).collect(),
-            gossip_at: replica.now() + GOSSIP_PERIOD,
-            gossiped_with: replica.id(),
         };
         propagation.delay(&replica.applied().clone(), replica);
         propagation
@@ -81,12 +82,21 @@ impl Propagation {
     }
 
     pub fn on_timeout(&mut self, replica: &mut Replica) {
-        self.ripen(replica);
+        while let Some(&(at, _)) = self.ripening.front()
+            && replica.is_due(at)
+            && let Some((_, writes)) = self.ripening.pop_front()
+        {
+            self.ripe.merge(&writes);
+        }
         self.push_to_all(replica);
-        self.gossip(replica);
     }
 
     // The delay.
+
+    /// The writes that a peer gets without pulling.
+    pub fn ripe(&self) -> &VersionVector {
+        &self.ripe
+    }
 
     /// Starts the delay of the writes that this branch has just taken.
     pub fn schedule_own_writes(&mut self, replica: &mut Replica) {
@@ -101,10 +111,30 @@ impl Propagation {
         }
     }
 
+    /// Notes a peer's write that was just applied. Unless it is ripe, its delay starts anew.
+    pub fn schedule_other(&mut self, write: WriteId, is_ripe: bool, replica: &mut Replica) {
+        if is_ripe { &mut self.ripe } else { self.ripens_later(replica) }.insert(write);
+    }
+
     /// Starts the delay of writes whose age is unknown.
-    fn delay(&mut self, writes: &VersionVector, replica: &mut Replica) {
+    pub fn delay(&mut self, writes: &VersionVector, replica: &mut Replica) {
         if !writes.is_empty() {
             self.ripens_later(replica).merge(writes);
+        }
+    }
+
+    /// A reply waits for copies, so all of this branch's writes skip the delay.
+    pub fn hurry(&mut self, replica: &mut Replica) {
+        self.urgent = replica.own_writes();
+        self.ripe.insert(WriteId { origin: replica.origin(), sequence: self.urgent });
+        self.end_pause(replica);
+    }
+
+    /// Pushes what is ripe without waiting for more, because a peer needs it.
+    pub fn end_pause(&mut self, replica: &mut Replica) {
+        if self.ripe.get(replica.origin()) > self.pushed {
+            self.push_at = replica.now();
+            replica.wake_at(self.push_at);
         }
     }
 
@@ -125,16 +155,7 @@ impl Propagation {
         &mut self.ripening[last].1
     }
 
-    fn ripen(&mut self, replica: &mut Replica) {
-        while let Some(&(at, _)) = self.ripening.front()
-            && replica.is_due(at)
-            && let Some((_, writes)) = self.ripening.pop_front()
-        {
-            self.ripe.merge(&writes);
-        }
-    }
-
-    // Pushing this branch's own writes.
+    // Pushing.
 
     fn push_to_all(&mut self, replica: &mut Replica) {
         let ripe = self.ripe.get(replica.origin());
@@ -145,207 +166,68 @@ impl Propagation {
             let peers = replica.peers();
             let pause = fresh.saturating_pow(2).min(PAUSE_MS) * peers.len().div_ceil(2) as u64;
             self.push_at = replica.now() + Duration::from_millis(pause).min(LONGEST_PAUSE);
-            for peer in peers.iter() {
-                self.push(*peer, replica);
-            }
+            peers.iter().for_each(|peer| self.push(*peer, replica));
         }
     }
 
-    /// Sends the peer what the window allows. Returns false if the log no longer has what it needs.
-    fn push(&mut self, peer: BranchId, replica: &mut Replica) -> bool {
+    /// Sends the peer what the window allows. If the log no longer has that, the peer finds out when
+    /// it next asks, and gets the state.
+    fn push(&mut self, peer: BranchId, replica: &mut Replica) {
         let (origin, batch) = (replica.origin(), replica.settings().sizes.batch);
         let upto = |sequence| VersionVector::from_iter([WriteId { origin, sequence }]);
         let push = self.pushes.entry(peer).or_default();
         let Some(acknowledged) = push.acknowledged.filter(|last| *last < self.pushed) else {
-            return true;
+            return;
         };
         replica.expect_answer(peer);
         let last = self.pushed.min(acknowledged + WINDOW * batch as u64);
-        while push.sent < last {
-            let log = &replica.state().log;
-            let Some(writes) = log.between(&upto(push.sent), &upto(last), batch) else {
-                return false;
-            };
+        let mut in_flight: usize = push.in_flight.iter().map(|(_, bytes)| bytes).sum();
+        while push.sent < last
+            && in_flight < WINDOW_BYTES
+            && let Some(mut writes) =
+                replica.state().log.between(&upto(push.sent), &upto(last), batch)
+        {
+            let bytes = fill_message(&mut writes);
+            let is_urgent = push.sent < self.urgent;
             push.sent += writes.len() as u64;
-            replica.send(peer, Message::Writes { writes, reason: Reason::Push });
+            push.in_flight.push_back((push.sent, bytes));
+            in_flight += bytes;
+            let (reason, more) = (Reason::Push { is_urgent }, push.sent < self.pushed);
+            replica.send_to_address(peer, Message::Writes { writes, reason, more });
         }
-        true
     }
 
-    /// A peer has said how many of this branch's writes it has, perhaps because it `was_asked`.
-    pub fn on_acknowledged(
-        &mut self,
-        peer: BranchId,
-        theirs: u64,
-        was_asked: bool,
-        replica: &mut Replica,
-    ) {
+    /// A peer has applied this many of this branch's writes.
+    pub fn on_acknowledged(&mut self, peer: BranchId, theirs: u64, replica: &mut Replica) {
         let push = self.pushes.entry(peer).or_default();
-        let rewind = was_asked && std::mem::take(&mut push.rewind);
-        push.acknowledged = Some(theirs);
-        push.sent = if rewind { theirs } else { push.sent.max(theirs) };
-        if !self.push(peer, replica) {
-            replica.send(peer, Message::Offer(TransferKind::State));
-        }
+        push.acknowledged = push.acknowledged.max(Some(theirs));
+        push.sent = push.sent.max(theirs);
+        let arrived = push.in_flight.partition_point(|(last, _)| *last <= theirs);
+        push.in_flight.drain(..arrived);
+        self.push(peer, replica);
     }
 
-    /// Asks a peer where it stands if that is unknown, or if pushing to it has stalled.
-    pub fn remind(&mut self, peer: BranchId, replica: &mut Replica) -> bool {
+    /// In answer to question `round`, a peer has said how many of this branch's writes have arrived,
+    /// held back or not. Those that were sent before the question and have not, are lost.
+    pub fn on_arrived(&mut self, peer: BranchId, round: u64, arrived: u64) {
         let push = self.pushes.entry(peer).or_default();
-        let lagging = push.acknowledged.is_none_or(|last| last < self.pushed);
-        let stalled = lagging && push.acknowledged == push.stalled_at;
-        push.stalled_at = push.acknowledged.filter(|_| lagging);
-        if stalled {
-            push.rewind = true;
-            ask(peer, false, replica);
-        }
-        lagging
-    }
-
-    // Anti-entropy and pulls.
-
-    fn gossip(&mut self, replica: &mut Replica) {
-        if !replica.is_due(self.gossip_at) {
-            return;
-        }
-        let peers = replica.peers();
-        let later = peers.iter().find(|peer| **peer > self.gossiped_with);
-        if let Some(&peer) = later.or(peers.first()) {
-            self.gossiped_with = peer;
-            self.gossip_at = replica.now() + GOSSIP_PERIOD;
-            replica.wake_at(self.gossip_at);
-            ask(peer, false, replica);
+        let check = push.check.take_if(|(serial, _)| *serial < round);
+        if check.is_some_and(|(_, sent)| arrived < sent) {
+            push.sent = arrived;
+            push.in_flight.retain(|(last, _)| *last <= arrived);
         }
     }
 
-    /// Sends a peer the writes that are not among `theirs`, and then says what this branch has.
-    pub fn on_ask(
-        &self,
-        peer: BranchId,
-        theirs: &VersionVector,
-        round: u64,
-        pull: bool,
-        replica: &mut Replica,
-    ) {
-        let offered = if pull { replica.applied() } else { &self.ripe };
-        let batch = replica.settings().sizes.batch;
-        match replica.state().log.between(theirs, offered, batch) {
-            None => replica.send(peer, Message::Offer(TransferKind::State)),
-            Some(writes) if writes.is_empty() => {}
-            Some(writes) => {
-                let reason = Reason::Fetch { pull, more: writes.len() == batch };
-                replica.send(peer, Message::Writes { writes, reason });
-            }
+    /// Says whether the peer lacks writes, and whether to ask it where it stands: that is unknown,
+    /// or pushing to it has stalled.
+    pub fn remind(&mut self, peer: BranchId, replica: &Replica) -> (bool, bool) {
+        let push = self.pushes.entry(peer).or_default();
+        let is_lagging = push.acknowledged.is_none_or(|last| last < self.pushed);
+        let is_stalled = is_lagging && push.acknowledged == push.stalled_at;
+        push.stalled_at = push.acknowledged.filter(|_| is_lagging);
+        if is_stalled {
+            push.check.get_or_insert((replica.serial(), push.sent));
         }
-        tell(peer, Some(round), replica);
-    }
-
-    // Receiving.
-
-    /// Causal delivery: applies each write whose causes are here, and holds the others back.
-    pub fn on_writes(
-        &mut self,
-        via: Hop,
-        writes: Vec<Write<Change>>,
-        reason: Reason,
-        divergence: &mut Divergence,
-        replica: &mut Replica,
-    ) {
-        let (own, before) = (replica.origin(), replica.applied().count());
-        let ripe = !matches!(reason, Reason::Fetch { pull: true, .. });
-        for write in writes.into_iter().filter(|write| write.id.origin != own) {
-            let (id, number) = (write.id, write.number);
-            let was_waiting = replica.state().log.is_waiting(id);
-            if let Some(write) = replica.admit_write(write) {
-                self.deliver(write, Some(via), ripe, divergence, replica);
-                self.deliver_waiting(ripe, divergence, replica);
-            } else if !was_waiting && replica.state().log.is_waiting(id) {
-                replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
-            }
-        }
-        match reason {
-            Reason::Push => tell(via.from, None, replica),
-            Reason::Fetch { pull, more: true } if replica.applied().count() > before => {
-                ask(via.from, pull, replica)
-            }
-            Reason::Fetch { .. } => {}
-        }
-    }
-
-    /// A peer's state has been merged, and has brought the writes that are `gained`.
-    pub fn on_merged(
-        &mut self,
-        via: Hop,
-        gained: &VersionVector,
-        divergence: &mut Divergence,
-        replica: &mut Replica,
-    ) {
-        self.delay(gained, replica);
-        replica.emit(|replica| Event::Merged {
-            origin: replica.origin(),
-            via,
-            applied: replica.applied().clone(),
-            set: replica.set(),
-            balance: replica.state().ledger.balance(&SHARED),
-        });
-        self.deliver_waiting(false, divergence, replica);
-        tell(via.from, None, replica);
-    }
-
-    fn deliver_waiting(&mut self, ripe: bool, divergence: &mut Divergence, replica: &mut Replica) {
-        while let Some(write) = replica.release_write() {
-            self.deliver(write, None, ripe, divergence, replica);
-        }
-    }
-
-    /// Applies a peer's write whose causes are all here.
-    fn deliver(
-        &mut self,
-        write: Write<Change>,
-        via: Option<Hop>,
-        ripe: bool,
-        divergence: &mut Divergence,
-        replica: &mut Replica,
-    ) {
-        let (id, number) = (write.id, write.number);
-        if write.payload.previous != replica.state().pasts.last(id.origin) {
-            return divergence.warn_of_two_pasts(id.origin, replica);
-        }
-        let operation = replica.settings().observed.then(|| write.payload.operation.clone());
-        replica.commit(Record::Write(write));
-        if ripe {
-            self.ripe.insert(id);
-        } else {
-            self.ripens_later(replica).insert(id);
-        }
-        if let Some(operation) = operation {
-            replica.emit(|replica| Event::Applied {
-                origin: replica.origin(),
-                write: id,
-                number,
-                via,
-                set: replica.set(),
-                balance: replica.state().ledger.balance(operation.account()),
-                operation,
-            });
-        }
-    }
-}
-
-/// Asks a peer for the writes that this branch lacks. A `pull` also gets those that are not ripe.
-pub(super) fn ask(peer: BranchId, pull: bool, replica: &mut Replica) {
-    let round = replica.next_serial();
-    replica.send(peer, Message::Ask { summary: summary(peer, replica), round, pull });
-}
-
-fn tell(peer: BranchId, round: Option<u64>, replica: &mut Replica) {
-    replica.send(peer, Message::Tell { summary: summary(peer, replica), round });
-}
-
-fn summary(peer: BranchId, replica: &Replica) -> Summary {
-    Summary {
-        applied: replica.applied().clone(),
-        marks: replica.state().pasts.marks().collect(),
-        received: replica.state().rights.sum(peer).received,
+        (is_lagging, is_stalled)
     }
 }

@@ -32,9 +32,12 @@ use super::transfer::{Download, Uploads};
 use crate::bank::message::{AskPage, Body, Message, Page, Report, TransferKind};
 use crate::bank::state::Cursor;
 use crate::bank::{BranchId, Money, Record, State, Text, Time, Withdrawals};
+use crate::causal::Origin;
 
 /// What an account counts for, in the bytes of a page or a step.
 const ACCOUNT_BYTES: usize = 128;
+/// How many replaced lives a report passes on.
+const RETIRED_IN_REPORT: usize = 256;
 /// The pause between two steps, in which the branch serves requests.
 const STEP_PAUSE: Duration = Duration::from_millis(1);
 
@@ -57,8 +60,8 @@ struct Received {
     inherited: BTreeMap<Text, Money>,
 }
 
-pub(super) fn is_recovering(replica: &Replica) -> bool {
-    !replica.state().is_settled() && replica.config().withdrawals == Withdrawals::Escrow
+fn is_recovering(replica: &Replica) -> bool {
+    !replica.state().is_settled()
 }
 
 impl Recovery {
@@ -123,6 +126,7 @@ impl Recovery {
         }
         let Body::Report { report, inherited } = &mut page.body else { return };
         if let Some(report) = report.take() {
+            learn_of_retired(&report, replica);
             self.reports.insert(peer, Received { report, inherited: BTreeMap::new() });
         }
         let Some(received) = self.reports.get_mut(&peer) else { return };
@@ -166,12 +170,11 @@ impl Recovery {
     // Taking over the rights.
 
     /// Takes over this branch's part of the next accounts' unclaimed rights, if the time has come.
-    /// Says whether it has.
-    pub fn step(&mut self, replica: &mut Replica) -> bool {
+    pub fn step(&mut self, replica: &mut Replica) {
         if !is_recovering(replica) {
-            return false;
+            return;
         }
-        let Some(reports) = self.all_reports(replica) else { return false };
+        let Some(reports) = self.all_reports(replica) else { return };
         let heirs = 1 + reports.iter().filter(|received| !received.report.settled).count() as i128;
         let accounts = replica.settings().sizes.page.div_ceil(ACCOUNT_BYTES);
         let mut shares: Vec<_> = unclaimed(self.next_account.clone(), &reports, replica.state())
@@ -180,7 +183,9 @@ impl Recovery {
         let next_account =
             shares.drain(accounts.min(shares.len())..).next().map(|(account, _)| account);
 
-        if shares.iter().any(|(_, money)| *money < Money::ZERO) && !self.has_warned {
+        let is_overclaimed = shares.iter().any(|(_, money)| *money < Money::ZERO);
+        if is_overclaimed && replica.config().withdrawals == Withdrawals::Escrow && !self.has_warned
+        {
             self.has_warned = true;
             replica.warn("The branches hold more rights than there is money, so one of them must run from an old backup. Start that one again, empty".into());
         }
@@ -200,7 +205,6 @@ impl Recovery {
                 self.offer_again(replica);
             }
         }
-        true
     }
 
     /// Every peer's report, once all are whole and can be relied on, and their writes are here.
@@ -228,6 +232,15 @@ impl Recovery {
     }
 }
 
+fn learn_of_retired(report: &Report, replica: &mut Replica) {
+    let state = replica.state();
+    let is_news = |life: &Origin| !state.retired.contains(life) && *life != state.origin();
+    let news: Vec<_> = report.retired.iter().rev().copied().filter(is_news).collect();
+    if !news.is_empty() {
+        replica.commit(Record::Retired(news));
+    }
+}
+
 fn knows_all_lives(replica: &Replica) -> bool {
     replica.state().lives.len() == replica.config().branches.len()
 }
@@ -237,6 +250,7 @@ fn report_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<Curs
         lives: state.lives.clone(),
         applied: state.log.applied().clone(),
         settled: state.is_settled(),
+        retired: state.retired.iter().copied().take(RETIRED_IN_REPORT).collect(),
     });
     let (Cursor::Account(first) | Cursor::Detail(first, _)) = from;
     let mut all =

@@ -10,25 +10,32 @@ pub(super) const FIRST_REMINDER: Duration = Duration::from_millis(400);
 /// The pause between reminders doubles up to this while a peer is silent.
 const LAST_REMINDER: Duration = Duration::from_secs(2);
 
+/// A longer round trip is taken for an accident, such as a process that was paused.
+const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(10);
+
 #[derive(Default)]
 pub(super) struct Reminders(BTreeMap<BranchId, Timer>);
 
 #[derive(Default)]
 struct Timer {
-    heard: Time,
+    round_trip: Duration,
     due: Option<Time>,
     /// Reminders since the peer was last heard.
     ignored: u32,
 }
 
 impl Reminders {
-    pub fn heard_from(&mut self, peer: BranchId, now: Time) {
-        let timer = self.timer(peer);
-        (timer.heard, timer.ignored) = (now, 0);
+    pub fn heard_from(&mut self, peer: BranchId) {
+        self.timer(peer).ignored = 0;
     }
 
-    pub fn last_heard(&self, peer: BranchId) -> Time {
-        self.0.get(&peer).map_or(Time(0), |timer| timer.heard)
+    /// Notes how long the peer's last answer took.
+    pub fn measure(&mut self, peer: BranchId, round_trip: Duration) {
+        self.timer(peer).round_trip = round_trip.min(LONGEST_ROUND_TRIP);
+    }
+
+    pub fn longest_round_trip(&self) -> Duration {
+        self.0.values().map(|timer| timer.round_trip).max().unwrap_or_default()
     }
 
     /// Starts the timer unless it is running, and says when it fires.

@@ -1,14 +1,20 @@
 //! What every part of a branch uses: the stored state, the time, and the way out.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::reminders::Reminders;
-use crate::bank::message::{Envelope, Message};
+use crate::bank::message::{Envelope, Message, Standing};
 use crate::bank::state::{Change, Mark};
 use crate::bank::{
-    BankConfig, BranchId, CallId, Event, Record, Response, SetView, Settings, State, Time, Timed,
+    BankConfig, BranchId, CallId, Event, Record, Request, Response, SetView, Settings, State, Time,
+    Timed, encode,
 };
-use crate::causal::{Origin, VersionVector, Write};
+use crate::causal::{Origin, VersionVector, Write, WriteId};
+
+/// How long a trouble is told to an operator after it was last seen.
+const TROUBLE_LASTS: Duration = Duration::from_secs(10);
 
 /// What a branch wants done. The order is the contract that keeps money safe:
 ///
@@ -57,11 +63,18 @@ pub(super) struct Replica {
     mark: Mark,
     /// Numbers questions and transfers. It begins at the mark, so no two starts use the same numbers.
     serial: u64,
+    /// Whether a settled peer has spoken since this start, or the branch had no past to doubt.
+    is_confirmed: bool,
+    /// See [`super::catch_up`].
+    is_caught_up: bool,
     now: Time,
+    /// The peer whose message is being handled, and its start.
+    answering: Option<(BranchId, Mark)>,
     wake: Time,
     pub reminders: Reminders,
     output: Output,
     garbage: Garbage,
+    troubles: BTreeMap<BranchId, (String, Time)>,
     halted: Option<String>,
 }
 
@@ -70,6 +83,7 @@ impl Replica {
         config: BankConfig,
         settings: Settings,
         state: State,
+        founding: bool,
         mark: Mark,
         now: Time,
     ) -> Self {
@@ -77,7 +91,11 @@ impl Replica {
         Self {
             peers: config.branches.iter().copied().filter(|peer| *peer != id).collect(),
             serial: u64::from(mark) << 32,
+            is_confirmed: founding || !state.is_settled(),
+            is_caught_up: state.is_settled(),
+            answering: None,
             wake: now,
+            troubles: BTreeMap::new(),
             reminders: Reminders::default(),
             output: Output::default(),
             garbage: Garbage::new(),
@@ -121,6 +139,31 @@ impl Replica {
         self.peers.binary_search(&branch).is_ok()
     }
 
+    pub fn standing(&self) -> Standing {
+        match (self.state.is_settled(), self.is_confirmed) {
+            (false, _) => Standing::Recovering,
+            (true, false) => Standing::Settled,
+            (true, true) => Standing::Confirmed,
+        }
+    }
+
+    pub fn confirm(&mut self) {
+        self.is_confirmed = true;
+    }
+
+    pub fn is_caught_up(&self) -> bool {
+        self.is_caught_up || self.state.is_settled()
+    }
+
+    pub fn set_caught_up(&mut self) {
+        self.is_caught_up = true;
+    }
+
+    /// How many branches must have stored a write of this request before it is acknowledged.
+    pub fn copies_for(&self, request: &Request) -> usize {
+        self.settings.copies.max(request.copies)
+    }
+
     // The state.
 
     pub fn state(&self) -> &State {
@@ -136,9 +179,32 @@ impl Replica {
         self.applied().get(self.origin())
     }
 
+    /// The last applied write of each life that this branch listens to.
+    pub fn living_writes(&self) -> VersionVector {
+        let lives = self.state.lives.iter().map(|(id, life)| Origin::new(id.0, *life));
+        lives.map(|origin| WriteId { origin, sequence: self.applied().get(origin) }).collect()
+    }
+
+    /// The version vector without the past lives whose writes another write follows. Whoever covers
+    /// the frontier covers those too, since no write is applied before its causes.
+    pub fn frontier(&self) -> VersionVector {
+        let mut frontier = self.living_writes();
+        frontier.merge(self.state.pasts.heads());
+        frontier
+    }
+
     /// The applied writes, as a log shows them.
     pub fn set(&self) -> SetView {
-        SetView::new(self.applied(), self.state.log.is_forked())
+        if self.state.log.is_forked() {
+            SetView::new(&self.frontier(), true)
+        } else {
+            SetView::Chain(self.applied().count())
+        }
+    }
+
+    /// Equal at two branches that listen to the same lives.
+    pub fn lives_checksum(&self) -> u32 {
+        crc32fast::hash(&encode(&self.state.lives))
     }
 
     pub fn final_state(&self) -> Event {
@@ -180,8 +246,14 @@ impl Replica {
         self.now
     }
 
-    pub fn set_time(&mut self, now: Time) {
-        self.now = now;
+    /// Begins to handle an event. If that is a peer's message, what is sent to the peer answers it.
+    pub fn begin_step(&mut self, now: Time, answering: Option<(BranchId, Mark)>) {
+        (self.now, self.answering) = (now, answering);
+    }
+
+    /// A time-out that allows for slow links: this span, and two of the longest round trips.
+    pub fn beyond_round_trips(&self, span: Duration) -> Duration {
+        span + 2 * self.reminders.longest_round_trip()
     }
 
     pub fn wake(&self) -> Time {
@@ -234,9 +306,28 @@ impl Replica {
         self.output.replies.push((call, response));
     }
 
+    /// Sends a message, as an answer if the peer's own is being handled.
     pub fn send(&mut self, peer: BranchId, message: Message) {
-        let to = self.state.lives.get(&peer).copied();
-        let envelope = Envelope { from: self.origin(), to, sent: self.now, message };
+        let answers = self.answering.filter(|(asker, _)| *asker == peer).map(|(_, start)| start);
+        self.post(peer, answers, message);
+    }
+
+    /// Sends a message to whoever holds the peer's address, behind all that was sent there before.
+    pub fn send_to_address(&mut self, peer: BranchId, message: Message) {
+        self.post(peer, None, message);
+    }
+
+    fn post(&mut self, peer: BranchId, answers: Option<Mark>, message: Message) {
+        let envelope = Envelope {
+            from: self.origin(),
+            start: self.mark,
+            answers,
+            to: self.state.lives.get(&peer).copied(),
+            cluster_id: self.state.cluster_id,
+            standing: self.standing(),
+            sent: self.now,
+            message,
+        };
         self.output.messages.push((peer, envelope));
     }
 
@@ -260,6 +351,19 @@ impl Replica {
     pub fn warn(&mut self, text: String) {
         let event = Event::Note { branch: self.id(), warning: true, text };
         self.output.events.push(Timed { at: self.now, event });
+    }
+
+    /// Warns of something about a peer, once for as long as it goes on.
+    pub fn report_trouble(&mut self, peer: BranchId, text: String) {
+        let before = self.troubles.insert(peer, (text.clone(), self.now));
+        if before.is_none_or(|(same, seen)| same != text || self.now - seen > TROUBLE_LASTS) {
+            self.warn(text);
+        }
+    }
+
+    pub fn troubles(&self) -> Vec<String> {
+        let recent = self.troubles.values().filter(|(_, seen)| self.now - *seen <= TROUBLE_LASTS);
+        recent.map(|(text, _)| text.clone()).collect()
     }
 
     /// Stops the branch for good. The first reason stands.

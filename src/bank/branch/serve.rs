@@ -8,16 +8,18 @@
 //! 4. Does this branch hold the rights to spend the money? If not, it must fetch them.
 
 use super::replica::Replica;
+use super::reservations::{ReservationId, Reservations};
+use super::tokens::{self, Unrecorded};
 use crate::bank::state::{Change, Decision, Recalled, Remembered};
 use crate::bank::{
-    Answer, Attempt, CallId, Claim, Event, Operation, Outcome, Problem, ProblemKind, Record, Reply,
-    Request, SetView, Stamp, Ticket, Withdrawals,
+    Answer, Attempt, CallId, Claim, Event, Money, Operation, Outcome, Problem, ProblemKind, Record,
+    Reply, Request, SetView, Stamp, Ticket, Withdrawals,
 };
 use crate::causal::{Access, Guarantees, WriteId};
 
 /// Why an operation cannot be served now.
 pub(super) enum Obstacle {
-    /// The session is owed writes that have not been applied here.
+    /// The session is owed writes that have not been applied here, or the branch has yet to catch up.
     Behind,
     /// The balance is large enough, but this branch's rights are not.
     Rights,
@@ -25,41 +27,53 @@ pub(super) enum Obstacle {
     Final(Problem),
 }
 
-/// Answers as many operations as can be served at once, or says what stops the first.
+/// Answers as many operations as can be served at once, or says what stops the first. `own` is the
+/// request's place among the `reservations`, if it has waited for rights.
 pub(super) fn serve(
-    call: CallId,
     request: &mut Request,
+    own: Option<ReservationId>,
+    reservations: &Reservations,
     replica: &mut Replica,
-) -> Result<(), Obstacle> {
+) -> Result<Reply, Obstacle> {
+    if let Claim::Token { token, .. } = &request.claim {
+        tokens::check_marks(token, replica).map_err(Obstacle::Final)?;
+    }
     if request.is_probe() {
         check_session(&request.claim, Access::Read, replica)?;
     }
+    let may_spend = |account: &str, money, replica: &Replica| {
+        replica.config().withdrawals == Withdrawals::Local
+            || reservations.may_spend(account, money, own, replica)
+    };
     let mut answers = Vec::with_capacity(request.operations.len());
+    let mut unrecorded = Unrecorded::default();
     for index in 0..request.operations.len() {
         let access = request.operations[index].access();
-        let before = (replica.settings().observed)
+        unrecorded.before(access, &mut request.claim, replica);
+        let seen = (replica.settings().observed)
             .then(|| (replica.set(), request.claim.waived(replica.applied(), access)));
-        let answer = match serve_one(request, index, replica) {
+        let answer = match serve_one(request, index, may_spend, replica) {
             Ok(answer) => answer,
             Err(obstacle) if index == 0 => return Err(obstacle),
             // The customer sends the rest again, and meets the obstacle then.
             Err(_) => break,
         };
-        if let Claim::Token { token, .. } = &mut request.claim {
-            let access = answer.moves(&request.operations[index]);
-            token.record(access, replica.applied(), replica.state().log.is_forked());
-        }
-        if let Some((set, waived)) = before {
+        unrecorded.add(answer.moves(&request.operations[index]));
+        if let Some((set, waived)) = seen {
             log_served(request, index, set, waived, Outcome::Answered(answer.clone()), replica);
         }
         answers.push(answer);
     }
-    let reply = reply_with(answers, &mut request.claim, replica);
-    replica.reply(call, Ok(reply));
-    Ok(())
+    unrecorded.record(&mut request.claim, replica);
+    Ok(reply_with(answers, request, replica))
 }
 
-fn serve_one(request: &Request, index: usize, replica: &mut Replica) -> Result<Answer, Obstacle> {
+fn serve_one(
+    request: &Request,
+    index: usize,
+    may_spend: impl Fn(&str, Money, &Replica) -> bool,
+    replica: &mut Replica,
+) -> Result<Answer, Obstacle> {
     let operation = &request.operations[index];
     let ticket = request.ticket.as_ref().filter(|_| operation.is_write());
     if let Some(ticket) = ticket
@@ -74,10 +88,17 @@ fn serve_one(request: &Request, index: usize, replica: &mut Replica) -> Result<A
         return Ok(answer(operation, None, replica));
     }
 
-    let decision = match replica.state().ledger.refusal(operation) {
-        Some(refusal) => Decision::Refused(refusal),
-        None if !may_spend(operation, replica) => return Err(Obstacle::Rights),
-        None => Decision::Taken(take(operation, replica).sequence),
+    let refusal = replica.state().ledger.refusal(operation);
+    // A branch that started empty may yet learn of the money, or of a later value.
+    if !replica.is_caught_up() && (refusal.is_some() || operation.value().is_some()) {
+        return Err(Obstacle::Behind);
+    }
+    let decision = match (refusal, operation.debit()) {
+        (Some(refusal), _) => Decision::Refused(refusal),
+        (None, Some((account, money))) if !may_spend(account, money, replica) => {
+            return Err(Obstacle::Rights);
+        }
+        (None, _) => Decision::Taken(take(operation, replica).sequence),
     };
     if let Some(ticket) = ticket {
         replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
@@ -92,15 +113,6 @@ fn check_session(claim: &Claim, access: Access, replica: &Replica) -> Result<(),
         Claim::Plain { writes } => replica.applied().count() >= *writes,
     };
     if covered { Ok(()) } else { Err(Obstacle::Behind) }
-}
-
-fn may_spend(operation: &Operation, replica: &Replica) -> bool {
-    match (replica.config().withdrawals, operation.debit()) {
-        (Withdrawals::Escrow, Some((account, money))) => {
-            money <= replica.state().spendable(account)
-        }
-        _ => true,
-    }
 }
 
 /// Makes the operation a write of this branch.
@@ -156,14 +168,17 @@ fn answer(operation: &Operation, decision: Option<Decision>, replica: &Replica) 
 }
 
 /// A plain request gets only its answers. A session also gets what it needs for its next request.
-fn reply_with(answers: Vec<Answer>, claim: &mut Claim, replica: &Replica) -> Reply {
-    let Claim::Token { token, .. } = claim else { return Reply { answers, ..Reply::default() } };
+fn reply_with(answers: Vec<Answer>, request: &mut Request, replica: &Replica) -> Reply {
+    let Claim::Token { token, .. } = &mut request.claim else {
+        return Reply { answers, ..Reply::default() };
+    };
     let state = replica.state();
     Reply {
         token: (!answers.is_empty()).then(|| std::mem::take(token)),
         stamp: Some(Stamp { origin: replica.origin(), position: state.outcomes.position() }),
-        applied: replica.applied().clone(),
+        applied: if request.is_brief { replica.frontier() } else { replica.applied().clone() },
         forked: state.log.is_forked(),
+        bank: replica.config().id,
         answers,
     }
 }
@@ -172,10 +187,10 @@ fn reply_with(answers: Vec<Answer>, claim: &mut Claim, replica: &Replica) -> Rep
 pub(super) fn reject(call: CallId, request: &Request, problem: Problem, replica: &mut Replica) {
     if replica.settings().observed && !request.is_probe() {
         // Two sets that are concurrent could both read `[0, 1]`.
-        let applied = replica.applied();
+        let (applied, frontier) = (replica.applied(), replica.frontier());
         let concurrent =
-            request.required().is_some_and(|set| !set.covers(applied) && !applied.covers(&set));
-        let set = SetView::new(applied, concurrent || replica.state().log.is_forked());
+            request.required().is_some_and(|set| !set.covers(&frontier) && !applied.covers(&set));
+        let set = if concurrent { SetView::new(&frontier, true) } else { replica.set() };
         log_served(request, 0, set, None, (&problem).into(), replica);
     }
     replica.reply(call, Err(problem));
@@ -197,5 +212,6 @@ fn log_served(
         set,
         outcome,
         waived,
+        copies: Some(replica.copies_for(request)).filter(|copies| *copies > 1),
     });
 }

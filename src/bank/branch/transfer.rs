@@ -111,7 +111,8 @@ impl Download {
     }
 
     fn ask(&mut self, replica: &mut Replica) {
-        replica.send(self.peer, Message::AskPage(self.ask.clone()));
+        // By a call of its own, so that the page comes on the reply, where it holds up nothing else.
+        replica.send_to_address(self.peer, Message::AskPage(self.ask.clone()));
         self.repeat_at = replica.now() + self.pause;
         replica.wake_at(self.repeat_at);
     }

@@ -42,11 +42,13 @@ pub(crate) struct Outbox {
     pub events: Vec<Timed>,
     /// Whether the driver wants events.
     pub observed: bool,
+    /// Whether they go to a checker, which needs all the writes that each answer reflects.
+    pub is_judged: bool,
 }
 
 impl Outbox {
     pub fn new(observed: bool) -> Self {
-        Self { observed, ..Self::default() }
+        Self { observed, is_judged: observed, ..Self::default() }
     }
 
     pub fn emit(&mut self, at: Time, event: impl FnOnce() -> Event) {

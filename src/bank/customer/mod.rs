@@ -8,7 +8,8 @@
 //! - Once sent, a write stays with its branch. Sent elsewhere, it could be applied twice. So a
 //!   customer that may choose probes first, and picks a branch that is up and covers the session.
 //! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
-//!   the outcome is unknown and keeps the write as [`Pending`], to be settled later.
+//!   the outcome is unknown and keeps the write as [`Pending`], to be settled later. So it
+//!   does with a write that is applied, but not yet safe.
 
 mod call;
 mod outcome;
@@ -60,6 +61,8 @@ pub(crate) struct Failure {
     pub timed_out: bool,
     /// A write may have been applied.
     pub unknown: bool,
+    /// It has been, but too few branches have stored it.
+    pub applied: bool,
     pub text: String,
 }
 
@@ -67,6 +70,8 @@ pub(crate) struct Customer {
     id: CustomerId,
     branches: Arc<[BranchId]>,
     pacing: Pacing,
+    /// How many branches must store each write, if that is more than a branch asks for itself.
+    copies: usize,
     /// New for each process, so that a copy of a saved session cannot reuse a counter.
     session: SessionId,
     saved: Saved,
@@ -96,6 +101,8 @@ struct Job {
     bound: Option<BranchId>,
     ticket: Option<Ticket>,
     in_doubt: bool,
+    /// The branch has said that the write is applied, but not yet safe.
+    is_applied: bool,
     warned_of: BTreeSet<BranchId>,
     /// The branches whose last word was that they do not cover the session.
     behind: BTreeSet<BranchId>,
@@ -145,6 +152,7 @@ impl Customer {
             id,
             branches,
             pacing,
+            copies: 1,
             session,
             saved,
             list,
@@ -159,6 +167,10 @@ impl Customer {
 
     pub fn set_guarantees(&mut self, guarantees: Guarantees) {
         self.saved.token.session.guarantees = guarantees;
+    }
+
+    pub fn set_copies(&mut self, copies: usize) {
+        self.copies = copies;
     }
 
     pub fn pacing(&mut self) -> &mut Pacing {
@@ -272,6 +284,7 @@ impl Customer {
             bound: None,
             ticket: None,
             in_doubt: false,
+            is_applied: false,
             warned_of: BTreeSet::new(),
             behind: BTreeSet::new(),
             phase: Phase::Sleeping(now),
@@ -313,7 +326,7 @@ impl Customer {
         outbox.calls.push(Call {
             customer: Some(self.id),
             branch,
-            request: Request::probe(must_cover, patience),
+            request: Request { is_brief: true, ..Request::probe(must_cover, patience) },
             timeout,
         });
         self.job = Some(Job { phase: Phase::Probing(branch), ..job });
@@ -351,15 +364,12 @@ impl Customer {
         for (index, operation) in operations.iter().enumerate() {
             outbox.emit(now, || {
                 let token = &self.saved.token;
-                let has_read_more = !self.write_set().covers(token.session.read_set());
                 Event::Sent {
                     attempt: self.attempt(&job, index),
                     branch,
                     operation: operation.clone(),
-                    write_set: self
-                        .list
-                        .map_or_else(|| token.show(self.write_set()), SetView::Chain),
-                    read_set: has_read_more.then(|| token.show(token.session.read_set())),
+                    write_set: self.list.map_or_else(|| token.show_written(), SetView::Chain),
+                    read_set: token.show_read(),
                     id: self.ids.get(&(job.step + index as u64)).copied(),
                 }
             });
@@ -371,6 +381,8 @@ impl Customer {
             ticket: job.ticket,
             attempt: Some(self.attempt(&job, 0)),
             patience,
+            copies: self.copies,
+            is_brief: !outbox.is_judged,
         };
         outbox.calls.push(Call {
             customer: Some(self.id),

@@ -68,13 +68,14 @@ impl Customer {
                 _ => self.list = None,
             }
             if outbox.observed {
-                let reflects = reply.stamp.map(|Stamp { origin, .. }| {
+                let origin = reply.stamp.map(|Stamp { origin, .. }| origin);
+                let reflects = origin.filter(|_| outbox.is_judged).map(|origin| {
                     reply.applied.with(origin, reply.applied.get(origin).saturating_sub(later))
                 });
-                reflects.iter().for_each(|set| self.saved.token.record(moves, set, reply.forked));
-                let write_set = self
-                    .list
-                    .map_or_else(|| self.saved.token.show(self.write_set()), SetView::Chain);
+                let write_set = match (self.list, &reply.token, origin) {
+                    (None, Some(token), Some(origin)) => token.show_written().before(origin, later),
+                    (list, ..) => SetView::Chain(list.unwrap_or_default()),
+                };
                 outbox.emit(now, || Event::Received {
                     attempt: self.attempt(&job, index),
                     branch,
@@ -96,6 +97,7 @@ impl Customer {
             job.deadline = now + self.pacing.timeout;
             job.bound = job.writes().then_some(branch);
             job.in_doubt &= job.writes();
+            job.is_applied = false;
             self.send(now, job, branch, outbox);
         }
     }
@@ -109,8 +111,10 @@ impl Customer {
         outbox: &mut Outbox,
     ) {
         let attempt = self.attempt(&job, 0);
+        let is_applied = error.kind() == Some(ProblemKind::NotYetSafe);
+        job.is_applied |= is_applied;
         outbox.emit(now, || match error {
-            CallError::Problem(problem) => Event::Received {
+            CallError::Problem(problem) if !is_applied => Event::Received {
                 attempt,
                 branch,
                 outcome: problem.into(),
@@ -121,7 +125,7 @@ impl Customer {
         });
         if job.writes() && !matches!(error, CallError::Unreachable(_)) {
             job.bound = Some(branch);
-            job.in_doubt |= matches!(error, CallError::NoReply(_));
+            job.in_doubt |= is_applied || matches!(error, CallError::NoReply(_));
         }
         if job.in_doubt && job.ticket.is_none() {
             // The branch cannot tell a retry from a new write.
@@ -191,7 +195,9 @@ impl Customer {
         } else {
             String::new()
         };
+        let applied = job.is_applied && !error.is_final();
         let verdict = match (job.writes(), job.in_doubt) {
+            _ if applied => ". The write is applied, but not yet safe: do not send it anew",
             (true, true) => ". The outcome is unknown: the write may or may not have been applied",
             (true, false) => ". The write failed, and changed nothing",
             (false, _) => "",
@@ -219,7 +225,12 @@ impl Customer {
                 reason: error.to_string(),
             });
         }
-        self.failure =
-            Some(Failure { kind: error.kind(), timed_out: late, unknown: job.in_doubt, text });
+        self.failure = Some(Failure {
+            kind: error.kind(),
+            timed_out: late,
+            unknown: job.in_doubt,
+            applied,
+            text,
+        });
     }
 }

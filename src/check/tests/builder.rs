@@ -178,6 +178,7 @@ impl HistoryBuilder {
             set: UNUSED,
             outcome: Outcome::Answered(answer),
             waived: None,
+            copies: None,
         });
         reply
     }

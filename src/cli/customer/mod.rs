@@ -54,6 +54,9 @@ struct Arguments {
     /// The account that a command is about [default: shared]
     #[arg(long, value_name = "NAME")]
     account: Option<Text>,
+    /// Have each write stored at this many branches, if that is more than their own --copies
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(1..))]
+    copies: Option<u16>,
     /// Keep the session in this file between calls
     #[arg(long, value_name = "FILE")]
     session: Option<PathBuf>,
@@ -101,6 +104,8 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let mut rules = scenario.settings.rules();
     resumed.iter().for_each(|token| rules.guarantees = token.saved.token.session.guarantees());
     arguments.rules.apply(&mut rules);
+    rules.copies = arguments.copies.map_or(rules.copies, usize::from);
+    rules.config(&scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
     let plan = rules.customers(&scenario);
     let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
     let mut recorder = log.start(Duration::MAX)?;
@@ -156,7 +161,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let result = results.and_then(|results| Ok((output.text(&scenario, &results)?, results)));
     if session.is_some_and(|file| file.token.is_some_and(|token| token.saved.pending.is_some())) {
         logging::say(
-            "note: the session holds a write whose outcome is unknown, and its next call settles it",
+            "note: the session holds a write that is unknown or not yet safe, and its next call settles it",
         );
     }
     let compared = result.and_then(|(result, results)| {
@@ -247,6 +252,7 @@ async fn settle(
 ) -> Result<(), Exit> {
     let Some(Token { customer: id, saved }) = file.token.clone() else { return Ok(()) };
     let mut customer = Customer::new(id, plan.branches.clone(), plan.pacing, entropy(), saved);
+    customer.set_copies(plan.copies);
     let mut outbox = Outbox::new(recorder.is_observing());
     let Some(operations) = customer.settle(now(), &mut outbox) else { return Ok(()) };
     let mut recorded = Ok(());

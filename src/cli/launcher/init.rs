@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, value_parser};
 
-use crate::bank::{BranchId, Money, limits, parse_amount};
+use crate::bank::{BankId, BranchId, Money, limits, parse_amount};
 use crate::cli::{Exit, print, quote};
-use crate::grpc::issue_certificates;
-use crate::scenario::{BASE_PORT, FileSettings, Format, Scenario};
+use crate::grpc::{entropy, issue_certificates};
+use crate::scenario::{BASE_PORT, FileSettings, Format, Rules, Scenario};
 
 pub(super) const FILE: &str = "bank.json";
 
@@ -41,7 +41,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         opening: arguments.balance,
         visits: Vec::new(),
         faults: Vec::new(),
-        settings: FileSettings::default(),
+        settings: FileSettings::of(&Rules { bank: Some(BankId(entropy())), ..Rules::default() }),
         format: Format::Recv,
     };
     // Reading the file back applies the one set of rules for addresses.
@@ -55,9 +55,13 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
 
     let (file, tls) = (quote(&directory.join(FILE)), quote(directory));
     print(format_args!("Wrote {file} and the certificates. Start each branch on its host:"))?;
+    // Of two branches, each would have to be up for the other to take a write.
+    let copies = if scenario.branches.len() >= 3 { " --copies 2" } else { "" };
     for id in scenario.branches.keys() {
         let data = quote(&crate::store::Store::directory(&directory.join("data"), *id));
-        print(format_args!("  branch {file} --id {id} --tls {tls} --data-dir {data}"))?;
+        print(format_args!(
+            "  branch {file} --id {id} --tls {tls} --data-dir {data}{copies} --delay 0 --on-behind pull"
+        ))?;
     }
     print(format_args!(
         "Then:\n  launcher status {file} --tls {tls}\n  customer {file} deposit 100 --tls {tls}\n\

@@ -7,7 +7,7 @@ use clap::Args;
 use tokio::task::JoinSet;
 
 use crate::api::SHARED_ACCOUNT;
-use crate::bank::{Escaped, Text};
+use crate::bank::{BranchId, Escaped, Text};
 use crate::causal::VersionVector;
 use crate::cli::options::Network;
 use crate::cli::{Exit, block_on, print, read_scenario};
@@ -16,7 +16,9 @@ use crate::grpc::{Client, Holder};
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
-#[command(after_help = "Exits with 1 if a branch is down, or is refused by a peer.")]
+#[command(
+    after_help = "Exits with 1 if a branch is down or another bank's, or if it refuses or cannot reach a peer."
+)]
 pub(super) struct Arguments {
     /// The bank's input file
     #[arg(env = "SESSION_BANK_FILE")]
@@ -70,6 +72,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         }
         let refusals = report.iter().flat_map(|report| &report.refusals);
         troubles.extend(refusals.map(|why| format!("branch {id}: {}", Escaped(why))));
+        let is_up = |peer: &&BranchId| answers.iter().any(|(id, _, it)| id == *peer && it.is_ok());
+        let unreachable = report.iter().flat_map(|report| &report.unreachable).filter(is_up);
+        troubles.extend(unreachable.map(|peer| {
+            format!("branch {id}: cannot reach branch {peer}, which is up. Its file may have an old address")
+        }));
         rows.push(row);
     }
     print_table(&rows)?;

@@ -1,29 +1,37 @@
 //! The connections from a branch to its peers.
 //!
 //! Each peer has a queue and a task, made when there is first something to say. The task has one
-//! call open at a time on one long-lived connection, and puts all that has queued up meanwhile into
+//! call open at a time on one long-lived connection, and puts what has queued up meanwhile into
 //! the next. A link may drop messages, when its queue is full or a call fails, because the branch
 //! sends again whatever goes unanswered. So a stalled peer holds up nobody.
 //!
-//! Short answers ride on the reply to the call that asked for them, which halves the calls.
+//! Answers ride on the reply to the call that asked for them. That halves the calls, and reaches a
+//! caller that is not at its address.
+//!
+//! A call has no deadline, since on a narrow link it may be slow and still get there. Pings find a
+//! dead connection, and bundles shrink until a ping does not wait long behind one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio::sync::{Notify, Semaphore};
 use tonic::{Code, Status};
 
+use super::outbound::{BundleSize, Outbound};
 use crate::bank::{BankConfig, BranchId, Envelope, Escaped, encode};
 use crate::grpc::proto::{Bundle, peer_client::PeerClient};
 use crate::grpc::{Routes, lock, root_cause};
 
-pub(super) const PROTOCOL: u32 = 1;
-const QUEUE: usize = 1_024;
-/// A bundle takes no more envelopes once it has this size.
-const BUNDLE_BYTES: usize = 1 << 20;
-const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+/// The versions of the messages that a branch can read. It sends the oldest, so a release that
+/// reads one more can join a running bank, and the one after that can begin to send it.
+pub(super) const PROTOCOLS: RangeInclusive<u32> = 2..=2;
+pub(super) const UPGRADE_ADVICE: &str = "The two are different releases of session-bank that cannot \
+    work together: upgrade every branch, as the manual describes";
+/// The most that a bundle or its reply may hold. A reply takes no more answers at half of that.
+pub(super) const MESSAGE_BYTES: usize = 32 << 20;
 const FIRST_BACKOFF: Duration = Duration::from_millis(25);
 const LAST_BACKOFF: Duration = Duration::from_secs(2);
 /// Branches start and stop in any order, so a peer is reported only after being away this long.
@@ -33,17 +41,6 @@ const DELAYED: usize = 16_384;
 
 pub(super) fn checksum(config: &BankConfig) -> u32 {
     crc32fast::hash(&encode(config))
-}
-
-/// Encodes an envelope, and as many of those queued behind it as a bundle takes.
-fn pack(first: &Envelope, queue: &mut mpsc::Receiver<Envelope>) -> Vec<u8> {
-    let mut bytes = encode(first);
-    while bytes.len() < BUNDLE_BYTES
-        && let Ok(next) = queue.try_recv()
-    {
-        bytes.extend(encode(&next));
-    }
-    bytes
 }
 
 /// Reads the envelopes of a bundle or of its reply, which must all be from this peer.
@@ -70,12 +67,10 @@ type Inbox = Box<dyn Fn(Vec<Envelope>) + Send + Sync>;
 pub(super) struct Links {
     dialer: Arc<Dialer>,
     open: Mutex<BTreeMap<BranchId, Link>>,
-    delayed: Arc<Semaphore>,
-    runtime: Handle,
 }
 
 struct Link {
-    queue: mpsc::Sender<Envelope>,
+    queue: Arc<Outbound>,
     /// Cuts a backoff short.
     sign_of_life: Arc<Notify>,
     task: tokio::task::AbortHandle,
@@ -90,6 +85,10 @@ struct Dialer {
     inbox: OnceLock<Inbox>,
     /// Why each peer refused the last call, if it did.
     refusals: Mutex<BTreeMap<BranchId, String>>,
+    /// The peers that no call has reached for a while.
+    unreachable: Mutex<BTreeSet<BranchId>>,
+    delayed: Arc<Semaphore>,
+    runtime: Handle,
 }
 
 impl Links {
@@ -102,10 +101,11 @@ impl Links {
                 routes,
                 inbox: OnceLock::new(),
                 refusals: Mutex::default(),
+                unreachable: Mutex::default(),
+                delayed: Arc::new(Semaphore::new(DELAYED)),
+                runtime: Handle::current(),
             }),
             open: Mutex::default(),
-            delayed: Arc::new(Semaphore::new(DELAYED)),
-            runtime: Handle::current(),
         }
     }
 
@@ -113,38 +113,20 @@ impl Links {
         self.dialer.inbox.get_or_init(|| Box::new(inbox));
     }
 
-    /// Never waits. `reply` is that to a call which the peer has open, if there is one.
-    pub fn send(&self, peer: BranchId, envelope: Envelope, reply: Option<&mut Vec<u8>>) {
-        if let Some(reply) = reply.filter(|reply| reply.len() < BUNDLE_BYTES)
-            && envelope.is_answer()
-            && !self.dialer.routes.has_faults()
-        {
-            return reply.extend(encode(&envelope));
+    /// Never waits. `reply` is that to the call which the envelope answers, if that is still open.
+    pub fn send(&self, peer: BranchId, envelope: &Envelope, reply: Option<&mut Vec<u8>>) {
+        let bytes = encode(envelope);
+        if let Some(reply) = reply.filter(|reply| reply.len() < MESSAGE_BYTES / 2) {
+            return reply.extend(bytes);
         }
-        let Some(arrival) = self.dialer.routes.arrival(Some(self.dialer.id), Some(peer)) else {
-            return;
-        };
-        let mut open = lock(&self.open);
-        let link = open.entry(peer).or_insert_with(|| {
-            let (queue, envelopes) = mpsc::channel(QUEUE);
-            let sign_of_life = Arc::new(Notify::new());
-            let task =
-                self.runtime.spawn(self.dialer.clone().run(peer, envelopes, sign_of_life.clone()));
-            Link { queue, sign_of_life, task: task.abort_handle() }
-        });
-        let repeat = arrival.repeat.map(|lag| (lag, envelope.clone()));
-        for (lag, envelope) in [(arrival.lag, envelope)].into_iter().chain(repeat) {
-            if lag.is_zero() {
-                let _ = link.queue.try_send(envelope);
-            } else if let Ok(permit) = self.delayed.clone().try_acquire_owned() {
-                let queue = link.queue.clone();
-                self.runtime.spawn(async move {
-                    tokio::time::sleep(lag).await;
-                    let _ = queue.try_send(envelope);
-                    drop(permit);
-                });
-            }
-        }
+        let queue = lock(&self.open).entry(peer).or_insert_with(|| self.link(peer)).queue.clone();
+        self.dialer.through_faults(self.dialer.id, peer, bytes, move |bytes| queue.push(bytes));
+    }
+
+    fn link(&self, peer: BranchId) -> Link {
+        let (queue, sign_of_life) = (Arc::<Outbound>::default(), Arc::new(Notify::new()));
+        let task = self.dialer.clone().run(peer, queue.clone(), sign_of_life.clone());
+        Link { queue, sign_of_life, task: self.dialer.runtime.spawn(task).abort_handle() }
     }
 
     /// A call has come from this peer, so it is worth calling back at once.
@@ -158,6 +140,10 @@ impl Links {
         lock(&self.dialer.refusals).values().cloned().collect()
     }
 
+    pub fn unreachable(&self) -> Vec<BranchId> {
+        lock(&self.dialer.unreachable).iter().copied().collect()
+    }
+
     pub fn close(&self) {
         lock(&self.open).values().for_each(|link| link.task.abort());
     }
@@ -165,19 +151,23 @@ impl Links {
 
 impl Dialer {
     /// The task of one link: sends what is queued, and pauses after a call that fails.
-    async fn run(
-        self: Arc<Self>,
-        peer: BranchId,
-        mut queue: mpsc::Receiver<Envelope>,
-        sign_of_life: Arc<Notify>,
-    ) {
+    async fn run(self: Arc<Self>, peer: BranchId, queue: Arc<Outbound>, sign_of_life: Arc<Notify>) {
         let mut outage: Option<Outage> = None;
-        while let Some(first) = queue.recv().await {
+        let mut size = BundleSize::default();
+        loop {
+            queue.filled().await;
             self.routes.located(peer).await;
-            match self.call(peer, pack(&first, &mut queue)).await {
-                Ok(()) => self.note_success(peer, outage.take()),
+            let (envelopes, began) = (queue.take(size.bytes()), Instant::now());
+            let sent = envelopes.len();
+            match self.call(peer, envelopes).await {
+                Ok(()) => {
+                    size.adapt(sent, began.elapsed());
+                    self.note_success(peer, outage.take());
+                }
                 Err(status) => {
                     self.routes.hang_up(peer);
+                    size = BundleSize::default();
+                    queue.trim(size.bytes());
                     let outage = outage.get_or_insert_with(Outage::begin);
                     self.note_failure(peer, &status, outage);
                     let _ =
@@ -187,9 +177,35 @@ impl Dialer {
         }
     }
 
+    /// Passes a message on as the staged faults let it: at once, late, twice or never.
+    fn through_faults<T: Clone + Send + 'static>(
+        &self,
+        from: BranchId,
+        to: BranchId,
+        message: T,
+        pass_on: impl Fn(T) + Clone + Send + 'static,
+    ) {
+        let Some(arrival) = self.routes.arrival(Some(from), Some(to)) else { return };
+        let repeat = arrival.repeat.map(|lag| (lag, message.clone()));
+        for (lag, message) in [(arrival.lag, message)].into_iter().chain(repeat) {
+            if lag.is_zero() {
+                pass_on(message);
+            } else if let Ok(permit) = self.delayed.clone().try_acquire_owned() {
+                let pass_on = pass_on.clone();
+                self.runtime.spawn(async move {
+                    tokio::time::sleep(lag).await;
+                    pass_on(message);
+                    drop(permit);
+                });
+            }
+        }
+    }
+
     fn note_success(&self, peer: BranchId, ended: Option<Outage>) {
+        let Some(outage) = ended else { return };
         lock(&self.refusals).remove(&peer);
-        if ended.is_some_and(|outage| outage.reported.is_some()) {
+        lock(&self.unreachable).remove(&peer);
+        if outage.reported.is_some() {
             tracing::warn!("Branch({}): Branch({peer}) is in reach again", self.id);
         }
     }
@@ -206,6 +222,7 @@ impl Dialer {
                 lock(&self.refusals).remove(&peer);
                 let cause = self.routes.advise(root_cause(status));
                 let has_lasted = outage.since.elapsed() >= TOLERATED_ABSENCE;
+                lock(&self.unreachable).extend(has_lasted.then_some(peer));
                 (
                     format!("Cannot reach Branch({peer}): {cause}"),
                     has_lasted && outage.reported.is_none(),
@@ -220,20 +237,25 @@ impl Dialer {
         }
     }
 
-    async fn call(&self, peer: BranchId, envelopes: Vec<u8>) -> Result<(), Status> {
-        let mut client = PeerClient::new(self.routes.channel(peer).map_err(Status::unavailable)?);
+    async fn call(self: &Arc<Self>, peer: BranchId, envelopes: Vec<u8>) -> Result<(), Status> {
+        let channel = self.routes.channel(peer).map_err(Status::unavailable)?;
+        let mut client = PeerClient::new(channel).max_decoding_message_size(MESSAGE_BYTES);
         let bundle = Bundle {
-            protocol: PROTOCOL,
+            protocol: *PROTOCOLS.start(),
             from: self.id.0,
             to: peer.0,
             config: self.checksum,
             envelopes,
         };
-        let reply = tokio::time::timeout(CALL_TIMEOUT, client.deliver(bundle)).await;
-        let reply = reply.map_err(|_| Status::deadline_exceeded("timed out"))??;
+        let reply = client.deliver(bundle).await?;
         let answers = unpack(peer, &reply.get_ref().envelopes)?;
-        if let Some(inbox) = self.inbox.get().filter(|_| !answers.is_empty()) {
-            inbox(answers);
+        if !answers.is_empty() {
+            let dialer = self.clone();
+            self.through_faults(peer, self.id, answers, move |answers| {
+                if let Some(inbox) = dialer.inbox.get() {
+                    inbox(answers);
+                }
+            });
         }
         Ok(())
     }
@@ -243,6 +265,12 @@ impl Dialer {
         let why = match (status.code(), postcard::from_bytes::<BankConfig>(status.details())) {
             (Code::FailedPrecondition, Ok(theirs)) => {
                 self.config.differences("here", &theirs, &format!("at branch {peer}"))
+            }
+            // The first release gives no advice of its own.
+            (Code::FailedPrecondition, _)
+                if status.message().starts_with("it speaks protocol 1,") =>
+            {
+                format!("{}. {UPGRADE_ADVICE}", status.message())
             }
             (Code::FailedPrecondition | Code::PermissionDenied | Code::InvalidArgument, _) => {
                 status.message().into()

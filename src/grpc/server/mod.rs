@@ -9,6 +9,7 @@ mod handshake;
 mod link;
 mod metrics;
 mod node;
+mod outbound;
 mod queue;
 mod service;
 pub(crate) mod transport;
@@ -42,7 +43,6 @@ use crate::store::{Store, StoreError};
 
 /// Room for the largest batch.
 const REQUEST_BYTES: usize = 2 << 20;
-const BUNDLE_BYTES: usize = 32 << 20;
 /// How long the last commit, and then the open calls, get when a branch stops.
 const LAST_COMMIT: Duration = Duration::from_secs(3);
 const LAST_CALLS: Duration = Duration::from_millis(500);
@@ -194,7 +194,8 @@ async fn route_services(
     report(&health, ServingStatus::NotServing).await;
     let customers =
         BankSystemServer::from_arc(service.clone()).max_decoding_message_size(REQUEST_BYTES);
-    let peers = PeerServer::from_arc(service.clone()).max_decoding_message_size(BUNDLE_BYTES);
+    let peers =
+        PeerServer::from_arc(service.clone()).max_decoding_message_size(link::MESSAGE_BYTES);
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(proto::DESCRIPTORS)

@@ -37,8 +37,10 @@ pub(super) struct Node {
     ended: watch::Sender<Option<Result<(), String>>>,
 }
 
+/// The process that made a call: a peer, and its start.
+type PeerProcess = (BranchId, u32);
 /// The peers' open calls: the answers for each so far, and where they go.
-type Deliveries = BTreeMap<BranchId, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
+type Deliveries = BTreeMap<PeerProcess, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
 
 /// All that the mutex guards.
 struct Core {
@@ -127,22 +129,23 @@ impl Node {
     ) -> Result<Vec<u8>, &'static str> {
         self.links.heard_from(peer);
         let (sender, answers) = oneshot::channel();
-        self.take(envelopes, Some((peer, sender)))?;
+        let call = envelopes.first().map(|envelope| ((peer, envelope.start), sender));
+        self.take(envelopes, call)?;
         Ok(answers.await.unwrap_or_default())
     }
 
     fn take(
         &self,
         envelopes: Vec<Envelope>,
-        call: Option<(BranchId, oneshot::Sender<Vec<u8>>)>,
+        call: Option<(PeerProcess, oneshot::Sender<Vec<u8>>)>,
     ) -> Result<(), &'static str> {
         let mut core = self.core();
         if let Some(reason) = core.unavailable() {
             return Err(reason);
         }
         envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
-        if let Some((peer, sender)) = call.filter(|_| !core.branch.output().messages.is_empty()) {
-            core.deliveries.insert(peer, (Vec::new(), sender));
+        if let Some((caller, sender)) = call.filter(|_| !core.branch.output().messages.is_empty()) {
+            core.deliveries.insert(caller, (Vec::new(), sender));
         }
         self.carry_out(core);
         Ok(())
@@ -237,7 +240,8 @@ impl Node {
             }
         }
         for (peer, envelope) in output.messages.drain(..) {
-            self.links.send(peer, envelope, deliveries.get_mut(&peer).map(|(reply, _)| reply));
+            let call = envelope.answers.and_then(|start| deliveries.get_mut(&(peer, start)));
+            self.links.send(peer, &envelope, call.map(|(reply, _)| reply));
         }
         for (reply, caller) in deliveries.into_values() {
             let _ = caller.send(reply);

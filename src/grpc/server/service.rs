@@ -11,7 +11,7 @@ use tonic::server::NamedService;
 use tonic::{Code, Request, Response, Status};
 
 use super::access::{Caller, withhold};
-use super::link::{PROTOCOL, checksum, unpack};
+use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
 use super::metrics::Metrics;
 use super::node::Node;
 use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
@@ -80,10 +80,10 @@ impl BankService {
                 "the caller's certificate is not that of branch {from}"
             )));
         }
-        if bundle.protocol != PROTOCOL {
-            let theirs = bundle.protocol;
+        if !PROTOCOLS.contains(&bundle.protocol) {
+            let (oldest, newest, theirs) = (PROTOCOLS.start(), PROTOCOLS.end(), bundle.protocol);
             return Err(Status::failed_precondition(format!(
-                "it speaks protocol {PROTOCOL}, not {theirs}"
+                "it speaks protocols {oldest} to {newest}, not {theirs}. {UPGRADE_ADVICE}"
             )));
         }
         if bundle.to != self.id.0 {
@@ -93,7 +93,8 @@ impl BankService {
             )));
         }
         if bundle.config != self.checksum {
-            let reason = "the branches differ in membership, opening balance or withdrawal mode";
+            let reason =
+                "the branches differ in bank id, membership, opening balance or withdrawal mode";
             return Err(Status::with_details(
                 Code::FailedPrecondition,
                 reason,
@@ -153,12 +154,14 @@ impl BankSystem for BankService {
         let status = status.ok_or_else(|| {
             Status::unavailable("the branch is stopping, overloaded or waiting for its disk")
         })?;
+        let links = &self.node()?.links;
         let has_rights = self.config.withdrawals == Withdrawals::Escrow;
         let for_anyone = proto::StatusReply {
             applied: wire::vector(&status.applied),
             balance: status.balance.to_string(),
             rights: if has_rights { status.rights.to_string() } else { String::new() },
-            recovering: status.recovering,
+            recovering: status.recovering && has_rights,
+            bank: wire::bank(self.config.id),
             ..Default::default()
         };
         if caller.is_private() {
@@ -166,7 +169,8 @@ impl BankSystem for BankService {
         }
         Ok(Response::new(proto::StatusReply {
             held: status.held as u64,
-            refusals: self.node()?.links.refusals(),
+            refusals: [links.refusals(), status.troubles].concat(),
+            unreachable: links.unreachable().into_iter().map(|peer| peer.0).collect(),
             ..for_anyone
         }))
     }

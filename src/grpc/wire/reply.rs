@@ -5,13 +5,15 @@ use tonic::{Code, Status};
 
 use super::token::{decode_token, encode_token};
 use crate::bank::{
-    Answer, CallError, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
+    Answer, BankId, CallError, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::grpc::{proto, root_cause};
 
+/// The first says that nothing has changed, so an outcome that has changed something has its own.
 const PROBLEM_TRAILER: &str = "bank-problem";
-pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 7] = [
+const OUTCOME_TRAILER: &str = "bank-outcome";
+pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 8] = [
     (ProblemKind::Behind, Code::Unavailable, "behind"),
     (ProblemKind::OutOfReach, Code::Unavailable, "out-of-reach"),
     (ProblemKind::Overloaded, Code::ResourceExhausted, "overloaded"),
@@ -19,6 +21,7 @@ pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 7] = [
     (ProblemKind::Denied, Code::PermissionDenied, "denied"),
     (ProblemKind::Lost, Code::NotFound, "lost"),
     (ProblemKind::Forgotten, Code::Aborted, "forgotten"),
+    (ProblemKind::NotYetSafe, Code::DeadlineExceeded, "not-yet-safe"),
 ];
 const REFUSALS: [(Refusal, proto::Refusal); 3] = [
     (Refusal::InsufficientFunds, proto::Refusal::InsufficientFunds),
@@ -77,7 +80,16 @@ pub(crate) fn receipt(reply: &Reply) -> Option<proto::Receipt> {
         token: reply.token.as_ref().map(encode_token).unwrap_or_default(),
         applied: vector(&reply.applied),
         forked: reply.forked,
+        bank: bank(reply.bank),
     })
+}
+
+pub(crate) fn bank(id: Option<BankId>) -> Vec<u8> {
+    id.map_or(Vec::new(), |id| id.0.to_be_bytes().into())
+}
+
+pub(crate) fn read_bank(bytes: &[u8]) -> Option<BankId> {
+    Some(BankId(u128::from_be_bytes(bytes.try_into().ok()?)))
 }
 
 fn details(answer: &Answer) -> Option<proto::Details> {
@@ -115,7 +127,9 @@ impl From<Problem> for Status {
     fn from(problem: Problem) -> Self {
         let (_, code, name) = describe(problem.kind);
         let mut status = Self::new(code, problem.detail);
-        status.metadata_mut().insert(PROBLEM_TRAILER, MetadataValue::from_static(name));
+        let is_applied = problem.kind == ProblemKind::NotYetSafe;
+        let trailer = if is_applied { OUTCOME_TRAILER } else { PROBLEM_TRAILER };
+        status.metadata_mut().insert(trailer, MetadataValue::from_static(name));
         status
     }
 }
@@ -173,6 +187,7 @@ pub(crate) fn read_reply(
         stamp,
         applied: read_vector(&receipt.applied),
         forked: receipt.forked,
+        bank: read_bank(&receipt.bank),
     })
 }
 
@@ -196,7 +211,8 @@ pub(crate) fn read_vector(writes: &[proto::WriteId]) -> VersionVector {
 /// What a status means for the call. Only some prove that the request changed nothing.
 impl From<Status> for CallError {
     fn from(status: Status) -> Self {
-        let trailer = status.metadata().get(PROBLEM_TRAILER);
+        let trailers = status.metadata();
+        let trailer = trailers.get(PROBLEM_TRAILER).or(trailers.get(OUTCOME_TRAILER));
         if let Some((kind, ..)) =
             PROBLEMS.iter().find(|(.., name)| trailer.is_some_and(|trailer| trailer == name))
         {

@@ -56,6 +56,8 @@ pub(crate) fn session(request: &Request) -> Option<proto::Session> {
             number,
         }),
         patience_ms: Some(request.patience.as_millis() as u64),
+        copies: if request.copies > 1 { request.copies as u32 } else { 0 },
+        brief: request.is_brief,
     })
 }
 
@@ -96,6 +98,8 @@ pub(crate) fn read_single(
         ticket: None,
         attempt: None,
         patience: patience(None, metadata),
+        copies: 1,
+        is_brief: false,
     })
 }
 
@@ -150,6 +154,8 @@ pub(crate) fn read_session(
             number,
         }),
         patience: patience(session.patience_ms, metadata),
+        copies: session.copies as usize,
+        is_brief: session.brief,
     })
 }
 

@@ -1,12 +1,14 @@
 //! A session as the bytes that its customer carries.
 
-use crate::bank::{Token, encode, limits};
+use crate::bank::{Extent, Token, encode, limits};
 
 const TOKEN_FORMAT: u8 = 1;
 
-/// A format version, the token, and a checksum of both.
+/// A format version, the token, and a checksum of both. The extents come last, so a reader that
+/// does not know them can leave them off.
 pub(super) fn encode_token(token: &Token) -> Vec<u8> {
-    let mut bytes = encode(&(TOKEN_FORMAT, token));
+    let Token { session, forked, written, read } = token;
+    let mut bytes = encode(&(TOKEN_FORMAT, session, forked, written, read));
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
@@ -24,11 +26,18 @@ pub(super) fn decode_token(bytes: &[u8]) -> Result<Token, String> {
         .filter(|(body, sum)| crc32fast::hash(body) == u32::from_le_bytes(**sum));
     match sound.and_then(|(body, _)| body.split_first()) {
         Some((&TOKEN_FORMAT, body)) => {
-            postcard::from_bytes(body).map_err(|error| format!("the token is malformed: {error}"))
+            read_fields(body).map_err(|error| format!("the token is malformed: {error}"))
         }
         Some((format, _)) => {
             Err(format!("the token has format {format}, and this branch knows only {TOKEN_FORMAT}"))
         }
         None => Err("the token is malformed: send the bytes of the last receipt unchanged".into()),
     }
+}
+
+fn read_fields(bytes: &[u8]) -> postcard::Result<Token> {
+    let ((session, forked), rest) = postcard::take_from_bytes(bytes)?;
+    let (written, read): (Extent, Extent) =
+        if rest.is_empty() { Default::default() } else { postcard::from_bytes(rest)? };
+    Ok(Token { session, forked, written, read })
 }

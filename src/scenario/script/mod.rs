@@ -29,6 +29,8 @@ pub(crate) struct Plan {
     pub concurrent: bool,
     /// The most operations in one request.
     pub batch: usize,
+    /// How many branches must store each write.
+    pub copies: usize,
     pub pacing: Pacing,
     /// If given, the run ends only when these branches agree, and no earlier than this.
     pub agreement: Option<(Vec<BranchId>, Duration)>,
@@ -196,6 +198,7 @@ impl Script {
                         kind: None,
                         timed_out: true,
                         unknown: false,
+                        applied: false,
                         text,
                     });
                     self.waiting.clear();
@@ -260,6 +263,7 @@ impl Script {
         let mut customer =
             self.customers.remove(&id).unwrap_or_else(|| self.new_customer(id, Saved::default()));
         customer.set_guarantees(visit.guarantees.unwrap_or(self.plan.guarantees));
+        customer.set_copies(self.plan.copies);
         if let Some(list) = customer.list() {
             *list = self.list.max(*list);
         }

@@ -14,9 +14,12 @@ fn with_settings(members: &str) -> String {
 fn every_rule_is_read_and_written_back() {
     let mut scenario = accepted(with_settings(
         r#""concurrent": "True", "guarantees": ["ryw", "mw"], "withdrawals": "local", "delay": 0,
-        "on_behind": "pull", "retry": "1500ns", "timeout": "2m", "batch": 8, "tinyTables": true"#,
+        "on_behind": "pull", "retry": "1500ns", "timeout": "2m", "batch": 8, "tinyTables": true,
+        "copies": 2, "bank": "000000000000000000000000000000aF""#,
     ));
     let rules = Rules {
+        bank: Some(crate::bank::BankId(0xaf)),
+        copies: 2,
         delay: Duration::ZERO,
         on_behind: OnBehind::Pull,
         withdrawals: Withdrawals::Local,

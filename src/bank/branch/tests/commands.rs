@@ -2,10 +2,11 @@
 //!
 //! | command | what it does |
 //! | --- | --- |
-//! | `bank branches=2 balance=0 delay=1s on-behind=fail [tiny]` | founds a new bank |
+//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 [tiny]` | founds a new bank, and keeps the backups |
 //! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
-//! | `... times=20`, `batch=1024`, `ticket=7.1` | many requests; one of many operations; a session and counter |
-//! | `... by=ann` | a request in the session `ann`, and not in a new one |
+//! | `... times=20`, `batch=1024`, `ticket=7.1`, `copies=2` | many requests; one of many operations; a session and counter; more copies |
+//! | `... account=a`, `and=b` | of another account; in a batch with the same withdrawal from b |
+//! | `... by=ann`, `patience=0` | in the session `ann`, and not in a new one; held no longer than that |
 //! | `session ann [guarantees=ryw] [wrote=2:5]` | changes a session, and shows its sets |
 //! | `deliver [N]` | delivers N messages, or goes on until none is in flight |
 //! | `until-page` | delivers messages until a branch has merged the first page of a state |
@@ -14,6 +15,8 @@
 //! | `duplicate`, `postpone [to=3]`, `resume` | copies the messages in flight; sets them aside; puts those back |
 //! | `cut 1 2`, `heal` | cuts branches off; ends that |
 //! | `restart 1`, `wipe 1`, `backup 1`, `restore 1` | starts a branch from its disk, empty, or from an old copy |
+//! | `wipe 1b`, `restore 1b`, `leave 1`, `stop 1` | the same on a second host, which lacks the address; takes the address from a host that runs on; kills a host |
+//! | `diskless 1` | restarts a branch so that it stores nothing more |
 //! | `crash 1 before-commit`, `after-commit` | kills and restarts a branch when it next stores something |
 //! | `show KIND...` | picks the messages and events that the transcript shows |
 //! | `status [account=a]`, `log 1` | shows each branch's balance and rights; how many writes a branch keeps |
@@ -21,11 +24,10 @@
 use std::collections::BTreeMap;
 use std::error::Error;
 use std::fmt::Write;
-use std::time::Duration;
 
 use goldenscript::{ArgumentConsumer, Command, Context};
 
-use super::network::{Crash, Network, Seen};
+use super::network::{self, Crash, ELSEWHERE, Host, Network, Seen, name};
 use super::transcript;
 use crate::bank::*;
 
@@ -69,7 +71,7 @@ impl goldenscript::Runner for Runner {
             name => self.on_host(name, &mut args)?,
         }
         args.reject_next()?;
-        Ok(self.transcribe()? + &text)
+        Ok(transcript::fold_repeats(&self.transcribe()?) + &text)
     }
 }
 
@@ -79,7 +81,7 @@ impl Runner {
     }
 
     fn branch(&mut self, args: &mut ArgumentConsumer<'_>) -> Result<&Branch> {
-        let id = word(args)?.parse()?;
+        let id = network::host(word(args)?);
         Ok(&self.network().hosts[&id].branch)
     }
 
@@ -98,12 +100,15 @@ impl Runner {
                 Some("pull") => OnBehind::Pull,
                 Some(other) => return Err(format!("{other} is no action").into()),
             },
+            copies: key(args, "copies", "1")?,
             sizes: if args.next_pos() == Some("tiny") { Sizes::TINY } else { Sizes::NORMAL },
             durable: true,
             observed: true,
         };
         let shown = SHOWN_AT_FIRST.map(Into::into).into();
-        *self = Self { network: Some(Network::new(config, settings)), shown, ..Self::default() };
+        let network = Some(Network::new(config, settings, key(args, "life", "0")?));
+        *self =
+            Self { network, shown, backups: std::mem::take(&mut self.backups), ..Self::default() };
         Ok(())
     }
 
@@ -115,7 +120,9 @@ impl Runner {
         if let Some(write) = args.take_key("wrote") {
             session.write_set.insert(serde_json::from_value(write.into())?);
         }
-        Ok(format!("write set {}, read set {}\n", session.write_set(), session.read_set()))
+        let [written, read] = [session.write_set(), session.read_set()]
+            .map(|set| set.iter().map(|write| write.to_string()).collect::<Vec<_>>().join(", "));
+        Ok(format!("write set {{{written}}}, read set {{{read}}}\n"))
     }
 
     fn send(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
@@ -127,15 +134,22 @@ impl Runner {
             "get" => Operation::Get { account, key: word(args)?.into() },
             _ => Operation::Query { account },
         };
-        let id = key(args, "at", "1")?;
+        let id = network::host(args.take_key("at").unwrap_or("1"));
+        let mut operations = vec![operation.clone(); key(args, "batch", "1")?];
+        if let Some(other) = args.take_key("and") {
+            operations
+                .push(Operation::Withdraw { account: other.into(), money: operation.money() });
+        }
         let session = args.take_key("by").map(String::from);
         let token = session.as_ref().and_then(|name| self.sessions.get(name)).cloned();
         let request = Request {
             claim: Claim::Token { token: token.unwrap_or_default(), list: None },
-            operations: vec![operation; key(args, "batch", "1")?],
+            operations,
             ticket: args.take_key("ticket").map(|name| self.ticket(name, id)).transpose()?,
             attempt: None,
-            patience: Duration::from_secs(10),
+            patience: parse_duration(args.take_key("patience").unwrap_or("10s"))?,
+            copies: key(args, "copies", "1")?,
+            is_brief: true,
         };
         for _ in 0..key(args, "times", "1")? {
             let call = self.calls.len() as CallId;
@@ -184,7 +198,7 @@ impl Runner {
                 network.in_flight.retain(|message| !is_meant(message));
             }
             "resume" => network.in_flight.extend(self.postponed.drain(..)),
-            "cut" => network.cut_off = words(args).map(|id| id.parse().unwrap()).collect(),
+            "cut" => network.cut_off = words(args).map(network::host).collect(),
             _ => network.cut_off.clear(),
         }
         Ok(())
@@ -192,12 +206,22 @@ impl Runner {
 
     fn on_host(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
         let network = self.network.as_mut().ok_or("a script begins with `bank`")?;
-        let id = word(args)?.parse()?;
+        let id = network::host(word(args)?);
         match name {
             "restart" => network.restart(id),
             "wipe" => network.wipe(id),
-            "backup" => _ = self.backups.insert(id, network.hosts[&id].disk.clone()),
-            "restore" => network.start(id, self.backups[&id].clone(), false),
+            "backup" => _ = self.backups.insert(id % ELSEWHERE, network.hosts[&id].disk.clone()),
+            "restore" => network.start(id, self.backups[&(id % ELSEWHERE)].clone(), false),
+            "diskless" => {
+                network.settings.durable = false;
+                network.restart(id);
+                network.settings.durable = true;
+            }
+            "stop" => _ = network.hosts.remove(&id),
+            "leave" => {
+                let host = network.hosts.remove(&id).ok_or("it does not run")?;
+                network.hosts.insert(id + ELSEWHERE, host);
+            }
             "crash" => {
                 let is_early = word(args)? == "before-commit";
                 let crash = if is_early { Crash::BeforeCommit } else { Crash::AfterCommit };
@@ -209,14 +233,19 @@ impl Runner {
     }
 
     fn status(&mut self, account: &str) -> String {
-        let line = |(id, host): (&u32, &super::network::Host)| {
+        let line = |(id, host): (&u32, &Host)| {
             let status = host.branch.status(account);
             let remark = match host.branch.halted() {
                 Some(_) => ", stopped",
                 None if status.recovering => ", recovering",
                 None => "",
             };
-            format!("branch {id}: balance {}, rights {}{remark}\n", status.balance, status.rights)
+            format!(
+                "branch {}: balance {}, rights {}{remark}\n",
+                name(*id),
+                status.balance,
+                status.rights
+            )
         };
         self.network().hosts.iter().map(line).collect()
     }
@@ -227,25 +256,25 @@ impl Runner {
         for (at, seen) in std::mem::take(&mut self.network().seen) {
             let is_shown = |kind: &str| kind == "warning" || self.shown.iter().any(|k| k == kind);
             let line = match seen {
-                Seen::Message { to, envelope, is_lost } => {
+                Seen::Message { from, to, envelope, is_lost } => {
                     let (kind, details) = transcript::message(&envelope.message);
                     let lost = if is_lost { " (lost)" } else { "" };
                     let what = format!("{kind} {details}");
                     is_shown(&kind)
-                        .then(|| format!("{} → {to}  {}{lost}", envelope.from, what.trim()))
+                        .then(|| format!("{} → {}  {}{lost}", name(from), name(to), what.trim()))
                 }
                 Seen::Reply(id, call, response) => {
                     let session = self.calls[call as usize].as_ref();
                     let token = response.as_ref().ok().and_then(|reply| reply.token.clone());
                     self.sessions.extend(session.cloned().zip(token));
                     let who = session.map_or("customer", String::as_str);
-                    Some(format!("{id} → {who}  {}", transcript::response(&response)))
+                    Some(format!("{} → {who}  {}", name(id), transcript::response(&response)))
                 }
                 Seen::Event(id, event) => transcript::event(&event)
                     .filter(|(kind, _)| is_shown(kind))
-                    .map(|(_, what)| format!("{id} {what}")),
+                    .map(|(_, what)| format!("{} {what}", name(id))),
                 Seen::Crash(id) => Some(format!("{id} is killed, and starts again")),
-                Seen::Halt(id, reason) => Some(format!("{id} stops: {reason}")),
+                Seen::Halt(id, reason) => Some(format!("{} stops: {reason}", name(id))),
             };
             let Some(line) = line else { continue };
             if std::mem::replace(&mut self.clock, at) != at {

@@ -14,7 +14,9 @@ use std::path::Path;
 #[test]
 fn every_script_gives_its_transcript() {
     let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/bank/branch/tests/scripts");
-    let paths: Vec<_> = scripts.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut paths: Vec<_> =
+        scripts.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
     assert!(!paths.is_empty());
     for path in paths {
         println!("{}", path.display());

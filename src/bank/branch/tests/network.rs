@@ -7,6 +7,9 @@ use crate::bank::{
 };
 use crate::causal::Origin;
 
+/// Added to a branch's id, it names a second host of that branch, which does not hold its address.
+pub const ELSEWHERE: u32 = 100;
+
 pub struct Network {
     pub config: BankConfig,
     pub settings: Settings,
@@ -24,6 +27,7 @@ pub struct Network {
 pub struct Host {
     pub branch: Branch,
     pub disk: State,
+    start: u32,
     /// The branch is killed in its next step that has anything to store.
     pub crash: Option<Crash>,
 }
@@ -35,7 +39,7 @@ pub enum Crash {
 }
 
 pub enum Seen {
-    Message { to: BranchId, envelope: Envelope, is_lost: bool },
+    Message { from: u32, to: u32, envelope: Envelope, is_lost: bool },
     Reply(u32, CallId, Response),
     Event(u32, Event),
     Crash(u32),
@@ -43,8 +47,8 @@ pub enum Seen {
 }
 
 impl Network {
-    /// A whole new bank.
-    pub fn new(config: BankConfig, settings: Settings) -> Self {
+    /// A whole new bank, whose branches all begin with this life.
+    pub fn new(config: BankConfig, settings: Settings, life: u64) -> Self {
         let mut network = Self {
             config: config.clone(),
             settings,
@@ -54,10 +58,10 @@ impl Network {
             cut_off: BTreeSet::new(),
             seen: Vec::new(),
             starts: 0,
-            lives: 0,
+            lives: life,
         };
         for &BranchId(id) in &config.branches {
-            network.start(id, State::founding(&config, Origin::new(id, 0)), true);
+            network.start(id, State::founding(&config, Origin::new(id, life)), true);
         }
         network
     }
@@ -66,7 +70,7 @@ impl Network {
         self.starts += 1;
         let (config, state) = (self.config.clone(), disk.clone());
         let branch = Branch::start(config, self.settings, state, founding, self.starts, self.now);
-        self.hosts.insert(id, Host { branch, disk, crash: None });
+        self.hosts.insert(id, Host { branch, disk, start: self.starts, crash: None });
         self.step(id, |_, _| {});
     }
 
@@ -74,10 +78,10 @@ impl Network {
         self.start(id, self.hosts[&id].disk.clone(), false);
     }
 
-    /// Lives are numbered from 1 in the order of the wipes.
+    /// Lives count on in the order of the wipes.
     pub fn wipe(&mut self, id: u32) {
         self.lives += 1;
-        self.start(id, State::blank(&self.config, Origin::new(id, self.lives)), false);
+        self.start(id, State::blank(&self.config, Origin::new(id % ELSEWHERE, self.lives)), false);
     }
 
     pub fn request(&mut self, id: u32, call: CallId, request: Request) {
@@ -87,16 +91,25 @@ impl Network {
     /// Delivers the oldest message. Returns false if there is none.
     pub fn deliver_one(&mut self) -> bool {
         let Some((to, envelope)) = self.in_flight.pop_front() else { return false };
-        let is_lost = [to.0, envelope.from.replica].iter().any(|id| self.cut_off.contains(id));
-        self.seen.push((self.now, Seen::Message { to, envelope: envelope.clone(), is_lost }));
+        let from = self.host_of(envelope.from.into(), Some(envelope.start));
+        let to = self.host_of(to, envelope.answers);
+        let is_cut_off = [from, to].iter().any(|id| self.cut_off.contains(id));
+        let is_lost = is_cut_off || !self.hosts.contains_key(&to);
+        self.seen.push((self.now, Seen::Message { from, to, envelope: envelope.clone(), is_lost }));
         if !is_lost {
-            self.step(to.0, |branch, now| branch.handle_message(now, envelope));
+            self.step(to, |branch, now| branch.handle_message(now, envelope));
         }
         true
     }
 
+    /// The host of that start of a branch, or else the one at its address.
+    fn host_of(&self, BranchId(id): BranchId, start: Option<u32>) -> u32 {
+        let second = self.hosts.get(&(id + ELSEWHERE));
+        if second.is_some_and(|host| Some(host.start) == start) { id + ELSEWHERE } else { id }
+    }
+
     pub fn deliver_all(&mut self) {
-        while self.deliver_one() {}
+        assert!((0..10_000).any(|_| !self.deliver_one()), "the messages never end");
     }
 
     /// Fires the next timer, or else moves the clock to `limit` and returns false.
@@ -131,4 +144,13 @@ impl Network {
         self.seen.extend(events.chain(replies).chain(halt).map(|seen| (now, seen)));
         self.in_flight.extend(output.messages);
     }
+}
+
+/// `2`, or `2b` for its second host.
+pub fn name(host: u32) -> String {
+    if host >= ELSEWHERE { format!("{}b", host - ELSEWHERE) } else { host.to_string() }
+}
+
+pub fn host(name: &str) -> u32 {
+    name.strip_suffix('b').map_or_else(|| name.parse().unwrap(), |id| host(id) + ELSEWHERE)
 }

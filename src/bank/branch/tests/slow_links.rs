@@ -29,13 +29,14 @@ impl Pair {
             id: None,
         };
         let settings = Settings {
+            copies: 1,
             delay: Duration::ZERO,
             on_behind: OnBehind::Fail,
             sizes,
             durable: true,
             observed: false,
         };
-        let network = Network::new(config, settings);
+        let network = Network::new(config, settings, 0);
         Self {
             network,
             latency,

@@ -2,23 +2,31 @@
 
 use crate::bank::message::{Body, Message, Reason};
 use crate::bank::state::Cursor;
-use crate::bank::{Answer, Event, Response};
+use crate::bank::{Answer, Event, Money, Response, Text};
 use crate::causal::WriteId;
 
 /// A message's kind, by which `show` picks it, and what it carries.
 pub fn message(message: &Message) -> (String, String) {
     let (kind, details) = match message {
-        Message::Writes { writes, reason } => {
+        Message::Writes { writes, reason, .. } => {
             let ids: Vec<_> = writes.iter().map(|write| write.id.to_string()).collect();
-            (if *reason == Reason::Push { "push" } else { "writes" }, ids.join(" "))
+            (if matches!(reason, Reason::Push { .. }) { "push" } else { "writes" }, ids.join(" "))
         }
-        Message::Ask { summary, pull, .. } => {
-            (if *pull { "pull" } else { "ask" }, format!("has {}", summary.applied))
+        Message::Ack(ack) => ("ack", ack.writes.to_string()),
+        Message::Ask(ask) => {
+            let is_pull = ask.fetch.as_ref().is_some_and(|fetch| fetch.pull);
+            (if is_pull { "pull" } else { "ask" }, format!("has {}", ask.summary.applied))
         }
-        Message::Tell { summary, .. } => ("tell", format!("has {}", summary.applied)),
-        Message::Want(want) => ("want", want.money.to_string()),
-        Message::Grant(grant) => ("grant", format!("{} after {}", grant.total, grant.after)),
-        Message::Hello { echo, .. } => ("hello", echo.map_or("", |_| "with an echo").into()),
+        Message::Tell(tell) => ("tell", format!("has {}", tell.summary.applied)),
+        Message::Want(wants) => ("want", amounts(wants.iter().map(|it| (&it.account, it.money)))),
+        Message::Grant(grant) => {
+            let totals = amounts(grant.totals.iter().map(|(account, total)| (account, *total)));
+            ("grant", format!("{totals} after {}", grant.after))
+        }
+        Message::Hello(hello) => {
+            let parts = [hello.challenge.map(|_| "challenge"), hello.echo.map(|_| "echo")];
+            ("hello", parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+        }
         Message::Offer(kind) => ("offer", format!("of the {kind:?}")),
         Message::AskPage(ask) => {
             ("ask-page", format!("of the {:?} {}", ask.kind, cursor(&ask.from)))
@@ -31,6 +39,14 @@ pub fn message(message: &Message) -> (String, String) {
         other => return (kind_of(other), String::new()),
     };
     (kind.into(), details.to_lowercase())
+}
+
+fn amounts<'a>(amounts: impl Iterator<Item = (&'a Text, Money)>) -> String {
+    let show = |(account, money): (&Text, Money)| match account.as_str() {
+        "shared" => money.to_string(),
+        account => format!("{money} of {account}"),
+    };
+    amounts.map(show).collect::<Vec<_>>().join(", ")
 }
 
 fn cursor(cursor: &Cursor) -> String {
@@ -84,4 +100,14 @@ pub fn event(event: &Event) -> Option<(&'static str, String)> {
         Event::Note { text, .. } => Some(("note", format!("notes: {text}"))),
         _ => None,
     }
+}
+
+/// Writes a run of equal lines once, with their number.
+pub fn fold_repeats(text: &str) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    let fold = |run: &[&str]| match run {
+        [_, _, _, _, _, ..] => format!("{} ({} times)\n", run[0], run.len()),
+        _ => run.iter().map(|line| format!("{line}\n")).collect(),
+    };
+    lines.chunk_by(|a, b| a == b).map(fold).collect()
 }

@@ -76,6 +76,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let mut rules = scenario.settings.rules();
     arguments.branches.apply(&mut rules);
     arguments.customers.apply(&mut rules);
+    rules.config(&scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
 
     let mut recorder = log.start(Duration::MAX)?;
     let mut review =

@@ -1,0 +1,152 @@
+//! Causal delivery: a peer's write is applied when its causes are here, and held back until then.
+//!
+//! Its origin is told once it is applied, and so stored, whichever message brought the last cause.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::divergence::Divergence;
+use super::fetch::{Fetching, Scope};
+use super::propagate::Propagation;
+use super::replica::Replica;
+use crate::bank::message::{Ack, Message, Reason};
+use crate::bank::state::Change;
+use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time};
+use crate::causal::{Origin, VersionVector, Write, WriteId};
+
+/// How long the causes of an urgent write have to come by themselves, and then after each pull.
+const CAUSES_PAUSE: Duration = Duration::from_millis(20);
+const CAUSES_REPEAT: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(super) struct Delivery {
+    pub divergence: Divergence,
+    /// The origins that are owed an acknowledgement.
+    unacknowledged: BTreeSet<Origin>,
+    /// Per peer, a held-back write that a reply there waits for, and when to pull its causes.
+    urgent: BTreeMap<BranchId, (WriteId, Time)>,
+}
+
+impl Delivery {
+    pub fn on_writes(
+        &mut self,
+        via: Hop,
+        writes: Vec<Write<Change>>,
+        reason: Reason,
+        propagation: &mut Propagation,
+        replica: &mut Replica,
+    ) {
+        let (own, last) = (replica.origin(), writes.last().map(Write::id));
+        let is_ripe = reason != Reason::Fetch { pull: true };
+        for write in writes.into_iter().filter(|write| write.id.origin != own) {
+            let (id, number) = (write.id, write.number);
+            let was_waiting = replica.state().log.is_waiting(id);
+            if let Some(write) = replica.admit_write(write) {
+                self.apply(write, Some(via), is_ripe, propagation, replica);
+                self.apply_waiting(is_ripe, propagation, replica);
+            } else if !was_waiting && replica.state().log.is_waiting(id) {
+                replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
+            }
+        }
+        if let (Reason::Push { is_urgent }, Some(last)) = (reason, last) {
+            self.unacknowledged.insert(last.origin);
+            if is_urgent && !replica.applied().contains(last) {
+                self.expect_causes(via.from, last, replica);
+            }
+        }
+        self.acknowledge(replica);
+    }
+
+    /// A peer's state has been merged, and has brought the writes that are `gained`.
+    pub fn on_merged(
+        &mut self,
+        via: Hop,
+        gained: &VersionVector,
+        propagation: &mut Propagation,
+        replica: &mut Replica,
+    ) {
+        propagation.delay(gained, replica);
+        replica.emit(|replica| Event::Merged {
+            origin: replica.origin(),
+            via,
+            applied: replica.applied().clone(),
+            set: replica.set(),
+            balance: replica.state().ledger.balance(&SHARED),
+        });
+        self.unacknowledged.extend(gained.iter().map(|last| last.origin));
+        self.apply_waiting(false, propagation, replica);
+        self.acknowledge(replica);
+    }
+
+    /// Pulls the causes of urgent writes from the peer that sent them, which has them all.
+    pub fn on_timeout(&mut self, fetching: &mut Fetching, replica: &mut Replica) {
+        self.urgent.retain(|_, (write, _)| replica.state().log.is_waiting(*write));
+        for (peer, (_, at)) in &mut self.urgent {
+            if replica.is_due(*at) {
+                *at = replica.now() + CAUSES_REPEAT;
+                replica.wake_at(*at);
+                fetching.ask(*peer, Scope::All, replica);
+            }
+        }
+    }
+
+    fn expect_causes(&mut self, peer: BranchId, write: WriteId, replica: &mut Replica) {
+        let fresh = replica.now() + CAUSES_PAUSE;
+        let earlier =
+            self.urgent.get(&peer).filter(|(write, _)| !replica.applied().contains(*write));
+        let at = earlier.map_or(fresh, |(_, at)| fresh.min(*at));
+        self.urgent.insert(peer, (write, at));
+        replica.wake_at(at);
+    }
+
+    fn apply_waiting(
+        &mut self,
+        is_ripe: bool,
+        propagation: &mut Propagation,
+        replica: &mut Replica,
+    ) {
+        while let Some(write) = replica.release_write() {
+            self.unacknowledged.insert(write.id.origin);
+            self.apply(write, None, is_ripe, propagation, replica);
+        }
+    }
+
+    /// Applies a peer's write whose causes are all here.
+    fn apply(
+        &mut self,
+        write: Write<Change>,
+        via: Option<Hop>,
+        is_ripe: bool,
+        propagation: &mut Propagation,
+        replica: &mut Replica,
+    ) {
+        let (id, number) = (write.id, write.number);
+        if write.payload.previous != replica.state().pasts.last(id.origin) {
+            return self.divergence.warn_of_two_pasts(id.origin, replica);
+        }
+        let operation = replica.settings().observed.then(|| write.payload.operation.clone());
+        replica.commit(Record::Write(write));
+        propagation.schedule_other(id, is_ripe, replica);
+        if let Some(operation) = operation {
+            replica.emit(|replica| Event::Applied {
+                origin: replica.origin(),
+                write: id,
+                number,
+                via,
+                set: replica.set(),
+                balance: replica.state().ledger.balance(operation.account()),
+                operation,
+            });
+        }
+    }
+
+    fn acknowledge(&mut self, replica: &mut Replica) {
+        for origin in std::mem::take(&mut self.unacknowledged) {
+            let (state, has_disk) = (replica.state(), replica.settings().durable);
+            if state.is_live(origin) {
+                let (writes, mark) = (replica.applied().get(origin), state.pasts.last(origin));
+                replica.send(origin.into(), Message::Ack(Ack { writes, mark, has_disk }));
+            }
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Moving spending rights from one branch to another.
+//!
+//! - A grant is a running total, so a repeat changes nothing. It is sent until it is acknowledged,
+//!   and the next one for that account and peer waits for that.
+//! - A grant counts only when the receiver has applied all that the giver had. Otherwise a third
+//!   branch could see the withdrawal before the deposit that paid for it, and show a debt.
+//! - Waiting requests have one order at all branches, and a giver keeps what its own earlier
+//!   requests need. Otherwise two branches could pass the same rights back and forth.
+//! - A giver adds half of what it can spare, up to an even share of the account. An account that
+//!   is used at several branches is then asked for rarely.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::replica::Replica;
+use super::reservations::Reservations;
+use crate::bank::message::{Grant, Message, Want};
+use crate::bank::{BranchId, Event, Money, Record, Text, limits};
+
+const GRANTS_PER_REMINDER: usize = 128;
+
+#[derive(Default)]
+pub(super) struct Grants {
+    /// Per peer, the accounts whose last grant it has not acknowledged.
+    uncounted: BTreeMap<BranchId, BTreeSet<Text>>,
+    /// The grants that wait for the giver's writes, and the highest total among them per account.
+    early: Vec<(BranchId, Grant)>,
+    early_totals: BTreeMap<(BranchId, Text), Money>,
+}
+
+impl Grants {
+    /// After a start it is unknown which grants arrived, until the peers say.
+    pub fn new(replica: &Replica) -> Self {
+        let mut grants = Self::default();
+        for (account, peer) in replica.state().rights.grants() {
+            grants.uncounted.entry(peer).or_default().insert(account.clone());
+        }
+        grants
+    }
+
+    /// Drops the grants to and from a life that is over. Its successor recovers those rights.
+    pub fn forget(&mut self, peer: BranchId) {
+        self.uncounted.remove(&peer);
+        self.early.retain(|(giver, _)| *giver != peer);
+        self.early_totals.retain(|(giver, _), _| *giver != peer);
+    }
+
+    // Giving.
+
+    /// Answers each of a peer's wants with a grant, or with nothing. Returns whether it gave.
+    pub fn on_wants(
+        &mut self,
+        peer: BranchId,
+        wants: Vec<Want>,
+        reservations: &Reservations,
+        replica: &mut Replica,
+    ) -> bool {
+        let (mut given, mut refused) = (Vec::new(), Vec::new());
+        for want in wants {
+            let granted = replica.state().rights.flow(&want.account, peer).granted;
+            // A grant that is still on its way is sent again, and is not added to.
+            let is_given = want.received < granted
+                || want.received == granted && self.give(peer, &want, reservations, replica);
+            if is_given { &mut given } else { &mut refused }.push(want.account);
+        }
+        if !refused.is_empty() {
+            replica.send(peer, Message::NoRights(refused));
+        }
+        send_grant(peer, given.iter(), replica)
+    }
+
+    /// Gives what the peer asks for and more, less what this branch's earlier requests need.
+    fn give(
+        &mut self,
+        peer: BranchId,
+        want: &Want,
+        reservations: &Reservations,
+        replica: &mut Replica,
+    ) -> bool {
+        let (account, state) = (&want.account, replica.state());
+        let (mut earlier, mut later) = (Money::ZERO, Money::ZERO);
+        for (priority, money) in reservations.queue(account) {
+            let is_earlier = (priority, replica.id()) < (want.priority, peer);
+            *if is_earlier { &mut earlier } else { &mut later } += money;
+        }
+        let spare = state.spendable(account) - earlier;
+        let asked = want.money.min(spare);
+        if asked <= Money::ZERO {
+            return false;
+        }
+        let even_share = state.ledger.balance(account).0 / replica.config().branches.len() as i128;
+        let money = asked + Money(((spare - asked - later).0 / 2).min(even_share).max(0));
+
+        let total = want.received + money;
+        replica.commit(Record::Granted { account: account.clone(), peer, total });
+        replica.emit(|replica| Event::Granted {
+            origin: replica.origin(),
+            to: peer,
+            account: account.clone(),
+            money,
+        });
+        self.uncounted.entry(peer).or_default().insert(account.clone());
+        replica.expect_answer(peer);
+        true
+    }
+
+    pub fn on_counted(&mut self, peer: BranchId, totals: &[(Text, Money)], replica: &Replica) {
+        let uncounted = self.uncounted.entry(peer).or_default();
+        for (account, total) in totals {
+            if *total >= replica.state().rights.flow(account, peer).granted {
+                uncounted.remove(account);
+            }
+        }
+    }
+
+    /// A peer has counted this much in all accounts together, which may be all that it was given.
+    pub fn on_counted_in_all(&mut self, peer: BranchId, received: Money, replica: &Replica) {
+        if received == replica.state().rights.sum(peer).granted {
+            self.uncounted.remove(&peer);
+        }
+    }
+
+    /// Sends unacknowledged grants again. Rights that are in no branch's hands cannot be spent.
+    pub fn remind(&self, peer: BranchId, replica: &mut Replica) -> bool {
+        let accounts = self.uncounted.get(&peer).into_iter().flatten();
+        send_grant(peer, accounts.take(GRANTS_PER_REMINDER), replica)
+    }
+
+    // Receiving.
+
+    /// Keeps what is new in a grant for [`Self::count`].
+    pub fn on_grant(
+        &mut self,
+        peer: BranchId,
+        Grant { totals, after }: Grant,
+        replica: &mut Replica,
+    ) {
+        let received = |account: &Text| replica.state().rights.flow(account, peer).received;
+        let (repeats, mut totals): (Vec<_>, Vec<_>) =
+            totals.into_iter().partition(|(account, total)| *total <= received(account));
+        if !repeats.is_empty() {
+            replica.send(peer, Message::Counted(repeats));
+        }
+        if self.early_totals.len() >= limits::HELD && !replica.applied().covers(&after) {
+            return;
+        }
+        // A repeat names more writes than the first copy did. Waiting for those would let a busy
+        // giver stay ahead for ever.
+        totals.retain(|(account, total)| {
+            let waiting = self.early_totals.entry((peer, account.clone())).or_default();
+            std::mem::replace(waiting, (*waiting).max(*total)) < *total
+        });
+        if !totals.is_empty() {
+            self.early.push((peer, Grant { totals, after }));
+        }
+    }
+
+    /// Counts the grants whose writes have all been applied, and returns their accounts.
+    pub fn count(&mut self, replica: &mut Replica) -> Vec<Text> {
+        let is_ready = |(_, grant): &mut (_, Grant)| replica.applied().covers(&grant.after);
+        let ready: Vec<_> = self.early.extract_if(.., is_ready).collect();
+        let mut accounts = Vec::new();
+        for (peer, Grant { totals, .. }) in ready {
+            for (account, total) in totals.iter().cloned() {
+                self.early_totals.remove(&(peer, account.clone()));
+                if total > replica.state().rights.flow(&account, peer).received {
+                    accounts.push(account.clone());
+                    replica.commit(Record::Received { account, peer, total });
+                }
+            }
+            replica.send(peer, Message::Counted(totals));
+        }
+        accounts
+    }
+}
+
+/// Sends the running totals of these accounts. Returns whether there are any.
+fn send_grant<'a>(
+    peer: BranchId,
+    accounts: impl Iterator<Item = &'a Text>,
+    replica: &mut Replica,
+) -> bool {
+    let total = |account: &Text| replica.state().rights.flow(account, peer).granted;
+    let totals: Vec<_> = accounts.map(|account| (account.clone(), total(account))).collect();
+    if totals.is_empty() {
+        return false;
+    }
+    replica.send(peer, Message::Grant(Grant { totals, after: replica.frontier() }));
+    true
+}

@@ -1,0 +1,139 @@
+//! Which part of a branch takes which message from a peer.
+
+use super::fetch::{self, Scope};
+use super::lives::PeerChange;
+use super::{Branch, divergence, merge};
+use crate::bank::message::{Ack, Body, Message, Page, Reason, Summary, Tell, TransferKind};
+use crate::bank::{BranchId, Hop};
+use crate::causal::WriteId;
+
+impl Branch {
+    pub(super) fn route(&mut self, via: Hop, message: Message) {
+        let Self {
+            replica,
+            propagation,
+            delivery,
+            fetching,
+            grants,
+            merging,
+            recovery,
+            uploads,
+            ..
+        } = self;
+        let peer = via.from;
+        match message {
+            // `Lives` has dealt with these.
+            Message::Hello(_) | Message::Foreign => {}
+            Message::Retired { .. } | Message::Duplicate { .. } => {}
+            Message::Writes { writes, reason, more } => {
+                let before = replica.applied().count();
+                fetching.on_writes(via, &writes, reason, more, replica);
+                delivery.on_writes(via, writes, reason, propagation, replica);
+                if let Reason::Fetch { pull } = reason
+                    && more
+                    && replica.applied().count() > before
+                {
+                    fetching.ask(peer, if pull { Scope::All } else { Scope::Ripe }, replica);
+                }
+            }
+            Message::Ack(ack) => self.on_ack(peer, ack),
+            Message::Ask(ask) => {
+                self.on_summary(peer, &ask.summary);
+                if self.replica.halted().is_none() {
+                    fetch::answer(via, &ask, self.propagation.ripe(), &mut self.replica);
+                }
+            }
+            Message::Tell(tell) => self.on_tell(peer, &tell),
+            Message::Want(wants) => {
+                if grants.on_wants(peer, wants, &self.escrow.reservations, replica) {
+                    propagation.end_pause(replica);
+                }
+            }
+            Message::Grant(grant) => grants.on_grant(peer, grant, replica),
+            Message::NoRights(accounts) => self.escrow.on_answer(&accounts, false, replica),
+            Message::Counted(totals) => grants.on_counted(peer, &totals, replica),
+            Message::Offer(TransferKind::State) => merging.on_offer(peer, replica),
+            Message::Offer(TransferKind::Report) => recovery.fetch_report(peer, replica),
+            Message::AskPage(ask) => match ask.kind {
+                TransferKind::State => merge::on_ask_page(peer, ask, via.sent, uploads, replica),
+                TransferKind::Report => recovery.on_ask_page(peer, ask, via.sent, uploads, replica),
+            },
+            Message::Page(page) => self.on_page(via, *page),
+            Message::NoPage { transfer } => {
+                merging.on_no_page(peer, transfer, replica);
+                recovery.on_no_page(peer, transfer, replica);
+            }
+            Message::Done { transfer } => uploads.on_done(peer, transfer, replica),
+        }
+    }
+
+    fn on_ack(&mut self, peer: BranchId, Ack { writes, mark, has_disk }: Ack) {
+        let replica = &mut self.replica;
+        let last = WriteId { origin: replica.origin(), sequence: writes };
+        divergence::compare_own_write(peer, last, mark, replica);
+        if replica.halted().is_none() {
+            self.propagation.on_acknowledged(peer, writes, replica);
+            self.copies.on_stored(peer, writes, has_disk, replica);
+        }
+    }
+
+    fn on_tell(&mut self, peer: BranchId, Tell { summary, round, asked, arrived }: &Tell) {
+        self.replica.reminders.measure(peer, self.replica.now() - *asked);
+        self.propagation.on_arrived(peer, *round, *arrived);
+        self.on_summary(peer, summary);
+        if self.replica.halted().is_none() {
+            self.fetching.on_tell(peer, *round, &mut self.replica);
+            let (holding, mut uses) = self.holding();
+            holding.on_tell(peer, *round, summary, &mut uses);
+        }
+    }
+
+    /// A peer says how far it has got, which may show this branch to be an old backup.
+    fn on_summary(&mut self, peer: BranchId, summary: &Summary) {
+        let Self { replica, delivery, .. } = self;
+        delivery.divergence.compare_writes(peer, &summary.applied, &summary.marks, replica);
+        divergence::compare_grants(peer, summary.received, replica);
+        if replica.halted().is_none() {
+            let writes = summary.applied.get(replica.origin());
+            self.propagation.on_acknowledged(peer, writes, replica);
+            self.copies.on_stored(peer, writes, summary.has_disk, replica);
+            self.grants.on_counted_in_all(peer, summary.received, replica);
+            self.catch_up.on_summary(peer, summary, replica);
+        }
+    }
+
+    fn on_page(&mut self, via: Hop, page: Page) {
+        let Self { replica, propagation, delivery, merging, recovery, .. } = self;
+        if let Body::Report { .. } = page.body {
+            recovery.on_page(via.from, page, replica);
+        } else if let Some(gained) =
+            merging.on_page(via.from, page, &mut delivery.divergence, replica)
+        {
+            delivery.on_merged(via, &gained, propagation, replica);
+        }
+    }
+
+    /// A handshake has ended. What was under way with the peer before it is void.
+    pub(super) fn on_peer_change(&mut self, peer: BranchId, change: PeerChange) {
+        if change == PeerChange::Listens {
+            self.fetching.forget(peer);
+            self.fetching.ask(peer, Scope::Ripe, &mut self.replica);
+            return self.recovery.fetch_report(peer, &mut self.replica);
+        }
+        self.replica.reminders.forget(peer);
+        self.propagation.forget(peer);
+        self.copies.forget(peer);
+        self.fetching.forget(peer);
+        if change == PeerChange::NewLife {
+            self.replica.drop_waiting_writes();
+            self.grants.forget(peer);
+            self.catch_up.forget(peer);
+            self.recovery.forget(peer, &mut self.replica);
+            self.merging.forget(peer, &mut self.replica);
+            self.uploads.forget(peer, &mut self.replica);
+            self.holding.restart_searches(&self.replica);
+        }
+        self.remind(peer);
+        self.recovery.offer_again(&mut self.replica);
+    }
+}

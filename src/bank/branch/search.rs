@@ -1,0 +1,209 @@
+//! Looking for the writes that a session is owed, and finding out that one is lost.
+//!
+//! A write is lost if, asked after the request arrived, its origin says that it lacks it. If the
+//! origin's life is over, every peer must say so, and all must listen to the same lives. Otherwise
+//! the write could still be on its way from a dead life to a peer that has not heard of that death.
+//!
+//! Asking everybody is costly, so a branch does that only to pull, or when the write is overdue.
+//! For that it briefly holds even a request that it would fail at once.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::fetch::{Fetching, Scope};
+use super::replica::Replica;
+use crate::bank::message::Summary;
+use crate::bank::{BranchId, OnBehind, Problem, ProblemKind, Request, Time, count, name_branches};
+use crate::causal::WriteId;
+
+/// Beyond the delay, how long a write or a grant may take before something seems wrong.
+pub(super) const GRACE: Duration = Duration::from_secs(1);
+/// How long the origin has to answer a pull before all peers are asked.
+const PULL_PAUSE: Duration = Duration::from_millis(50);
+/// Beyond two round trips, how long the peers have to say whether they have a write.
+const INQUIRY: Duration = Duration::from_millis(250);
+/// How many missing writes are timed, and for how long.
+const TIMED_WRITES: usize = 1_024;
+const TIMED_FOR: Duration = Duration::from_secs(30);
+
+/// What all searches share.
+#[derive(Default)]
+pub(super) struct Searches {
+    /// When each write that a session has missed will be overdue.
+    overdue: BTreeMap<WriteId, Time>,
+    /// The peers are not all asked again before this.
+    quiet_until: Time,
+}
+
+/// The search for one request.
+pub(super) struct Search {
+    /// One write that is missing. A plain request names none.
+    write: Option<WriteId>,
+    /// Questions with a later number than this were asked after the request arrived.
+    serial: u64,
+    /// The peers that have answered such a question, and lack the write.
+    lacking: BTreeSet<BranchId>,
+    ask_at: Time,
+    pull: bool,
+}
+
+impl Searches {
+    /// Begins to look for what a request lacks. Also says how long it may be held for that.
+    pub fn begin(
+        &mut self,
+        request: &Request,
+        fetching: &mut Fetching,
+        replica: &mut Replica,
+    ) -> Result<(Search, Duration), Problem> {
+        let now = replica.now();
+        let missing: Vec<_> =
+            request.required().unwrap_or_default().beyond(replica.applied()).collect();
+        if let Some(write) = missing.iter().find(|write| !could_exist(**write, replica)) {
+            return Err(lost(*write));
+        }
+        let on_behind =
+            if request.is_probe() { OnBehind::Wait } else { replica.settings().on_behind };
+        let write = missing.first().copied();
+        let mut search = Search {
+            write,
+            serial: replica.serial(),
+            lacking: BTreeSet::new(),
+            ask_at: write.map_or(Time::NEVER, |write| self.overdue_at(write, replica)),
+            pull: on_behind == OnBehind::Pull,
+        };
+        let longest = match on_behind {
+            OnBehind::Wait => Duration::MAX,
+            OnBehind::Fail if search.ask_at <= now => replica.beyond_round_trips(INQUIRY),
+            OnBehind::Fail => Duration::ZERO,
+            OnBehind::Pull => {
+                let origins = missing.iter().map(|write| write.origin);
+                let living: Vec<_> =
+                    origins.filter(|life| replica.state().is_live(*life)).collect();
+                search.ask_at = if living.is_empty() { now } else { now + PULL_PAUSE };
+                for origin in living {
+                    fetching.ask(origin.into(), Scope::Living, replica);
+                }
+                Duration::MAX
+            }
+        };
+        replica.wake_at(search.ask_at.max(self.quiet_until));
+        Ok((search, longest))
+    }
+
+    fn overdue_at(&mut self, write: WriteId, replica: &Replica) -> Time {
+        let now = replica.now();
+        // The origin of a write from another life will not send it.
+        let expected = if replica.state().is_live(write.origin) {
+            replica.settings().delay + GRACE
+        } else {
+            Duration::ZERO
+        };
+        if self.overdue.len() >= TIMED_WRITES {
+            let applied = replica.applied();
+            self.overdue.retain(|write, at| !applied.contains(*write) && *at + TIMED_FOR > now);
+            while self.overdue.len() >= TIMED_WRITES / 2 {
+                self.overdue.pop_last();
+            }
+        }
+        *self.overdue.entry(write).or_insert(now + expected)
+    }
+
+    /// Asks all peers, if that is due for one of these searches.
+    pub fn inquire<'a>(
+        &mut self,
+        searches: impl Iterator<Item = &'a mut Search>,
+        fetching: &mut Fetching,
+        replica: &mut Replica,
+    ) {
+        let now = replica.now();
+        let mut scope = None;
+        for search in searches {
+            if !replica.is_due(search.ask_at.max(self.quiet_until)) {
+                continue;
+            }
+            scope = scope.max(Some(if search.pull { Scope::All } else { Scope::Ripe }));
+            search.ask_at = now + if search.pull { INQUIRY } else { GRACE };
+            replica.wake_at(search.ask_at);
+            if let Some(at) = search.write.and_then(|write| self.overdue.get_mut(&write)) {
+                *at = now + GRACE;
+            }
+        }
+        if let Some(scope) = scope {
+            self.quiet_until = now + PULL_PAUSE;
+            replica.peers().iter().for_each(|peer| fetching.ask(*peer, scope, replica));
+        }
+    }
+}
+
+impl Search {
+    /// Whether the write that is looked for has come. Without one, any write may be the one.
+    pub fn may_be_over(&self, replica: &Replica) -> bool {
+        self.write.is_none_or(|write| replica.applied().contains(write))
+    }
+
+    /// Whether a write of this branch's own could end the search, as for a plain request.
+    pub fn takes_any_write(&self) -> bool {
+        self.write.is_none()
+    }
+
+    /// A peer has answered question `round`. Returns the error if that shows the write to be lost.
+    pub fn on_tell(
+        &mut self,
+        peer: BranchId,
+        round: u64,
+        theirs: &Summary,
+        replica: &Replica,
+    ) -> Option<Problem> {
+        let write = self.write.filter(|write| !theirs.applied.contains(*write))?;
+        if round <= self.serial || round > replica.serial() {
+            return None;
+        }
+        let is_lost = if replica.state().is_live(write.origin) {
+            BranchId::from(write.origin) == peer
+        } else {
+            if theirs.is_whole && theirs.lives == replica.lives_checksum() {
+                self.lacking.insert(peer);
+            }
+            self.lacking.len() == replica.peers().len() && !replica.state().log.is_waiting(write)
+        };
+        is_lost.then(|| lost(write))
+    }
+
+    /// A peer has begun a new life. It may have passed writes on before, so everyone is asked anew.
+    pub fn restart(&mut self, replica: &Replica) {
+        self.serial = replica.serial();
+        self.lacking.clear();
+    }
+}
+
+/// Whether some peer might have a write that this branch lacks.
+fn could_exist(write: WriteId, replica: &Replica) -> bool {
+    write.origin != replica.origin()
+        && !replica.peers().is_empty()
+        && replica.config().branches.contains(&write.origin.into())
+}
+
+/// The problem of a request whose writes have not come in time.
+pub(super) fn behind(request: &Request, replica: &Replica) -> Problem {
+    let applied = replica.applied();
+    let required = request.required().unwrap_or_default();
+    let missing = || required.beyond(applied);
+    let gaps = missing().map(|last| last.sequence - applied.get(last.origin));
+    let lacking = gaps.fold(0, u64::saturating_add);
+    ProblemKind::Behind.because(if lacking > 0 {
+        let origins: BTreeSet<BranchId> = missing().map(|last| last.origin.into()).collect();
+        format!("it still lacks {} made at {}", count(lacking, "write"), name_branches(origins))
+    } else if replica.is_caught_up() {
+        format!("it has applied only {}", count(applied.count(), "write"))
+    } else {
+        "it started empty, and has not yet caught up with its peers".into()
+    })
+}
+
+fn lost(write: WriteId) -> Problem {
+    ProblemKind::Lost.because(format!(
+        "the session names write {} of branch {}, which no branch has: it was lost with that branch's state, \
+         or the token is from another bank; start a new session",
+        write.sequence, write.origin.replica
+    ))
+}

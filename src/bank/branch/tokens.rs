@@ -1,0 +1,81 @@
+//! Keeping a session's token small and true.
+//!
+//! A token holds the branch's [frontier](Replica::frontier) and not its whole version vector, so a
+//! life that is over drops out as soon as a later write has seen it.
+//!
+//! It also holds the marks of its heads. If a whole bank is put back from a backup, it gives old
+//! ids to new writes, and a version vector alone would take those for the session's own.
+
+use super::replica::Replica;
+use crate::bank::{Claim, Problem, ProblemKind, Token};
+use crate::causal::{Access, Guarantees, VersionVector};
+
+/// The accesses of a request that its token does not show yet. A run of writes is recorded once.
+#[derive(Default)]
+pub(super) struct Unrecorded {
+    read: bool,
+    write: bool,
+}
+
+impl Unrecorded {
+    pub fn add(&mut self, access: Access) {
+        match access {
+            Access::Read => self.read = true,
+            Access::Write => self.write = true,
+        }
+    }
+
+    /// A read is recorded before the next write, which it did not see.
+    pub fn before(&mut self, next: Access, claim: &mut Claim, replica: &Replica) {
+        if self.read && next == Access::Write {
+            self.record(claim, replica);
+        }
+    }
+
+    pub fn record(&mut self, claim: &mut Claim, replica: &Replica) {
+        let Claim::Token { token, .. } = claim else { return };
+        if std::mem::take(&mut self.write) {
+            record(token, Access::Write, replica);
+        }
+        if std::mem::take(&mut self.read) {
+            record(token, Access::Read, replica);
+        }
+    }
+}
+
+fn record(token: &mut Token, access: Access, replica: &Replica) {
+    let (state, applied, frontier) = (replica.state(), replica.applied(), replica.frontier());
+    let is_concurrent = |set: &VersionVector| !applied.covers(set) && !set.covers(&frontier);
+    token.forked = token.forked
+        || state.log.is_forked()
+        || is_concurrent(token.session.write_set())
+        || is_concurrent(token.session.read_set());
+
+    let (set, extent) = match access {
+        Access::Read => (&mut token.session.read_set, &mut token.read),
+        Access::Write => (&mut token.session.write_set, &mut token.written),
+    };
+    // With a guarantee off, the session may know writes that this branch does not. Those stay.
+    let ahead: VersionVector = set.beyond(applied).collect();
+    *set = frontier;
+    set.merge(&ahead);
+    extent.writes = extent.writes.max(applied.count());
+    extent.heads.retain(|(head, _)| !applied.contains(*head));
+    let heads = state.pasts.heads().iter();
+    extent.heads.extend(heads.filter_map(|head| Some((head, state.mark_of(head)?))));
+}
+
+/// Refuses a session that names a write whose id now belongs to another.
+pub(super) fn check_marks(token: &Token, replica: &Replica) -> Result<(), Problem> {
+    let mut heads = token.written.heads.iter().chain(&token.read.heads);
+    let reused =
+        heads.find(|(head, mark)| replica.state().mark_of(*head).is_some_and(|it| it != *mark));
+    match reused.filter(|_| token.session.guarantees() != Guarantees::NONE) {
+        None => Ok(()),
+        Some((write, _)) => Err(ProblemKind::Lost.because(format!(
+            "the session names write {} of branch {}, but that is another write now: the bank has been \
+             put back from a backup that lacks it; start a new session",
+            write.sequence, write.origin.replica
+        ))),
+    }
+}

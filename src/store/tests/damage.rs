@@ -41,10 +41,9 @@ fn damage(bytes: &mut Vec<u8>, random: &mut Rng) {
 fn after_damage_to_any_file_a_branch_has_every_commit_or_is_refused() {
     let branch = used();
     let (state, killed) = (branch.state.clone(), branch.files());
-    let seeds = std::env::var("DAMAGE_SEEDS").map_or(60, |seeds| seeds.parse().unwrap());
     for whole in [killed, branch.stop()] {
         for name in whole.0.keys() {
-            let damaged = (0..seeds).map(|seed| {
+            let damaged = (0..60).map(|seed| {
                 let mut files = whole.clone();
                 damage(files.get(name), &mut Rng::with_seed(seed));
                 files

@@ -113,6 +113,34 @@ fn writes_and_grants_that_were_under_way_arrive_and_the_bank_goes_on() {
 }
 
 #[test]
+fn the_manuals_upgrade_steps_end_with_a_clean_status_and_format_2() {
+    let bank = OldBank::new();
+    let format = |id: u32| {
+        let file = fs::read(bank.0.path(&format!("old/data/branch-{id}/branch.sqlite"))).unwrap();
+        // The last byte of SQLite's `user_version`.
+        file[63]
+    };
+    assert_eq!([1, 2, 3].map(format), [1; 3]);
+    let branches = [1, 2, 3].map(|id| bank.start(id));
+    until("the status is clean", || {
+        bank.0.run("launcher status bank.json").code.filter(|code| *code == 0)
+    });
+    bank.wait_for(BALANCES);
+    branches.into_iter().for_each(Running::stop);
+    assert_eq!([1, 2, 3].map(format), [2; 3]);
+}
+
+#[test]
+fn a_released_peer_is_refused_in_words_that_it_can_log() {
+    let bank = OldBank::new();
+    let _branch = bank.start(1);
+    let refusal = wire::call_as_peer(&bank.address(1), 2, 1).unwrap_err();
+    // The release shows the message of just such a status.
+    assert_eq!((refusal.code(), refusal.details()), (Code::FailedPrecondition, &[][..]));
+    assert!(refusal.message().contains("upgrade every branch"), "{refusal}");
+}
+
+#[test]
 fn a_branch_that_starts_empty_recovers_its_rights_from_stored_peers() {
     let bank = OldBank::new();
     let _peers = [1, 2].map(|id| bank.start(id));

@@ -80,6 +80,21 @@ pub struct StatusReply {
     pub recovering: bool,
 }
 
+#[derive(Clone, Message)]
+struct Bundle {
+    #[prost(uint32, tag = "1")]
+    protocol: u32,
+    #[prost(uint32, tag = "2")]
+    from: u32,
+    #[prost(uint32, tag = "3")]
+    to: u32,
+}
+
+/// Calls branch `to` as a released branch does its peers.
+pub fn call_as_peer(address: &str, from: u32, to: u32) -> Result<(), tonic::Status> {
+    call(address, "/session_bank.peer.Peer/Deliver", Bundle { protocol: 1, from, to })
+}
+
 /// Sends an operation, written as `deposit 5 shared`, to the branch at `address`.
 pub fn deliver(address: &str, operation: &str, session: Session) -> Result<Reply, tonic::Status> {
     let words: Vec<_> = operation.split(' ').map(String::from).collect();

@@ -13,6 +13,22 @@ use crate::bank::{
 };
 use crate::causal::VersionVector;
 
+/// The trailer in which a branch that has no status to give says, in a word, what state it is in.
+pub(super) const STATE_TRAILER: &str = "bank-state";
+
+/// Why there is no [`StatusReport`].
+pub(crate) struct NoStatus {
+    /// The branch's own word for its state, if it gave one.
+    pub state: Option<String>,
+    pub error: CallError,
+}
+
+impl From<CallError> for NoStatus {
+    fn from(error: CallError) -> Self {
+        Self { state: None, error }
+    }
+}
+
 /// What a branch says of itself.
 #[derive(Clone, Debug)]
 pub(crate) struct StatusReport {
@@ -60,7 +76,7 @@ impl Client {
         branch: BranchId,
         account: &str,
         timeout: Duration,
-    ) -> Result<StatusReport, CallError> {
+    ) -> Result<StatusReport, NoStatus> {
         let mut stub = self.stub(branch)?;
         let reply = tokio::time::timeout(
             timeout,
@@ -68,7 +84,7 @@ impl Client {
         )
         .await;
         let reply = reply.map_err(|_| CallError::timed_out())?;
-        let reply = reply.map_err(|status| self.advise(branch, status.into()))?.into_inner();
+        let reply = reply.map_err(|status| self.no_status(branch, status))?.into_inner();
         self.routes.check_bank(wire::read_bank(&reply.bank)).map_err(CallError::Problem)?;
         Ok(StatusReport {
             applied: wire::read_vector(&reply.applied),
@@ -81,6 +97,16 @@ impl Client {
             refusals: reply.refusals,
             unreachable: reply.unreachable.into_iter().map(BranchId).collect(),
         })
+    }
+
+    fn no_status(&self, branch: BranchId, status: tonic::Status) -> NoStatus {
+        match status.metadata().get(STATE_TRAILER).and_then(|state| state.to_str().ok()) {
+            Some(state) => NoStatus {
+                state: Some(state.into()),
+                error: CallError::Problem(ProblemKind::Overloaded.because(status.message())),
+            },
+            None => self.advise(branch, status.into()).into(),
+        }
     }
 
     /// Runs one customer's job to its end.

@@ -22,7 +22,7 @@ mod wire;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
 
-pub(crate) use client::Client;
+pub(crate) use client::{Client, NoStatus};
 pub(crate) use routes::{Routes, StagedFaults};
 pub(crate) use tls::{Holder, Tls, TlsError};
 #[cfg(feature = "full")]

@@ -1,9 +1,8 @@
 //! Addresses, TLS, status, metrics and the benchmark.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 
+use crate::health::get;
 use crate::support::{Scratch, until};
 
 #[test]
@@ -77,13 +76,7 @@ fn a_branch_set_up_by_its_environment_serves_metrics_and_logs_json() {
     scratch.customer("deposit 5 --dest 1").exits(0);
     scratch.customer("withdraw 6 --dest 1 --timeout 0").says(3, "has not yet caught up");
 
-    let metrics = || {
-        let (mut connection, mut page) =
-            (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
-        connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-        connection.read_to_string(&mut page).unwrap();
-        page
-    };
+    let metrics = || get(port, "/metrics");
     let page = metrics();
     for line in [
         r#"bank_requests_total{outcome="success"} 1"#,
@@ -171,7 +164,7 @@ fn the_benchmark_checks_the_balances_of_a_bank_that_it_starts_or_finds() {
 
 #[test]
 fn the_benchmark_funds_its_transfers_and_compares_them_with_another_load() {
-    let flags = "--mix transfer --moving --on-behind pull --skewed --against deposit";
+    let flags = "--mix transfer --moving --on-behind pull --copies 2 --skewed --against deposit";
     let run = Scratch::new()
         .run(&format!("launcher bench {flags} --duration 100ms --in-flight 4 --accounts 5"));
     run.says(0, "x the other load's rate").says(0, " operations, 0 refused)");

@@ -10,6 +10,7 @@ mod durability;
 mod grading;
 mod guarantees;
 mod habits;
+mod health;
 mod library;
 mod manual;
 mod release;

@@ -1,6 +1,9 @@
 """Health and reflection, as tools such as grpcurl and Kubernetes use them."""
 
+import os
+
 import pytest
+from bank_pb2 import BatchRequest, Operation, StatusRequest
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from grpc import StatusCode
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
@@ -8,7 +11,7 @@ from grpc_health.v1.health_pb2_grpc import HealthStub
 from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest, ServerReflectionResponse
 
 from banks import error_of
-from programs import PATIENCE
+from programs import PATIENCE, kill, start
 
 SERVICE = "client_centric_consistency.BankSystem"
 
@@ -18,6 +21,30 @@ def test_a_running_branch_is_healthy(new_bank, service):
     health = HealthStub(new_bank(1).start_all().channel(1))
     reply = health.Check(HealthCheckRequest(service=service), timeout=PATIENCE)
     assert reply.status == HealthCheckResponse.SERVING
+
+
+def test_a_branch_is_not_healthy_while_its_disk_hangs(new_bank, cleanup):
+    bank = new_bank(1)
+    # Writing to a full pipe hangs as a disk does.
+    pipe = bank.directory / "pipe"
+    os.mkfifo(pipe)
+    cleanup.enter_context(pipe.open("r+b", buffering=0))
+    bank.start_all("--history", pipe)
+    watch = HealthStub(bank.channel(1)).Watch(HealthCheckRequest(), timeout=PATIENCE)
+    assert next(watch).status == HealthCheckResponse.SERVING
+
+    large = BatchRequest(
+        operations=[Operation(interface="set", key="k", value="v" * 1_000)] * 1_024
+    )
+    call = bank.stub(1).Batch.future(large, timeout=PATIENCE)
+    assert next(watch).status == HealthCheckResponse.NOT_SERVING
+    error = error_of(bank.stub(1).Status, StatusRequest())
+    assert error.code() == StatusCode.UNAVAILABLE
+    assert ("bank-state", "stalled") in error.trailing_metadata()
+
+    cleanup.callback(kill, start(["cat", pipe], bank.directory / "history"))
+    assert next(watch).status == HealthCheckResponse.SERVING
+    assert len(call.result().answers) == len(large.operations)
 
 
 def test_the_health_of_an_unknown_service_is_not_found(new_bank):

@@ -84,7 +84,8 @@ def test_the_customer_refuses_branch_2_at_the_address_of_branch_1(new_bank):
 
     # The same server is accepted as branch 2, and has taken only that deposit.
     entries = json.loads(bank.file.read_text())
-    entries[0]["address"], entries[1]["address"] = bank.addresses[2], bank.addresses[1]
+    first, second = (entry for entry in entries if entry["type"] == "branch")
+    first["address"], second["address"] = bank.addresses[2], bank.addresses[1]
     swapped = bank.directory / "swapped.json"
     swapped.write_text(json.dumps(entries))
     deposit(swapped, 2, expect=0)

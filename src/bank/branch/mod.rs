@@ -88,8 +88,13 @@ pub(crate) struct BranchStatus {
     pub balance: Money,
     pub rights: Money,
     pub recovering: bool,
+    /// The accounts and details, as their limits count them.
+    pub items: usize,
+    pub bytes: usize,
     pub held: usize,
-    /// Per peer, how many of this branch's own writes it has not acknowledged.
+    /// How many of this branch's own writes no peer has acknowledged.
+    pub unshared: u64,
+    /// Per peer, how many of the applied writes it is not known to have.
     pub lag: Vec<(BranchId, u64)>,
     /// What is wrong with the processes that have lately called as its peers.
     pub troubles: Vec<String>,
@@ -303,10 +308,13 @@ impl Branch {
     pub fn status(&self, account: &str) -> BranchStatus {
         BranchStatus {
             applied: self.replica.applied().clone(),
+            items: self.state().ledger.items(),
+            bytes: self.state().ledger.bytes(),
             balance: self.state().ledger.balance(account),
             rights: self.state().spendable(account),
             recovering: !self.state().is_settled(),
             held: self.holding.operations() + self.copies.operations(),
+            unshared: self.propagation.unshared(&self.replica),
             lag: self.propagation.lag(&self.replica),
             troubles: self.replica.troubles(),
         }

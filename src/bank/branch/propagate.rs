@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::replica::Replica;
 use crate::bank::message::{Message, Reason, fill_message};
 use crate::bank::{BranchId, Time};
-use crate::causal::{VersionVector, WriteId};
+use crate::causal::{Origin, VersionVector, WriteId};
 
 /// After pushing n writes a branch pauses for n² milliseconds, up to this many, so that a quiet
 /// branch is quick and a busy one sends few, large messages.
@@ -45,6 +45,8 @@ struct Push {
     /// Unknown after a start. Nothing is pushed until the peer has said, so that a branch restored
     /// from an old backup finds out before it spreads a second past.
     acknowledged: Option<u64>,
+    /// What the peer has said that it has, of every origin. Only operators are told of it.
+    known: VersionVector,
     sent: u64,
     /// The last write and the size of each message that is not acknowledged.
     in_flight: VecDeque<(u64, usize)>,
@@ -75,10 +77,26 @@ impl Propagation {
         self.pushes.insert(peer, Push::default());
     }
 
-    /// Per peer, how many of this branch's own writes it has not acknowledged.
+    /// How many of this branch's own writes no peer has acknowledged.
+    pub fn unshared(&self, replica: &Replica) -> u64 {
+        let most = self.pushes.values().map(|push| push.acknowledged.unwrap_or(0)).max();
+        most.map_or(0, |most| replica.own_writes().saturating_sub(most))
+    }
+
+    pub fn note_known(&mut self, peer: BranchId, applied: &VersionVector) {
+        self.pushes.entry(peer).or_default().known.merge(applied);
+    }
+
+    /// Per peer, how many writes it is not known to have. Peers tell only their frontier, so past
+    /// lives that are behind it do not count. Nor do the peer's own writes.
     pub fn lag(&self, replica: &Replica) -> Vec<(BranchId, u64)> {
-        let lag = |push: &Push| replica.own_writes().saturating_sub(push.acknowledged.unwrap_or(0));
-        self.pushes.iter().map(|(peer, push)| (*peer, lag(push))).collect()
+        let frontier = replica.frontier();
+        let lag = |peer: BranchId, push: &Push| {
+            let own = replica.state().lives.get(&peer).map(|life| Origin::new(peer.0, *life));
+            let others = frontier.iter().filter(|last| Some(last.origin) != own);
+            others.map(|last| last.sequence.saturating_sub(push.known.get(last.origin))).sum()
+        };
+        self.pushes.iter().map(|(peer, push)| (*peer, lag(*peer, push))).collect()
     }
 
     pub fn on_timeout(&mut self, replica: &mut Replica) {

@@ -98,6 +98,7 @@ impl Branch {
             self.propagation.on_acknowledged(peer, writes, replica);
             self.copies.on_stored(peer, writes, summary.has_disk, replica);
             self.grants.on_counted_in_all(peer, summary.received, replica);
+            self.propagation.note_known(peer, &summary.applied);
             self.catch_up.on_summary(peer, summary, replica);
         }
     }

@@ -105,11 +105,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         history: None,
         baseline: false,
     };
+    let copies = if rules.copies > 1 { format!(", {} copies", rules.copies) } else { "".into() };
     let delay = show_duration(rules.delay);
     let bank = match (&running, disk) {
         (Some(_), _) => "running".into(),
-        (None, Some(_)) => format!("durable, delay {delay}"),
-        (None, None) => format!("in memory, delay {delay}"),
+        (None, Some(_)) => format!("durable, delay {delay}{copies}"),
+        (None, None) => format!("in memory, delay {delay}{copies}"),
     };
     print(heading(arguments, load.branches.len(), &bank))?;
 

@@ -4,14 +4,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::api::SHARED_ACCOUNT;
-use crate::bank::{BranchId, Escaped, Text};
+use crate::bank::{BranchId, CallError, Escaped, ProblemKind, Text};
 use crate::causal::VersionVector;
 use crate::cli::options::Network;
 use crate::cli::{Exit, block_on, print, read_scenario};
-use crate::grpc::{Client, Holder};
+use crate::grpc::{Client, Holder, NoStatus};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -35,9 +36,16 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         routes: arguments.network.routes(&read_scenario(&arguments.file)?, Holder::Customer)?,
     };
     let mut answers = block_on(async {
-        let ask = |(id, address)| {
+        let ask = |(id, address): (_, String)| {
             let (client, account) = (client.clone(), arguments.account.clone());
-            async move { (id, address, client.status(id, &account, TIMEOUT).await) }
+            async move {
+                let (report, connection) = tokio::join!(
+                    client.status(id, &account, TIMEOUT),
+                    tokio::time::timeout(TIMEOUT, TcpStream::connect(&address))
+                );
+                let listens = matches!(connection, Ok(Ok(_)));
+                (id, address, report.map_err(|why| name_state(why, listens)))
+            }
         };
         Ok(client.routes.addresses().into_iter().map(ask).collect::<JoinSet<_>>().join_all().await)
     })?;
@@ -65,8 +73,8 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
                 report.rights.map_or("-".into(), |rights| rights.to_string()),
                 report.held.to_string(),
             ]),
-            Err(error) => {
-                row.push("down".into());
+            Err((state, error)) => {
+                row.push(Escaped(state).to_string());
                 troubles.push(format!("branch {id}: {}", Escaped(&error.to_string())));
             }
         }
@@ -82,6 +90,20 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     print_table(&rows)?;
     troubles.iter().try_for_each(print)?;
     if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
+}
+
+/// The state of a branch that gave no figures, and the reason.
+fn name_state(NoStatus { state, error }: NoStatus, listens: bool) -> (String, CallError) {
+    let apparent = match error.kind() {
+        Some(ProblemKind::Denied) => "denied",
+        Some(ProblemKind::Overloaded) => "busy",
+        Some(ProblemKind::Behind) => "starting",
+        Some(_) => "foreign",
+        None if matches!(error, CallError::Unsupported) => "foreign",
+        None if listens => "silent",
+        None => "down",
+    };
+    (state.unwrap_or_else(|| apparent.into()), error)
 }
 
 /// Prints rows in aligned columns. A row may be shorter than the first.

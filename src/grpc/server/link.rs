@@ -83,6 +83,8 @@ struct Dialer {
     checksum: u32,
     routes: Routes,
     inbox: OnceLock<Inbox>,
+    /// Whether the last call to each peer succeeded.
+    reached: Mutex<BTreeMap<BranchId, bool>>,
     /// Why each peer refused the last call, if it did.
     refusals: Mutex<BTreeMap<BranchId, String>>,
     /// The peers that no call has reached for a while.
@@ -100,6 +102,7 @@ impl Links {
                 config,
                 routes,
                 inbox: OnceLock::new(),
+                reached: Mutex::default(),
                 refusals: Mutex::default(),
                 unreachable: Mutex::default(),
                 delayed: Arc::new(Semaphore::new(DELAYED)),
@@ -142,6 +145,13 @@ impl Links {
 
     pub fn unreachable(&self) -> Vec<BranchId> {
         lock(&self.dialer.unreachable).iter().copied().collect()
+    }
+
+    /// Each peer, and whether the last call to it succeeded.
+    pub fn peers_up(&self) -> Vec<(BranchId, bool)> {
+        let Dialer { id, config, reached, .. } = &*self.dialer;
+        let (peers, reached) = (config.branches.iter().filter(|peer| *peer != id), lock(reached));
+        peers.map(|peer| (*peer, reached.get(peer) == Some(&true))).collect()
     }
 
     pub fn close(&self) {
@@ -202,6 +212,7 @@ impl Dialer {
     }
 
     fn note_success(&self, peer: BranchId, ended: Option<Outage>) {
+        lock(&self.reached).insert(peer, true);
         let Some(outage) = ended else { return };
         lock(&self.refusals).remove(&peer);
         lock(&self.unreachable).remove(&peer);
@@ -212,6 +223,7 @@ impl Dialer {
 
     /// Warns of each new refusal at once, and of an absence once it has lasted.
     fn note_failure(&self, peer: BranchId, status: &Status, outage: &mut Outage) {
+        lock(&self.reached).insert(peer, false);
         let (trouble, is_news) = match self.explain_refusal(peer, status) {
             Some(refusal) => {
                 lock(&self.refusals).insert(peer, refusal.clone());

@@ -1,15 +1,16 @@
 //! Prometheus metrics.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::registry::{Registry, Unit};
+use prometheus_client::registry::{Metric, Registry, Unit};
 
-use crate::bank::{BranchStatus, ProblemKind, Response};
+use crate::bank::{BranchId, BranchStatus, ProblemKind, Response};
 use crate::grpc::wire;
 
 #[derive(Clone)]
@@ -18,43 +19,50 @@ pub(super) struct Metrics {
     requests: Family<[(&'static str, &'static str); 1], Counter>,
     latency: Histogram,
     commits: Histogram,
-    lag: Family<[(&'static str, u32); 1], Gauge>,
+    ready: Gauge,
+    disk_wait: Gauge<f64, AtomicU64>,
+    peers_up: ByPeer,
+    lag: ByPeer,
+    recovering: Gauge,
     held: Gauge,
     applied: Gauge,
+    items: Gauge,
+    bytes: Gauge,
+}
+
+type ByPeer = Family<[(&'static str, u32); 1], Gauge>;
+
+fn register<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+fn register_duration(registry: &mut Registry, name: &str, help: &str) -> Histogram {
+    let histogram = Histogram::new(exponential_buckets(0.000_025, 4.0, 11));
+    registry.register_with_unit(name, help, Unit::Seconds, histogram.clone());
+    histogram
 }
 
 impl Metrics {
     pub fn new() -> Self {
-        let seconds = || Histogram::new(exponential_buckets(0.000_025, 4.0, 11));
-        let (requests, latency, commits) = (Family::default(), seconds(), seconds());
-        let (lag, held, applied) = (Family::default(), Gauge::default(), Gauge::default());
         let mut registry = Registry::with_prefix("bank");
-        registry.register("requests", "Customers' operations by outcome", requests.clone());
-        registry.register_with_unit(
-            "request_duration",
-            "Time to answer a call",
-            Unit::Seconds,
-            latency.clone(),
-        );
-        registry.register_with_unit(
-            "commit_duration",
-            "Time to store a commit",
-            Unit::Seconds,
-            commits.clone(),
-        );
-        registry.register(
-            "peer_lag_writes",
-            "Own writes that a peer has not acknowledged",
-            lag.clone(),
-        );
-        registry.register(
-            "held_operations",
-            "Operations that wait for writes or rights",
-            held.clone(),
-        );
-        registry.register("applied_writes", "Writes applied, whoever took them", applied.clone());
-        let metrics =
-            Self { registry: Arc::new(registry), requests, latency, commits, lag, held, applied };
+        let all = &mut registry;
+        let metrics = Self {
+            requests: register(all, "requests", "Customers' operations by outcome"),
+            latency: register_duration(all, "request_duration", "Time to answer a call"),
+            commits: register_duration(all, "commit_duration", "Time to store a commit"),
+            ready: register(all, "ready", "Whether the branch is ready for requests"),
+            disk_wait: register(all, "disk_wait_seconds", "Age of the disk write under way"),
+            peers_up: register(all, "peer_up", "Whether the last call to a peer succeeded"),
+            lag: register(all, "peer_lag_writes", "Writes that a peer is not known to have"),
+            recovering: register(all, "recovering", "Whether the branch is recovering its rights"),
+            held: register(all, "held_operations", "Operations that wait for writes or rights"),
+            applied: register(all, "applied_writes", "Writes applied, whoever took them"),
+            items: register(all, "state_items", "Accounts and details"),
+            bytes: register(all, "state_bytes", "Size of the accounts and details"),
+            registry: Arc::new(registry),
+        };
         // A counter that first appears at 1 would hide its first increase.
         let problems = wire::PROBLEMS.map(|(.., name)| name);
         ["success", "refused"]
@@ -85,16 +93,30 @@ impl Metrics {
         self.commits.observe(took.as_secs_f64());
     }
 
+    pub fn set_condition(&self, is_ready: bool, disk_wait: Duration) {
+        self.ready.set(is_ready.into());
+        self.disk_wait.set(disk_wait.as_secs_f64());
+    }
+
+    pub fn set_peers_up(&self, peers: Vec<(BranchId, bool)>) {
+        for (peer, is_up) in peers {
+            self.peers_up.get_or_create(&[("peer", peer.0)]).set(is_up.into());
+        }
+    }
+
     fn count(&self, outcome: &'static str, operations: usize) {
         self.requests.get_or_create(&[("outcome", outcome)]).inc_by(operations as u64);
     }
 
-    /// The metrics as text. Without a status, the gauges keep their last values.
+    /// The metrics as text. Without a status, the gauges that it sets keep their last values.
     pub fn render(&self, status: Option<BranchStatus>) -> Result<String, std::fmt::Error> {
         if let Some(status) = status {
             for (peer, lag) in status.lag {
                 self.lag.get_or_create(&[("peer", peer.0)]).set(lag as i64);
             }
+            self.recovering.set(status.recovering.into());
+            self.items.set(status.items as i64);
+            self.bytes.set(status.bytes as i64);
             self.held.set(status.held as i64);
             self.applied.set(status.applied.count() as i64);
         }

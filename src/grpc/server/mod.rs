@@ -2,10 +2,11 @@
 //!
 //! A request comes in through [`access`] and [`service`], and [`node`] hands it to the branch. What
 //! that makes of it waits in the [`queue`] until the [`writer`] has stored and logged it. Then the reply
-//! goes back, and messages for peers go out over a [`link`].
+//! goes back, and messages for peers go out over a [`link`]. [`health`] says how that is going.
 
 mod access;
 mod handshake;
+mod health;
 mod link;
 mod metrics;
 mod node;
@@ -24,15 +25,14 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
-use tonic::server::NamedService;
-use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use self::access::Gate;
+use self::health::report;
 use self::link::Links;
 use self::metrics::Metrics;
 use self::node::Node;
-use self::service::{BankService, Limited, serve_metrics};
+use self::service::{BankService, Limited};
 use self::transport::{OPEN_CALLS, bind};
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
 use super::{Routes, Tls, entropy, new_life, now, root_cause};
@@ -87,7 +87,8 @@ pub(crate) struct Server {
     health: HealthReporter,
     shutdown: Option<oneshot::Sender<()>>,
     serving: JoinSet<()>,
-    _metrics: JoinSet<()>,
+    /// The pages for probes and metrics, and the watch on the disk.
+    _watching: JoinSet<()>,
 }
 
 impl Server {
@@ -108,14 +109,15 @@ impl Server {
         let service = Arc::new(BankService::new(id, config.clone(), routes.tls().is_some()));
         let (services, health) = route_services(&service, metrics.clone()).await?;
         let (serving, shutdown) = serve(id, services, acceptor, listener);
-
-        let node = start_node(setup, store, metrics.clone()).await?;
-        service.node.get_or_init(|| node.clone());
-        report(&health, ServingStatus::Serving).await;
-        let mut metrics_task = JoinSet::new();
-        if let Some((metrics, listener)) = metrics.zip(metrics_listener) {
-            metrics_task.spawn(serve_metrics(metrics, node.clone(), listener));
+        let mut watching = JoinSet::new();
+        if let Some((metrics, listener)) = metrics.clone().zip(metrics_listener) {
+            watching.spawn(health::serve_http(metrics, service.node.clone(), listener));
         }
+
+        let node = start_node(setup, store, metrics).await?;
+        service.node.get_or_init(|| node.clone());
+        report(&health, true).await;
+        watching.spawn(health::watch(id, service.node.clone(), health.clone()));
         Ok(Self {
             address,
             metrics_address,
@@ -123,7 +125,7 @@ impl Server {
             health,
             shutdown: Some(shutdown),
             serving,
-            _metrics: metrics_task,
+            _watching: watching,
         })
     }
 
@@ -139,7 +141,7 @@ impl Server {
     pub async fn unshared_writes(&self) -> u64 {
         let status =
             tokio::time::timeout(LAST_CALLS, self.node.status(&SHARED)).await.ok().flatten();
-        status.and_then(|status| status.lag.iter().map(|(_, lag)| *lag).min()).unwrap_or(0)
+        status.map_or(0, |status| status.unshared)
     }
 
     /// Begins to stop, and records no final state for a checker to compare.
@@ -149,8 +151,8 @@ impl Server {
 
     /// Stores and answers what is under way, and stops. Takes a few seconds at most.
     pub async fn stop(mut self) -> Result<(), String> {
-        report(&self.health, ServingStatus::NotServing).await;
         self.node.stop(true);
+        report(&self.health, false).await;
         let ended = tokio::time::timeout(LAST_COMMIT, self.node.ended()).await;
         self.shutdown.take();
         // tonic would wait for ever for a stream that stays open.
@@ -191,7 +193,7 @@ async fn route_services(
     metrics: Option<Metrics>,
 ) -> Result<(Services, HealthReporter), StartError> {
     let (health, health_service) = tonic_health::server::health_reporter();
-    report(&health, ServingStatus::NotServing).await;
+    report(&health, false).await;
     let customers =
         BankSystemServer::from_arc(service.clone()).max_decoding_message_size(REQUEST_BYTES);
     let peers =
@@ -258,12 +260,6 @@ async fn start_node(
     let branch =
         Branch::start(config.clone(), settings, state, is_founding, entropy() as u32, now());
     Ok(Node::start(branch, Links::new(id, config, routes), store, recorder, metrics))
-}
-
-async fn report(health: &HealthReporter, status: ServingStatus) {
-    for service in ["", BankSystemServer::<BankService>::NAME] {
-        health.set_service_status(service, status).await;
-    }
 }
 
 /// The stored state, or else a new one, which is stored first. Also says whether it founds a bank.

@@ -14,7 +14,7 @@ use tokio::sync::{Notify, oneshot, watch};
 use super::link::Links;
 use super::metrics::Metrics;
 use super::queue::{CommitQueue, GROUP_COMMIT_WINDOW};
-use super::writer::Writer;
+use super::writer::{DiskWait, Writer};
 use crate::bank::{
     Branch, BranchId, BranchStatus, CallId, Envelope, Output, ProblemKind, Request, Response, Time,
 };
@@ -33,6 +33,7 @@ pub(super) struct Node {
     rearm: Notify,
     pub links: Links,
     pub metrics: Option<Metrics>,
+    pub disk_wait: DiskWait,
     /// Set when the writer has ended: to the reason, if the branch did not stop on request.
     ended: watch::Sender<Option<Result<(), String>>>,
 }
@@ -79,6 +80,7 @@ impl Node {
             rearm: Notify::new(),
             links,
             metrics,
+            disk_wait: writer.disk_wait.clone(),
             ended,
         });
         let weak = Arc::downgrade(&node);
@@ -156,6 +158,10 @@ impl Node {
         let status = self.core().branch.status(account);
         let probe = Request::probe(Default::default(), Default::default());
         tokio::time::timeout(STATUS_WAIT, self.request(probe)).await.ok()??.ok().map(|_| status)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.core().is_running()
     }
 
     /// Asks the branch to stop. [`Self::ended`] says when it has.

@@ -1,16 +1,16 @@
-//! What a branch serves: one gRPC service for customers, one for peers, and its metrics.
+//! What a branch serves: one gRPC service for customers, and one for peers.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tonic::codegen::{BoxFuture, Service, http};
 use tonic::server::NamedService;
 use tonic::{Code, Request, Response, Status};
 
 use super::access::{Caller, withhold};
+use super::health::{self, NodeSlot, Trouble};
 use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
 use super::metrics::Metrics;
 use super::node::Node;
@@ -18,26 +18,24 @@ use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, 
 use crate::grpc::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
 use crate::grpc::{Holder, wire};
 
-const METRICS_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
 /// Both services. They are up before the branch has read its disk, and turn calls away until then.
 pub(super) struct BankService {
     id: BranchId,
     config: BankConfig,
     checksum: u32,
     uses_tls: bool,
-    pub node: OnceLock<Arc<Node>>,
+    pub node: NodeSlot,
 }
 
 impl BankService {
     pub fn new(id: BranchId, config: BankConfig, uses_tls: bool) -> Self {
-        Self { id, checksum: checksum(&config), config, uses_tls, node: OnceLock::new() }
+        Self { id, checksum: checksum(&config), config, uses_tls, node: NodeSlot::default() }
     }
 
     fn node(&self) -> Result<&Arc<Node>, Status> {
-        self.node.get().ok_or_else(|| {
-            ProblemKind::Behind.because("the branch is still reading its disk").into()
-        })
+        self.node
+            .get()
+            .ok_or_else(|| ProblemKind::Behind.because(Trouble::Starting.to_string()).into())
     }
 
     async fn serve(
@@ -150,10 +148,7 @@ impl BankSystem for BankService {
         let account = Some(call.get_ref().account.as_str()).filter(|name| !name.is_empty());
         let (account, caller) = (account.map_or(SHARED, Into::into), Caller::of(call.extensions()));
         caller.check_account(&account)?;
-        let status = self.node()?.status(&account).await;
-        let status = status.ok_or_else(|| {
-            Status::unavailable("the branch is stopping, overloaded or waiting for its disk")
-        })?;
+        let status = health::status(&self.node, &account).await?;
         let links = &self.node()?.links;
         let has_rights = self.config.withdrawals == Withdrawals::Escrow;
         let for_anyone = proto::StatusReply {
@@ -190,20 +185,6 @@ impl Peer for BankService {
         Ok(Response::new(proto::Delivered {
             envelopes: answers.map_err(Status::resource_exhausted)?,
         }))
-    }
-}
-
-/// Serves `/metrics` over plain HTTP.
-pub(super) async fn serve_metrics(metrics: Metrics, node: Arc<Node>, listener: TcpListener) {
-    let page = move || async move {
-        match metrics.render(node.status(&SHARED).await) {
-            Ok(text) => Ok(([(http::header::CONTENT_TYPE, METRICS_TYPE)], text)),
-            Err(_) => Err(http::StatusCode::INTERNAL_SERVER_ERROR),
-        }
-    };
-    let router = axum::Router::new().route("/metrics", axum::routing::get(page));
-    if let Err(error) = axum::serve(listener, router).await {
-        tracing::warn!("Metrics are no longer served: {error}");
     }
 }
 

@@ -2,12 +2,14 @@
 //! Between commits it does the store's upkeep, one small step at a time.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{oneshot, watch};
 
 use super::metrics::Metrics;
 use crate::bank::{Output, State};
+use crate::grpc::lock;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
 
@@ -20,6 +22,21 @@ pub(super) struct Writer {
     /// Why the thread has ended, if it failed. The channel closes when it has let go of the store.
     failure: watch::Receiver<Option<String>>,
     wants_checkpoint: bool,
+    pub disk_wait: DiskWait,
+}
+
+/// When the thread began the step that it is at, unless it is idle.
+#[derive(Clone, Default)]
+pub(super) struct DiskWait(Arc<Mutex<Option<Instant>>>);
+
+impl DiskWait {
+    pub fn elapsed(&self) -> Duration {
+        lock(&self.0).map_or(Duration::ZERO, |began| began.elapsed())
+    }
+
+    fn set(&self, began: Option<Instant>) {
+        *lock(&self.0) = began;
+    }
 }
 
 /// Goes to the thread and comes back, so that its buffers are used again.
@@ -33,17 +50,17 @@ struct Thread {
     store: Option<Store>,
     recorder: Recorder,
     metrics: Option<Metrics>,
+    disk_wait: DiskWait,
 }
 
 impl Writer {
     pub fn start(store: Option<Store>, recorder: Recorder, metrics: Option<Metrics>) -> Self {
         let (commits, queue) = mpsc::channel();
         let (ending, failure) = watch::channel(None);
-        std::thread::spawn(move || {
-            let failure = Thread { store, recorder, metrics }.run(queue).err();
-            ending.send_replace(failure);
-        });
-        Self { commits, failure, wants_checkpoint: false }
+        let disk_wait = DiskWait::default();
+        let thread = Thread { store, recorder, metrics, disk_wait: disk_wait.clone() };
+        std::thread::spawn(move || ending.send_replace(thread.run(queue).err()));
+        Self { commits, failure, wants_checkpoint: false, disk_wait }
     }
 
     /// Whether the next records should come with a clone of the state that they lead to.
@@ -90,7 +107,10 @@ impl Thread {
         loop {
             let has_upkeep = self.store.as_ref().is_some_and(Store::has_upkeep);
             let wait = if has_upkeep { Duration::ZERO } else { CHECK_PERIOD };
-            match queue.recv_timeout(wait) {
+            self.disk_wait.set(None);
+            let next = queue.recv_timeout(wait);
+            self.disk_wait.set(Some(Instant::now()));
+            match next {
                 Ok((mut commit, done)) => {
                     self.commit(&mut commit)?;
                     let _ = done.send(commit);

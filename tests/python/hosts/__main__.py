@@ -1,7 +1,8 @@
 """Three branches on three hosts, under load, through a partition, a kill -9 and a new address.
 
 Each fault lasts until there is evidence that it has hit the load, however fast the machine is. At
-the end the branches must hold exactly what the customers were told. `.ci/hosts` runs this.
+the end the branches must hold exactly what the customers were told. Then the same hosts run the
+examples for systemd and Kubernetes. `.ci/hosts` runs this.
 """
 
 import json
@@ -13,6 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from hosts import kubernetes, systemd
 from hosts.deployment import BRANCHES, Deployment
 from hosts.histories import count_unrecorded
 from hosts.load import Load
@@ -191,6 +193,8 @@ def main(directory):
             crash(bank, load)
             move(network, bank, load)
             audit(bank, load)
+        systemd.check(network, BRANCHES, directory)
+        kubernetes.check(network, BRANCHES, directory)
 
 
 if __name__ == "__main__":

@@ -57,15 +57,16 @@ class Deployment(ExitStack):
         self.callback(kill, self.processes[branch])
 
     def status(self, account="shared"):
-        """The rows of `launcher status`, or none if a branch is down."""
+        """The rows of `launcher status`, or none if a branch gives no figures."""
         for branch, process in self.processes.items():
             assert process.poll() is None, f"branch {branch} exited with {process.returncode}"
         words = self.command(CUSTOMERS, "launcher", "status", self.file, "--account", account)
         ended = run(words, expect=None)
         assert ended.returncode in (0, 1), ended.stderr
-        if ended.returncode:
+        # What follows the table tells of troubles, such as peers out of reach in a partition.
+        heading, *rows = (line.split() for line in ended.stdout.splitlines()[: 1 + len(BRANCHES)])
+        if any(len(row) < len(heading) for row in rows):
             return []
-        heading, *rows = (line.split() for line in ended.stdout.splitlines())
         return [dict(zip(heading, row, strict=True)) for row in rows]
 
     def wait_until_up(self):

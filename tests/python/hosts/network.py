@@ -24,6 +24,7 @@ class Network(ExitStack):
         self.namespaces = {host: f"{prefix}-{host}" for host in (CUSTOMERS, *branches)}
         # The last part of each host's addresses.
         self.numbers = {host: host for host in self.namespaces}
+        self.names = {host: [self.name(host)] for host in self.namespaces}
         self.has_ipv6 = Path("/proc/sys/net/ipv6").exists()
 
     def build(self):
@@ -71,6 +72,10 @@ class Network(ExitStack):
         self._ip(host, f"address add {self.ipv4(host)}/24 dev eth0")
         self._publish_names()
 
+    def add_name(self, host, name):
+        self.names[host].append(name)
+        self._publish_names()
+
     def cut(self, host, others):
         """Makes a host drop, without a word, all that comes from the others."""
         rules = [f"ip saddr {self.ipv4(other)} counter drop" for other in others]
@@ -87,10 +92,12 @@ class Network(ExitStack):
         return sum(part["counter"]["packets"] for part in parts if "counter" in part)
 
     def _publish_names(self):
-        lines = "".join(f"{self.ipv4(host)} {self.name(host)}\n" for host in self.namespaces)
+        lines = "".join(
+            f"{self.ipv4(host)} {' '.join(names)}\n" for host, names in self.names.items()
+        )
         for namespace in self.namespaces.values():
             # In place, since running processes have this very file mounted.
-            (SETTINGS / namespace / "hosts").write_text(lines)
+            (SETTINGS / namespace / "hosts").write_text("127.0.0.1 localhost\n" + lines)
 
     def _ip(self, host, words, expect=0):
         return run(["ip", "-netns", self.namespaces[host], *words.split()], expect=expect)

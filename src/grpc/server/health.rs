@@ -1,0 +1,133 @@
+//! How a branch is doing, told over gRPC's health service, over plain HTTP, and in its log.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use axum::routing::get;
+use tokio::net::TcpListener;
+use tonic::Status;
+use tonic::codegen::http::{StatusCode, header};
+use tonic::metadata::MetadataValue;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+use super::metrics::Metrics;
+use super::node::Node;
+use crate::bank::{BranchId, BranchStatus, SHARED};
+use crate::grpc::client::STATE_TRAILER;
+use crate::grpc::proto::bank_system_server::SERVICE_NAME;
+
+/// A disk that takes this long over one step counts as stalled.
+const STALL: Duration = Duration::from_secs(3);
+const WATCH_PERIOD: Duration = Duration::from_millis(500);
+const METRICS_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// A branch's node, once it has read its disk.
+pub(super) type NodeSlot = Arc<OnceLock<Arc<Node>>>;
+
+/// Why a branch does not answer as it should.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub(super) enum Trouble {
+    #[error("the branch is still reading its disk")]
+    Starting,
+    #[error("the branch's disk has stalled: a write of its data, history or log does not return")]
+    Stalled,
+    /// It goes on serving, so it stays healthy.
+    #[error("the branch is up, but too busy to give its figures")]
+    Busy,
+    #[error("the branch is stopping")]
+    Stopping,
+}
+
+impl From<Trouble> for Status {
+    fn from(trouble: Trouble) -> Self {
+        let state = match trouble {
+            Trouble::Starting => "starting",
+            Trouble::Stalled => "stalled",
+            Trouble::Busy => "busy",
+            Trouble::Stopping => "stopping",
+        };
+        let mut status = Self::unavailable(trouble.to_string());
+        status.metadata_mut().insert(STATE_TRAILER, MetadataValue::from_static(state));
+        status
+    }
+}
+
+/// The node, if it is ready for requests.
+fn ready(slot: &NodeSlot) -> Result<&Arc<Node>, Trouble> {
+    match slot.get() {
+        None => Err(Trouble::Starting),
+        Some(node) if node.disk_wait.elapsed() >= STALL => Err(Trouble::Stalled),
+        Some(node) if !node.is_running() => Err(Trouble::Stopping),
+        Some(node) => Ok(node),
+    }
+}
+
+/// The branch's figures, or why it cannot give them.
+pub(super) async fn status(slot: &NodeSlot, account: &str) -> Result<BranchStatus, Trouble> {
+    let status = ready(slot)?.status(account).await;
+    status.ok_or_else(|| ready(slot).err().unwrap_or(Trouble::Busy))
+}
+
+pub(super) async fn report(health: &HealthReporter, is_ready: bool) {
+    let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+    for service in ["", SERVICE_NAME] {
+        health.set_service_status(service, status).await;
+    }
+}
+
+/// Keeps the health service of a branch that has started up to date, and warns of a stalled disk.
+pub(super) async fn watch(id: BranchId, slot: NodeSlot, health: HealthReporter) {
+    let mut before = None;
+    loop {
+        tokio::time::sleep(WATCH_PERIOD).await;
+        let trouble = ready(&slot).err();
+        if trouble == before {
+            continue;
+        }
+        report(&health, trouble.is_none()).await;
+        match trouble {
+            Some(Trouble::Stalled) => tracing::warn!(
+                "Branch({id}): The disk has stalled: a write of its data, history or log has taken \
+                 over {} s, and requests wait for it",
+                STALL.as_secs()
+            ),
+            None => tracing::warn!("Branch({id}): The disk answers again"),
+            Some(_) => {}
+        }
+        before = trouble;
+    }
+}
+
+/// Serves `/metrics`, `/livez` and `/readyz`, which need no certificate.
+pub(super) async fn serve_http(metrics: Metrics, slot: NodeSlot, listener: TcpListener) {
+    let readiness = {
+        let slot = slot.clone();
+        move || async move {
+            match ready(&slot) {
+                Ok(_) => (StatusCode::OK, "ready\n".into()),
+                Err(trouble) => (StatusCode::SERVICE_UNAVAILABLE, format!("{trouble}\n")),
+            }
+        }
+    };
+    let page = move || async move {
+        let status = status(&slot, &SHARED).await;
+        if let Some(node) = slot.get() {
+            metrics.set_condition(ready(&slot).is_ok(), node.disk_wait.elapsed());
+            metrics.set_peers_up(node.links.peers_up());
+        }
+        match metrics.render(status.ok()) {
+            Ok(text) => Ok(([(header::CONTENT_TYPE, METRICS_TYPE)], text)),
+            Err(_) => Err(StatusCode::INTERNAL_SERVER_ERROR),
+        }
+    };
+    // This shares its thread with the branch, so an answer shows that the branch is not stuck. A
+    // restart would not help one that is slow to start, or whose disk has stalled.
+    let router = axum::Router::new()
+        .route("/livez", get(|| async { "alive\n" }))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(page));
+    if let Err(error) = axum::serve(listener, router).await {
+        tracing::warn!("Metrics and probes are no longer served: {error}");
+    }
+}

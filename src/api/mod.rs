@@ -3,12 +3,14 @@
 mod bank;
 #[cfg(feature = "full")]
 mod builder;
+mod payment;
 mod session;
 mod token;
 
 pub use bank::{Bank, Connector};
 #[cfg(feature = "full")]
 pub use builder::BankBuilder;
+pub use payment::{Payment, Resolution};
 pub use session::Session;
 pub use token::Token;
 
@@ -57,14 +59,15 @@ pub enum Error {
     OutcomeUnknown {
         /// The details, for a person to read.
         message: String,
-        /// Whether [`Session::settle`] can still find out. If not, the branch has lost its record
-        /// of the write, and only the balance can tell.
+        /// Whether [`Session::settle`] and [`Session::resolve`] can still find out. If not, the
+        /// branch has lost its record of the write, and only the balance can tell.
         can_settle: bool,
         /// The write is *applied, but not yet safe*: fewer branches have stored it than it needs
         /// copies, so it could still be lost with a disk. Settling goes on waiting for them.
         applied: bool,
     },
-    /// The operation was not sent, because an earlier write waits for [`Session::settle`].
+    /// The operation was not sent, because an earlier write waits for [`Session::settle`] or
+    /// [`Session::resolve`].
     #[error("the outcome of an earlier write is unknown, so nothing was sent: settle it first")]
     #[non_exhaustive]
     Unsettled,

@@ -4,9 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Error, Token};
+use super::{Error, Payment, Resolution, Token};
 use crate::bank::{
-    Answer, BranchId, Customer, CustomerId, Money, Operation, Outbox, Pacing, Target,
+    Answer, BranchId, Customer, CustomerId, Done, Money, Operation, Outbox, Pacing, Target,
 };
 use crate::grpc::{Client, entropy, now};
 
@@ -15,7 +15,9 @@ use crate::grpc::{Client, entropy, now};
 /// An operation is tried until it is answered or the time-out passes, and a write is applied at most
 /// once however often it is tried. If a write ends in [`Error::OutcomeUnknown`], or you drop its
 /// future while it is under way, the session takes no operation until you [settle](Self::settle)
-/// it. So a loop that repeats a failed call cannot pay twice while the outcome can still be found.
+/// or [resolve](Self::resolve) it. So a loop that repeats a failed call cannot pay twice while the
+/// outcome can still be found. While the write's branch is down, the session can still read at the
+/// others, which may or may not show the write.
 pub struct Session {
     client: Client,
     branches: Arc<[BranchId]>,
@@ -164,7 +166,64 @@ impl Session {
         Ok(Some(self.complete(outbox).await?.balance))
     }
 
+    /// Finds out whether an unsettled write was applied, and if it was not, makes sure that it never
+    /// will be. The list is empty if no write is unsettled. It has several entries only for the
+    /// token of a `customer --batch`. An error is as for [`Self::settle`].
+    pub async fn resolve(&mut self) -> Result<Vec<Resolution>, Error> {
+        let mut outbox = Outbox::new(false);
+        self.customer.abandon();
+        let Some(operations) = self.customer.resolve(now(), &mut outbox) else {
+            return Ok(Vec::new());
+        };
+        let answers = operations.iter().zip(self.finish(outbox).await?);
+        let resolution = |(_, done): (_, Done)| match done.answer.refusal {
+            None => Resolution::Applied,
+            Some(_) => Resolution::NotApplied,
+        };
+        Ok(answers.filter(|(operation, _)| operation.is_write()).map(resolution).collect())
+    }
+
+    /// Gets a payment ready, and sends nothing. Save the token that this returns, and then
+    /// [send](Self::send). After a crash at any moment, [resume](super::Bank::resume) from that
+    /// token and send again, or [resolve](Self::resolve): the payment is made at most once.
+    ///
+    /// ```
+    /// # use session_bank::*;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Error> {
+    /// # let bank = Bank::builder().branches(1).opening_balance(1000).start().await?;
+    /// let mut session = bank.session(Guarantees::ALL);
+    /// let saved = session.prepare(Payment::withdraw(SHARED_ACCOUNT, 700)).await?.to_string();
+    /// assert_eq!(session.send().await?, 300.into());
+    ///
+    /// // The caller crashed, and has only what it saved.
+    /// assert_eq!(bank.resume(saved.parse()?).send().await?, 300.into());
+    /// # bank.stop().await
+    /// # }
+    /// ```
+    pub async fn prepare(&mut self, payment: Payment) -> Result<Token, Error> {
+        self.admit(&payment.0).await?;
+        let mut outbox = Outbox::new(false);
+        self.customer.prepare(now(), self.target, payment.0, entropy(), &mut outbox);
+        self.finish(outbox).await?;
+        Ok(self.token())
+    }
+
+    /// Sends the [prepared](Self::prepare) payment, and returns the balance after it. A copy of the
+    /// token may have sent it too, so a time-out is always [`Error::OutcomeUnknown`].
+    pub async fn send(&mut self) -> Result<Money, Error> {
+        self.settle().await?.ok_or_else(|| Error::invalid("no payment is prepared"))
+    }
+
     async fn perform(&mut self, operation: Operation) -> Result<Answer, Error> {
+        self.admit(&operation).await?;
+        let mut outbox = Outbox::new(false);
+        self.customer.begin(now(), self.target, vec![operation], &mut outbox);
+        self.complete(outbox).await
+    }
+
+    /// Fails unless the session may begin this operation now.
+    async fn admit(&mut self, operation: &Operation) -> Result<(), Error> {
         operation.validate().map_err(Error::invalid)?;
         if let Target::Branch(branch) = self.target
             && !self.branches.contains(&branch)
@@ -172,20 +231,25 @@ impl Session {
             return Err(Error::invalid(format!("the bank has no branch {branch}")));
         }
         self.customer.abandon();
-        if self.customer.has_write_at_risk() {
-            return Err(Error::Unsettled);
+        match self.customer.pending_branch() {
+            Some(branch) if operation.is_write() || !self.client.is_down(branch).await => {
+                Err(Error::Unsettled)
+            }
+            _ => Ok(()),
         }
-        let mut outbox = Outbox::new(false);
-        self.customer.begin(now(), self.target, vec![operation], &mut outbox);
-        self.complete(outbox).await
     }
 
-    async fn complete(&mut self, mut outbox: Outbox) -> Result<Answer, Error> {
-        let (mut done, failure) =
-            self.client.complete(&mut self.customer, &mut outbox, |_| {}).await;
-        if let Some(failure) = failure {
-            return Err(Error::from_failure(failure, self.customer.has_write_at_risk()));
+    async fn finish(&mut self, mut outbox: Outbox) -> Result<Vec<Done>, Error> {
+        match self.client.complete(&mut self.customer, &mut outbox, |_| {}).await {
+            (done, None) => Ok(done),
+            (_, Some(failure)) => {
+                Err(Error::from_failure(failure, self.customer.has_write_at_risk()))
+            }
         }
+    }
+
+    async fn complete(&mut self, outbox: Outbox) -> Result<Answer, Error> {
+        let mut done = self.finish(outbox).await?;
         let answer = done.pop().expect("a job that did not fail has an answer").answer;
         match answer.refusal {
             Some(reason) => Err(Error::Refused { reason, balance: answer.balance }),

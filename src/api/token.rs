@@ -20,6 +20,16 @@ pub struct Token {
     pub(crate) saved: Saved,
 }
 
+impl Token {
+    /// One session that is owed all that either is owed, as when a phone and a laptop are one
+    /// person's. It has the guarantees of both, and the unsettled write of either. If each has its
+    /// own, the error is [`Error::Unsettled`].
+    pub fn merge(&self, other: &Self) -> Result<Self, Error> {
+        let saved = self.saved.merged(&other.saved).ok_or(Error::Unsettled)?;
+        Ok(Self { customer: self.customer, saved })
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct TokenJson {
     format: u32,

@@ -214,6 +214,9 @@ pub enum Refusal {
     /// The bank holds as many accounts or details as it can.
     #[error("the bank has no room for another account or detail")]
     Full,
+    /// The write was [resolved](crate::Session::resolve) before the branch had decided it.
+    #[error("the write was cancelled")]
+    Cancelled,
 }
 
 /// A branch's final word on one operation.

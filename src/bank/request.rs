@@ -28,6 +28,8 @@ pub(crate) struct Request {
     pub copies: usize,
     /// The reply may give the branch's frontier in place of its whole version vector.
     pub is_brief: bool,
+    /// A write that has not been decided is cancelled, and not taken. This needs a ticket.
+    pub resolves: bool,
 }
 
 impl Request {
@@ -41,6 +43,7 @@ impl Request {
             patience,
             copies: 1,
             is_brief: false,
+            resolves: false,
         }
     }
 
@@ -66,6 +69,9 @@ impl Request {
         let (size, most) = (self.operations.len(), limits::BATCH);
         if size > most {
             return Err(format!("the batch has {size} operations, and the most is {most}"));
+        }
+        if self.resolves && self.ticket.is_none() {
+            return Err("only a write with a ticket can be resolved".into());
         }
         bank.check_copies(self.copies)?;
         self.operations.iter().try_for_each(Operation::validate)
@@ -122,9 +128,32 @@ impl Extent {
     fn is_empty(&self) -> bool {
         self.writes == 0
     }
+
+    /// A head that the other set follows stays too. Only a branch can tell, and it then drops it.
+    fn merge(&mut self, other: &Self) {
+        self.writes = self.writes.max(other.writes);
+        self.heads.extend(&other.heads);
+        self.heads.sort_unstable();
+        self.heads.dedup();
+    }
 }
 
 impl Token {
+    /// Makes this session owed all that either is owed.
+    pub fn merge(&mut self, other: &Self) {
+        let (ours, theirs) = (&mut self.session, &other.session);
+        ours.guarantees = theirs.guarantees.iter().fold(ours.guarantees, Guarantees::with);
+        self.forked |= other.forked;
+        for (ours, theirs) in
+            [(&mut ours.write_set, &theirs.write_set), (&mut ours.read_set, &theirs.read_set)]
+        {
+            self.forked |= !ours.covers(theirs) && !theirs.covers(ours);
+            *ours = ours.iter().chain(theirs.iter()).collect();
+        }
+        self.written.merge(&other.written);
+        self.read.merge(&other.read);
+    }
+
     /// The write set, as a log shows it.
     pub fn show_written(&self) -> SetView {
         self.show(self.session.write_set(), &self.written)

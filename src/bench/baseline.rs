@@ -33,6 +33,13 @@ impl BankSystem for Baseline {
         Err(Status::unimplemented("only MsgDelivery"))
     }
 
+    async fn resolve(
+        &self,
+        _: Request<proto::BatchRequest>,
+    ) -> Result<Response<proto::BatchReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
     async fn probe(&self, _: Request<proto::Session>) -> Result<Response<proto::Receipt>, Status> {
         Err(Status::unimplemented("only MsgDelivery"))
     }

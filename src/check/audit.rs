@@ -171,7 +171,8 @@ impl<'a> Audit<'a> {
             (None, Some(Some(after))) if after > Money::MAX && money > Money::ZERO => {
                 Some(format!("which led to {after}, more than a balance may be"))
             }
-            (None, _) => None,
+            // A cancelled write needs no cause. `replies` checks that it is never applied.
+            (None | Some(Refusal::Cancelled), _) => None,
             (Some(Refusal::InsufficientFunds), _) if debits && balance < money => None,
             (Some(Refusal::InsufficientFunds), _) => though(balance),
             (Some(other), _) if debits && balance < money => {

@@ -12,7 +12,7 @@ use super::audit::Audit;
 use super::customers::{Answered, Customers, Exchange};
 use super::story::did;
 use super::verdict::{Gap, ViolationKind};
-use crate::bank::{Answer, BranchId, Operation};
+use crate::bank::{Answer, BranchId, Operation, Refusal};
 use crate::causal::{Guarantee, Guarantees, VersionVector, WriteId};
 
 /// For each origin, the last write that a session is owed, and the answer that it is owed for.
@@ -143,7 +143,10 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
         service: Service,
         (write, owed_for): (WriteId, usize),
     ) {
-        if !self.guarantees.contains(guarantee) {
+        // Cancelling a write rests on no balance, so it is owed nothing.
+        if !self.guarantees.contains(guarantee)
+            || service.answer.refusal == Some(Refusal::Cancelled)
+        {
             return;
         }
         let record = self.audit.record;

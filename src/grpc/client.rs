@@ -13,6 +13,9 @@ use crate::bank::{
 };
 use crate::causal::VersionVector;
 
+/// How long a branch may be silent before it counts as down.
+const SIGN_OF_LIFE: Duration = Duration::from_secs(5);
+
 /// The trailer in which a branch that has no status to give says, in a word, what state it is in.
 pub(super) const STATE_TRAILER: &str = "bank-state";
 
@@ -109,6 +112,13 @@ impl Client {
         }
     }
 
+    /// Whether a branch fails to answer one probe. One that is still starting does answer.
+    pub async fn is_down(&self, branch: BranchId) -> bool {
+        let request = Request::probe(VersionVector::default(), Duration::ZERO);
+        let call = Call { customer: None, branch, request, timeout: SIGN_OF_LIFE };
+        matches!(self.call(&call).await, Err(CallError::Unreachable(_) | CallError::NoReply(_)))
+    }
+
     /// Runs one customer's job to its end.
     pub async fn complete(
         &self,
@@ -162,6 +172,10 @@ impl Client {
     async fn send(&self, branch: BranchId, request: &Request) -> Result<Reply, CallError> {
         let mut stub = self.stub(branch)?;
         let reply = match request.operations.len() {
+            _ if request.resolves => {
+                let reply = stub.resolve(wire::batch_request(request)).await?.into_inner();
+                wire::read_reply(reply.receipt, reply.answers)?
+            }
             0 => {
                 let receipt = stub.probe(wire::session(request).unwrap_or_default()).await;
                 let receipt = receipt.map_err(|status| self.explain_probe(status.into()))?;

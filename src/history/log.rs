@@ -4,8 +4,8 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use crate::bank::{
-    Answer, Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, SHARED,
-    SetView, Time, count, show_duration,
+    Answer, Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, Refusal,
+    SHARED, SetView, Time, count, show_duration,
 };
 use crate::causal::{Guarantee, Guarantees};
 
@@ -155,6 +155,8 @@ fn served(
         Outcome::Answered(answer) => {
             if answer.repeated {
                 say(format_args!("Receive Client request again and repeat its outcome"));
+            } else if answer.refusal == Some(Refusal::Cancelled) {
+                say(format_args!("Receive Client request to resolve a write, and cancel it"));
             } else {
                 say(format_args!("{}", admission(set, waived)));
                 if let Some(write) = answer.write {

@@ -36,11 +36,12 @@ pub(crate) enum Fault {
         until: Option<Duration>,
     },
     /// A customer is killed just before its first reply from `at` on, and goes on from its saved
-    /// session.
+    /// session. It settles a pending write, or else it `resolves` it.
     CustomerCrash {
         customer: CustomerId,
         at: Duration,
         restart: Duration,
+        resolves: bool,
     },
     Mistake(Mistake),
 }

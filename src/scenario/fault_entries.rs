@@ -43,7 +43,8 @@ const LINK: Shape = Shape {
     target_advice: "write \"from\" or \"to\"",
 };
 const PARTITION: Shape = Shape::new("partition", &["type", "groups", "at", "until"]);
-const CRASH: Shape = Shape::new("crash", &["type", "branch", "customer", "at", "restart"]);
+const CRASH: Shape =
+    Shape::new("crash", &["type", "branch", "customer", "at", "restart", "resolve"]);
 const WIPE: Shape = Shape::new("wipe", &["type", "branch", "at", "restart"]);
 const PAUSE: Shape = Shape::new("pause", &["type", "branch", "at", "until"]);
 const DISK: Shape = Shape::new("slow disk", &["type", "branch", "delay", "at", "until"]);
@@ -103,6 +104,9 @@ impl<'a> Faults<'a> {
             },
             FaultType::Crash if fields.get("customer").is_some() => {
                 self.customer_crash(entry, &fields, at)?
+            }
+            FaultType::Crash if fields.get("resolve").is_some() => {
+                return Err(entry.error("only the crash of a customer can have \"resolve\""));
             }
             FaultType::Crash => self.crash(entry, &fields, at, false)?,
             FaultType::Wipe => self.crash(entry, &fields, at, true)?,
@@ -269,6 +273,7 @@ impl<'a> Faults<'a> {
         }
         Ok(Fault::CustomerCrash {
             customer: self.customer(fields.require("customer")?)?,
+            resolves: fields.optional("resolve", Node::boolean)?.unwrap_or(false),
             at,
             restart: fields
                 .optional("restart", |time| time_after(at, "restart", time))?

@@ -194,8 +194,9 @@ fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {
             begin_fault(f, "disk", branch)?;
             member(f, "delay", Some(time(*delay)))?;
         }
-        Fault::CustomerCrash { customer, .. } => {
+        Fault::CustomerCrash { customer, resolves, .. } => {
             write!(f, r#"{{"type": "crash", "customer": {customer}"#)?;
+            member(f, "resolve", resolves.then_some(true))?;
             end.0 = "restart";
         }
         Fault::Mistake(Mistake::Copy { stray, backup }) => {

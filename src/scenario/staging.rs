@@ -256,10 +256,12 @@ impl Scenario {
         host_actions
     }
 
-    /// Each customer that crashes, when, and when it starts again.
-    pub fn customer_crashes(&self) -> Vec<(CustomerId, Duration, Duration)> {
+    /// Each customer that crashes, when, when it starts again, and whether it then resolves.
+    pub fn customer_crashes(&self) -> Vec<(CustomerId, Duration, Duration, bool)> {
         let crashes = self.faults.iter().filter_map(|fault| match *fault {
-            Fault::CustomerCrash { customer, at, restart } => Some((customer, at, restart)),
+            Fault::CustomerCrash { customer, at, restart, resolves } => {
+                Some((customer, at, restart, resolves))
+            }
             _ => None,
         });
         crashes.collect()

@@ -100,7 +100,7 @@ fn a_write_with_an_unknown_outcome_is_settled_by_the_next_call() {
     });
     waiting.wait().says(3, "The outcome is unknown");
     drop(first);
-    scratch.customer("query --session me --timeout 0").says(3, "nothing new was sent");
+    scratch.customer("deposit 1 --session me --timeout 0").says(3, "nothing new was sent");
 
     let _branches = [1, 2].map(|id| durable(&scratch, id));
     fs::copy(scratch.path("me"), scratch.path("copy")).unwrap();

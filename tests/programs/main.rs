@@ -13,6 +13,7 @@ mod habits;
 mod health;
 mod library;
 mod manual;
+mod payments;
 mod release;
 mod simulation;
 mod support;

@@ -2,7 +2,8 @@
 //!
 //! [`serve_one`] is the heart of the bank. For each operation it asks, in this order:
 //!
-//! 1. Is this a write that was decided before? Then it gets the same answer.
+//! 1. Is this a write that was decided before? Then it gets the same answer. If not, and the
+//!    request only *resolves* it, it is cancelled: refused now, and at every later try.
 //! 2. Has this branch applied every write that the session is owed? If not, it is *behind*.
 //! 3. Does the balance allow it? If not, it is refused for good.
 //! 4. Does this branch hold the rights to spend the money? If not, it must fetch them.
@@ -13,7 +14,7 @@ use super::tokens::{self, Unrecorded};
 use crate::bank::state::{Change, Decision, Recalled, Remembered};
 use crate::bank::{
     Answer, Attempt, CallId, Claim, Event, Money, Operation, Outcome, Problem, ProblemKind, Record,
-    Reply, Request, SetView, Stamp, Ticket, Withdrawals,
+    Refusal, Reply, Request, SetView, Stamp, Ticket, Withdrawals,
 };
 use crate::causal::{Access, Guarantees, WriteId};
 
@@ -81,6 +82,12 @@ fn serve_one(
             recall(ticket, index, operation, replica).map_err(Obstacle::Final)?
     {
         return Ok(Answer { repeated: true, ..answer(operation, Some(decision), replica) });
+    }
+
+    if let Some(ticket) = ticket.filter(|_| request.resolves) {
+        let decision = Decision::Refused(Refusal::Cancelled);
+        replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
+        return Ok(answer(operation, Some(decision), replica));
     }
 
     check_session(&request.claim, operation.access(), replica)?;

@@ -8,42 +8,24 @@
 //! - Once sent, a write stays with its branch. Sent elsewhere, it could be applied twice. So a
 //!   customer that may choose probes first, and picks a branch that is up and covers the session.
 //! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
-//!   the outcome is unknown and keeps the write as [`Pending`], to be settled later. So it
-//!   does with a write that is applied, but not yet safe.
+//!   the outcome is unknown and keeps the write as [`Pending`], to be settled or resolved later.
+//!   So it does with a write that is applied, but not yet safe.
 
 mod call;
 mod outcome;
+mod pending;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::{
     Answer, Attempt, BranchId, Claim, CustomerId, Event, Operation, ProblemKind, Request,
-    SessionId, SetView, Stamp, Target, Ticket, Time, Token,
+    SessionId, SetView, Stamp, Target, Ticket, Time,
 };
 use crate::causal::{Guarantees, VersionVector};
 pub(crate) use call::{Call, CallError, Outbox, Pacing};
-
-/// All that a session needs to go on later, in another process.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Saved {
-    pub token: Token,
-    /// How many operations the session has begun.
-    pub steps: u64,
-    pub pending: Option<Pending>,
-}
-
-/// Operations that were sent and may or may not have been applied.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Pending {
-    pub branch: BranchId,
-    pub ticket: Ticket,
-    pub operations: Vec<Operation>,
-    pub tries: u32,
-}
+pub(crate) use pending::{Pending, Saved};
 
 /// How an operation turned out, and where.
 #[derive(Clone, Debug, PartialEq)]
@@ -88,6 +70,9 @@ pub(crate) struct Customer {
 }
 
 struct Job {
+    purpose: Purpose,
+    /// How many branches must store its writes.
+    copies: usize,
     target: Target,
     /// The operations that are not answered yet, and the step of the first.
     operations: Vec<Operation>,
@@ -107,6 +92,16 @@ struct Job {
     /// The branches whose last word was that they do not cover the session.
     behind: BTreeSet<BranchId>,
     phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// To have the operations served.
+    Send,
+    /// To make a write pending without sending it, with this session id in its ticket.
+    Prepare(SessionId),
+    /// To learn what became of pending writes, and cancel those that are not decided.
+    Resolve,
 }
 
 #[derive(Clone, Copy)]
@@ -132,7 +127,13 @@ impl Job {
             _ => self.bound?,
         };
         let ticket = self.ticket.filter(|_| self.is_at_risk())?;
-        Some(Pending { branch, ticket, operations: self.operations.clone(), tries: self.tries })
+        Some(self.pending_at(branch, ticket))
+    }
+
+    fn pending_at(&self, branch: BranchId, ticket: Ticket) -> Pending {
+        let (operations, tries) = (self.operations.clone(), self.tries);
+        let copies = Some(self.copies).filter(|copies| *copies > 1);
+        Pending { branch, ticket, operations, tries, copies }
     }
 }
 
@@ -204,7 +205,7 @@ impl Customer {
         self.ids = steps.filter_map(|(step, id)| Some((step, id?))).collect();
     }
 
-    /// Begins a job. The customer must be idle, with nothing pending.
+    /// Begins a job. The customer must be idle, and may only read while a write is pending.
     pub fn begin(
         &mut self,
         now: Time,
@@ -216,39 +217,6 @@ impl Customer {
         self.saved.steps += operations.len() as u64;
         let job = self.new_job(now, target, operations, step);
         self.advance(now, job, outbox);
-    }
-
-    /// Begins to settle what is pending, and returns its operations.
-    pub fn settle(&mut self, now: Time, outbox: &mut Outbox) -> Option<Vec<Operation>> {
-        let Pending { branch, ticket, operations, tries } = self.saved.pending.take()?;
-        let job = self.new_job(now, Target::Branch(branch), operations.clone(), ticket.counter);
-        self.advance(
-            now,
-            Job { bound: Some(branch), ticket: Some(ticket), in_doubt: true, tries, ..job },
-            outbox,
-        );
-        Some(operations)
-    }
-
-    /// Leaves a job whose call will never be heard of again. A write in it becomes pending.
-    pub fn abandon(&mut self) {
-        self.saved = self.saved();
-        self.job = None;
-        self.done.clear();
-    }
-
-    /// Forgets what a process forgets when it is killed, and moves the session id on by `offset`.
-    /// The answers that it has had stay to be taken.
-    pub fn restart(&mut self, now: Time, offset: SessionId, outbox: &mut Outbox) {
-        self.saved = self.saved();
-        if let Some(job) = self.job.take()
-            && let Phase::Sending(branch) = job.phase
-        {
-            let (attempt, cause) = (self.attempt(&job, 0), "the customer was killed".into());
-            outbox.emit(now, || Event::Unanswered { attempt, branch, cause });
-        }
-        self.session = self.session.wrapping_add(offset);
-        self.known.clear();
     }
 
     /// Once the job is over: the operations that were answered, and why the rest were not.
@@ -274,6 +242,8 @@ impl Customer {
 
     fn new_job(&self, now: Time, target: Target, operations: Vec<Operation>, step: u64) -> Job {
         Job {
+            purpose: Purpose::Send,
+            copies: self.copies,
             target,
             operations,
             step,
@@ -296,7 +266,9 @@ impl Customer {
         let (branch, must_cover) = match job.bound.map_or(job.target, Target::Branch) {
             Target::Branch(branch) => {
                 let is_single_read = job.operations.len() == 1 && !job.writes();
-                if is_single_read || job.in_doubt || self.known.contains_key(&branch) {
+                // The probe keeps a wrong address from ending a resolve with "forgotten".
+                let is_retry = job.in_doubt && job.purpose == Purpose::Send;
+                if is_single_read || is_retry || self.known.contains_key(&branch) {
                     return self.send(now, job, branch, outbox);
                 }
                 (branch, VersionVector::default())
@@ -350,6 +322,9 @@ impl Customer {
 
     fn send(&mut self, now: Time, mut job: Job, branch: BranchId, outbox: &mut Outbox) {
         let stamp = self.known.get(&branch).map(|(stamp, _)| *stamp);
+        if let Purpose::Prepare(session) = job.purpose {
+            return self.end_preparing(now, &job, branch, session, outbox);
+        }
         job.ticket = match job.ticket.filter(|_| job.in_doubt) {
             Some(ticket) => Some(Ticket { counter: job.step, ..ticket }),
             None => stamp.flatten().filter(|_| job.writes()).map(|stamp| Ticket {
@@ -381,8 +356,9 @@ impl Customer {
             ticket: job.ticket,
             attempt: Some(self.attempt(&job, 0)),
             patience,
-            copies: self.copies,
+            copies: job.copies,
             is_brief: !outbox.is_judged,
+            resolves: job.purpose == Purpose::Resolve && job.writes(),
         };
         outbox.calls.push(Call {
             customer: Some(self.id),

@@ -1,6 +1,6 @@
 //! What a customer makes of a call's result: it goes on, tries again, or gives up.
 
-use super::{CallError, Customer, Failure, Job, Outbox, Phase};
+use super::{CallError, Customer, Failure, Job, Outbox, Phase, Purpose};
 use crate::bank::{
     BranchId, Done, Event, Outcome, ProblemKind, Reply, SetView, Stamp, Target, Time,
     name_branches, show_duration,
@@ -158,13 +158,18 @@ impl Customer {
             job.behind.remove(&branch);
         }
         if error.is_final() {
-            if error.kind() == Some(ProblemKind::Denied) {
-                // With another certificate, a write that is in doubt can still be settled.
-                self.saved.pending = job.pending();
+            // With another certificate, file or version, a write in doubt can still be found out.
+            let can_be_mended = match error.kind() {
+                Some(ProblemKind::Denied) => true,
+                Some(ProblemKind::Forgotten | ProblemKind::Lost) => false,
+                _ => job.purpose == Purpose::Resolve,
+            };
+            if can_be_mended {
+                self.keep_pending(&job);
             }
             self.give_up(now, &job, branch, error, false, outbox);
         } else if now >= job.deadline {
-            self.saved.pending = job.pending();
+            self.keep_pending(&job);
             self.give_up(now, &job, branch, error, true, outbox);
         } else if job.bound.is_none() && !job.candidates.is_empty() {
             self.advance(now, job, outbox);
@@ -181,7 +186,12 @@ impl Customer {
         }
     }
 
-    fn give_up(
+    /// A read that is given up leaves an earlier pending write as it is.
+    fn keep_pending(&mut self, job: &Job) {
+        self.saved.pending = job.pending().or(self.saved.pending.take());
+    }
+
+    pub(super) fn give_up(
         &mut self,
         now: Time,
         job: &Job,

@@ -2,13 +2,14 @@
 
 mod absent;
 mod command;
+mod session_commands;
 mod session_file;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use super::logging::{self, LogOptions};
 use super::options::{CustomerRules, Network};
@@ -18,15 +19,13 @@ use super::{
     EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, parse, read_scenario,
 };
 use crate::api::Token;
-use crate::bank::{
-    Customer, CustomerId, Done, Escaped, Event, Outbox, SHARED, Target, Text, Timed, name_branches,
-};
+use crate::bank::{Customer, CustomerId, Done, Event, SHARED, Target, Text, Timed, name_branches};
 use crate::causal::Guarantees;
 use crate::check::Checker;
 use crate::grpc::{Client, Holder, entropy, now};
-use crate::history::Recorder;
-use crate::scenario::{Format, Plan, Scenario, Script, Step, Visit};
+use crate::scenario::{Format, Rules, Scenario, Script, Step, Visit};
 use command::{Command, parse_target};
+use session_commands::{SessionCommand, settle};
 use session_file::SessionFile;
 
 const EXAMPLES: &str = "\
@@ -44,7 +43,7 @@ struct Arguments {
     #[arg(env = "SESSION_BANK_FILE")]
     file: PathBuf,
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<AnyCommand>,
     /// Replay only this customer. For a command: who sends it [default: 1]
     #[arg(long, value_name = "N")]
     id: Option<u64>,
@@ -60,6 +59,9 @@ struct Arguments {
     /// Keep the session in this file between calls
     #[arg(long, value_name = "FILE")]
     session: Option<PathBuf>,
+    /// Exit with 1 if a write is refused or cancelled
+    #[arg(long)]
+    fail_on_refusal: bool,
     /// Judge this call's events by all four guarantees, as `launcher check` does
     #[arg(long)]
     check: bool,
@@ -73,6 +75,14 @@ struct Arguments {
     network: Network,
 }
 
+#[derive(Subcommand)]
+enum AnyCommand {
+    #[command(flatten)]
+    Operation(Command),
+    #[command(flatten)]
+    Session(SessionCommand),
+}
+
 /// The `customer` program.
 pub fn main() -> ExitCode {
     // Flags may stand before or after a command.
@@ -80,32 +90,91 @@ pub fn main() -> ExitCode {
         let is_flag = !argument.is_positional();
         argument.global(is_flag)
     });
-    let arguments = parse(parser).unwrap_or_else(|error| error.exit());
-    conclude(|| run(&arguments))
+    let arguments: Arguments = parse(parser).unwrap_or_else(|error| error.exit());
+    conclude(|| match (&arguments.command, &arguments.session) {
+        (Some(AnyCommand::Session(_)), None) => {
+            Err(Exit::Usage("this command needs the session's file: give --session FILE".into()))
+        }
+        (Some(AnyCommand::Session(SessionCommand::Resolve)), Some(path)) => {
+            resolve(&arguments, path)
+        }
+        (Some(AnyCommand::Session(SessionCommand::Merge { other })), Some(path)) => {
+            session_commands::merge(path, other)
+        }
+        _ => run(&arguments),
+    })
+}
+
+impl Arguments {
+    /// The file's rules, then the session's guarantees, and then the flags.
+    fn choose_rules(&self, scenario: &Scenario, resumed: Option<&Token>) -> Result<Rules, Exit> {
+        let mut rules = scenario.settings.rules();
+        resumed.iter().for_each(|token| rules.guarantees = token.saved.token.session.guarantees());
+        self.rules.apply(&mut rules);
+        rules.copies = self.copies.map_or(rules.copies, usize::from);
+        rules.config(scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
+        Ok(rules)
+    }
+
+    /// Refuses an output that would overwrite another file of the call.
+    fn check_outputs(&self) -> Result<(), Exit> {
+        let Self { file, results, logging: log, session, .. } = self;
+        let outputs =
+            [results.output.as_deref(), log.file(), log.history.as_deref(), session.as_deref()];
+        check_outputs(&[Some(file), results.expectation.expect.as_deref()], &outputs)
+    }
+
+    fn judge_refusals<'a>(&self, mut answers: impl Iterator<Item = &'a Done>) -> Result<(), Exit> {
+        let fails = self.fail_on_refusal && answers.any(|done| done.answer.refusal.is_some());
+        if fails { Err(Exit::Mismatch) } else { Ok(()) }
+    }
+}
+
+fn resolve(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
+    let scenario = read_scenario(&arguments.file)?;
+    arguments.check_outputs()?;
+    let mut file = SessionFile::open(path)?;
+    let token = session_commands::existing(&file, path)?;
+    if token.saved.pending.is_none() {
+        logging::say("note: the session holds no write whose outcome is unknown");
+    }
+    let rules = arguments.choose_rules(&scenario, Some(&token))?;
+    let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
+    let mut recorder = arguments.logging.start(Duration::MAX)?;
+    recorder.record(&[Timed::began(&rules.config(&scenario), recorder.style.utc_offset, now())])?;
+    let plan = rules.customers(&scenario);
+    let found = block_on(session_commands::take_up(
+        Customer::resolve,
+        token,
+        &client,
+        &plan,
+        &mut recorder,
+    ));
+    recorder.flush(Duration::MAX);
+    let found = found?;
+    // The answer goes out before the session forgets the write, so a crash in between loses nothing.
+    if found.failure.is_none() || !found.writes.is_empty() {
+        arguments.results.deliver(&found.to_json())?;
+    }
+    file.save(found.token)?;
+    match found.failure {
+        Some(failure) => Err(Exit::Failed(failure.text)),
+        None => arguments.judge_refusals(found.writes.iter().map(|(_, done)| done)),
+    }
 }
 
 fn run(arguments: &Arguments) -> Result<(), Exit> {
     let Arguments { file, results: output, logging: log, .. } = arguments;
     let mut scenario = read_scenario(file)?;
     let expected = output.expectation.read()?;
-    let outputs = [
-        output.output.as_deref(),
-        log.file(),
-        log.history.as_deref(),
-        arguments.session.as_deref(),
-    ];
-    check_outputs(&[Some(file), output.expectation.expect.as_deref()], &outputs)?;
+    arguments.check_outputs()?;
     let mut session = arguments.session.as_deref().map(SessionFile::open).transpose()?;
     let resumed = session.as_ref().and_then(|file| file.token.clone());
     let all_visits = scenario.visits.len();
     choose_visits(arguments, &mut scenario, resumed.as_ref())?;
     let plays_whole_file = arguments.command.is_none() && scenario.visits.len() == all_visits;
 
-    let mut rules = scenario.settings.rules();
-    resumed.iter().for_each(|token| rules.guarantees = token.saved.token.session.guarantees());
-    arguments.rules.apply(&mut rules);
-    rules.copies = arguments.copies.map_or(rules.copies, usize::from);
-    rules.config(&scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
+    let rules = arguments.choose_rules(&scenario, resumed.as_ref())?;
     let plan = rules.customers(&scenario);
     let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
     let mut recorder = log.start(Duration::MAX)?;
@@ -153,6 +222,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     });
     recorder.flush(Duration::MAX);
     let answers = results.iter().flat_map(|results| results.done.iter().flatten());
+    let accepted = arguments.judge_refusals(answers.clone());
     for Done { answer, .. } in answers.filter(|_| arguments.command.is_some()) {
         if let Some(refusal) = answer.refusal {
             logging::say(format_args!("note: {}", answer.explain(refusal)));
@@ -161,7 +231,8 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let result = results.and_then(|results| Ok((output.text(&scenario, &results)?, results)));
     if session.is_some_and(|file| file.token.is_some_and(|token| token.saved.pending.is_some())) {
         logging::say(
-            "note: the session holds a write that is unknown or not yet safe, and its next call settles it",
+            "note: the session holds a write that is unknown or not yet safe, and its next call settles it. \
+             To find out without sending it again, use `resolve`",
         );
     }
     let compared = result.and_then(|(result, results)| {
@@ -176,7 +247,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     });
     // A customer that gave up has no result, but what it was told is still judged.
     let checked = recorder.kept.map_or(Ok(()), |events| check(&events, plays_whole_file));
-    compared.and(checked)
+    compared.and(checked).and(accepted)
 }
 
 fn check(events: &[Timed], plays_whole_file: bool) -> Result<(), Exit> {
@@ -205,8 +276,8 @@ fn choose_visits(
             "the session belongs to customer {owner}: leave out --id, or use another session file"
         ));
     }
-    if let Some(command) = arguments.command.clone() {
-        let operation = command.operation(arguments.account.clone().unwrap_or(SHARED));
+    if let Some(AnyCommand::Operation(command)) = &arguments.command {
+        let operation = command.clone().operation(arguments.account.clone().unwrap_or(SHARED));
         operation.validate().map_err(Exit::Usage)?;
         let target = arguments.dest.unwrap_or(Target::Any);
         if let Target::Branch(branch) = target
@@ -241,46 +312,4 @@ fn choose_visits(
         ));
     }
     Ok(())
-}
-
-/// Finds out what became of a write that an earlier call gave up on.
-async fn settle(
-    client: &Client,
-    plan: &Plan,
-    file: &mut SessionFile,
-    recorder: &mut Recorder,
-) -> Result<(), Exit> {
-    let Some(Token { customer: id, saved }) = file.token.clone() else { return Ok(()) };
-    let mut customer = Customer::new(id, plan.branches.clone(), plan.pacing, entropy(), saved);
-    customer.set_copies(plan.copies);
-    let mut outbox = Outbox::new(recorder.is_observing());
-    let Some(operations) = customer.settle(now(), &mut outbox) else { return Ok(()) };
-    let mut recorded = Ok(());
-    let record = |events: &[Timed]| {
-        recorded = std::mem::replace(&mut recorded, Ok(())).and(recorder.record(events))
-    };
-    let (done, failure) = client.complete(&mut customer, &mut outbox, record).await;
-    file.save(Token { customer: id, saved: customer.saved() })?;
-    for (operation, done) in
-        operations.iter().zip(done).filter(|(operation, _)| operation.is_write())
-    {
-        let outcome = done
-            .answer
-            .refusal
-            .map_or("it is applied, once".into(), |refusal| format!("it was refused: {refusal}"));
-        let what =
-            operation.key().map_or(operation.money().to_string(), |key| Escaped(key).to_string());
-        logging::say(format_args!(
-            "note: settled the earlier {} of {what} at branch {}: {outcome}",
-            operation.interface(),
-            done.branch
-        ));
-    }
-    recorded?;
-    failure.map_or(Ok(()), |failure| {
-        Err(Exit::Failed(format!(
-            "an earlier write is not settled, so nothing new was sent: {}",
-            failure.text
-        )))
-    })
 }

@@ -16,9 +16,10 @@ use super::metrics::Metrics;
 use crate::bank::{Answer, Escaped, Money, Operation, Problem, ProblemKind, Text};
 use crate::grpc::certificates::accounts_of;
 
-const OPEN_TO_ALL: [&str; 5] = [
+const OPEN_TO_ALL: [&str; 6] = [
     "/client_centric_consistency.BankSystem/MsgDelivery",
     "/client_centric_consistency.BankSystem/Batch",
+    "/client_centric_consistency.BankSystem/Resolve",
     "/client_centric_consistency.BankSystem/Probe",
     "/client_centric_consistency.BankSystem/Status",
     "/grpc.health.v1.Health/Check",

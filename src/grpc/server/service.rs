@@ -130,6 +130,17 @@ impl BankSystem for BankService {
         )))
     }
 
+    async fn resolve(
+        &self,
+        call: Request<proto::BatchRequest>,
+    ) -> Result<Response<proto::BatchReply>, Status> {
+        let (metadata, extensions, message) = call.into_parts();
+        let request = wire::read_batch(message, &metadata)
+            .map(|request| bank::Request { resolves: true, ..request });
+        let reply = self.serve(&Caller::of(&extensions), request).await??;
+        Ok(Response::new(wire::batch_reply(&reply)))
+    }
+
     async fn probe(
         &self,
         call: Request<proto::Session>,

@@ -23,10 +23,11 @@ pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 8] = [
     (ProblemKind::Forgotten, Code::Aborted, "forgotten"),
     (ProblemKind::NotYetSafe, Code::DeadlineExceeded, "not-yet-safe"),
 ];
-const REFUSALS: [(Refusal, proto::Refusal); 3] = [
+const REFUSALS: [(Refusal, proto::Refusal); 4] = [
     (Refusal::InsufficientFunds, proto::Refusal::InsufficientFunds),
     (Refusal::Overflow, proto::Refusal::Overflow),
     (Refusal::Full, proto::Refusal::Full),
+    (Refusal::Cancelled, proto::Refusal::Cancelled),
 ];
 
 // From the branch's side.

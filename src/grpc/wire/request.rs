@@ -58,6 +58,7 @@ pub(crate) fn session(request: &Request) -> Option<proto::Session> {
         patience_ms: Some(request.patience.as_millis() as u64),
         copies: if request.copies > 1 { request.copies as u32 } else { 0 },
         brief: request.is_brief,
+        other_token: Vec::new(),
     })
 }
 
@@ -100,6 +101,7 @@ pub(crate) fn read_single(
         patience: patience(None, metadata),
         copies: 1,
         is_brief: false,
+        resolves: false,
     })
 }
 
@@ -127,6 +129,9 @@ pub(crate) fn read_session(
 ) -> Result<Request, String> {
     let mut token =
         if session.token.is_empty() { Token::default() } else { decode_token(&session.token)? };
+    if !session.other_token.is_empty() {
+        token.merge(&decode_token(&session.other_token)?);
+    }
     if !session.guarantees.is_empty() {
         token.session.guarantees =
             session.guarantees.parse().map_err(|error| format!("{error}"))?;
@@ -156,6 +161,7 @@ pub(crate) fn read_session(
         patience: patience(session.patience_ms, metadata),
         copies: session.copies as usize,
         is_brief: session.brief,
+        resolves: false,
     })
 }
 

@@ -34,8 +34,8 @@ pub(crate) struct Plan {
     pub pacing: Pacing,
     /// If given, the run ends only when these branches agree, and no earlier than this.
     pub agreement: Option<(Vec<BranchId>, Duration)>,
-    /// Each customer that is yet to crash, when, and when it starts again.
-    pub crashes: Vec<(CustomerId, Duration, Duration)>,
+    /// Each customer that is yet to crash, when, when it starts again, and whether it then resolves.
+    pub crashes: Vec<(CustomerId, Duration, Duration, bool)>,
 }
 
 pub(crate) struct Script {
@@ -48,8 +48,9 @@ pub(crate) struct Script {
     lanes: BTreeMap<CustomerId, VecDeque<usize>>,
     waiting: VecDeque<VecDeque<usize>>,
     timers: BTreeSet<(Time, CustomerId)>,
-    /// The customers that have crashed, and settle what is pending when their timer fires.
-    crashed: BTreeSet<CustomerId>,
+    /// The customers that have crashed, and whether each resolves what is pending when its timer
+    /// fires. If not, it settles it.
+    crashed: BTreeMap<CustomerId, bool>,
     barrier: Option<Barrier>,
     /// The writes of the finished visits, and those that all branches are known to have applied.
     written: VersionVector,
@@ -84,7 +85,7 @@ impl Script {
             lanes: BTreeMap::new(),
             waiting: waiting.into(),
             timers: BTreeSet::new(),
-            crashed: BTreeSet::new(),
+            crashed: BTreeMap::new(),
             barrier: None,
             written: VersionVector::default(),
             spread: VersionVector::default(),
@@ -147,8 +148,9 @@ impl Script {
         while let Some(&(_, id)) = self.timers.first().filter(|(at, _)| *at <= now) {
             self.timers.pop_first();
             if let Some(customer) = self.customers.get_mut(&id) {
-                if self.crashed.remove(&id) {
-                    customer.settle(now, &mut self.outbox);
+                if let Some(resolves) = self.crashed.remove(&id) {
+                    let take_up = if resolves { Customer::resolve } else { Customer::settle };
+                    take_up(customer, now, &mut self.outbox);
                 }
                 customer.handle_timeout(now, &mut self.outbox);
             }
@@ -169,11 +171,12 @@ impl Script {
             && let Some(customer) = self.customers.get_mut(&id)
         {
             let crashes = &mut self.plan.crashes;
-            let due = crashes.iter().position(|(who, at, _)| *who == id && self.start + *at <= now);
-            if let Some((.., restart)) = due.map(|index| crashes.remove(index)) {
+            let due =
+                crashes.iter().position(|(who, at, ..)| *who == id && self.start + *at <= now);
+            if let Some((.., restart, resolves)) = due.map(|index| crashes.remove(index)) {
                 // No customer's id reaches the upper half of a session id.
                 customer.restart(now, (crashes.len() as u128 + 1) << 64, &mut self.outbox);
-                self.crashed.insert(id);
+                self.crashed.insert(id, resolves);
                 self.timers.insert((now.max(self.start + restart), id));
                 return;
             }

@@ -111,9 +111,9 @@ impl Generator<'_> {
                 let delay = milliseconds(self.random, &[10, 100, 600]);
                 Fault::SlowDisk { branch, delay, at, until: Some(until) }
             }
-            15..17 => {
+            roll @ 15..17 => {
                 let customer = pick(self.random, &self.customers);
-                Fault::CustomerCrash { customer, at, restart: until }
+                Fault::CustomerCrash { customer, at, restart: until, resolves: roll == 16 }
             }
             _ => {
                 let until = Some(until + Duration::from_millis(300));

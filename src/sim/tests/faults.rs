@@ -86,6 +86,20 @@ fn a_customer_that_crashes_before_its_reply_settles_the_write_once() {
 }
 
 #[test]
+fn a_customer_that_resolves_after_a_crash_keeps_a_write_only_if_it_had_arrived() {
+    let events = json!([
+        event("deposit", 1, 1, "0"),
+        event("deposit", 5, 1, "100ms"),
+        event("deposit", 20, 1, "20s"),
+    ]);
+    let lost =
+        json!({"type": "link", "from": "customers", "loss": 1, "at": "100ms", "until": "101ms"});
+    let crash = json!({"type": "crash", "customer": 1, "at": "100ms", "resolve": true});
+    assert_eq!(run(json!([customer(1, events.clone()), lost, crash])).balances(), [301, 301, 321]);
+    assert_eq!(run(json!([customer(1, events), crash])).balances(), [301, 306, 326]);
+}
+
+#[test]
 fn a_branch_on_an_old_backup_stops_and_is_started_again_empty() {
     let events = json!([event("deposit", 5, 1, "100ms"), event("withdraw", 305, 1, "3s")]);
     let restore = json!({"type": "restore", "branch": 1, "backup": 0, "at": "1s"});

@@ -152,6 +152,7 @@ pub(super) fn encode_decision(decision: Decision) -> i64 {
         Decision::Refused(Refusal::InsufficientFunds) => -1,
         Decision::Refused(Refusal::Overflow) => -2,
         Decision::Refused(Refusal::Full) => -3,
+        Decision::Refused(Refusal::Cancelled) => -4,
     }
 }
 
@@ -161,6 +162,7 @@ pub(super) fn decode_decision(decision: i64) -> Result<Decision, Unreadable> {
         -1 => Decision::Refused(Refusal::InsufficientFunds),
         -2 => Decision::Refused(Refusal::Overflow),
         -3 => Decision::Refused(Refusal::Full),
+        -4 => Decision::Refused(Refusal::Cancelled),
         _ => return Err(Unreadable::Has("an unknown kind of outcome")),
     })
 }

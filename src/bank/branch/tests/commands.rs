@@ -5,6 +5,7 @@
 //! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 [tiny]` | founds a new bank, and keeps the backups |
 //! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
 //! | `... times=20`, `batch=1024`, `ticket=7.1`, `copies=2` | many requests; one of many operations; a session and counter; more copies |
+//! | `... resolve=true` | asks what became of the ticket's write, and does not apply it |
 //! | `... account=a`, `and=b` | of another account; in a batch with the same withdrawal from b |
 //! | `... by=ann`, `patience=0` | in the session `ann`, and not in a new one; held no longer than that |
 //! | `session ann [guarantees=ryw] [wrote=2:5]` | changes a session, and shows its sets |
@@ -150,6 +151,7 @@ impl Runner {
             patience: parse_duration(args.take_key("patience").unwrap_or("10s"))?,
             copies: key(args, "copies", "1")?,
             is_brief: true,
+            resolves: key(args, "resolve", "false")?,
         };
         for _ in 0..key(args, "times", "1")? {
             let call = self.calls.len() as CallId;

@@ -1,0 +1,33 @@
+//! A payment that is prepared before it is sent, and what became of one.
+
+use crate::bank::{Money, Operation};
+
+/// A movement of money, for [`Session::prepare`](super::Session::prepare).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Payment(pub(super) Operation);
+
+impl Payment {
+    /// Pays money in.
+    pub fn deposit(account: &str, money: impl Into<Money>) -> Self {
+        Self(Operation::Deposit { account: account.into(), money: money.into() })
+    }
+
+    /// Takes money out.
+    pub fn withdraw(account: &str, money: impl Into<Money>) -> Self {
+        Self(Operation::Withdraw { account: account.into(), money: money.into() })
+    }
+
+    /// Moves money between two accounts in one write.
+    pub fn transfer(from: &str, to: &str, money: impl Into<Money>) -> Self {
+        Self(Operation::Transfer { account: from.into(), to: to.into(), money: money.into() })
+    }
+}
+
+/// What became of a write, for good. See [`Session::resolve`](super::Session::resolve).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resolution {
+    /// It was applied once, and has the copies that it needs.
+    Applied,
+    /// It was refused or has been cancelled, and never will be applied.
+    NotApplied,
+}

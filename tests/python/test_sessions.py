@@ -14,7 +14,7 @@ NAME_BYTES = 128
 VALUE_BYTES = 1_024
 BATCH = 1_024
 TOKEN_BYTES = 128 * 1_024
-HELD = 16_384
+HELD = 65_536
 
 
 def query(token=b""):

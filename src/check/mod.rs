@@ -10,6 +10,7 @@
 //! | [`audit`] | Does each balance, detail and refusal follow from the writes that it reflects? |
 //! | [`replies`] | Did customers get what the branches sent, and did each step write at most once? |
 //! | [`sessions`] | Did each operation get the writes that its session was owed? |
+//! | [`copies`] | Was each write stored at as many branches as its acknowledgement promised? |
 //! | [`ending`] | Do the branches agree in the end, and hold every acknowledged write? |
 //! | [`balances_only`] | Where replies name no writes: does any set of writes explain each balance? |
 //!
@@ -31,6 +32,7 @@ pub(crate) mod balances;
 mod balances_only;
 mod branches;
 pub(crate) mod clocks;
+mod copies;
 mod customers;
 mod ending;
 mod ledger;
@@ -93,6 +95,7 @@ impl Checker {
         let held = branches::check(&mut audit);
         let strangers = replies::check(&mut customers, &mut audit);
         sessions::check(&customers, guarantees, &mut audit);
+        copies::check(&customers, &mut audit);
         let lost = ending::check(&held, &strangers.writes, &mut audit);
 
         let mut findings = audit.finish();

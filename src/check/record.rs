@@ -87,6 +87,8 @@ pub(super) struct Served {
     pub attempt: Option<Attempt>,
     pub operation: OperationId,
     pub answer: Answer,
+    /// How many branches must store the write before it is acknowledged, if more than one.
+    pub copies: Option<usize>,
     /// The index of the answer's write.
     pub write: Option<usize>,
     /// The branch's writes after the answer, filled in by the replay.
@@ -224,6 +226,7 @@ impl Record {
                 attempt,
                 operation,
                 outcome: Outcome::Answered(answer),
+                copies,
                 ..
             } => {
                 let served = Served {
@@ -233,6 +236,7 @@ impl Record {
                     attempt: *attempt,
                     operation: self.operations.intern(operation),
                     answer: answer.clone(),
+                    copies: *copies,
                     write: answer.write.map(|id| self.learn(event, id, operation, None)),
                     set: VersionVector::default(),
                 };

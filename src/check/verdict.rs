@@ -127,6 +127,8 @@ pub(crate) enum ViolationKind {
     WrongRefusal,
     /// A branch no longer has a write, or never stored one that it acknowledged.
     LostWrite,
+    /// A write was acknowledged before as many branches had stored it as were promised.
+    TooFewCopies,
     /// A branch applied a write twice, or one step became two writes.
     DoubledWrite,
     /// A branch applied a write before one of its causes.
@@ -146,6 +148,7 @@ impl fmt::Display for ViolationKind {
             Self::WrongDetail => "wrong detail",
             Self::WrongRefusal => "wrong refusal",
             Self::LostWrite => "lost write",
+            Self::TooFewCopies => "too few copies",
             Self::DoubledWrite => "doubled write",
             Self::CausalOrder => "causal order",
             Self::ReusedId => "reused write id",
@@ -161,6 +164,7 @@ pub(super) enum Gap {
     Detail,
     Refusal,
     Causes,
+    Copies,
     NoSet,
     NoServed,
     NoRequest,
@@ -189,6 +193,9 @@ impl Gap {
                 "write",
                 "there is no record of the taking, nor of who asked and how often",
             ),
+            Self::Copies => {
+                ("could not count the copies of", "write", "some branches' events are absent")
+            }
             Self::NoSet => (
                 "could not check the guarantees, balance or fate of",
                 "operation",

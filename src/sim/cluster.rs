@@ -267,6 +267,7 @@ impl<'a> Cluster<'a> {
             let state = process.branch.state();
             if let Some((customer, problem)) = open.customer.zip(response.as_ref().err()) {
                 let may_forget = host.directory.alias.is_some()
+                    || !self.lineage.is_empty() && open.has_stamp_from_elsewhere(state)
                     || open.may_be_forgotten(state, &self.settings.sizes);
                 self.evidence.on_problem(self.now, customer, problem, is_stray, may_forget);
             }
@@ -280,13 +281,22 @@ impl<'a> Cluster<'a> {
     }
 
     fn send(&mut self, from: HostId, peer: BranchId, envelope: &Envelope) {
+        let address = self.addresses[&peer];
+        let has_asked = |host: &HostId| {
+            let Host { branch, process, .. } = &self.hosts[*host];
+            *branch == peer && process.as_ref().map(|process| process.mark) == envelope.answers
+        };
+        let to = match envelope.answers {
+            None => Some(address),
+            Some(_) => [address].into_iter().chain(0..self.hosts.len()).find(has_asked),
+        };
+        let Some(to) = to else { return };
         let (branch, bytes) = (self.hosts[from].branch, encode(envelope));
         let Some(left) = self.network.enqueue(self.now, (from, branch), peer, bytes.len()) else {
             return;
         };
         let arrival = self.network.arrival(left, Some(branch), Some(peer), &mut self.random);
         let Some(Arrival { lag, repeat }) = arrival else { return };
-        let to = self.addresses[&peer];
         let packet = Packet { from, queued: self.now, left, bytes };
         if let Some(lag) = repeat {
             self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet.clone())));
@@ -307,11 +317,12 @@ impl<'a> Cluster<'a> {
 }
 
 /// A disk costs time, so only a branch whose disk will matter has one.
-fn needs_disk(branch: BranchId, scenario: &Scenario, _rules: &Rules) -> bool {
-    scenario.faults.iter().any(|fault| match fault {
-        Fault::Crash { branch: id, .. } | Fault::SlowDisk { branch: id, .. } => *id == branch,
-        fault => matches!(fault, Fault::Mistake(_)),
-    })
+fn needs_disk(branch: BranchId, scenario: &Scenario, rules: &Rules) -> bool {
+    rules.copies > 1
+        || scenario.faults.iter().any(|fault| match fault {
+            Fault::Crash { branch: id, .. } | Fault::SlowDisk { branch: id, .. } => *id == branch,
+            fault => matches!(fault, Fault::Mistake(_)),
+        })
 }
 
 fn disk_delay(faults: &[Fault], id: BranchId, elapsed: Duration) -> Duration {

@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::host::Provenance;
-use crate::bank::{CustomerId, Event, Outcome, Problem, ProblemKind, Time, Timed};
+use crate::bank::{
+    Attempt, BranchId, CustomerId, Event, Outcome, Problem, ProblemKind, Time, Timed,
+};
 use crate::causal::{Origin, VersionVector, WriteId};
 
 /// Something that no protocol can prevent. `docs/faults.md` explains each.
@@ -35,6 +37,10 @@ impl Excuse {
 pub(super) struct Evidence {
     /// The writes of each life, under the names of the history.
     held: BTreeMap<Origin, VersionVector>,
+    /// The life that each branch last started.
+    latest: BTreeMap<BranchId, Origin>,
+    /// What all the peers of a blank life had when it began.
+    owed: BTreeMap<Origin, VersionVector>,
     /// What the branches ended with.
     ending: VersionVector,
     /// All that the answers to each customer have reflected.
@@ -70,7 +76,8 @@ struct Loss {
 impl Evidence {
     pub fn observe(&mut self, timed: &Timed) {
         match &timed.event {
-            Event::Started { origin, applied, .. } | Event::Merged { origin, applied, .. } => {
+            Event::Started { origin, applied, .. } => self.on_start(*origin, applied),
+            Event::Merged { origin, applied, .. } => {
                 self.held.entry(*origin).or_default().merge(applied);
             }
             Event::Applied { origin, write, .. } => {
@@ -79,15 +86,12 @@ impl Evidence {
             Event::Served {
                 origin,
                 attempt: Some(attempt),
+                operation,
                 outcome: Outcome::Answered(answer),
                 ..
-            } if !answer.repeated && (answer.write.is_some() || answer.refusal.is_some()) => {
-                let first =
-                    self.deciders.entry((attempt.customer, attempt.step)).or_insert(*origin);
-                if first != origin && [&*first, origin].iter().any(|by| self.forks.contains_key(by))
-                {
-                    self.excuses.insert(Excuse::RetriedElsewhere);
-                }
+            } if operation.is_write() && !answer.repeated => {
+                let is_final = answer.refusal.is_some() || operation.value().is_some();
+                self.on_decision(*origin, *attempt, is_final);
             }
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
@@ -99,6 +103,42 @@ impl Evidence {
             }
             Event::Note { warning: true, .. } => self.has_warned = true,
             _ => {}
+        }
+    }
+
+    fn on_start(&mut self, life: Origin, applied: &VersionVector) {
+        if self.latest.insert(life.into(), life).is_some_and(|earlier| earlier != life) {
+            // What that one knew may be gone for good.
+            self.owed.clear();
+            let others = self.latest.values().filter(|other| **other != life);
+            let common = others.map(|other| self.held[other].clone()).reduce(|one, other| {
+                let in_both = |last: WriteId| WriteId {
+                    sequence: last.sequence.min(other.get(last.origin)),
+                    ..last
+                };
+                one.iter().map(in_both).collect()
+            });
+            let is_blank = !self.held.contains_key(&life) && !self.may_mislead();
+            self.owed.extend(common.filter(|_| is_blank).map(|common| (life, common)));
+        }
+        self.held.entry(life).or_default().merge(applied);
+    }
+
+    fn may_mislead(&self) -> bool {
+        !self.forks.is_empty() || !self.foreign.is_empty()
+    }
+
+    /// A life takes or refuses a write. That `is_final` if a missing write could make it wrong.
+    fn on_decision(&mut self, life: Origin, attempt: Attempt, is_final: bool) {
+        let first = *self.deciders.entry((attempt.customer, attempt.step)).or_insert(life);
+        if first != life && [first, life].iter().any(|by| self.forks.contains_key(by)) {
+            self.excuses.insert(Excuse::RetriedElsewhere);
+        }
+        if is_final && self.owed.get(&life).is_some_and(|owed| !self.held[&life].covers(owed)) {
+            self.flaw(format!(
+                "branch {} refused a write or set a detail for customer {}, before it had caught up",
+                life.replica, attempt.customer
+            ));
         }
     }
 

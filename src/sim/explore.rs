@@ -37,7 +37,8 @@ impl Exploration<'_> {
     pub(super) fn case(&self, seed: u64) -> Case {
         // Neighbouring seeds would otherwise give overlapping streams of numbers.
         let mut random = fastrand::Rng::with_seed(seed).fork();
-        let mut rules = generate::rules(&mut random);
+        let branches = self.workload.map_or(self.branches as usize, |file| file.branches.len());
+        let mut rules = generate::rules(&mut random, branches);
         // A given workload means what its customers would do one after another, unless told otherwise.
         rules.concurrent &= self.workload.is_none();
         (self.insist)(&mut rules);

@@ -46,7 +46,6 @@ pub(super) enum Provenance {
 
 pub(super) struct Process {
     pub branch: Branch,
-    #[expect(dead_code, reason = "answers do not name their process yet")]
     pub mark: Mark,
     pub timer: Option<Time>,
     pub paused_until: Time,

@@ -44,6 +44,15 @@ pub(crate) enum FlawKind {
     StrandedMoney,
 }
 
+impl Flaw {
+    /// Whether both break the same rule. Only their words tell misjudgements apart.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        let words = |flaw: &Self| flaw.story.replace(|letter: char| letter.is_ascii_digit(), "");
+        self.kind == other.kind
+            && (self.kind != FlawKind::Misjudgement || words(self) == words(other))
+    }
+}
+
 impl fmt::Display for Flaw {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {

@@ -29,7 +29,7 @@ mod world;
 
 pub(crate) use explore::{Exploration, explore};
 pub(crate) use judge::{Case, Flaw, audit};
-pub(crate) use world::{Stored, World};
+pub(crate) use world::{Stored, World, check_size};
 
 #[cfg(test)]
 mod tests;

@@ -11,7 +11,7 @@ use crate::scenario::{Arrival, Fault, arrival, bandwidth};
 /// How long a message takes if no fault holds it up.
 pub(super) const LATENCY: Duration = Duration::from_micros(500);
 /// A narrow link drops a message that finds this many bytes waiting.
-const QUEUE_BYTES: f64 = (16 << 20) as f64;
+const QUEUE_BYTES: f64 = (8 << 20) as f64;
 
 pub(super) struct Network<'a> {
     faults: &'a [Fault],

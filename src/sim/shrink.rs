@@ -76,7 +76,7 @@ impl Shrinker<'_> {
         if case.scenario == self.case.scenario && case.rules == self.case.rules {
             return false;
         }
-        let Some(flaw) = case.try_out().flaws.into_iter().find(|flaw| flaw.kind == self.flaw.kind)
+        let Some(flaw) = case.try_out().flaws.into_iter().find(|flaw| flaw.is_like(&self.flaw))
         else {
             return false;
         };
@@ -147,6 +147,7 @@ impl Shrinker<'_> {
         self.attempt(|case| case.rules.delay = plain.delay);
         self.attempt(|case| case.rules.on_behind = plain.on_behind);
         self.attempt(|case| case.rules.sizes = plain.sizes);
+        self.attempt(|case| case.rules.copies = plain.copies);
         self.attempt(|case| case.rules.batch = plain.batch);
         self.attempt(|case| case.rules.retry = plain.retry);
         self.attempt(|case| case.rules.concurrent = plain.concurrent);
@@ -195,7 +196,7 @@ impl Shrinker<'_> {
             let is_used = self.case.each_step().any(|step| step.target == Target::Branch(id));
             if !is_used
                 && !self.case.scenario.faults.iter().any(is_named)
-                && self.case.scenario.branches.len() > 1
+                && self.case.scenario.branches.len() > self.case.rules.copies
             {
                 self.attempt(|case| drop(case.scenario.branches.remove(&id)));
             }

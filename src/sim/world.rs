@@ -1,6 +1,6 @@
 //! A whole virtual run: the customers, the hosts that they call, and the operator.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::agenda::START;
 use super::calls::CallEvent;
@@ -9,9 +9,34 @@ use super::evidence::Evidence;
 use super::lineage::View;
 use super::network::LATENCY;
 use super::operator::Operator;
-use crate::bank::{Branch, BranchId, Call, CallError, CallId, Event, State, Time, Timed};
+use crate::bank::{Branch, BranchId, Call, CallError, CallId, Event, State, Target, Time, Timed};
 use crate::causal::Origin;
 use crate::scenario::{Arrival, Plan, Results, Rules, Scenario, Script};
+
+/// Each branch hears from each one that writes, and their summaries name all of those. So the cost
+/// of a run is the branches times the square of the writers, and this is the most that is run.
+const LARGEST_BANK: usize = 400 * 400 * 400;
+
+/// Says why a bank is too large for one process to simulate, if it is.
+pub(crate) fn check_size(scenario: &Scenario) -> Result<(), String> {
+    let writes = scenario.visits.iter().flat_map(|visit| {
+        let writes = visit.steps.iter().filter(|step| step.operation.is_write());
+        writes.map(|step| match step.target {
+            Target::Branch(branch) => (Some(branch), None),
+            // Each customer that may choose begins at another branch.
+            Target::Any => (None, Some(visit.customer)),
+        })
+    });
+    let branches = scenario.branches.len();
+    let writers = writes.collect::<BTreeSet<_>>().len().min(branches);
+    match (LARGEST_BANK / branches.max(1)).isqrt() {
+        most if writers > most => Err(format!(
+            "{writers} of the {branches} branches take writes, which is too many to simulate: in a \
+             bank of this size the most is {most}. Use fewer branches, or write at fewer of them"
+        )),
+        _ => Ok(()),
+    }
+}
 
 /// The states that an earlier run left. `salt` is drawn at random, so that this run's lives, marks
 /// and sessions are not those of an earlier one with the same seed.

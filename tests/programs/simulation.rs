@@ -119,6 +119,20 @@ fn a_real_branch_can_be_paused_and_what_needs_virtual_time_is_refused() {
 }
 
 #[test]
+fn a_bank_that_would_take_too_long_to_simulate_is_refused_with_the_limit() {
+    let scratch = Scratch::new();
+    let entries = (1..=1_000).flat_map(|id| {
+        let events = [json!({"interface": "deposit", "money": 1})];
+        [
+            json!({"id": id, "type": "branch", "balance": 0}),
+            json!({"id": id, "type": "customer", "events": events}),
+        ]
+    });
+    scratch.write("in.json", &entries.collect::<Value>().to_string());
+    scratch.run("launcher in.json --simulate").says(2, "the most is 252");
+}
+
+#[test]
 fn a_find_is_written_with_a_command_that_replays_it() {
     let scratch = Scratch::new();
     let found = scratch.run("launcher explore --withdrawals local").says(1, "overdraft");

@@ -1,4 +1,5 @@
 mod builder;
+mod copies;
 mod guarantees;
 mod judged;
 mod money;

@@ -123,7 +123,12 @@ impl Barrier {
         }
 
         let Round { replies, lost, failure, .. } = std::mem::take(&mut self.round);
-        let all: VersionVector = replies.iter().flat_map(VersionVector::iter).collect();
+        let mut all = VersionVector::default();
+        for applied in &replies {
+            if *applied != all {
+                all.merge(applied);
+            }
+        }
         let equal = replies.iter().all(|applied| *applied == all);
         if failure.is_none() && !lost && (equal || !self.until_equal && !self.target.is_empty()) {
             let writes =

@@ -9,7 +9,7 @@ use crate::bank::{BranchId, CustomerId};
 use crate::scenario::{End, Fault, LinkFault, Mistake, Rules, Scenario, Stray};
 
 /// The share of runs in which the operator makes a mistake.
-const MISTAKE_SHARE: f64 = 0.0;
+const MISTAKE_SHARE: f64 = 0.3;
 
 /// Draws the faults of one run.
 struct Generator<'a> {

@@ -12,7 +12,7 @@ use crate::bank::{BranchId, CustomerId, Operation, SHARED, Sizes, Target};
 use crate::scenario::{Fault, FileSettings, Format, LinkFault, Rules, Scenario, Step, Visit};
 
 /// Such a run costs about as much as ten others.
-pub(in crate::sim) const LASTING_SHARE: f64 = 0.0;
+pub(in crate::sim) const LASTING_SHARE: f64 = 0.01;
 const OPENING: i64 = 1_000_000;
 
 /// Also sets the rules that such a run needs, and the time within which all must be answered.

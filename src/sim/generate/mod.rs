@@ -17,13 +17,14 @@ pub(super) use faults::faults;
 pub(super) use lasting::{LASTING_SHARE, lasting_load};
 use random::{milliseconds, pick};
 
-pub(super) fn rules(random: &mut Rng) -> Rules {
+pub(super) fn rules(random: &mut Rng, branches: usize) -> Rules {
     let delay = milliseconds(random, &[0, 0, 10, 10, 50, 50, 200, 1_000]);
     Rules {
         delay,
         on_behind: pick(random, &[OnBehind::Fail, OnBehind::Wait, OnBehind::Pull]),
         sizes: pick(random, &[Sizes::NORMAL, Sizes::NORMAL, Sizes::TINY]),
         concurrent: random.u8(..8) != 0,
+        copies: pick(random, &[1, 1, 1, 2, 2, 3]).min(branches),
         batch: pick(random, &[1, 1, 4]),
         retry: milliseconds(random, &[100, 300]),
         // Faults pile up, and a customer who merely gave up too early has found nothing.

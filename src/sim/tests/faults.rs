@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::bank::{Event, Outcome, Timed};
+use crate::bank::{Event, Outcome, ProblemKind, Timed};
 use crate::scenario::{Results, Scenario};
 use crate::sim::agenda::START;
 use crate::sim::judge::Trial;
@@ -36,6 +36,12 @@ impl Ran {
     /// When the first such event happened.
     fn first(&self, is_wanted: impl Fn(&Event) -> bool) -> Duration {
         self.events.iter().find(|timed| is_wanted(&timed.event)).unwrap().at - START
+    }
+
+    /// When a process first stopped for this cause.
+    fn stopped(&self, cause: &str) -> Duration {
+        let is_stop = |text: &str| text.starts_with("Has stopped") && text.contains(cause);
+        self.first(|event| matches!(event, Event::Note { text, .. } if is_stop(text)))
     }
 
     /// The balances that the first customer was told.
@@ -104,6 +110,55 @@ fn a_branch_on_an_old_backup_stops_and_is_started_again_empty() {
     let events = json!([event("deposit", 5, 1, "100ms"), event("withdraw", 305, 1, "3s")]);
     let restore = json!({"type": "restore", "branch": 1, "backup": 0, "at": "1s"});
     let ran = run(json!([customer(1, events), restore]));
-    ran.first(|event| matches!(event, Event::Note { text, .. } if text.contains("old backup")));
+    assert!(ran.stopped("old backup") < Duration::from_secs(2));
     assert_eq!((ran.balances(), ran.trial.lost), (vec![305, 0], 0));
+}
+
+#[test]
+fn a_copy_pays_until_it_meets_a_peer_and_the_bank_never_sees_that() {
+    let events = json!([event("withdraw", 100, 1, "1100ms")]);
+    let copy = json!({"type": "copy", "branch": 1, "at": "1s", "until": "9s", "customers": [2]});
+    let ran = run(json!([
+        customer(1, json!([event("withdraw", 100, 1, "1100ms"), event("query", 0, 2, "8s")])),
+        customer(2, events),
+        copy,
+        {"type": "partition", "groups": [[1]], "until": "1500ms"},
+    ]));
+    assert_eq!((ran.balances(), ran.trial.lost), (vec![200, 200], 1));
+    assert!(ran.stopped("second copy") < Duration::from_secs(5));
+}
+
+#[test]
+fn an_old_life_that_runs_on_and_a_foreign_directory_are_stopped() {
+    for (kind, cause) in [("replace", "has been replaced"), ("foreign", "another bank")] {
+        let mistake = json!({"type": kind, "branch": 1, "at": "1s", "until": "9s"});
+        let ran = run(json!([customer(1, json!([event("withdraw", 300, 1, "5s")])), mistake]));
+        assert!(ran.stopped(cause) < Duration::from_secs(3));
+        assert_eq!(ran.balances(), [0]);
+    }
+}
+
+#[test]
+fn a_session_from_before_a_restore_is_refused_when_its_write_id_is_reused() {
+    let ran = run(json!([
+        customer(1, json!([event("deposit", 5, 1, "100ms"), event("query", 0, 2, "3s")])),
+        customer(2, json!([event("deposit", 5, 1, "2s")])),
+        {"type": "restore", "branch": "all", "backup": 0, "at": "1s"},
+    ]));
+    assert_eq!(ran.results.failures[0].kind, Some(ProblemKind::Lost));
+    assert_eq!((ran.balances(), ran.trial.lost), (vec![305], 1));
+}
+
+#[test]
+fn a_second_copy_of_each_write_outlives_a_wipe() {
+    let lost = |copies: usize| {
+        let ran = run(json!([
+            {"type": "settings", "copies": copies},
+            customer(1, json!([event("deposit", 5, 1, "0")])),
+            {"type": "partition", "groups": [[1]], "until": "1s"},
+            {"type": "wipe", "branch": 1, "at": "500ms"},
+        ]));
+        ran.trial.lost
+    };
+    assert_eq!((lost(1), lost(2)), (1, 0));
 }

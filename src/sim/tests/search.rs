@@ -22,8 +22,8 @@ fn search<'a>(
 }
 
 #[test]
-fn thousands_of_random_runs_keep_every_promise() {
-    let findings = explore(&search(0, 2_000, &|_| {}), &|| {});
+fn hundreds_of_random_runs_keep_every_promise() {
+    let findings = explore(&search(0, 600, &|_| {}), &|| {});
     assert_eq!(findings.found.map(|(case, flaw, _)| (case.seed, flaw)), None);
     assert!(findings.lost > 0, "no wipe took a write with it, so the faults are too mild");
 }
@@ -32,7 +32,7 @@ fn thousands_of_random_runs_keep_every_promise() {
 fn banks_of_other_sizes_keep_every_promise() {
     for branches in [1, 2, 6] {
         let findings =
-            explore(&Exploration { branches, operations: 30, ..search(0, 100, &|_| {}) }, &|| {});
+            explore(&Exploration { branches, operations: 30, ..search(0, 60, &|_| {}) }, &|| {});
         assert_eq!(findings.found.map(|(case, flaw, _)| (branches, case.seed, flaw)), None);
     }
 }

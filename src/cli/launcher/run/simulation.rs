@@ -10,7 +10,7 @@ use crate::cli::launcher::review::Review;
 use crate::cli::{Exit, logging};
 use crate::grpc::new_life;
 use crate::history::{LogTarget, Recorder};
-use crate::sim::{Stored, World, audit};
+use crate::sim::{Stored, World, audit, check_size};
 use crate::store::Store;
 
 /// How many events are written at once.
@@ -22,6 +22,7 @@ pub(super) fn run(
     review: Option<&mut Review>,
 ) -> Result<Ending, Exit> {
     let Run { arguments, scenario, rules } = *run;
+    check_size(scenario).map_err(Exit::Usage)?;
     // Virtual time is the same everywhere, and it can stand still for a slow reader.
     recorder.style.utc_offset = 0;
     recorder.log = Some(LogTarget::Direct(match arguments.logging.file() {

@@ -16,6 +16,8 @@ pub(crate) struct Envelope {
     /// The sender's life, and its start of that life.
     pub from: Origin,
     pub start: Mark,
+    /// It is the start that founded the bank. No copy of a directory is.
+    pub(super) is_founder: bool,
     /// The start of the receiver whose message this answers. An answer should go back to that very
     /// process, on the reply to its call. All else goes to whoever holds the receiver's address.
     pub answers: Option<Mark>,

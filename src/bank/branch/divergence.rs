@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::replica::Replica;
-use crate::bank::state::Mark;
+use crate::bank::state::{Contents, Mark};
 use crate::bank::{BranchId, Money};
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -25,6 +25,11 @@ impl Divergence {
         marks: &[Mark],
         replica: &mut Replica,
     ) {
+        let (applied, pasts) = (replica.applied(), &replica.state().pasts);
+        // In a large bank, the look-ups below would be most of a quiet branch's work.
+        if theirs == applied && pasts.marks().eq(marks.iter().copied()) {
+            return;
+        }
         for (last, &mark) in theirs.iter().zip(marks) {
             if last.origin == replica.origin() {
                 compare_own_write(peer, last, mark, replica);
@@ -34,6 +39,18 @@ impl Divergence {
                 self.warn_of_two_pasts(last.origin, replica);
             }
         }
+    }
+
+    /// Whether a peer's state and this one differ in the last write of an origin that both hold.
+    pub fn has_other_past(&mut self, theirs: &Contents, replica: &mut Replica) -> bool {
+        let differs = |last: &WriteId| {
+            let sequence = last.sequence.min(replica.applied().get(last.origin));
+            let shared = WriteId { sequence, ..*last };
+            let marks = theirs.pasts.mark_of(shared).zip(replica.state().mark_of(shared));
+            marks.is_some_and(|(theirs, ours)| theirs != ours)
+        };
+        let parted = theirs.applied.iter().find(differs);
+        parted.inspect(|last| self.warn_of_two_pasts(last.origin, replica)).is_some()
     }
 
     pub fn warn_of_two_pasts(&mut self, origin: Origin, replica: &mut Replica) {

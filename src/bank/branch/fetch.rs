@@ -193,8 +193,13 @@ fn send_writes(
 fn summary(peer: BranchId, is_whole: bool, replica: &Replica) -> Summary {
     let state = replica.state();
     let applied = if is_whole { replica.applied().clone() } else { replica.frontier() };
+    let marks = if is_whole {
+        state.pasts.marks().collect()
+    } else {
+        applied.iter().map(|last| state.pasts.last(last.origin)).collect()
+    };
     Summary {
-        marks: applied.iter().map(|last| state.pasts.last(last.origin)).collect(),
+        marks,
         applied,
         is_whole,
         received: state.rights.sum(peer).received,

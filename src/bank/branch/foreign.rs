@@ -111,12 +111,15 @@ impl Foreigners {
 
     pub fn on_foreigner(&mut self, envelope: &Envelope, replica: &mut Replica) {
         let peer = BranchId::from(envelope.from);
-        if !matches!(envelope.message, Message::Foreign) {
+        // A refusal comes from the peer's address. Any other message could be a stray's.
+        let is_refusal = matches!(envelope.message, Message::Foreign);
+        if !is_refusal {
             replica.send(peer, Message::Foreign);
         }
         self.heard.insert(peer);
         let is_outvoted = self.heard.len() == replica.peers().len()
-            || envelope.standing == Standing::Confirmed
+            || is_refusal
+                && envelope.standing == Standing::Confirmed
                 && replica.now() - self.started >= BENEFIT_OF_DOUBT;
         if is_outvoted && replica.standing() != Standing::Confirmed {
             halt_as_foreign(peer, replica);

@@ -37,9 +37,14 @@ impl Grants {
         grants
     }
 
-    /// Drops the grants to and from a life that is over. Its successor recovers those rights.
+    /// Drops the grants to a life that is over. Its successor recovers those rights.
     pub fn forget(&mut self, peer: BranchId) {
         self.uncounted.remove(&peer);
+    }
+
+    /// Drops what a peer granted before it started again. It repeats all that it remembers giving,
+    /// and an old backup's grants may wait for writes that will never come.
+    pub fn drop_early(&mut self, peer: BranchId) {
         self.early.retain(|(giver, _)| *giver != peer);
         self.early_totals.retain(|(giver, _), _| *giver != peer);
     }

@@ -40,7 +40,7 @@ pub(super) struct Lives {
 }
 
 struct Peer {
-    /// The start that this branch listens to. After a restart, that is the first one heard.
+    /// The start that this branch listens to. Only a founder needs no handshake to become that.
     start: Option<Mark>,
     /// Challenges with a later number than this were made after that process was accepted.
     accepted_at: u64,
@@ -102,8 +102,9 @@ impl Lives {
         let Some(peer) = self.peers.get_mut(&id) else { return Recognition::default() };
         let echo = envelope.hello().and_then(|hello| hello.echo);
         let echo = echo.filter(|echo| peer.accepted_at < *echo && *echo <= replica.serial());
-        let is_known = replica.state().is_live(envelope.from)
-            && *peer.start.get_or_insert(envelope.start) == envelope.start;
+        let is_live = replica.state().is_live(envelope.from);
+        peer.start = peer.start.or((is_live && envelope.is_founder).then_some(envelope.start));
+        let is_known = is_live && peer.start == Some(envelope.start);
 
         let mut change = None;
         if is_known {
@@ -196,10 +197,10 @@ impl Peer {
         // A true successor starts blank. Any other life must prove that it holds the address.
         let may_have_moved = replica.now() - since >= PROBATION
             && (envelope.standing == Standing::Recovering
-                || replica.state().is_live(envelope.from));
+                || replica.state().lives.get(&id).is_none_or(|known| *known == life));
         let challenge = Some(replica.next_serial());
         let echo = envelope.hello().and_then(|hello| hello.challenge);
-        if may_have_moved || !replica.state().lives.contains_key(&id) {
+        if may_have_moved {
             return replica.send(id, hello(id, challenge, echo, replica));
         }
         if echo.is_some() {

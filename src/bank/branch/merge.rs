@@ -9,7 +9,7 @@ use super::divergence::Divergence;
 use super::replica::Replica;
 use super::transfer::{Download, Uploads};
 use crate::bank::message::{AskPage, Body, Page, TransferKind};
-use crate::bank::state::Cursor;
+use crate::bank::state::{Contents, Cursor};
 use crate::bank::{BranchId, Record, State, Time};
 use crate::causal::VersionVector;
 
@@ -27,7 +27,7 @@ struct Incoming {
     download: Download,
     begun: Time,
     /// The writes in the peer's state, once the first page has told.
-    theirs: Option<VersionVector>,
+    theirs: Option<Contents>,
 }
 
 impl Merging {
@@ -68,12 +68,13 @@ impl Merging {
             if replica.halted().is_some() {
                 return None;
             }
-            incoming.theirs = Some(contents.applied.clone());
+            incoming.theirs = Some(contents.clone());
             replica.commit(Record::MergeBegun(Box::new(contents)));
         }
-        let gained: VersionVector = incoming.theirs.as_ref()?.beyond(replica.applied()).collect();
-        if gained.is_empty() {
-            // The writes have come from another peer's log meanwhile.
+        let theirs = incoming.theirs.as_ref()?;
+        let gained: VersionVector = theirs.applied.beyond(replica.applied()).collect();
+        // The writes may have come from another peer's log meanwhile, and so may another past.
+        if gained.is_empty() || divergence.has_other_past(theirs, replica) {
             self.stop(replica);
             return None;
         }

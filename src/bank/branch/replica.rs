@@ -63,6 +63,8 @@ pub(super) struct Replica {
     mark: Mark,
     /// Numbers questions and transfers. It begins at the mark, so no two starts use the same numbers.
     serial: u64,
+    /// Whether the bank was founded with this start.
+    is_founder: bool,
     /// Whether a settled peer has spoken since this start, or the branch had no past to doubt.
     is_confirmed: bool,
     /// See [`super::catch_up`].
@@ -91,6 +93,7 @@ impl Replica {
         Self {
             peers: config.branches.iter().copied().filter(|peer| *peer != id).collect(),
             serial: u64::from(mark) << 32,
+            is_founder: founding,
             is_confirmed: founding || !state.is_settled(),
             is_caught_up: state.is_settled(),
             answering: None,
@@ -321,6 +324,7 @@ impl Replica {
         let envelope = Envelope {
             from: self.origin(),
             start: self.mark,
+            is_founder: self.is_founder,
             answers,
             to: self.state.lives.get(&peer).copied(),
             cluster_id: self.state.cluster_id,

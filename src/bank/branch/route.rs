@@ -125,6 +125,7 @@ impl Branch {
         self.propagation.forget(peer);
         self.copies.forget(peer);
         self.fetching.forget(peer);
+        self.grants.drop_early(peer);
         if change == PeerChange::NewLife {
             self.replica.drop_waiting_writes();
             self.grants.forget(peer);

@@ -68,8 +68,15 @@ fn record(token: &mut Token, access: Access, replica: &Replica) {
 /// Refuses a session that names a write whose id now belongs to another.
 pub(super) fn check_marks(token: &Token, replica: &Replica) -> Result<(), Problem> {
     let mut heads = token.written.heads.iter().chain(&token.read.heads);
-    let reused =
-        heads.find(|(head, mark)| replica.state().mark_of(*head).is_some_and(|it| it != *mark));
+    let reused = heads.find(|(head, mark)| match replica.state().mark_of(*head) {
+        Some(known) => known != *mark,
+        // With a guarantee off, this very request could be given the id.
+        None => {
+            head.origin == replica.origin()
+                && !replica.applied().contains(*head)
+                && token.session.guarantees() != Guarantees::ALL
+        }
+    });
     match reused.filter(|_| token.session.guarantees() != Guarantees::NONE) {
         None => Ok(()),
         Some((write, _)) => Err(ProblemKind::Lost.because(format!(

@@ -15,7 +15,7 @@ use crate::scenario::{BASE_PORT, Rules, Scenario};
 /// Dropping it stops the branches that it started, so keep it as long as its sessions. Use
 /// [`Bank::stop`] to also wait until they have stopped and their data directories are free.
 pub struct Bank {
-    client: Client,
+    pub(super) client: Client,
     pacing: Pacing,
     #[cfg(feature = "full")]
     pub(super) servers: Vec<crate::grpc::Server>,

@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{Bank, Error};
 use crate::bank::{BankConfig, BranchId, Money, OnBehind, limits};
-use crate::grpc::{Routes, Server, Setup, founding_life};
+use crate::grpc::{Routes, Server, Setup, founding_life, new_life};
 use crate::history::Recorder;
 use crate::scenario::Rules;
-use crate::store::Store;
+use crate::store::{Store, backup};
 
 impl Bank {
     /// Describes a bank to start in this process: by default three branches, no money, a delay of
@@ -76,16 +76,25 @@ impl BankBuilder {
         Self { data_dir: Some(directory.into()), ..self }
     }
 
+    /// Founds a new bank in the [data directory](Self::data_dir), with the balances and details of
+    /// a [backup](Bank::backup), for [`Self::start`] to go on from. It may have another number of
+    /// branches than the old bank. This blocks until the files are written, and replaces none.
+    pub fn restore(self, path: impl AsRef<Path>) -> Result<Self, Error> {
+        self.validate().map_err(Error::invalid)?;
+        let Some(directory) = &self.data_dir else {
+            return Err(Error::invalid(
+                "a backup is restored into a data directory: give one first",
+            ));
+        };
+        let backup = backup::read(path.as_ref()).map_err(Error::invalid)?;
+        backup::restore(&backup, &self.config(), new_life(), directory).map_err(Error::invalid)?;
+        Ok(self)
+    }
+
     /// Starts the branches on the current tokio runtime, each on a free loopback port.
     pub async fn start(self) -> Result<Bank, Error> {
         self.validate().map_err(Error::invalid)?;
-        let branches = (1..=self.branches).map(BranchId).collect();
-        let config = BankConfig {
-            branches,
-            opening: self.opening,
-            withdrawals: self.rules.withdrawals,
-            id: None,
-        };
+        let config = self.config();
         let founding = founding_life(self.data_dir.as_deref(), &config);
         // The branches share one table of routes, and so one connection to each.
         let (routes, mut addresses, mut servers) = (Routes::default(), BTreeMap::new(), Vec::new());
@@ -117,6 +126,15 @@ impl BankBuilder {
         let mut bank = Bank::new(routes, pacing);
         bank.servers = servers;
         Ok(bank)
+    }
+
+    fn config(&self) -> BankConfig {
+        BankConfig {
+            branches: (1..=self.branches).map(BranchId).collect(),
+            opening: self.opening,
+            withdrawals: self.rules.withdrawals,
+            id: None,
+        }
     }
 
     fn validate(&self) -> Result<(), String> {

@@ -1,5 +1,7 @@
 //! The library's face: a bank, its sessions and their errors.
 
+#[cfg(feature = "full")]
+mod backup;
 mod bank;
 #[cfg(feature = "full")]
 mod builder;
@@ -19,7 +21,8 @@ use crate::bank::{Failure, Money, ProblemKind, Refusal};
 /// The account that holds the opening balance. Every other account opens at 0 when it is first used.
 pub const SHARED_ACCOUNT: &str = "shared";
 
-/// What can go wrong. After any error but [`Error::OutcomeUnknown`], the operation changed nothing.
+/// What can go wrong. After any error but [`Error::OutcomeUnknown`], the operation changed nothing
+/// in the bank.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -89,6 +92,14 @@ pub enum Error {
     #[error("{message}")]
     #[non_exhaustive]
     Denied {
+        /// The details, for a person to read.
+        message: String,
+    },
+    /// A backup was written, but a branch could not be reached, so it may lack that branch's latest
+    /// writes.
+    #[error("{message}")]
+    #[non_exhaustive]
+    PartialBackup {
         /// The details, for a person to read.
         message: String,
     },

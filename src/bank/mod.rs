@@ -32,7 +32,7 @@ pub(crate) use request::{
 };
 pub use settings::OnBehind;
 pub(crate) use settings::{BankConfig, BankId, Settings, Sizes, Withdrawals};
-pub(crate) use state::{Record, State};
+pub(crate) use state::{Backup, Record, State};
 pub(crate) use time::{Time, exact_duration, parse_duration, show_duration};
 
 /// The binary form of what is stored or sent between branches.

@@ -44,6 +44,15 @@ impl BankSystem for Baseline {
         Err(Status::unimplemented("only MsgDelivery"))
     }
 
+    type BackupStream = tokio_stream::Empty<Result<proto::BackupPage, Status>>;
+
+    async fn backup(
+        &self,
+        _: Request<proto::BackupRequest>,
+    ) -> Result<Response<Self::BackupStream>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
     async fn status(
         &self,
         _: Request<proto::StatusRequest>,

@@ -63,7 +63,7 @@ impl Client {
         result.map_err(|error| self.advise(call.branch, error))
     }
 
-    fn advise(&self, branch: BranchId, error: CallError) -> CallError {
+    pub(super) fn advise(&self, branch: BranchId, error: CallError) -> CallError {
         match error {
             CallError::NoReply(cause) => CallError::NoReply(self.routes.advise(cause)),
             CallError::Unreachable(cause) => {
@@ -223,7 +223,7 @@ impl Client {
         )))
     }
 
-    fn stub(&self, branch: BranchId) -> Result<BankSystemClient<Channel>, CallError> {
+    pub(super) fn stub(&self, branch: BranchId) -> Result<BankSystemClient<Channel>, CallError> {
         self.routes.channel(branch).map(BankSystemClient::new).map_err(CallError::Unreachable)
     }
 }

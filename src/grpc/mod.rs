@@ -4,10 +4,13 @@
 //! | --- | --- |
 //! | [`wire`] | turns protobuf messages into the bank's types and back |
 //! | [`client`], [`script`] | a customer's calls, and the loop that plays a file's customers |
+//! | [`backup`] | gathers a snapshot from each branch |
 //! | [`server`] | a branch: its services, its disk and its links to its peers |
 //! | [`routes`] | where the branches are |
 //! | [`tls`], [`certificates`] | how they prove who they are |
 
+#[cfg(feature = "full")]
+mod backup;
 #[cfg(feature = "full")]
 mod certificates;
 mod client;

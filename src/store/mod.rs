@@ -6,6 +6,7 @@
 //! once it is whole, and what it replaces is then deleted in the same small steps. So no commit waits
 //! for long, and the time to start depends on the size of the state and not on its history.
 
+pub(crate) mod backup;
 mod database;
 mod encoding;
 mod error;

@@ -2,6 +2,7 @@
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
+mod backups;
 mod certificates;
 mod clocks;
 mod course;

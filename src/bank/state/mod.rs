@@ -8,6 +8,7 @@
 //! around it. So a clone is a snapshot that costs next to nothing, and can be stored or sent in
 //! small steps while the branch goes on.
 
+mod backup;
 mod ledger;
 mod merge;
 mod outcomes;
@@ -18,8 +19,9 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BankConfig, BranchId, Money, Operation, SHARED, Sizes, Text, limits};
+use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, limits};
 use crate::causal::{Log, Origin, Write, WriteId};
+pub(crate) use backup::Backup;
 pub(crate) use ledger::{Cursor, Detail, Ledger, Page};
 pub(crate) use merge::Contents;
 use merge::Merge;
@@ -116,13 +118,23 @@ impl State {
 
     /// The state of a branch in a whole new bank, all of whose branches begin with this life.
     pub fn founding(config: &BankConfig, origin: Origin) -> Self {
+        Self::founding_with(config, origin, Ledger::new(config.opening))
+    }
+
+    /// The same with these accounts, whose rights are shared out evenly.
+    fn founding_with(config: &BankConfig, origin: Origin, ledger: Ledger) -> Self {
         let mut state = Self::blank(config, origin);
         state.cluster_id = Some(origin.life);
         state.lives = config.branches.iter().map(|branch| (*branch, origin.life)).collect();
         let count = config.branches.len() as i128;
         let place = config.branches.range(..BranchId::from(origin)).count() as i128;
-        let share = config.opening.0 / count + i128::from(place < config.opening.0 % count);
-        state.apply(Record::Settled(vec![(SHARED, Money(share))]), &Sizes::NORMAL);
+        let share = |(account, Money(all)): (&Text, Money)| {
+            let share = all.div_euclid(count) + i128::from(place < all.rem_euclid(count));
+            (account.clone(), Money(share))
+        };
+        let shares = ledger.balances_without(Text::default(), |_| false).map(share).collect();
+        state.apply(Record::Settled(shares), &Sizes::NORMAL);
+        state.ledger = ledger;
         state
     }
 

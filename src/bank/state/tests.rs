@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 
 use super::*;
-use crate::bank::{Refusal, Withdrawals};
+use crate::bank::{Refusal, SHARED, Withdrawals};
 use crate::causal::VersionVector;
 
 const SIZES: Sizes = Sizes { log: 1_000, ..Sizes::TINY };

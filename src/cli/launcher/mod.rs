@@ -1,5 +1,6 @@
 //! `launcher`: runs a whole input file, and holds the tools around a run.
 
+mod backup;
 mod bench;
 mod certify;
 mod child;
@@ -59,6 +60,10 @@ enum Tool {
     Certify(certify::Arguments),
     /// Show who is up, who lags and where the rights are
     Status(status::Arguments),
+    /// Copy a running bank into one file, without pausing it
+    Backup(backup::BackupArguments),
+    /// Found a new bank from a backup, with the same branches or others
+    Restore(backup::RestoreArguments),
     /// Measure a bank against a server that does nothing
     Bench(bench::Arguments),
     /// A process that the launcher starts for itself. The name is there for `ps`.
@@ -102,6 +107,8 @@ pub fn main() -> ExitCode {
         Some(Tool::Init(arguments)) => init::run(&arguments),
         Some(Tool::Certify(arguments)) => certify::run(&arguments),
         Some(Tool::Status(arguments)) => status::run(&arguments),
+        Some(Tool::Backup(arguments)) => backup::backup(&arguments),
+        Some(Tool::Restore(arguments)) => backup::restore(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),
         Some(Tool::Child { .. }) => child::run(),
         Some(Tool::Keeper(arguments)) => grade::keeper::run(&arguments),

@@ -5,6 +5,7 @@
 //! goes back, and messages for peers go out over a [`link`]. [`health`] says how that is going.
 
 mod access;
+mod backup;
 mod handshake;
 mod health;
 mod link;

@@ -16,7 +16,8 @@ use super::metrics::Metrics;
 use super::queue::{CommitQueue, GROUP_COMMIT_WINDOW};
 use super::writer::{DiskWait, Writer};
 use crate::bank::{
-    Branch, BranchId, BranchStatus, CallId, Envelope, Output, ProblemKind, Request, Response, Time,
+    Backup, BankConfig, Branch, BranchId, BranchStatus, CallId, Envelope, Output, Problem,
+    ProblemKind, Request, Response, Time,
 };
 use crate::grpc::{now, sleep_until};
 use crate::history::Recorder;
@@ -158,6 +159,14 @@ impl Node {
         let status = self.core().branch.status(account);
         let probe = Request::probe(Default::default(), Default::default());
         tokio::time::timeout(STATUS_WAIT, self.request(probe)).await.ok()??.ok().map(|_| status)
+    }
+
+    /// The branch's accounts as they are now, once all that they reveal is stored.
+    pub async fn snapshot(&self, config: &BankConfig) -> Result<Backup, Problem> {
+        let snapshot = Backup::of(config, self.core().branch.state());
+        let stored = self.request(Request::probe(Default::default(), Default::default())).await;
+        let stopped = || Err(ProblemKind::Overloaded.because("the branch stopped"));
+        stored.unwrap_or_else(stopped).map(|_| snapshot)
     }
 
     pub fn is_running(&self) -> bool {

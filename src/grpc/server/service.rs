@@ -10,6 +10,7 @@ use tonic::server::NamedService;
 use tonic::{Code, Request, Response, Status};
 
 use super::access::{Caller, withhold};
+use super::backup::{Backups, Pages};
 use super::health::{self, NodeSlot, Trouble};
 use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
 use super::metrics::Metrics;
@@ -24,12 +25,20 @@ pub(super) struct BankService {
     config: BankConfig,
     checksum: u32,
     uses_tls: bool,
+    backups: Backups,
     pub node: NodeSlot,
 }
 
 impl BankService {
     pub fn new(id: BranchId, config: BankConfig, uses_tls: bool) -> Self {
-        Self { id, checksum: checksum(&config), config, uses_tls, node: NodeSlot::default() }
+        Self {
+            id,
+            checksum: checksum(&config),
+            config,
+            uses_tls,
+            backups: Backups::new(),
+            node: NodeSlot::default(),
+        }
     }
 
     fn node(&self) -> Result<&Arc<Node>, Status> {
@@ -150,6 +159,12 @@ impl BankSystem for BankService {
             .serve(&Caller::of(&extensions), wire::read_session(message, Vec::new(), &metadata))
             .await??;
         Ok(Response::new(wire::receipt(&reply).unwrap_or_default()))
+    }
+
+    type BackupStream = Pages;
+
+    async fn backup(&self, _: Request<proto::BackupRequest>) -> Result<Response<Pages>, Status> {
+        self.backups.begin(self.node()?, &self.config).await.map(Response::new)
     }
 
     async fn status(

@@ -1,2 +1,3 @@
+mod backups;
 mod faults;
 mod search;

@@ -1,0 +1,118 @@
+//! A backup of a running bank, and the new bank that is founded from one.
+//!
+//! A branch's snapshot holds the causes of each of its writes, so no account in it is overdrawn.
+//! Snapshots that were taken at different moments merge as the states of two branches do, so the
+//! bank need not pause.
+//!
+//! A restored bank keeps only the balances and details. They count as one write, by a life that
+//! ends with it. So no old write id comes back, a session that names one is told that it is lost,
+//! and a branch that later starts empty gets the accounts as it would any write that is trimmed.
+
+use std::collections::BTreeSet;
+
+use super::State;
+use super::ledger::{Detail, Ledger, Page};
+use super::merge::{Contents, Merge};
+use super::pasts::Pasts;
+use crate::bank::{BankConfig, BranchId, Money, SHARED, Sizes, Text};
+use crate::causal::{Log, Origin, Rank, VersionVector, WriteId};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Backup {
+    pub config: BankConfig,
+    pub cluster_id: Option<u64>,
+    /// The branches whose snapshots it holds.
+    pub sources: BTreeSet<BranchId>,
+    pub contents: Contents,
+    pub ledger: Ledger,
+}
+
+impl Backup {
+    /// A snapshot of one branch. It costs next to nothing.
+    pub fn of(config: &BankConfig, state: &State) -> Self {
+        Self {
+            config: config.clone(),
+            cluster_id: state.cluster_id,
+            sources: [state.origin().into()].into(),
+            contents: state.contents(),
+            ledger: state.ledger.clone(),
+        }
+    }
+
+    /// The bank's branches whose own latest writes it may lack.
+    pub fn missing(&self) -> Vec<BranchId> {
+        self.config.branches.difference(&self.sources).copied().collect()
+    }
+
+    /// Adds the writes of another snapshot, or says why the two cannot be of one bank.
+    pub fn merge(&mut self, other: Self) -> Result<(), String> {
+        self.check_same_past(&other)?;
+        let ours = &mut self.contents;
+        let mut merge = Merge::begin(other.contents, &ours.applied, &self.ledger);
+        other.ledger.into_pages(Sizes::NORMAL.page).for_each(|page| merge.add_page(page));
+        let theirs;
+        (theirs, self.ledger) = merge.end();
+        ours.pasts.merge(&ours.applied, &theirs.pasts, &theirs.applied);
+        ours.forked |= theirs.forked
+            || !(ours.applied.covers(&theirs.applied) || theirs.applied.covers(&ours.applied));
+        ours.applied.merge(&theirs.applied);
+        self.cluster_id = self.cluster_id.or(other.cluster_id);
+        self.sources.extend(other.sources);
+        Ok(())
+    }
+
+    fn check_same_past(&self, other: &Self) -> Result<(), String> {
+        if self.config != other.config {
+            return Err(other.config.differences("there", &self.config, "at the others"));
+        }
+        if self.cluster_id.zip(other.cluster_id).is_some_and(|(ours, theirs)| ours != theirs) {
+            return Err("one of them belongs to another bank".into());
+        }
+        let (ours, theirs) = (&self.contents, &other.contents);
+        for last in ours.applied.iter() {
+            let sequence = last.sequence.min(theirs.applied.get(last.origin));
+            let [our_mark, their_mark] =
+                [ours, theirs].map(|side| side.pasts.mark_of(WriteId { sequence, ..last }));
+            if our_mark.zip(their_mark).is_some_and(|(ours, theirs)| ours != theirs) {
+                return Err(format!("they know two pasts of branch {}", last.origin.replica));
+            }
+        }
+        Ok(())
+    }
+
+    /// The first state of each branch of a new bank. `life` must be drawn at random.
+    pub fn restore(&self, config: &BankConfig, life: u64) -> impl Iterator<Item = State> {
+        let first = config.branches.first().map_or(0, |branch| branch.0);
+        let founding = WriteId { origin: Origin::new(first, life ^ 1), sequence: 1 };
+        let ledger = self.ledger_as_one_write(config.opening, founding.origin);
+        let applied: VersionVector = [founding].into_iter().collect();
+        let mut pasts = Pasts::default();
+        pasts.extend(founding, life as u32);
+        pasts.follow_all(founding);
+        config.branches.iter().map(move |branch| {
+            let origin = Origin::new(branch.0, life);
+            let mut state = State::founding_with(config, origin, ledger.clone());
+            state.log = Log::restore(origin, applied.clone(), applied.clone(), false);
+            state.pasts = pasts.clone();
+            state
+        })
+    }
+
+    /// The same balances and details, as made by the first write of a bank that opens with `opening`.
+    fn ledger_as_one_write(&self, opening: Money, origin: Origin) -> Ledger {
+        let account = |(name, _): (Text, _)| {
+            let before = if name == SHARED { opening } else { Money::ZERO };
+            let total = self.ledger.balance(&name) - before;
+            (name, vec![(origin, total)])
+        };
+        let detail = |detail| Detail { rank: Rank { number: 1, origin }, ..detail };
+        let mut ledger = Ledger::new(opening);
+        for page in self.ledger.clone().into_pages(Sizes::NORMAL.page) {
+            ledger.restore(Page {
+                accounts: page.accounts.into_iter().map(account).collect(),
+                details: page.details.into_iter().map(detail).collect(),
+            });
+        }
+        ledger
+    }
+}

@@ -1,0 +1,143 @@
+//! The bytes of a backup, in a file and on the wire. `docs/backups.md` describes them.
+
+use std::iter;
+
+use prost::Message;
+
+use crate::bank::state::Ledger;
+use crate::bank::{Backup, BankConfig, BankId, BranchId, Sizes, Withdrawals};
+use crate::store::encoding::proto;
+
+const MAGIC: &[u8; 8] = b"SBBACKUP";
+const FORMAT: u32 = 1;
+/// No part is larger, so a longer one is damage and not a reason to wait for more.
+pub(crate) const PART_BYTES: usize = 64 << 20;
+
+/// Why bytes are no backup that can be used.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Unusable {
+    #[error("it is not a backup of a bank: `launcher backup` writes one")]
+    Other,
+    #[error("the backup has format {0}, and this program reads format {FORMAT}")]
+    Format(u32),
+    #[error("the backup is damaged: part {0} {1}")]
+    Damaged(u64, &'static str),
+    #[error("the backup is damaged: it is cut short in part {0}")]
+    CutShort(u64),
+    #[error("the backup is damaged: there are bytes after its end")]
+    Trailing,
+}
+
+/// A backup's bytes in small pieces, each of which is encoded only when it is asked for.
+pub(crate) fn encode(backup: Backup) -> impl Iterator<Item = Vec<u8>> + Send {
+    let Backup { config, cluster_id, sources, contents, ledger } = backup;
+    let head = proto::BackupHead {
+        branches: config.branches.iter().map(|branch| branch.0).collect(),
+        opening: Some(config.opening.into()),
+        local_withdrawals: config.withdrawals == Withdrawals::Local,
+        bank: config.id.map(|id| id.0.into()),
+        cluster_id,
+        sources: sources.iter().map(|branch| branch.0).collect(),
+        contents: Some((&contents).into()),
+    };
+    let pages = ledger.into_pages(Sizes::NORMAL.page);
+    let pages = pages.map(|page| proto::Page::from(&page).encode_to_vec());
+    let parts = iter::once(head.encode_to_vec()).chain(pages).chain([Vec::new()]);
+    let frame = |(number, data): (u64, Vec<u8>)| {
+        let length = data.len() as u32;
+        [&length.to_le_bytes()[..], &checksum(number, &data).to_le_bytes(), &data].concat()
+    };
+    iter::once([&MAGIC[..], &FORMAT.to_le_bytes()].concat()).chain((1..).zip(parts).map(frame))
+}
+
+/// With its number in it, a part that is missing, doubled or moved is noticed too.
+fn checksum(number: u64, data: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&number.to_le_bytes());
+    hasher.update(data);
+    hasher.finalize()
+}
+
+/// Reads a backup from pieces of any size.
+#[derive(Default)]
+pub(crate) struct Decoder {
+    unread: Vec<u8>,
+    /// The number of the next part, or 0 before the format is known.
+    next: u64,
+    backup: Option<Backup>,
+    has_ended: bool,
+}
+
+impl Decoder {
+    pub fn push(&mut self, bytes: &[u8]) -> Result<(), Unusable> {
+        self.unread.extend_from_slice(bytes);
+        while !self.has_ended
+            && let Some(used) = if self.next == 0 { self.read_format()? } else { self.read_part()? }
+        {
+            self.unread.drain(..used);
+            self.next += 1;
+        }
+        if self.has_ended && !self.unread.is_empty() { Err(Unusable::Trailing) } else { Ok(()) }
+    }
+
+    pub fn finish(self) -> Result<Backup, Unusable> {
+        match self.backup {
+            Some(backup) if self.has_ended => Ok(backup),
+            _ if self.next == 0 => Err(Unusable::Other),
+            _ => Err(Unusable::CutShort(self.next)),
+        }
+    }
+
+    /// Returns how many bytes it used, or `None` if it needs more.
+    fn read_format(&self) -> Result<Option<usize>, Unusable> {
+        match self.number_at(MAGIC.len()) {
+            None => Ok(None),
+            Some(_) if !self.unread.starts_with(MAGIC) => Err(Unusable::Other),
+            Some(FORMAT) => Ok(Some(MAGIC.len() + 4)),
+            Some(other) => Err(Unusable::Format(other)),
+        }
+    }
+
+    /// The same.
+    fn read_part(&mut self) -> Result<Option<usize>, Unusable> {
+        let Some((length, sum)) = self.number_at(0).zip(self.number_at(4)) else { return Ok(None) };
+        let (length, number) = (length as usize, self.next);
+        if length > PART_BYTES {
+            return Err(Unusable::Damaged(number, "has an impossible length"));
+        }
+        let Some(data) = self.unread.get(8..8 + length) else { return Ok(None) };
+        if checksum(number, data) != sum {
+            return Err(Unusable::Damaged(number, "does not match its checksum"));
+        }
+        let unreadable = |_| Unusable::Damaged(number, "cannot be decoded");
+        match &mut self.backup {
+            None => self.backup = Some(begin(Message::decode(data).map_err(unreadable)?)),
+            Some(_) if data.is_empty() => self.has_ended = true,
+            Some(backup) => {
+                backup.ledger.restore(proto::Page::decode(data).map_err(unreadable)?.into());
+            }
+        }
+        Ok(Some(8 + length))
+    }
+
+    fn number_at(&self, offset: usize) -> Option<u32> {
+        Some(u32::from_le_bytes(*self.unread.get(offset..)?.first_chunk()?))
+    }
+}
+
+/// A backup as yet without its accounts.
+fn begin(head: proto::BackupHead) -> Backup {
+    let config = BankConfig {
+        branches: head.branches.into_iter().map(BranchId).collect(),
+        opening: head.opening.unwrap_or_default().into(),
+        withdrawals: if head.local_withdrawals { Withdrawals::Local } else { Withdrawals::Escrow },
+        id: head.bank.map(|id| BankId(id.into())),
+    };
+    Backup {
+        cluster_id: head.cluster_id,
+        sources: head.sources.into_iter().map(BranchId).collect(),
+        contents: head.contents.unwrap_or_default().into(),
+        ledger: Ledger::new(config.opening),
+        config,
+    }
+}

@@ -91,6 +91,12 @@ impl BankBuilder {
         Ok(self)
     }
 
+    /// How many bytes of past writes each branch keeps in its data directory, for statements. The
+    /// default is 1 GiB.
+    pub fn keep(self, bytes: u64) -> Self {
+        Self { rules: Rules { keep: bytes, ..self.rules }, ..self }
+    }
+
     /// Starts the branches on the current tokio runtime, each on a free loopback port.
     pub async fn start(self) -> Result<Bank, Error> {
         self.validate().map_err(Error::invalid)?;

@@ -82,7 +82,11 @@ impl Session {
         money: impl Into<Money>,
     ) -> Result<Money, Error> {
         Ok(self
-            .perform(Operation::Deposit { account: account.into(), money: money.into() })
+            .perform(Operation::Deposit {
+                account: account.into(),
+                money: money.into(),
+                reference: None,
+            })
             .await?
             .balance)
     }
@@ -109,7 +113,11 @@ impl Session {
         money: impl Into<Money>,
     ) -> Result<Money, Error> {
         Ok(self
-            .perform(Operation::Withdraw { account: account.into(), money: money.into() })
+            .perform(Operation::Withdraw {
+                account: account.into(),
+                money: money.into(),
+                reference: None,
+            })
             .await?
             .balance)
     }
@@ -126,6 +134,7 @@ impl Session {
                 account: from.into(),
                 to: to.into(),
                 money: money.into(),
+                reference: None,
             })
             .await?
             .balance)

@@ -2,7 +2,7 @@
 
 /// Branches in a bank.
 pub(crate) const BRANCHES: usize = 1_000;
-/// Bytes in an account name or a key.
+/// Bytes in an account name, a key or a reference.
 pub(crate) const NAME_BYTES: usize = 128;
 /// Bytes in the value of a detail.
 pub(crate) const VALUE_BYTES: usize = 1_024;

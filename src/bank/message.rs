@@ -121,8 +121,12 @@ pub(super) fn fill_message(writes: &mut Vec<Write<Change>>) -> usize {
         let has_room = bytes < MESSAGE_BYTES;
         if has_room {
             let operation = &write.payload.operation;
-            let texts =
-                [Some(operation.account()), operation.to(), operation.key(), operation.value()];
+            let texts = [
+                Some(operation.account()),
+                operation.to(),
+                operation.key().or(operation.reference()),
+                operation.value(),
+            ];
             bytes += OVERHEAD + texts.into_iter().flatten().map(Text::len).sum::<usize>();
         }
         has_room

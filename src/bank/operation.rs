@@ -74,10 +74,47 @@ impl fmt::Display for Escaped<'_> {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Operation {
+    Query {
+        account: Text,
+    },
+    Deposit {
+        account: Text,
+        money: Money,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        reference: Option<Text>,
+    },
+    Withdraw {
+        account: Text,
+        money: Money,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        reference: Option<Text>,
+    },
+    Transfer {
+        account: Text,
+        to: Text,
+        money: Money,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        reference: Option<Text>,
+    },
+    Set {
+        account: Text,
+        key: Text,
+        value: Text,
+    },
+    Get {
+        account: Text,
+        key: Text,
+    },
+}
+
+/// An operation in the binary form between branches, which cannot leave a field out.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Operation")]
+pub(super) enum BinaryOperation {
     Query { account: Text },
-    Deposit { account: Text, money: Money },
-    Withdraw { account: Text, money: Money },
-    Transfer { account: Text, to: Text, money: Money },
+    Deposit { account: Text, money: Money, reference: Option<Text> },
+    Withdraw { account: Text, money: Money, reference: Option<Text> },
+    Transfer { account: Text, to: Text, money: Money, reference: Option<Text> },
     Set { account: Text, key: Text, value: Text },
     Get { account: Text, key: Text },
 }
@@ -126,7 +163,7 @@ impl Operation {
     /// The account that money leaves, and how much.
     pub fn debit(&self) -> Option<(&Text, Money)> {
         match self {
-            Self::Withdraw { account, money } | Self::Transfer { account, money, .. } => {
+            Self::Withdraw { account, money, .. } | Self::Transfer { account, money, .. } => {
                 Some((account, *money))
             }
             _ => None,
@@ -136,7 +173,7 @@ impl Operation {
     /// The account that money enters, and how much.
     pub fn credit(&self) -> Option<(&Text, Money)> {
         match self {
-            Self::Deposit { account: to, money } | Self::Transfer { to, money, .. } => {
+            Self::Deposit { account: to, money, .. } | Self::Transfer { to, money, .. } => {
                 Some((to, *money))
             }
             _ => None,
@@ -167,12 +204,35 @@ impl Operation {
         }
     }
 
+    /// The customer's own words on a payment, for statements.
+    pub fn reference(&self) -> Option<&Text> {
+        match self {
+            Self::Deposit { reference, .. }
+            | Self::Withdraw { reference, .. }
+            | Self::Transfer { reference, .. } => reference.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Gives a payment this reference. An empty one is none.
+    pub fn set_reference(&mut self, text: &str) -> Result<(), String> {
+        match self {
+            _ if text.is_empty() => {}
+            Self::Deposit { reference, .. }
+            | Self::Withdraw { reference, .. }
+            | Self::Transfer { reference, .. } => *reference = Some(text.into()),
+            _ => return Err(format!("a {} has no `reference`", self.interface())),
+        }
+        Ok(())
+    }
+
     /// Says what is wrong with an operation that no branch would take.
     pub fn validate(&self) -> Result<(), String> {
         let names = [
             ("account name", Some(self.account())),
             ("account name", self.to()),
             ("key", self.key()),
+            ("reference", self.reference()),
         ];
         for (what, name) in names {
             match name.map(Text::len) {

@@ -136,6 +136,8 @@ pub(crate) struct Settings {
     /// How many branches must have stored a write before it is acknowledged.
     pub copies: usize,
     pub sizes: Sizes,
+    /// How many bytes of past writes a data directory keeps for statements.
+    pub keep: u64,
     /// Whether the driver wants records to store.
     pub durable: bool,
     /// Whether the driver wants every event, or only the warnings.

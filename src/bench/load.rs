@@ -64,7 +64,11 @@ impl Load {
         for (first, branch) in self.branches.iter().enumerate() {
             let accounts = self.accounts.names.iter().skip(first).step_by(self.branches.len());
             let deposits: Vec<_> = accounts
-                .map(|account| Operation::Deposit { account: account.clone(), money })
+                .map(|account| Operation::Deposit {
+                    account: account.clone(),
+                    money,
+                    reference: None,
+                })
                 .collect();
             let mut customer = self.customer();
             for batch in deposits.chunks(limits::BATCH) {

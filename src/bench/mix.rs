@@ -57,12 +57,16 @@ impl Mix {
         let money = Money(random.u8(1..=LARGEST_AMOUNT).into());
         let (operation, from, to) = match self.kinds[random.usize(..self.kinds.len())] {
             Kind::Query => (Operation::Query { account }, None, None),
-            Kind::Deposit => (Operation::Deposit { account, money }, None, Some(at)),
-            Kind::Withdraw => (Operation::Withdraw { account, money }, Some(at), None),
+            Kind::Deposit => {
+                (Operation::Deposit { account, money, reference: None }, None, Some(at))
+            }
+            Kind::Withdraw => {
+                (Operation::Withdraw { account, money, reference: None }, Some(at), None)
+            }
             Kind::Transfer => {
                 let payee = accounts.draw_payee(random, at);
                 let to = accounts.names[payee].clone();
-                (Operation::Transfer { account, to, money }, Some(at), Some(payee))
+                (Operation::Transfer { account, to, money, reference: None }, Some(at), Some(payee))
             }
             Kind::Set => (Operation::Set { key: KEY, value: account.clone(), account }, None, None),
             Kind::Get => (Operation::Get { account, key: KEY }, None, None),

@@ -61,13 +61,13 @@ pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
     }
     match operation {
         Operation::Query { account } => format!("read {}{}", answer.balance, place("in", account)),
-        Operation::Deposit { account, money } => {
+        Operation::Deposit { account, money, .. } => {
             format!("deposited {money}{}", place("into", account))
         }
-        Operation::Withdraw { account, money } => {
+        Operation::Withdraw { account, money, .. } => {
             format!("withdrew {money}{}", place("from", account))
         }
-        Operation::Transfer { account, to, money } => {
+        Operation::Transfer { account, to, money, .. } => {
             format!("transferred {money}{} to {}", place("from", account), quoted(to))
         }
         Operation::Set { account, key, value } => {
@@ -83,13 +83,13 @@ pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
 pub(super) fn request(operation: &Operation) -> String {
     match operation {
         Operation::Query { account } => format!("a query{}", place("of", account)),
-        Operation::Deposit { account, money } => {
+        Operation::Deposit { account, money, .. } => {
             format!("a deposit of {money}{}", place("into", account))
         }
-        Operation::Withdraw { account, money } => {
+        Operation::Withdraw { account, money, .. } => {
             format!("a withdrawal of {money}{}", place("from", account))
         }
-        Operation::Transfer { account, to, money } => {
+        Operation::Transfer { account, to, money, .. } => {
             format!("a transfer of {money}{} to {}", place("from", account), quoted(to))
         }
         Operation::Set { account, key, value } => {

@@ -28,6 +28,20 @@ fn on_behind_parser() -> impl TypedValueParser<Value = OnBehind> {
     })
 }
 
+/// Reads a number of bytes. It needs a unit, since a slip would delete statements for good.
+fn parse_size(text: &str) -> Result<u64, String> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let power = |units: [&str; 5]| (0..).zip(units).find(|(_, it)| *it == unit).map(|(at, _)| at);
+    let decimal = power(["b", "kb", "mb", "gb", "tb"]).map(|power| 1_000_f64.powi(power));
+    let binary = power(["b", "kib", "mib", "gib", "tib"]).map(|power| 1_024_f64.powi(power));
+    match (number.trim().parse::<f64>(), decimal.or(binary)) {
+        _ if text == "0" => Ok(0),
+        (Ok(number), Some(unit)) if number >= 0.0 => Ok((number * unit) as u64),
+        _ => Err("write a size with its unit, such as 500MB or 2GiB, or 0".into()),
+    }
+}
+
 #[derive(Args, Clone, Debug)]
 pub(super) struct BranchRules {
     /// How long a write stays at its branch before it is propagated [default: 1s]
@@ -42,6 +56,9 @@ pub(super) struct BranchRules {
     /// Acknowledge a write only once this many branches have stored it [default: 1]
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(1..=limits::BRANCHES as i64), env = "SESSION_BANK_COPIES", help_heading = CONSISTENCY)]
     pub copies: Option<u16>,
+    /// How much of its past writes a data directory keeps for statements [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "SESSION_BANK_KEEP", help_heading = DEPLOYMENT)]
+    pub keep: Option<u64>,
     /// Keep so few writes and outcomes that even a short run sends states and forgets retries
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, hide_short_help = true, help_heading = CONSISTENCY)]
     pub tiny_tables: Option<bool>,
@@ -53,6 +70,7 @@ impl BranchRules {
         rules.on_behind = self.on_behind.unwrap_or(rules.on_behind);
         rules.withdrawals = self.withdrawals.unwrap_or(rules.withdrawals);
         rules.copies = self.copies.map_or(rules.copies, usize::from);
+        rules.keep = self.keep.unwrap_or(rules.keep);
         let sizes = |tiny| if tiny { Sizes::TINY } else { Sizes::NORMAL };
         rules.sizes = self.tiny_tables.map_or(rules.sizes, sizes);
     }
@@ -128,5 +146,17 @@ impl Network {
         .of_bank(scenario.settings.rules().bank);
         routes.validate().map_err(Exit::Usage)?;
         Ok(routes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_size;
+
+    #[test]
+    fn a_size_needs_a_unit_unless_it_is_nothing() {
+        let sizes = ["0", "500MB", "1.5 GiB", "64kib"].map(|text| parse_size(text).unwrap());
+        assert_eq!(sizes, [0, 500_000_000, 3 << 29, 64 << 10]);
+        assert!(["10", "-1GB", "1G", "GB", "", "infGB"].iter().all(|it| parse_size(it).is_err()));
     }
 }

@@ -33,7 +33,7 @@ fn query() -> Operation {
 }
 
 fn deposit() -> Operation {
-    Operation::Deposit { account: SHARED, money: Money(400) }
+    Operation::Deposit { account: SHARED, money: Money(400), reference: None }
 }
 
 fn answer(balance: i128, write: Option<WriteId>) -> Outcome {
@@ -236,7 +236,12 @@ fn a_detail_that_loses_to_an_earlier_arrival_is_not_shown_as_the_state() {
 
 #[test]
 fn a_transfer_shows_in_both_accounts() {
-    let transfer = Operation::Transfer { account: SHARED, to: "rent".into(), money: Money(30) };
+    let transfer = Operation::Transfer {
+        account: SHARED,
+        to: "rent".into(),
+        money: Money(30),
+        reference: None,
+    };
     let mut run = Run::new(1);
     run.ask(attempt(1, 1, 1), 1, transfer, answer(70, Some(first_write(1))));
     assert!(run.page().contains(r#""facts":["rent: 30","70"]"#));
@@ -262,7 +267,11 @@ fn labels_keep_apart_and_inside_however_busy_the_run() {
         let mut run = Run::new(branches);
         for step in 1..30 {
             let account = "W".repeat(random.usize(1..20)).into();
-            let operation = Operation::Deposit { account, money: Money(random.i128(0..1 << 40)) };
+            let operation = Operation::Deposit {
+                account,
+                money: Money(random.i128(0..1 << 40)),
+                reference: None,
+            };
             let (branch, peer) = (random.u32(1..=branches), random.u32(1..=branches));
             let outcome = answer(random.i128(..) >> random.u32(..128), Some(first_write(branch)));
             run.ask(attempt(random.u64(..customers), step, 1), branch, operation.clone(), outcome);

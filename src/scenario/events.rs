@@ -130,9 +130,11 @@ fn operation(fields: &Fields<'_>) -> Result<Operation, InputError> {
     let text = |name| fields.require(name)?.user_text();
     let operation = match fields.require("interface")?.choice("interface", INTERFACES)? {
         Interface::Query => Operation::Query { account },
-        Interface::Deposit => Operation::Deposit { account, money: money()? },
-        Interface::Withdraw => Operation::Withdraw { account, money: money()? },
-        Interface::Transfer => Operation::Transfer { account, to: text("to")?, money: money()? },
+        Interface::Deposit => Operation::Deposit { account, money: money()?, reference: None },
+        Interface::Withdraw => Operation::Withdraw { account, money: money()?, reference: None },
+        Interface::Transfer => {
+            Operation::Transfer { account, to: text("to")?, money: money()?, reference: None }
+        }
         Interface::Set => Operation::Set { account, key: text("key")?, value: text("value")? },
         Interface::Get => Operation::Get { account, key: text("key")? },
     };

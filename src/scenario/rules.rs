@@ -17,6 +17,8 @@ pub(crate) struct Rules {
     /// The id that the file gives the bank. No flag sets it.
     pub bank: Option<BankId>,
     pub sizes: Sizes,
+    /// Only a flag sets it.
+    pub keep: u64,
     pub guarantees: Guarantees,
     pub concurrent: bool,
     pub batch: usize,
@@ -33,6 +35,7 @@ impl Default for Rules {
             copies: 1,
             bank: None,
             sizes: Sizes::NORMAL,
+            keep: 1 << 30,
             guarantees: Guarantees::ALL,
             concurrent: false,
             batch: 1,
@@ -84,6 +87,7 @@ impl Rules {
             on_behind: self.on_behind,
             copies: self.copies,
             sizes: self.sizes,
+            keep: self.keep,
             durable: false,
             observed: false,
         }

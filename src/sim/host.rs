@@ -65,7 +65,7 @@ impl Directory {
     /// Stores the records of a process of this life.
     pub fn append(&mut self, records: &[Record], life: Origin) {
         let is_commitment = |record: &&Record| match record {
-            Record::Write(write) => write.id.origin == life,
+            Record::Write(write, _) => write.id.origin == life,
             record => matches!(record, Record::Granted { .. }),
         };
         self.commitments += records.iter().filter(is_commitment).count() as u64;

@@ -171,7 +171,11 @@ fn withdraw_all(
     let steps = balances
         .iter()
         .filter(|(_, money)| *money > Money::ZERO)
-        .map(|(account, money)| Operation::Withdraw { account: account.clone(), money: *money })
+        .map(|(account, money)| Operation::Withdraw {
+            account: account.clone(),
+            money: *money,
+            reference: None,
+        })
         .map(|operation| Step {
             id: None,
             operation,

@@ -301,7 +301,11 @@ fn foreign_directory(config: &BankConfig, life: Origin) -> Directory {
     let mut branch = Branch::start(config.clone(), settings, state, true, 1, START);
     let deposit = Request {
         claim: Claim::Plain { writes: 0 },
-        operations: vec![Operation::Deposit { account: SHARED, money: 1_000_000.into() }],
+        operations: vec![Operation::Deposit {
+            account: SHARED,
+            money: 1_000_000.into(),
+            reference: None,
+        }],
         ..Request::probe(Default::default(), Duration::ZERO)
     };
     branch.handle_request(START, 0, deposit);

@@ -166,7 +166,7 @@ impl Shrinker<'_> {
             change(|step| step.at = Duration::ZERO);
             change(|step| {
                 if let Operation::Transfer { account, money, .. } = step.operation.clone() {
-                    step.operation = Operation::Withdraw { account, money };
+                    step.operation = Operation::Withdraw { account, money, reference: None };
                 }
             });
             change(|step| match &mut step.operation {

@@ -54,9 +54,18 @@ pub(super) fn connect(directory: &Path) -> Result<(Connection, Option<i64>), Cau
 }
 
 /// Has SQLite check its own structures, such as the list of free pages, which no checksum covers.
-pub(super) fn verify(database: &Connection) -> Result<(), Cause> {
-    let verdict: String = database.pragma_query_value(None, "integrity_check", |row| row.get(0))?;
+/// Unless it is to check the `whole` file, it checks only that list and the schema.
+pub(super) fn verify(database: &Connection, whole: bool) -> Result<(), Cause> {
+    let check =
+        if whole { "PRAGMA integrity_check" } else { "PRAGMA integrity_check(sqlite_schema)" };
+    let verdict: String = database.query_row(check, (), |row| row.get(0))?;
     if verdict == "ok" { Ok(()) } else { Err(Cause::Damaged(verdict.replace('\n', " "))) }
+}
+
+/// The bytes in the pages that are in use.
+pub(super) fn used_bytes(database: &Connection) -> rusqlite::Result<u64> {
+    let number = |name| database.pragma_query_value(None, name, |row| row.get::<_, i64>(0));
+    Ok(((number("page_count")? - number("freelist_count")?) * number("page_size")?).max(0) as u64)
 }
 
 /// Makes a database that has been accepted ready for commits.

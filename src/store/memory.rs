@@ -1,6 +1,7 @@
 //! What a data directory would hold, kept in memory for the simulator.
 
 use super::encoding::{decode_commit, decode_slice, encode_commit, encode_slices};
+use crate::bank::state::Place;
 use crate::bank::{BankConfig, Record, Sizes, State};
 
 /// So small that even a short run has many slices, and commits in several rows.
@@ -9,7 +10,7 @@ const ROW_BYTES: usize = 256;
 #[derive(Clone, Debug)]
 pub(crate) struct MemoryStore {
     slices: Vec<Vec<u8>>,
-    commits: Vec<Vec<u8>>,
+    commits: Vec<(Place, Vec<u8>)>,
 }
 
 impl MemoryStore {
@@ -27,7 +28,8 @@ impl MemoryStore {
         const SOUND: &str = "what was encoded can be decoded";
         let add = |so_far, slice: &Vec<u8>| Some(decode_slice(slice, so_far, config).expect(SOUND));
         let mut state = self.slices.iter().fold(None, add).expect(SOUND);
-        let records = self.commits.iter().flat_map(|commit| decode_commit(commit).expect(SOUND));
+        let records =
+            self.commits.iter().flat_map(|(_, commit)| decode_commit(commit).expect(SOUND));
         records.for_each(|record| state.apply(record, sizes));
         state
     }

@@ -5,6 +5,8 @@
 //! new one is written from a clone of the state, a slice at a time between later commits. It counts
 //! once it is whole, and what it replaces is then deleted in the same small steps. So no commit waits
 //! for long, and the time to start depends on the size of the state and not on its history.
+//!
+//! The commits that a checkpoint includes stay for statements, until they take up too much room.
 
 pub(crate) mod backup;
 mod database;
@@ -22,6 +24,7 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
 
+use crate::bank::state::Place;
 use crate::bank::{BankConfig, BranchId, Record, Sizes, State};
 use encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices};
 use error::FORMAT;
@@ -48,6 +51,10 @@ pub(crate) struct Store {
     checkpoint: Checkpoint,
     checkpoint_bytes: usize,
     last_commit: i64,
+    /// How many writes the stored state has.
+    place: Place,
+    /// How many bytes the commits may take up before old ones are deleted.
+    keep: u64,
     /// The size of the commits since the last checkpoint began, and since the last step of upkeep.
     journal_bytes: usize,
     recent_bytes: usize,
@@ -58,7 +65,7 @@ pub(crate) struct Store {
 enum Upkeep {
     /// Writing a checkpoint, of which `written` is on the disk.
     Write { slices: Slices, written: Checkpoint, bytes: usize },
-    /// Deleting the rows that a restart does not need.
+    /// Deleting the rows that a restart does not need, but for the commits that are kept.
     Delete,
 }
 
@@ -107,10 +114,17 @@ impl Store {
             checkpoint: Checkpoint::default(),
             checkpoint_bytes: 0,
             last_commit: 0,
+            place: 0,
+            keep: u64::MAX,
             journal_bytes: 0,
             recent_bytes: 0,
             upkeep: None,
         })
+    }
+
+    /// Limits the commits that are kept for statements to about so many bytes.
+    pub fn keeping(self, bytes: u64) -> Self {
+        Self { keep: bytes, ..self }
     }
 
     /// Reads and verifies the stored state, and migrates an older format. A new directory has none.
@@ -127,11 +141,16 @@ impl Store {
     }
 
     fn read(&mut self, format: i64, sizes: &Sizes) -> Result<State, Cause> {
-        database::verify(&self.database)?;
         let state = match format {
             1 => format_1::read(&self.database, &self.identity, sizes)?,
             _ => self.read_rows(sizes)?,
         };
+        self.place = state.log.applied().count();
+        // A start must not take longer for the commits that are kept.
+        let needed = (self.checkpoint_bytes + self.journal_bytes) as u64;
+        let is_quick =
+            database::used_bytes(&self.database)? <= 2 * needed + QUICK_JOURNAL_BYTES as u64;
+        database::verify(&self.database, format == 1 || is_quick)?;
         match files::acknowledged(&self.directory) {
             Some(acknowledged) if acknowledged > self.last_commit => Err(Cause::Damaged(format!(
                 "it holds {} of the {acknowledged} commits that {} counts, so the rest were lost from {} or {}",
@@ -166,11 +185,12 @@ impl Store {
     /// Stores records in one transaction. They are on the disk when this returns.
     pub fn append(&mut self, records: &[Record]) -> Result<(), StoreError> {
         self.transact(|store| {
-            encode_commit(records, ROW_BYTES).try_for_each(|row| {
+            encode_commit(records, ROW_BYTES).try_for_each(|(place, row)| {
+                store.place = store.place.max(place);
                 store.last_commit += 1;
                 store.journal_bytes += row.len();
                 store.recent_bytes += row.len();
-                Table::Commits.write(&store.database, store.last_commit, &row)
+                Table::Commits.write_at_place(&store.database, store.last_commit, store.place, &row)
             })
         })
     }
@@ -186,6 +206,7 @@ impl Store {
             }
             // It counts as a commit, so that its loss would be noticed.
             store.last_commit += 1;
+            store.place = state.log.applied().count();
             store.begin_checkpoint(state.clone());
             while store.has_upkeep() {
                 store.step(usize::MAX)?;
@@ -242,13 +263,19 @@ impl Store {
             Some(Upkeep::Delete) => {
                 let Checkpoint { slices, last_commit } = &self.checkpoint;
                 // Deleting a row costs far less than writing it.
-                let delete = |table: Table, range| {
-                    table.delete_some(&self.database, range, budget.saturating_mul(4))
-                };
+                let most = budget.saturating_mul(4);
+                let delete =
+                    |table: Table, range, bytes| table.delete_some(&self.database, range, bytes);
+                let allowed = self.keep.saturating_add(self.checkpoint_bytes as u64);
+                let excess = database::used_bytes(&self.database)?.saturating_sub(allowed);
                 // Slices after the checkpoint are from one that a stop cut short.
-                let found = delete(Table::Commits, 0..last_commit + 1)?
-                    || delete(Table::Slices, 0..slices.start)?
-                    || delete(Table::Slices, slices.end..i64::MAX)?;
+                let found = delete(Table::Slices, 0..slices.start, most)?
+                    || delete(Table::Slices, slices.end..i64::MAX, most)?
+                    || delete(
+                        Table::Commits,
+                        0..last_commit + 1,
+                        excess.min(most as u64) as usize,
+                    )?;
                 self.upkeep.take_if(|_| !found);
             }
             None => {}

@@ -6,6 +6,7 @@ use rusqlite::Connection;
 
 use super::encoding::Unreadable;
 use super::error::Cause;
+use crate::bank::state::Place;
 
 /// The most rows that are deleted in one step.
 const ROWS_PER_STEP: usize = 2_048;
@@ -30,14 +31,28 @@ impl Table {
     }
 
     pub fn create(self, database: &Connection) -> rusqlite::Result<()> {
-        let columns = "position INTEGER PRIMARY KEY, data BLOB, checksum INTEGER";
+        // `place` comes before `data`, so that it can be read without that.
+        let columns = "position INTEGER PRIMARY KEY, place INTEGER, data BLOB, checksum INTEGER";
         database.execute_batch(&format!("CREATE TABLE {} ({columns})", self.name()))
     }
 
     pub fn write(self, database: &Connection, position: i64, data: &[u8]) -> rusqlite::Result<()> {
-        let mut insert =
-            database.prepare_cached(&format!("REPLACE INTO {} VALUES (?, ?, ?)", self.name()))?;
-        insert.execute((position, data, checksum(position, self as u8, data))).map(drop)
+        self.write_at_place(database, position, 0, data)
+    }
+
+    /// Writes a row that is found by a write's `place`, which never falls from one row to the next.
+    pub fn write_at_place(
+        self,
+        database: &Connection,
+        position: i64,
+        place: Place,
+        data: &[u8],
+    ) -> rusqlite::Result<()> {
+        let mut insert = database
+            .prepare_cached(&format!("REPLACE INTO {} VALUES (?, ?, ?, ?)", self.name()))?;
+        insert
+            .execute((position, place as i64, data, checksum(position, self as u8, data)))
+            .map(drop)
     }
 
     /// Verifies the rows from `first` up to `end`, or else all later ones, and hands each to `take`.

@@ -241,7 +241,7 @@ fn a_branch_whose_disk_fails_exits_and_has_all_that_it_acknowledged() {
 #[test]
 fn checkpoints_keep_the_directory_small_and_the_state_whole() {
     let scratch = Scratch::with_bank(1, 0);
-    let flags = "--delay 0 --data-dir d1 --tiny-tables";
+    let flags = "--delay 0 --data-dir d1 --keep 0 --tiny-tables";
     let branch = scratch.branch(1, flags);
     let set = format!(
         r#"{{"interface": "set", "key": "k", "value": "{}"}}, {{"interface": "deposit", "money": 1}}"#,

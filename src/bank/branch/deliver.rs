@@ -11,7 +11,7 @@ use super::propagate::Propagation;
 use super::replica::Replica;
 use crate::bank::message::{Ack, Message, Reason};
 use crate::bank::state::Change;
-use crate::bank::{BranchId, Event, Hop, Record, SHARED, Time};
+use crate::bank::{BranchId, Event, Hop, SHARED, Time};
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
 /// How long the causes of an urgent write have to come by themselves, and then after each pull.
@@ -125,7 +125,7 @@ impl Delivery {
             return self.divergence.warn_of_two_pasts(id.origin, replica);
         }
         let operation = replica.settings().observed.then(|| write.payload.operation.clone());
-        replica.commit(Record::Write(write));
+        replica.commit_write(write);
         propagation.schedule_other(id, is_ripe, replica);
         if let Some(operation) = operation {
             replica.emit(|replica| Event::Applied {

@@ -229,6 +229,13 @@ impl Replica {
         self.state.apply(record, &self.settings.sizes);
     }
 
+    /// The same for a write.
+    pub fn commit_write(&mut self, write: Write<Change>) {
+        let stored = self.settings.durable.then(|| write.clone());
+        let entry = self.state.apply_write(write, self.now, &self.settings.sizes);
+        self.output.records.extend(stored.map(|write| Record::Write(write, entry)));
+    }
+
     /// Hands back a peer's write if its causes are here. If not, it waits in memory.
     pub fn admit_write(&mut self, write: Write<Change>) -> Option<Write<Change>> {
         self.state.log.admit(write)

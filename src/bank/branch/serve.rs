@@ -125,10 +125,15 @@ fn check_session(claim: &Claim, access: Access, replica: &Replica) -> Result<(),
 /// Makes the operation a write of this branch.
 fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
     let previous = replica.state().pasts.last(replica.origin());
-    let change = Change { operation: operation.clone(), previous, mark: replica.mark() };
+    let change = Change {
+        operation: operation.clone(),
+        time: replica.now(),
+        previous,
+        mark: replica.mark(),
+    };
     let write = replica.state().log.draft(change);
     let id = write.id;
-    replica.commit(Record::Write(write));
+    replica.commit_write(write);
     id
 }
 

@@ -111,6 +111,7 @@ impl Backup {
             ledger.restore(Page {
                 accounts: page.accounts.into_iter().map(account).collect(),
                 details: page.details.into_iter().map(detail).collect(),
+                ..Page::default()
             });
         }
         ledger

@@ -15,6 +15,18 @@ use crate::causal::{Origin, Rank};
 /// About what a total or a rank takes up in a page.
 const ENTRY_BYTES: usize = 24;
 
+/// A write's place in one branch's own order: how many writes that had with it. 0 is no write.
+pub(crate) type Place = u64;
+
+/// What a payment did to one account. These link an account's payments, from the latest back.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Posting {
+    /// The balance after it.
+    pub balance: Money,
+    /// The account's payment before it.
+    pub previous: Place,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Ledger {
     accounts: OrdMap<Text, Account>,
@@ -29,6 +41,7 @@ struct Account {
     balance: Money,
     /// What each origin has paid in, less what it has paid out. Sorted by origin.
     totals: Vec<(Origin, Money)>,
+    last_payment: Place,
 }
 
 /// A part of a ledger that is small enough to store, send or merge in one step.
@@ -37,6 +50,9 @@ pub(crate) struct Page {
     /// Each account with its totals.
     pub accounts: Vec<(Text, Vec<(Origin, Money)>)>,
     pub details: Vec<Detail>,
+    /// That of each account. They mean nothing to another branch.
+    #[serde(skip)]
+    pub last_payments: Vec<Place>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -138,13 +154,17 @@ impl Ledger {
         self.adds_item(write) || write.value().map(Text::len) > replaced.map(Text::len)
     }
 
-    pub fn apply(&mut self, write: &Operation, rank: Rank) {
-        if let Some((account, money)) = write.debit() {
-            self.add(account, rank.origin, -money);
-        }
-        if let Some((account, money)) = write.credit() {
-            self.add(account, rank.origin, money);
-        }
+    /// Returns what the write did to the account that money left, and to the one that it entered.
+    pub fn apply(&mut self, write: &Operation, rank: Rank, place: Place) -> (Posting, Posting) {
+        let mut post = |name, money| {
+            self.update(name, |account| {
+                account.add(rank.origin, money);
+                let previous = std::mem::replace(&mut account.last_payment, place);
+                Posting { balance: account.balance, previous }
+            })
+        };
+        let debit = write.debit().map(|(account, money)| post(account, -money));
+        let credit = write.credit().map(|(account, money)| post(account, money));
         if let Operation::Set { account, key, value } = write {
             self.open(account);
             self.set(Detail {
@@ -154,6 +174,11 @@ impl Ledger {
                 value: value.clone(),
             });
         }
+        (debit.unwrap_or_default(), credit.unwrap_or_default())
+    }
+
+    pub fn set_last_payment(&mut self, account: &Text, place: Place) {
+        self.update(account, |account| account.last_payment = place);
     }
 
     /// The page of about `bytes` that begins at `from`, and where the next begins if there is one.
@@ -168,6 +193,7 @@ impl Ledger {
                     }
                     used += name.len() + ENTRY_BYTES * account.totals.len().max(1);
                     page.accounts.push((name.clone(), account.totals.clone()));
+                    page.last_payments.push(account.last_payment);
                 }
                 Default::default()
             }
@@ -200,7 +226,7 @@ impl Ledger {
             self.open(&name);
             for (origin, total) in totals {
                 if let Some(money) = lacking(&name, origin, total) {
-                    self.add(&name, origin, money);
+                    self.update(&name, |account| account.add(origin, money));
                 }
             }
         }
@@ -209,6 +235,9 @@ impl Ledger {
 
     /// Puts back a page of a stored ledger.
     pub fn restore(&mut self, page: Page) {
+        for ((account, _), place) in page.accounts.iter().zip(&page.last_payments) {
+            self.set_last_payment(account, *place);
+        }
         self.merge(page, |_, _, total| Some(total));
     }
 
@@ -242,12 +271,13 @@ impl Ledger {
         }
     }
 
-    fn add(&mut self, name: &Text, origin: Origin, money: Money) {
+    /// Changes an account, which is opened if need be.
+    fn update<T>(&mut self, name: &Text, change: impl FnOnce(&mut Account) -> T) -> T {
         match self.accounts.get_mut(name) {
-            Some(account) => account.add(origin, money),
+            Some(account) => change(account),
             None => {
                 self.open(name);
-                self.add(name, origin, money);
+                self.update(name, change)
             }
         }
     }

@@ -7,7 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ledger::{Ledger, Page};
+use super::ledger::{Ledger, Page, Place};
 use super::pasts::Pasts;
 use crate::bank::Operation;
 use crate::causal::{Rank, VersionVector, WriteId};
@@ -43,9 +43,12 @@ impl Merge {
     }
 
     /// Takes in a write that the branch has applied since the start.
-    pub fn add_write(&mut self, id: WriteId, operation: &Operation, rank: Rank) {
-        if !self.theirs.applied.contains(id) {
-            self.merged.apply(operation, rank);
+    pub fn add_write(&mut self, id: WriteId, operation: &Operation, rank: Rank, place: Place) {
+        if self.theirs.applied.contains(id) {
+            let moved = operation.debit().into_iter().chain(operation.credit());
+            moved.for_each(|(account, _)| self.merged.set_last_payment(account, place));
+        } else {
+            self.merged.apply(operation, rank, place);
         }
     }
 

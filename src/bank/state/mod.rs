@@ -19,10 +19,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, limits};
+use super::operation::BinaryOperation;
+use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Write, WriteId};
 pub(crate) use backup::Backup;
-pub(crate) use ledger::{Cursor, Detail, Ledger, Page};
+pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};
@@ -59,17 +60,31 @@ pub(crate) struct State {
 /// The payload of a write.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Change {
+    #[serde(with = "BinaryOperation")]
     pub operation: Operation,
+    /// When its origin took it, by the clock there. It is 0 in a write of format 1.
+    pub time: Time,
     /// The mark of the origin's previous write.
     pub previous: Mark,
     pub mark: Mark,
+}
+
+/// How a branch applied a write. It is stored with the write, and only a statement reads it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Entry {
+    pub place: Place,
+    /// By this branch's clock.
+    pub applied: Time,
+    /// For the account that money left, and the one that it entered.
+    pub debit: Posting,
+    pub credit: Posting,
 }
 
 /// One change to the state.
 #[derive(Clone, Debug)]
 pub(crate) enum Record {
     /// A write is applied: this branch's own, or a peer's.
-    Write(Write<Change>),
+    Write(Write<Change>, Entry),
     /// A session's write is taken or refused.
     Outcome(Remembered),
     /// A merge of a peer's state begins, in place of any that is under way.
@@ -144,9 +159,8 @@ impl State {
 
     pub fn apply(&mut self, record: Record, sizes: &Sizes) {
         match record {
-            Record::Write(write) => {
-                self.apply_write(write);
-                self.trim_log(sizes);
+            Record::Write(write, entry) => {
+                self.apply_write(write, entry.applied, sizes);
             }
             Record::Outcome(outcome) => self.outcomes.remember(outcome, sizes.outcomes),
             Record::MergeBegun(theirs) => {
@@ -191,11 +205,13 @@ impl State {
         }
     }
 
-    fn apply_write(&mut self, write: Write<Change>) {
+    /// Applies a [`Record::Write`], and works out the entry to store in it.
+    pub fn apply_write(&mut self, write: Write<Change>, now: Time, sizes: &Sizes) -> Entry {
         let Change { operation, mark, .. } = &write.payload;
-        self.ledger.apply(operation, write.rank());
+        let place = self.log.applied().count() + 1;
+        let (debit, credit) = self.ledger.apply(operation, write.rank(), place);
         if let Some(merge) = &mut self.merge {
-            merge.add_write(write.id, operation, write.rank());
+            merge.add_write(write.id, operation, write.rank(), place);
         }
         self.pasts.extend(write.id, *mark);
         if write.id.origin == self.origin() {
@@ -205,6 +221,8 @@ impl State {
         }
         self.count_kept(&write);
         self.log.apply(write);
+        self.trim_log(sizes);
+        Entry { place, applied: now, debit, credit }
     }
 
     /// Puts back a write that a stored state kept for its peers.

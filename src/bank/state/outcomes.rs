@@ -149,12 +149,14 @@ impl Outcomes {
 
 /// Fingerprints are stored, so what goes into one must never change for an operation that exists.
 fn fingerprint(write: &Operation) -> u32 {
-    crc32fast::hash(&match write {
+    let mut bytes = match write {
         Operation::Query { account } => encode(&(0_u8, account)),
-        Operation::Deposit { account, money } => encode(&(1_u8, account, money.0)),
-        Operation::Withdraw { account, money } => encode(&(2_u8, account, money.0)),
-        Operation::Transfer { account, to, money } => encode(&(3_u8, account, to, money.0)),
+        Operation::Deposit { account, money, .. } => encode(&(1_u8, account, money.0)),
+        Operation::Withdraw { account, money, .. } => encode(&(2_u8, account, money.0)),
+        Operation::Transfer { account, to, money, .. } => encode(&(3_u8, account, to, money.0)),
         Operation::Set { account, key, value } => encode(&(4_u8, account, key, value)),
         Operation::Get { account, key } => encode(&(5_u8, account, key)),
-    })
+    };
+    bytes.extend(write.reference().map_or(&[][..], |reference| reference.as_bytes()));
+    crc32fast::hash(&bytes)
 }

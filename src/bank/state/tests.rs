@@ -19,16 +19,16 @@ fn blank(replica: u32) -> State {
 
 fn write(state: &mut State, operation: Operation, mark: Mark) -> Write<Change> {
     let previous = state.pasts.last(state.origin());
-    let write = state.log.draft(Change { operation, previous, mark });
-    state.apply(Record::Write(write.clone()), &SIZES);
+    let write = state.log.draft(Change { operation, time: Time(0), previous, mark });
+    state.apply(Record::Write(write.clone(), Entry::default()), &SIZES);
     write
 }
 
 fn operation(random: &mut Rng) -> Operation {
     let (account, money) = (random.u8(..4).to_string().into(), random.i64(1..100).into());
     match random.u8(..3) {
-        0 => Operation::Deposit { account, money },
-        1 => Operation::Transfer { account, to: SHARED, money },
+        0 => Operation::Deposit { account, money, reference: None },
+        1 => Operation::Transfer { account, to: SHARED, money, reference: None },
         _ => Operation::Set {
             account,
             key: "key".into(),
@@ -41,7 +41,9 @@ fn operation(random: &mut Rng) -> Operation {
 fn judge(state: &State, all: &[(Write<Change>, VersionVector)]) {
     let applied = || all.iter().filter(|(write, _)| state.log.applied().contains(write.id));
     let mut replayed = blank(9);
-    applied().for_each(|(write, _)| replayed.apply(Record::Write(write.clone()), &SIZES));
+    applied().for_each(|(write, _)| {
+        replayed.apply(Record::Write(write.clone(), Entry::default()), &SIZES)
+    });
     assert_eq!(state.ledger.view(), replayed.ledger.view());
     assert_eq!(state.ledger.bytes(), replayed.ledger.bytes());
 
@@ -72,9 +74,9 @@ fn merges_in_pages_give_the_ledger_the_heads_and_the_marks_of_the_writes_themsel
                 }
                 2..4 => {
                     let ready = all.iter().find(|(write, _)| state.log.is_ready(write));
-                    ready
-                        .into_iter()
-                        .for_each(|(write, _)| state.apply(Record::Write(write.clone()), &SIZES));
+                    ready.into_iter().for_each(|(write, _)| {
+                        state.apply(Record::Write(write.clone(), Entry::default()), &SIZES)
+                    });
                 }
                 _ if merging[at].is_empty() => {
                     state.apply(Record::MergeBegun(Box::new(peer.contents())), &SIZES);
@@ -107,7 +109,11 @@ fn a_full_ledger_takes_only_writes_that_add_no_bytes() {
         assert_eq!(state.ledger.refusal(&next), None);
         write(&mut state, next, 0);
     }
-    let deposit = |account: &str| Operation::Deposit { account: account.into(), money: 1.into() };
+    let deposit = |account: &str| Operation::Deposit {
+        account: account.into(),
+        money: 1.into(),
+        reference: None,
+    };
     for adding in [set("new", &small), set("small", &"vv".into()), deposit("new")] {
         assert_eq!(state.ledger.refusal(&adding), Some(Refusal::Full));
     }

@@ -75,7 +75,7 @@ pub(super) fn doubtful_debits(opening: Money, operations: &[Observed]) -> Vec<us
     let mut doubtful = Vec::new();
     for (index, observed) in operations.iter().enumerate() {
         let session = observed.session_key();
-        if let Operation::Deposit { account, money } = &observed.operation
+        if let Operation::Deposit { account, money, .. } = &observed.operation
             && matches!(observed.outcome, Outcome::Served | Outcome::Unreported)
         {
             *own.entry((session, account, Side::Credit)).or_default() += *money;

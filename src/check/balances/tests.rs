@@ -9,8 +9,8 @@ fn observed(text: &str) -> Observed {
     let (customer, branch) = who.split_once('@').unwrap();
     let money = Money(what[1..].trim_end_matches(['!', '?', '~']).parse().unwrap());
     let (operation, balance) = match &what[..1] {
-        "+" => (Operation::Deposit { account: SHARED, money }, None),
-        "-" => (Operation::Withdraw { account: SHARED, money }, None),
+        "+" => (Operation::Deposit { account: SHARED, money, reference: None }, None),
+        "-" => (Operation::Withdraw { account: SHARED, money, reference: None }, None),
         _ => (Operation::Query { account: SHARED }, Some(money)),
     };
     let outcome = match what.chars().last().unwrap() {

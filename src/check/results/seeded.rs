@@ -94,11 +94,13 @@ fn operations(plot: &[Line], random: &mut fastrand::Rng) -> (Money, Vec<Operatio
         let (account, money) = (SHARED, moved + Money(random.i128(100..1_000)));
         let operation = match act {
             Act::Query => Operation::Query { account },
-            Act::Deposit => Operation::Deposit { account, money },
-            Act::Withdraw => Operation::Withdraw { account, money },
-            Act::WithdrawMost => {
-                Operation::Withdraw { account, money: balance - Money(random.i128(1..100)) }
-            }
+            Act::Deposit => Operation::Deposit { account, money, reference: None },
+            Act::Withdraw => Operation::Withdraw { account, money, reference: None },
+            Act::WithdrawMost => Operation::Withdraw {
+                account,
+                money: balance - Money(random.i128(1..100)),
+                reference: None,
+            },
         };
         moved += operation.money();
         balance += if operation.debit().is_some() { -operation.money() } else { operation.money() };

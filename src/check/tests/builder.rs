@@ -15,15 +15,15 @@ pub fn query() -> Operation {
 }
 
 pub fn deposit(money: i64) -> Operation {
-    Operation::Deposit { account: SHARED, money: money.into() }
+    Operation::Deposit { account: SHARED, money: money.into(), reference: None }
 }
 
 pub fn withdraw(money: i64) -> Operation {
-    Operation::Withdraw { account: SHARED, money: money.into() }
+    Operation::Withdraw { account: SHARED, money: money.into(), reference: None }
 }
 
 pub fn transfer(money: i64, to: &str) -> Operation {
-    Operation::Transfer { account: SHARED, to: to.into(), money: money.into() }
+    Operation::Transfer { account: SHARED, to: to.into(), money: money.into(), reference: None }
 }
 
 pub fn set(value: &str) -> Operation {

@@ -36,9 +36,11 @@ impl Command {
     pub fn operation(self, account: Text) -> Operation {
         match self {
             Self::Query => Operation::Query { account },
-            Self::Deposit { money } => Operation::Deposit { account, money },
-            Self::Withdraw { money } => Operation::Withdraw { account, money },
-            Self::Transfer { money, to } => Operation::Transfer { account, to, money },
+            Self::Deposit { money } => Operation::Deposit { account, money, reference: None },
+            Self::Withdraw { money } => Operation::Withdraw { account, money, reference: None },
+            Self::Transfer { money, to } => {
+                Operation::Transfer { account, to, money, reference: None }
+            }
             Self::Set { key, value } => Operation::Set { account, key, value },
             Self::Get { key } => Operation::Get { account, key },
         }

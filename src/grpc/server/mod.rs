@@ -97,7 +97,9 @@ impl Server {
     pub async fn start(setup: Setup) -> Result<Self, StartError> {
         let Setup { id, ref config, ref routes, .. } = setup;
         let acceptor = routes.tls().map(|tls| secure(id, tls)).transpose()?;
-        let open = |directory| Store::open(directory, id, config);
+        let open = |directory| {
+            Store::open(directory, id, config).map(|it| it.keeping(setup.settings.keep))
+        };
         let store = setup.data_dir.as_deref().map(open).transpose()?;
         let (listener, address) = bind(setup.listen).await?;
         let (metrics_listener, metrics_address) = match setup.metrics {

@@ -13,7 +13,7 @@ use crate::grpc::proto;
 // From the customer's side.
 
 pub(crate) fn single_request(request: &Request) -> proto::MsgDeliveryRequest {
-    let proto::Operation { interface, money, account, to, key, value } =
+    let proto::Operation { interface, money, account, to, key, value, reference } =
         (&request.operations[0]).into();
     let write_set = match request.claim {
         Claim::Plain { writes: last } | Claim::Token { list: Some(last), .. } => {
@@ -30,6 +30,7 @@ pub(crate) fn single_request(request: &Request) -> proto::MsgDeliveryRequest {
         to,
         key,
         value,
+        reference,
     }
 }
 
@@ -72,6 +73,7 @@ impl From<&Operation> for proto::Operation {
             to: text(operation.to()),
             key: text(operation.key()),
             value: text(operation.value()),
+            reference: text(operation.reference()),
         }
     }
 }
@@ -82,10 +84,26 @@ pub(crate) fn read_single(
     request: proto::MsgDeliveryRequest,
     metadata: &MetadataMap,
 ) -> Result<Request, String> {
-    let proto::MsgDeliveryRequest { interface, money, write_set, session, account, to, key, value } =
-        request;
-    let operations =
-        vec![read_operation(&proto::Operation { interface, money, account, to, key, value })?];
+    let proto::MsgDeliveryRequest {
+        interface,
+        money,
+        write_set,
+        session,
+        account,
+        to,
+        key,
+        value,
+        reference,
+    } = request;
+    let operations = vec![read_operation(&proto::Operation {
+        interface,
+        money,
+        account,
+        to,
+        key,
+        value,
+        reference,
+    })?];
     if let Some(session) = session {
         return read_session(session, operations, metadata);
     }
@@ -169,13 +187,16 @@ fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
     let account = if wire.account.is_empty() { SHARED } else { wire.account.as_str().into() };
     let money = || parse_amount(&wire.money);
     let is = |name: &str| wire.interface.trim().eq_ignore_ascii_case(name);
-    let operation = match () {
+    let mut operation = match () {
         () if is("query") => Operation::Query { account },
-        () if is("deposit") => Operation::Deposit { account, money: money()? },
-        () if is("withdraw") => Operation::Withdraw { account, money: money()? },
-        () if is("transfer") => {
-            Operation::Transfer { account, to: wire.to.as_str().into(), money: money()? }
-        }
+        () if is("deposit") => Operation::Deposit { account, money: money()?, reference: None },
+        () if is("withdraw") => Operation::Withdraw { account, money: money()?, reference: None },
+        () if is("transfer") => Operation::Transfer {
+            account,
+            to: wire.to.as_str().into(),
+            money: money()?,
+            reference: None,
+        },
         () if is("set") => Operation::Set {
             account,
             key: wire.key.as_str().into(),
@@ -196,6 +217,7 @@ fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
             ));
         }
     };
+    operation.set_reference(&wire.reference)?;
     let extras = [
         ("to", &wire.to, operation.to()),
         ("key", &wire.key, operation.key()),

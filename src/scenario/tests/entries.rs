@@ -48,7 +48,10 @@ fn repeated_customers_and_event_ids_keep_file_order() {
 fn events_name_accounts_details_and_times() {
     let transfer = step(r#"{"interface": "transfer", "money": 5, "to": 77, "at": "1.5s"}"#);
     let money = 5.into();
-    assert_eq!(transfer.operation, Operation::Transfer { account: SHARED, to: "77".into(), money });
+    assert_eq!(
+        transfer.operation,
+        Operation::Transfer { account: SHARED, to: "77".into(), money, reference: None }
+    );
     assert_eq!(transfer.at, Duration::from_millis(1_500));
     let get = step(r#"{"interface": "get", "account": "A", "key": "City", "money": 4, "at": 0}"#);
     assert_eq!(get.operation, Operation::Get { account: "A".into(), key: "City".into() });

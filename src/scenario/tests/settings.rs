@@ -24,6 +24,7 @@ fn every_rule_is_read_and_written_back() {
         on_behind: OnBehind::Pull,
         withdrawals: Withdrawals::Local,
         sizes: Sizes::TINY,
+        keep: Rules::default().keep,
         guarantees: "ryw,mw".parse().unwrap(),
         concurrent: true,
         batch: 8,

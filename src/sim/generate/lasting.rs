@@ -41,8 +41,8 @@ pub(in crate::sim) fn lasting_load(random: &mut Rng, branches: u32, rules: &mut 
     for _ in 0..random.u8(1..=2) {
         let (account, money) = (SHARED, 1.into());
         let operation = match random.u8(..3) {
-            0 => Operation::Deposit { account, money },
-            _ => Operation::Withdraw { account, money },
+            0 => Operation::Deposit { account, money, reference: None },
+            _ => Operation::Withdraw { account, money, reference: None },
         };
         let times = (0..).map(|index| pace * index).take_while(|at| *at < span);
         visits.push(visit(visits.len(), any_branch(random), &operation, times));
@@ -50,7 +50,7 @@ pub(in crate::sim) fn lasting_load(random: &mut Rng, branches: u32, rules: &mut 
     for _ in 0..random.u8(1..=2) {
         let money = (OPENING / 100 * pick(random, &[40, 60, 90])).into();
         let at = Duration::from_millis(300) + moment(random, Duration::from_millis(500));
-        let operation = Operation::Withdraw { account: SHARED, money };
+        let operation = Operation::Withdraw { account: SHARED, money, reference: None };
         visits.push(visit(visits.len(), any_branch(random), &operation, [at].into_iter()));
     }
     Scenario {

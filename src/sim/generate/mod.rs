@@ -45,12 +45,13 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
         let key = Text::new_inline("address");
         let operation = match random.u8(..20) {
             0..5 => Operation::Query { account },
-            5..10 => Operation::Deposit { account, money },
-            10..15 => Operation::Withdraw { account, money },
+            5..10 => Operation::Deposit { account, money, reference: None },
+            10..15 => Operation::Withdraw { account, money, reference: None },
             15..17 => Operation::Transfer {
                 to: accounts[if account == SHARED { 3 } else { 0 }].clone(),
                 account,
                 money,
+                reference: None,
             },
             17..19 => Operation::Set { account, key, value: format!("v{index}").into() },
             _ => Operation::Get { account, key },

@@ -12,8 +12,12 @@ fn backup(accounts: i64) -> Backup {
         let account = Text::from(format!("account {number}"));
         let (key, value) = ("owner".into(), account.clone());
         let rank = Rank { number: number as u64, origin };
-        backup.ledger.apply(&Operation::Set { account: account.clone(), key, value }, rank);
-        backup.ledger.apply(&Operation::Deposit { account, money: number.into() }, rank);
+        backup.ledger.apply(&Operation::Set { account: account.clone(), key, value }, rank, 0);
+        backup.ledger.apply(
+            &Operation::Deposit { account, money: number.into(), reference: None },
+            rank,
+            0,
+        );
     }
     backup
 }

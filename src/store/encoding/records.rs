@@ -5,17 +5,19 @@ use prost::Message;
 use super::proto::record::Kind;
 use super::values::{Writes, decode_decision, each, encode_decision, field};
 use super::{Unreadable, proto};
-use crate::bank::state::Remembered;
-use crate::bank::{BranchId, Money, Record, Text};
+use crate::bank::state::{Change, Entry, Place, Posting, Remembered};
+use crate::bank::{BranchId, Money, Record, Text, Time};
+use crate::causal::Write;
 
 /// The key of `Commit.records` on the wire: field 1, with a length.
 const RECORDS_KEY: u8 = 1 << 3 | 2;
 
-/// Encodes records as `Commit` messages of about `bytes` each.
+/// Encodes records as `Commit` messages of about `bytes` each. With each comes the place of its
+/// last write, or 0 if it has none.
 pub(in crate::store) fn encode_commit(
     records: &[Record],
     bytes: usize,
-) -> impl Iterator<Item = Vec<u8>> {
+) -> impl Iterator<Item = (Place, Vec<u8>)> {
     let mut records = records.iter().peekable();
     std::iter::from_fn(move || {
         records.peek()?;
@@ -28,7 +30,7 @@ pub(in crate::store) fn encode_commit(
             let record = proto::Record { kind: Some(context.encode(record)) };
             record.encode_length_delimited(&mut commit).expect("a vector has room");
         }
-        Some(commit)
+        Some((context.place, commit))
     })
 }
 
@@ -45,6 +47,9 @@ pub(in crate::store) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unrea
 #[derive(Default)]
 struct Context {
     writes: Writes,
+    /// Of the last write.
+    place: Place,
+    applied: Time,
     next_ticket: Option<proto::Ticket>,
 }
 
@@ -56,7 +61,7 @@ impl Context {
             money: Some((*total).into()),
         };
         match record {
-            Record::Write(write) => Kind::Write(self.writes.encode(write)),
+            Record::Write(write, entry) => Kind::Write(self.encode_write(write, entry)),
             Record::Outcome(outcome) => Kind::Outcome(self.encode_outcome(outcome)),
             Record::MergeBegun(contents) => Kind::MergeBegun(contents.as_ref().into()),
             Record::MergePage(page) => Kind::MergePage(page.into()),
@@ -76,7 +81,7 @@ impl Context {
 
     fn decode(&mut self, kind: Kind) -> Result<Record, Unreadable> {
         Ok(match kind {
-            Kind::Write(write) => Record::Write(self.writes.decode(write)?),
+            Kind::Write(write) => self.decode_write(write)?,
             Kind::Outcome(outcome) => Record::Outcome(self.decode_outcome(outcome)?),
             Kind::MergeBegun(contents) => Record::MergeBegun(Box::new(contents.into())),
             Kind::MergePage(page) => Record::MergePage(page.into()),
@@ -98,6 +103,37 @@ impl Context {
             Kind::Inherited(list) => Record::Inherited(each(list.shares)),
             Kind::Settled(list) => Record::Settled(each(list.shares)),
         })
+    }
+
+    fn encode_write(&mut self, write: &Write<Change>, entry: &Entry) -> proto::Write {
+        let Entry { place, applied, debit, credit } = *entry;
+        let back = |posting: Posting| match posting.previous {
+            0 => 0,
+            previous => place.saturating_sub(previous),
+        };
+        let [debited, credited] = [debit, credit].map(|it| proto::Money::from(it.balance));
+        let mut stored = self.writes.encode(write);
+        (stored.debit_back, stored.credit_back) = (back(debit), back(credit));
+        (stored.debit_balance_low, stored.debit_balance_high) = (debited.low, debited.high);
+        (stored.credit_balance_low, stored.credit_balance_high) = (credited.low, credited.high);
+        stored.place_gap = place.wrapping_sub(self.place).wrapping_sub(1) as i64;
+        stored.applied_gap = applied.0.wrapping_sub(self.applied.0) as i64;
+        (self.place, self.applied) = (place, applied);
+        stored
+    }
+
+    fn decode_write(&mut self, stored: proto::Write) -> Result<Record, Unreadable> {
+        let place = self.place.wrapping_add(1).wrapping_add(stored.place_gap as u64);
+        let applied = Time(self.applied.0.wrapping_add(stored.applied_gap as u64));
+        let posting = |back, low, high| Posting {
+            balance: proto::Money { low, high }.into(),
+            previous: if back == 0 { 0 } else { place.saturating_sub(back) },
+        };
+        let debit = posting(stored.debit_back, stored.debit_balance_low, stored.debit_balance_high);
+        let credit =
+            posting(stored.credit_back, stored.credit_balance_low, stored.credit_balance_high);
+        (self.place, self.applied) = (place, applied);
+        Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, debit, credit }))
     }
 
     fn encode_outcome(&mut self, outcome: &Remembered) -> proto::Outcome {

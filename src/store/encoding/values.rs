@@ -2,7 +2,7 @@
 
 use super::{Unreadable, proto};
 use crate::bank::state::{Change, Contents, Decision, Detail, Mark, Page, Pasts};
-use crate::bank::{Money, Operation, Refusal, Text};
+use crate::bank::{Money, Operation, Refusal, Text, Time};
 use crate::causal::{Origin, Rank, VersionVector, Write, WriteId};
 
 /// Converts each item of a list.
@@ -127,7 +127,8 @@ impl From<&Page> for proto::Page {
             number: detail.rank.number,
             origin: Some(detail.rank.origin.into()),
         });
-        Self { accounts: accounts.collect(), details: details.collect() }
+        let last_payments = page.last_payments.clone();
+        Self { accounts: accounts.collect(), details: details.collect(), last_payments }
     }
 }
 
@@ -142,7 +143,8 @@ impl From<proto::Page> for Page {
             rank: Rank { number: detail.number, origin: field(detail.origin) },
             value: detail.value.into(),
         });
-        Self { accounts: accounts.collect(), details: details.collect() }
+        let last_payments = page.last_payments;
+        Self { accounts: accounts.collect(), details: details.collect(), last_payments }
     }
 }
 
@@ -173,11 +175,12 @@ pub(super) struct Writes {
     /// The id and the mark that the next write of the same run would have.
     next: Option<(WriteId, Mark)>,
     next_number: u64,
+    time: Time,
 }
 
 impl Writes {
     pub fn encode(&mut self, write: &Write<Change>) -> proto::Write {
-        let Change { ref operation, previous, mark } = write.payload;
+        let Change { ref operation, time, previous, mark } = write.payload;
         let continues = self.next == Some((write.id, mark)) && previous == mark;
         let interface = match operation {
             Operation::Deposit { .. } => proto::Interface::Deposit,
@@ -199,6 +202,9 @@ impl Writes {
             value: text(operation.value()),
             money_low: money.low,
             money_high: money.high,
+            time_gap: time.0.wrapping_sub(self.time.0) as i64,
+            reference: text(operation.reference()),
+            ..Default::default()
         };
         self.pass(write);
         stored
@@ -212,10 +218,14 @@ impl Writes {
         };
         let (account, name) = (stored.account.into(), stored.name.into());
         let money = proto::Money { low: stored.money_low, high: stored.money_high }.into();
+        let reference = (!stored.reference.is_empty()).then(|| stored.reference.into());
+        let time = Time(self.time.0.wrapping_add(stored.time_gap as u64));
         let operation = match stored.interface.try_into() {
-            Ok(proto::Interface::Deposit) => Operation::Deposit { account, money },
-            Ok(proto::Interface::Withdraw) => Operation::Withdraw { account, money },
-            Ok(proto::Interface::Transfer) => Operation::Transfer { account, to: name, money },
+            Ok(proto::Interface::Deposit) => Operation::Deposit { account, money, reference },
+            Ok(proto::Interface::Withdraw) => Operation::Withdraw { account, money, reference },
+            Ok(proto::Interface::Transfer) => {
+                Operation::Transfer { account, to: name, money, reference }
+            }
             Ok(proto::Interface::Set) => {
                 Operation::Set { account, key: name, value: stored.value.into() }
             }
@@ -227,7 +237,7 @@ impl Writes {
             id,
             number: self.next_number.wrapping_add(stored.number_gap as u64),
             after: vector(stored.after),
-            payload: Change { operation, previous, mark },
+            payload: Change { operation, time, previous, mark },
         };
         self.pass(&write);
         Ok(write)
@@ -237,5 +247,6 @@ impl Writes {
         let id = WriteId { sequence: write.id.sequence.wrapping_add(1), ..write.id };
         (self.next, self.next_number) =
             (Some((id, write.payload.mark)), write.number.wrapping_add(1));
+        self.time = write.payload.time;
     }
 }

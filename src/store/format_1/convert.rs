@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::stored;
 use crate::bank::state::{Change, Decision, Detail, Flow, Outcomes, Page, Pasts, Recent};
-use crate::bank::{BankConfig, BranchId, Money, Operation, Refusal, State, Withdrawals};
+use crate::bank::{BankConfig, BranchId, Money, Operation, Refusal, State, Time, Withdrawals};
 use crate::causal::{Log, Origin, Rank, VersionVector, Write, WriteId};
 
 pub(super) fn config(charter: stored::Charter) -> BankConfig {
@@ -84,7 +84,7 @@ fn page((name, account): (smol_str::SmolStr, stored::Account)) -> Page {
         rank: Rank { number, origin: origin(from) },
         value,
     });
-    Page { details: details.collect(), accounts: vec![(name, totals.collect())] }
+    Page { details: details.collect(), accounts: vec![(name, totals.collect())], ..Page::default() }
 }
 
 fn outcomes(old: stored::Outcomes) -> Outcomes {
@@ -111,9 +111,15 @@ fn write(old: stored::Write) -> Write<Change> {
     use stored::Operation::*;
     let operation = match old.operation {
         Query { account } => Operation::Query { account },
-        Deposit { account, money } => Operation::Deposit { account, money: Money(money) },
-        Withdraw { account, money } => Operation::Withdraw { account, money: Money(money) },
-        Transfer { account, to, money } => Operation::Transfer { account, to, money: Money(money) },
+        Deposit { account, money } => {
+            Operation::Deposit { account, money: Money(money), reference: None }
+        }
+        Withdraw { account, money } => {
+            Operation::Withdraw { account, money: Money(money), reference: None }
+        }
+        Transfer { account, to, money } => {
+            Operation::Transfer { account, to, money: Money(money), reference: None }
+        }
         Set { account, key, value } => Operation::Set { account, key, value },
         Get { account, key } => Operation::Get { account, key },
     };
@@ -121,7 +127,7 @@ fn write(old: stored::Write) -> Write<Change> {
         id: WriteId { origin: origin(old.origin), sequence: old.sequence },
         number: old.number,
         after: vector(&old.after),
-        payload: Change { operation, previous: old.previous, mark: old.mark },
+        payload: Change { operation, time: Time(0), previous: old.previous, mark: old.mark },
     }
 }
 

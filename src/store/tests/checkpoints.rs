@@ -10,6 +10,7 @@ fn rows(store: &Store, table: &str) -> i64 {
 #[test]
 fn commits_go_on_beside_a_checkpoint_and_a_kill_at_any_step_loses_none() {
     let mut branch = Running::new();
+    branch.store.keep = 0;
     branch.commit(600);
     assert!(branch.store.wants_checkpoint());
     branch.store.do_upkeep().unwrap();
@@ -39,7 +40,7 @@ fn commits_go_on_beside_a_checkpoint_and_a_kill_at_any_step_loses_none() {
 fn a_merge_that_a_kill_cut_short_has_no_effect() {
     let (mut branch, mut peer) =
         (Running::new(), State::founding(&config(), Origin::new(2, 0xabc)));
-    write(&mut peer, Operation::Deposit { account: SHARED, money: 5.into() }, 1);
+    write(&mut peer, Operation::Deposit { account: SHARED, money: 5.into(), reference: None }, 1);
     let mut records = vec![Record::MergeBegun(Box::new(peer.contents()))];
     records.extend(peer.ledger.into_pages(1).map(Record::MergePage));
     for (records, balance) in [(records, 900), (vec![Record::MergeEnded], 905)] {

@@ -10,6 +10,7 @@ pub(super) const FRAME: usize = 24 + 4_096;
 /// A branch with a checkpoint, free pages, and commits in both the database and its log.
 fn used() -> Running {
     let mut branch = Running::new();
+    branch.store.keep = 0;
     branch.commit(12);
     branch.store.begin_checkpoint(branch.state.clone());
     branch.finish_upkeep();
@@ -133,8 +134,11 @@ fn a_commit_fails_once_a_file_has_been_deleted_replaced_or_cut_short() {
         {
             let mut branch = used();
             harm(&branch.directory.path().join(name));
-            let error =
-                branch.try_commit([Operation::Deposit { account: SHARED, money: 1.into() }]);
+            let error = branch.try_commit([Operation::Deposit {
+                account: SHARED,
+                money: 1.into(),
+                reference: None,
+            }]);
             assert!(error.unwrap_err().to_string().contains(&format!("{name} {cause}")));
         }
     }

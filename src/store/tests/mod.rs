@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::bank::state::{Change, Decision, Remembered};
-use crate::bank::{BankId, Money, Operation, Refusal, SHARED, Withdrawals};
+use crate::bank::{BankId, Money, Operation, Refusal, SHARED, Time, Withdrawals};
 use crate::causal::Origin;
 
 const SIZES: Sizes = Sizes { outcomes: 5, ..Sizes::NORMAL };
@@ -121,9 +121,10 @@ impl Running {
 
 fn write(state: &mut State, operation: Operation, mark: u32) -> Record {
     let previous = state.pasts.last(state.origin());
-    let record = Record::Write(state.log.draft(Change { operation, previous, mark }));
-    state.apply(record.clone(), &SIZES);
-    record
+    // A second passes with each write.
+    let time = Time(1_000_000 * (state.log.applied().count() + 1));
+    let write = state.log.draft(Change { operation, time, previous, mark });
+    Record::Write(write.clone(), state.apply_write(write, time, &SIZES))
 }
 
 /// Every field of a state.
@@ -143,8 +144,11 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
     let mut store = MemoryStore::new(&state);
     let mut other = State::blank(&config(), Origin::new(2, 5));
     let wide = Money::MAX + Money::MAX + Money::MAX;
-    let mut records =
-        vec![write(&mut other, Operation::Deposit { account: SHARED, money: wide }, 1)];
+    let mut records = vec![write(
+        &mut other,
+        Operation::Deposit { account: SHARED, money: wide, reference: None },
+        1,
+    )];
     write(&mut other, Operation::Set { account: account(), key: "k".into(), value: "v".into() }, 2);
     records.push(Record::MergeBegun(Box::new(other.contents())));
     records.extend(other.ledger.into_pages(30).map(Record::MergePage));
@@ -174,8 +178,16 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
     }));
     records.iter().for_each(|record| state.apply(record.clone(), &SIZES));
     for (operation, mark) in [
-        (Operation::Withdraw { account: SHARED, money: 1.into() }, 8),
-        (Operation::Transfer { account: SHARED, to: account(), money: Money::MAX }, 8),
+        (Operation::Withdraw { account: SHARED, money: 1.into(), reference: None }, 8),
+        (
+            Operation::Transfer {
+                account: SHARED,
+                to: account(),
+                money: Money::MAX,
+                reference: Some(account()),
+            },
+            8,
+        ),
         (Operation::Set { account: SHARED, key: "k".into(), value: "w".into() }, 9),
     ] {
         records.push(write(&mut state, operation, mark));

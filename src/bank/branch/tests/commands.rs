@@ -103,6 +103,7 @@ impl Runner {
             },
             copies: key(args, "copies", "1")?,
             sizes: if args.next_pos() == Some("tiny") { Sizes::TINY } else { Sizes::NORMAL },
+            keep: 0,
             durable: true,
             observed: true,
         };
@@ -129,8 +130,12 @@ impl Runner {
     fn send(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
         let account: Text = args.take_key("account").map_or(SHARED, Into::into);
         let operation = match name {
-            "deposit" => Operation::Deposit { account, money: parse_amount(word(args)?)? },
-            "withdraw" => Operation::Withdraw { account, money: parse_amount(word(args)?)? },
+            "deposit" => {
+                Operation::Deposit { account, money: parse_amount(word(args)?)?, reference: None }
+            }
+            "withdraw" => {
+                Operation::Withdraw { account, money: parse_amount(word(args)?)?, reference: None }
+            }
             "set" => Operation::Set { account, key: word(args)?.into(), value: word(args)?.into() },
             "get" => Operation::Get { account, key: word(args)?.into() },
             _ => Operation::Query { account },
@@ -138,8 +143,11 @@ impl Runner {
         let id = network::host(args.take_key("at").unwrap_or("1"));
         let mut operations = vec![operation.clone(); key(args, "batch", "1")?];
         if let Some(other) = args.take_key("and") {
-            operations
-                .push(Operation::Withdraw { account: other.into(), money: operation.money() });
+            operations.push(Operation::Withdraw {
+                account: other.into(),
+                money: operation.money(),
+                reference: None,
+            });
         }
         let session = args.take_key("by").map(String::from);
         let token = session.as_ref().and_then(|name| self.sessions.get(name)).cloned();

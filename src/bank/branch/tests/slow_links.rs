@@ -33,6 +33,7 @@ impl Pair {
             delay: Duration::ZERO,
             on_behind: OnBehind::Fail,
             sizes,
+            keep: 0,
             durable: true,
             observed: false,
         };
@@ -91,8 +92,14 @@ fn recovery_ends_while_writes_flow_although_a_report_takes_many_slow_round_trips
     let accounts: Vec<Text> = (0..6).map(|number| format!("account {number}").into()).collect();
     // What branch 1 recovers after its own wipe fills its report.
     for account in &accounts {
-        pair.write(1, Operation::Deposit { account: account.clone(), money: 3.into() });
-        pair.write(2, Operation::Deposit { account: account.clone(), money: 4.into() });
+        pair.write(
+            1,
+            Operation::Deposit { account: account.clone(), money: 3.into(), reference: None },
+        );
+        pair.write(
+            2,
+            Operation::Deposit { account: account.clone(), money: 4.into(), reference: None },
+        );
     }
     pair.agree();
     pair.network.wipe(1);
@@ -100,7 +107,7 @@ fn recovery_ends_while_writes_flow_although_a_report_takes_many_slow_round_trips
     pair.network.wipe(2);
     while !pair.state(2).is_settled() {
         assert!(pair.network.now - Time(0) < Duration::from_secs(15), "recovery does not end");
-        pair.write(1, Operation::Deposit { account: SHARED, money: 1.into() });
+        pair.write(1, Operation::Deposit { account: SHARED, money: 1.into(), reference: None });
         pair.tick();
     }
     for account in &accounts {

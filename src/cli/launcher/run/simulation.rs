@@ -89,7 +89,8 @@ fn load_states(run: &Run<'_>, bank: &Path) -> Result<(BTreeMap<BranchId, Store>,
     let mut stores = BTreeMap::new();
     let mut stored = Stored { salt: new_life(), ..Stored::default() };
     for id in Store::old_before_new(Some(bank), &config).concat() {
-        let mut store = Store::open(&Store::directory(bank, id), id, &config)?;
+        let mut store =
+            Store::open(&Store::directory(bank, id), id, &config)?.keeping(run.rules.keep);
         if let Some(state) = store.load(&run.rules.sizes)? {
             stored.states.insert(id, state);
         }

@@ -68,7 +68,7 @@ pub use causal::{Guarantee, Guarantees};
 #[cfg(feature = "client")]
 pub use {
     api::*,
-    bank::{BranchId, Money, OnBehind, Refusal, Target},
+    bank::{BranchId, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
 };
 
 /// The entry points of the three programs. They are no part of the library's API.

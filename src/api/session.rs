@@ -1,12 +1,14 @@
 //! A session's operations.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Error, Payment, Resolution, Token};
 use crate::bank::{
-    Answer, BranchId, Customer, CustomerId, Done, Money, Operation, Outbox, Pacing, Target,
+    Answer, BranchId, Customer, CustomerId, Done, Money, Operation, Outbox, Pacing, Period,
+    StatementLine, Target,
 };
 use crate::grpc::{Client, entropy, now};
 
@@ -72,6 +74,44 @@ impl Session {
     /// The balance of an account.
     pub async fn balance(&mut self, account: &str) -> Result<Money, Error> {
         Ok(self.perform(Operation::Query { account: account.into() }).await?.balance)
+    }
+
+    /// What happened to an account, oldest first, in the order in which the branch applied it. A
+    /// branch without a data directory gives just the balance, brought forward.
+    ///
+    /// ```
+    /// # use session_bank::*;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Error> {
+    /// # let directory = tempfile::tempdir().unwrap();
+    /// let bank = Bank::builder().branches(1).data_dir(directory.path()).start().await?;
+    /// let mut session = bank.session(Guarantees::ALL);
+    /// session.deposit("ann", 500).await?;
+    /// session.prepare(Payment::transfer("ann", "bob", 120).with_reference("rent")).await?;
+    /// session.send().await?;
+    ///
+    /// let lines = session.statement("ann", Period::ALL.last(1)).await?;
+    /// assert_eq!((lines[0].kind, lines[0].balance), (LineKind::BroughtForward, 500.into()));
+    /// assert_eq!((lines[1].change, lines[1].reference.as_deref()), ((-120).into(), Some("rent")));
+    /// # bank.stop().await
+    /// # }
+    /// ```
+    pub async fn statement(
+        &mut self,
+        account: &str,
+        period: Period,
+    ) -> Result<Vec<StatementLine>, Error> {
+        self.admit(&Operation::Query { account: account.into() }).await?;
+        let fetched = self.client.statement(&mut self.customer, self.target, account, period).await;
+        Ok(fetched.map_err(|failure| Error::from_failure(failure, false))?.lines)
+    }
+
+    /// Every account with its balance, or those of a private certificate. They are read 10,000 at a
+    /// time, and money can move in between.
+    pub async fn accounts(&mut self) -> Result<BTreeMap<String, Money>, Error> {
+        self.admit(&Operation::Query { account: crate::bank::SHARED }).await?;
+        let fetched = self.client.accounts(&mut self.customer, self.target).await;
+        fetched.map_err(|failure| Error::from_failure(failure, false))
     }
 
     /// Pays money in, and returns the new balance. That is given as 0 if the certificate is private

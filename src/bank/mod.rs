@@ -16,6 +16,8 @@ mod operation;
 mod request;
 mod settings;
 pub(crate) mod state;
+mod statement;
+mod ticket;
 mod time;
 
 pub(crate) use branch::{Branch, BranchStatus, Output};
@@ -27,12 +29,14 @@ pub(crate) use money::parse_amount;
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
 pub(crate) use request::{
-    CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, Response, SessionId, Stamp,
-    Ticket, Token,
+    CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, Response, Token,
 };
 pub use settings::OnBehind;
 pub(crate) use settings::{BankConfig, BankId, Settings, Sizes, Withdrawals};
 pub(crate) use state::{Backup, Record, State};
+pub(crate) use statement::{LINE_KINDS, Walk, time_of_day};
+pub use statement::{LineKind, Period, StatementLine};
+pub(crate) use ticket::{SessionId, Stamp, Ticket};
 pub(crate) use time::{Time, exact_duration, parse_duration, show_duration};
 
 /// The binary form of what is stored or sent between branches.

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::state::Ledger;
+use super::ticket::{Stamp, Ticket};
 use super::{Answer, Attempt, BankConfig, BankId, Operation, Outcome, SetView, limits};
-use crate::causal::{Access, Guarantee, Guarantees, Origin, Session, VersionVector, WriteId};
+use crate::causal::{Access, Guarantee, Guarantees, Session, VersionVector, WriteId};
 
 /// A driver's handle for one call, which pairs it with its response.
 pub(crate) type CallId = u64;
@@ -30,6 +32,8 @@ pub(crate) struct Request {
     pub is_brief: bool,
     /// A write that has not been decided is cancelled, and not taken. This needs a ticket.
     pub resolves: bool,
+    /// The reply is to have a snapshot of the ledger.
+    pub wants_ledger: bool,
 }
 
 impl Request {
@@ -44,6 +48,7 @@ impl Request {
             copies: 1,
             is_brief: false,
             resolves: false,
+            wants_ledger: false,
         }
     }
 
@@ -178,25 +183,6 @@ impl Token {
     }
 }
 
-/// Drawn at random, and wide enough that no two sessions draw the same.
-pub(crate) type SessionId = u128;
-
-/// The identity of a request's writes, by which a branch knows a retry.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Ticket {
-    pub session: SessionId,
-    /// The counter of the first operation. The others count on from it.
-    pub counter: u64,
-    pub stamp: Stamp,
-}
-
-/// A branch's life, and how many outcomes it had stored, before a write was first sent to it.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
-    pub origin: Origin,
-    pub position: u64,
-}
-
 pub(crate) type Response = Result<Reply, Problem>;
 
 /// The answers to the first operations of a request: all that the branch could serve at once.
@@ -211,6 +197,8 @@ pub(crate) struct Reply {
     pub applied: VersionVector,
     pub forked: bool,
     pub bank: Option<BankId>,
+    /// The ledger after those answers, if the request wanted it.
+    pub ledger: Option<Box<Ledger>>,
 }
 
 /// Why a branch did not serve the first operation. Nothing has changed, unless it is

@@ -53,6 +53,20 @@ impl BankSystem for Baseline {
         Err(Status::unimplemented("only MsgDelivery"))
     }
 
+    async fn statement(
+        &self,
+        _: Request<proto::StatementRequest>,
+    ) -> Result<Response<proto::StatementReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
+    async fn accounts(
+        &self,
+        _: Request<proto::AccountsRequest>,
+    ) -> Result<Response<proto::AccountsReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
     async fn status(
         &self,
         _: Request<proto::StatusRequest>,

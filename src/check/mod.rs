@@ -12,6 +12,7 @@
 //! | [`sessions`] | Did each operation get the writes that its session was owed? |
 //! | [`copies`] | Was each write stored at as many branches as its acknowledgement promised? |
 //! | [`ending`] | Do the branches agree in the end, and hold every acknowledged write? |
+//! | [`statements`] | Does each statement add up, and list what its branch applied, in that order? |
 //! | [`balances_only`] | Where replies name no writes: does any set of writes explain each balance? |
 //!
 //! It shares no logic with the code that it judges: it uses neither the causal log nor sessions,
@@ -42,10 +43,12 @@ mod record;
 mod replies;
 mod results;
 mod sessions;
+mod statements;
 mod story;
 mod verdict;
 
 pub(crate) use results::{Expected, Grade, Mark, seeded_inputs};
+pub(crate) use statements::Statement;
 #[cfg(test)]
 pub(crate) use verdict::Violation;
 pub(crate) use verdict::{Verdict, ViolationKind};
@@ -61,17 +64,23 @@ use crate::causal::Guarantees;
 pub(crate) struct Checker {
     guarantees: Guarantees,
     record: Record,
+    statements: Vec<Statement>,
 }
 
 impl Checker {
     /// A checker that holds every session to these guarantees, whichever the run enforced.
     pub fn new(guarantees: Guarantees) -> Self {
-        Self { guarantees, record: Record::default() }
+        Self { guarantees, record: Record::default(), statements: Vec::new() }
     }
 
     /// Notes the next event.
     pub fn record(&mut self, timed: &Timed) {
         self.record.add(timed);
+    }
+
+    /// Notes a statement, which no history holds.
+    pub fn record_statement(&mut self, statement: Statement) {
+        self.statements.push(statement);
     }
 
     /// Says that the events from here on are those of another file.
@@ -86,7 +95,7 @@ impl Checker {
 
     /// Judges all that was recorded.
     pub fn finish(self) -> Verdict {
-        let Self { guarantees, mut record } = self;
+        let Self { guarantees, mut record, statements } = self;
         let mut acts = std::mem::take(&mut record.acts);
         branches::replay(&mut record);
         let mut customers = Customers::follow(&mut acts, &mut record);
@@ -96,6 +105,7 @@ impl Checker {
         let strangers = replies::check(&mut customers, &mut audit);
         sessions::check(&customers, guarantees, &mut audit);
         copies::check(&customers, &mut audit);
+        statements::check(&statements, &mut audit);
         let lost = ending::check(&held, &strangers.writes, &mut audit);
 
         let mut findings = audit.finish();

@@ -120,6 +120,8 @@ pub(crate) enum ViolationKind {
     Overdraft,
     /// A balance does not follow from the writes that it reflects.
     WrongBalance,
+    /// A statement does not add up, or is not what its branch applied.
+    WrongStatement,
     /// A detail is not the last one written.
     WrongDetail,
     /// A write was refused without cause, taken though it had to be refused, or applied though the
@@ -145,6 +147,7 @@ impl fmt::Display for ViolationKind {
             Self::Guarantee(guarantee) => guarantee.name(),
             Self::Overdraft => "overdraft",
             Self::WrongBalance => "wrong balance",
+            Self::WrongStatement => "wrong statement",
             Self::WrongDetail => "wrong detail",
             Self::WrongRefusal => "wrong refusal",
             Self::LostWrite => "lost write",

@@ -193,14 +193,20 @@ impl Client {
         };
         // Every write is preceded by a probe, so this keeps a wrong address from taking one.
         if !request.writes() {
-            self.routes.check_bank(reply.bank).map_err(CallError::Problem)?;
-            let answering = reply.stamp.map(|stamp| BranchId::from(stamp.origin));
-            if let Some(other) = answering.filter(|other| *other != branch) {
-                let why = format!("its address belongs to branch {other}");
-                return Err(CallError::Problem(ProblemKind::Invalid.because(why)));
-            }
+            self.check_answerer(branch, &reply)?;
         }
         Ok(reply)
+    }
+
+    /// Refuses a reply from another bank or branch than was meant.
+    pub(super) fn check_answerer(&self, branch: BranchId, reply: &Reply) -> Result<(), CallError> {
+        self.routes.check_bank(reply.bank).map_err(CallError::Problem)?;
+        let answering = reply.stamp.map(|stamp| BranchId::from(stamp.origin));
+        if let Some(other) = answering.filter(|other| *other != branch) {
+            let why = format!("its address belongs to branch {other}");
+            return Err(CallError::Problem(ProblemKind::Invalid.because(why)));
+        }
+        Ok(())
     }
 
     /// A server without `Probe` may be a branch of the course project, but not of a bank with an id.

@@ -5,6 +5,7 @@
 //! | [`wire`] | turns protobuf messages into the bank's types and back |
 //! | [`client`], [`script`] | a customer's calls, and the loop that plays a file's customers |
 //! | [`backup`] | gathers a snapshot from each branch |
+//! | [`statements`] | a customer's calls that come in pages |
 //! | [`server`] | a branch: its services, its disk and its links to its peers |
 //! | [`routes`] | where the branches are |
 //! | [`tls`], [`certificates`] | how they prove who they are |
@@ -19,6 +20,7 @@ mod routes;
 mod script;
 #[cfg(feature = "full")]
 mod server;
+mod statements;
 mod tls;
 mod wire;
 

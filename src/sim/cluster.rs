@@ -130,7 +130,10 @@ impl<'a> Cluster<'a> {
         }
         let blank = || State::blank(&self.config, Origin::new(host.branch.0, life));
         let state = state.unwrap_or_else(blank);
-        directory.store = host.has_disk.then(|| MemoryStore::new(&state));
+        directory.store = host.has_disk.then(|| match directory.store.take() {
+            Some(store) => store.checkpoint(&state),
+            None => MemoryStore::new(&state),
+        });
         let settings = Settings { durable: host.has_disk, ..self.settings };
         let branch = Branch::start(self.config.clone(), settings, state, founding, mark, self.now);
         host.process = Some(Process::new(branch, mark));

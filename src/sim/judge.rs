@@ -102,8 +102,10 @@ impl Case {
         );
         let results = world.run(self.rules.whole_run(&self.scenario));
         world.conclude();
+        let statements = world.statements();
         let stall = audit(&mut world, &self.scenario, &self.rules, &results);
         let (excuses, _) = world.evidence().weigh();
+        statements.into_iter().for_each(|statement| checker.record_statement(statement));
         let verdict = checker.finish();
         let violations = (verdict.violations.into_iter())
             .map(|found| Flaw { kind: FlawKind::Violation(found.kind), story: found.story });

@@ -25,6 +25,7 @@ mod lineage;
 mod network;
 mod operator;
 mod shrink;
+mod statements;
 mod world;
 
 pub(crate) use explore::{Exploration, explore};

@@ -9,8 +9,10 @@ use super::evidence::Evidence;
 use super::lineage::View;
 use super::network::LATENCY;
 use super::operator::Operator;
+use super::statements;
 use crate::bank::{Branch, BranchId, Call, CallError, CallId, Event, State, Target, Time, Timed};
 use crate::causal::Origin;
+use crate::check::Statement;
 use crate::scenario::{Arrival, Plan, Results, Rules, Scenario, Script};
 
 /// Each branch hears from each one that writes, and their summaries name all of those. So the cost
@@ -190,6 +192,10 @@ impl<'a> World<'a> {
 
     pub(super) fn evidence(&self) -> &Evidence {
         &self.cluster.evidence
+    }
+
+    pub(super) fn statements(&self) -> Vec<Statement> {
+        statements::draw_up(&self.cluster)
     }
 
     /// The branches that are up.

@@ -10,13 +10,30 @@ const ROW_BYTES: usize = 256;
 #[derive(Clone, Debug)]
 pub(crate) struct MemoryStore {
     slices: Vec<Vec<u8>>,
+    /// Each with the place of its last write, or 0.
     commits: Vec<(Place, Vec<u8>)>,
+    /// How many of them the checkpoint includes.
+    included: usize,
 }
 
 impl MemoryStore {
     /// A store with a checkpoint of this state, and no commits since.
     pub fn new(state: &State) -> Self {
-        Self { slices: encode_slices(state.clone(), ROW_BYTES).collect(), commits: Vec::new() }
+        Self {
+            slices: encode_slices(state.clone(), ROW_BYTES).collect(),
+            commits: Vec::new(),
+            included: 0,
+        }
+    }
+
+    /// Takes a checkpoint of the state that the commits lead to, and keeps them for statements.
+    pub fn checkpoint(self, state: &State) -> Self {
+        Self { included: self.commits.len(), commits: self.commits, ..Self::new(state) }
+    }
+
+    /// As [`Store::commit_at`](super::Store::commit_at).
+    pub fn commit_at(&self, place: Place) -> Option<Vec<u8>> {
+        self.commits.iter().find(|(last, _)| *last >= place).map(|(_, commit)| commit.clone())
     }
 
     pub fn append(&mut self, records: &[Record]) {
@@ -28,8 +45,9 @@ impl MemoryStore {
         const SOUND: &str = "what was encoded can be decoded";
         let add = |so_far, slice: &Vec<u8>| Some(decode_slice(slice, so_far, config).expect(SOUND));
         let mut state = self.slices.iter().fold(None, add).expect(SOUND);
-        let records =
-            self.commits.iter().flat_map(|(_, commit)| decode_commit(commit).expect(SOUND));
+        let records = self.commits[self.included..]
+            .iter()
+            .flat_map(|(_, commit)| decode_commit(commit).expect(SOUND));
         records.for_each(|record| state.apply(record, sizes));
         state
     }

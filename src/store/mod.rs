@@ -17,6 +17,7 @@ mod format_1;
 mod head;
 mod memory;
 mod rows;
+mod statement;
 mod wal;
 
 use std::fs;
@@ -33,6 +34,7 @@ use files::Watch;
 use head::{Checkpoint, Identity};
 pub(crate) use memory::MemoryStore;
 use rows::Table;
+pub(crate) use statement::read_statement;
 
 /// About the most that a slice, or a row of a commit, holds.
 const ROW_BYTES: usize = 256 << 10;
@@ -195,7 +197,20 @@ impl Store {
         })
     }
 
-    /// Replaces all that is stored with this state, in one transaction.
+    /// The commit that has the write at this place, if that is kept. If not, it may be another.
+    pub fn commit_at(&self, place: Place) -> Result<Option<Vec<u8>>, Cause> {
+        let Some(position) = Table::Commits.find(&self.database, place, self.last_commit)? else {
+            return Ok(None);
+        };
+        let mut commit = None;
+        Table::Commits.read(&self.database, position, Some(position + 1), |row| {
+            commit = Some(row.to_vec());
+            Ok(())
+        })?;
+        Ok(commit)
+    }
+
+    /// Replaces the stored state with this one, in one transaction.
     pub fn replace(&mut self, state: &State) -> Result<(), StoreError> {
         self.transact(|store| {
             if store.format == Some(1) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
 
 use super::encoding::Unreadable;
 use super::error::Cause;
@@ -53,6 +53,28 @@ impl Table {
         insert
             .execute((position, place as i64, data, checksum(position, self as u8, data)))
             .map(drop)
+    }
+
+    /// The position of the first row, up to `last`, whose place is this one or later.
+    pub fn find(
+        self,
+        database: &Connection,
+        place: Place,
+        last: i64,
+    ) -> rusqlite::Result<Option<i64>> {
+        let mut select = database.prepare_cached(&format!(
+            "SELECT position, place FROM {} WHERE position >= ? ORDER BY position LIMIT 1",
+            self.name()
+        ))?;
+        let (mut range, mut found) = (0..last + 1, None);
+        while !range.is_empty() {
+            let middle = range.start.midpoint(range.end);
+            match select.query_row((middle,), |row| <(i64, i64)>::try_from(row)).optional()? {
+                Some((_, reached)) if reached < place as i64 => range.start = middle + 1,
+                row => (range.end, found) = (middle, row.map(|(position, _)| position)),
+            }
+        }
+        Ok(found)
     }
 
     /// Verifies the rows from `first` up to `end`, or else all later ones, and hands each to `take`.

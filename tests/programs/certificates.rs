@@ -33,6 +33,10 @@ fn a_private_certificate_opens_its_own_accounts_and_pays_into_any() {
     {
         ann(words).says(3, "permission denied");
     }
+    ann("statement --account bob").says(3, "permission denied");
+    ann("statement").says(3, "permission denied");
+    assert_eq!(ann("statement --account 'Zoë, 5%'").balances(), [30]);
+    assert_eq!(ann("accounts").balances(), [30, 0]);
     ann("transfer 1 --account bob --to ann").says(3, "changed nothing");
     scratch.run("launcher status bank.json --tls ann --account bob").says(1, "permission denied");
     scratch.run("launcher status bank.json --tls ann --account ann").says(0, " up ");

@@ -17,4 +17,5 @@ mod manual;
 mod payments;
 mod release;
 mod simulation;
+mod statements;
 mod support;

@@ -191,6 +191,7 @@ fn reply_with(answers: Vec<Answer>, request: &mut Request, replica: &Replica) ->
         applied: if request.is_brief { replica.frontier() } else { replica.applied().clone() },
         forked: state.log.is_forked(),
         bank: replica.config().id,
+        ledger: request.wants_ledger.then(|| Box::new(state.ledger.clone())),
         answers,
     }
 }

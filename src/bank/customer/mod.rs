@@ -170,6 +170,17 @@ impl Customer {
         self.saved.token.session.guarantees = guarantees;
     }
 
+    /// An idle customer with the same token, for a read that is to count as no step of this one.
+    pub fn stand_in(&self) -> Self {
+        let saved = Saved { token: self.saved.token.clone(), ..Saved::default() };
+        let fresh = Self::new(self.id, self.branches.clone(), self.pacing, self.session, saved);
+        Self { last_used: self.last_used, ..fresh }
+    }
+
+    pub fn take_token_of(&mut self, stand_in: Self) {
+        (self.saved.token, self.list) = (stand_in.saved.token, None);
+    }
+
     pub fn set_copies(&mut self, copies: usize) {
         self.copies = copies;
     }
@@ -359,6 +370,7 @@ impl Customer {
             copies: job.copies,
             is_brief: !outbox.is_judged,
             resolves: job.purpose == Purpose::Resolve && job.writes(),
+            wants_ledger: false,
         };
         outbox.calls.push(Call {
             customer: Some(self.id),

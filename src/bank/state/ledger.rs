@@ -105,6 +105,10 @@ impl Ledger {
         self.accounts.get(account).map_or(Money::ZERO, |account| account.balance)
     }
 
+    pub fn last_payment(&self, account: &str) -> Place {
+        self.accounts.get(account).map_or(0, |account| account.last_payment)
+    }
+
     /// What `origin` has paid into the account, less what it has paid out.
     pub fn total(&self, account: &str, origin: Origin) -> Money {
         self.accounts.get(account).map_or(Money::ZERO, |account| account.total(origin))

@@ -4,6 +4,7 @@ mod absent;
 mod command;
 mod session_commands;
 mod session_file;
+mod statement;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -27,12 +28,14 @@ use crate::scenario::{Format, Rules, Scenario, Script, Step, Visit};
 use command::{Command, parse_target};
 use session_commands::{SessionCommand, settle};
 use session_file::SessionFile;
+use statement::Listing;
 
 const EXAMPLES: &str = "\
 Examples:
   customer input/monotonic_writes.json
   customer input/monotonic_writes.json deposit 400 --dest 1 --session me.json
-  customer input/monotonic_writes.json query --dest 2 --session me.json";
+  customer input/monotonic_writes.json query --dest 2 --session me.json
+  customer input/monotonic_writes.json statement --last 10 --session me.json";
 
 /// Replays an input file's events against running branches, or sends one command
 #[derive(Parser)]
@@ -53,6 +56,9 @@ struct Arguments {
     /// The account that a command is about [default: shared]
     #[arg(long, value_name = "NAME")]
     account: Option<Text>,
+    /// Your own words on a payment, which the statements of its accounts show
+    #[arg(long, value_name = "TEXT")]
+    reference: Option<String>,
     /// Have each write stored at this many branches, if that is more than their own --copies
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(1..))]
     copies: Option<u16>,
@@ -80,6 +86,8 @@ enum AnyCommand {
     #[command(flatten)]
     Operation(Command),
     #[command(flatten)]
+    Listing(Listing),
+    #[command(flatten)]
     Session(SessionCommand),
 }
 
@@ -92,6 +100,12 @@ pub fn main() -> ExitCode {
     });
     let arguments: Arguments = parse(parser).unwrap_or_else(|error| error.exit());
     conclude(|| match (&arguments.command, &arguments.session) {
+        (None | Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _)
+            if arguments.reference.is_some() =>
+        {
+            Err(Exit::Usage("--reference goes with deposit, withdraw or transfer".into()))
+        }
+        (Some(AnyCommand::Listing(listing)), _) => list(&arguments, listing),
         (Some(AnyCommand::Session(_)), None) => {
             Err(Exit::Usage("this command needs the session's file: give --session FILE".into()))
         }
@@ -161,6 +175,53 @@ fn resolve(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
         Some(failure) => Err(Exit::Failed(failure.text)),
         None => arguments.judge_refusals(found.writes.iter().map(|(_, done)| done)),
     }
+}
+
+fn list(arguments: &Arguments, listing: &Listing) -> Result<(), Exit> {
+    let Arguments { results: output, .. } = arguments;
+    if arguments.check || output.expectation.expect.is_some() || output.format.is_some() {
+        return Err(Exit::Usage(
+            "--check, --expect and --format do not go with this command".into(),
+        ));
+    }
+    let mut scenario = read_scenario(&arguments.file)?;
+    arguments.check_outputs()?;
+    let mut session = arguments.session.as_deref().map(SessionFile::open).transpose()?;
+    let resumed = session.as_ref().and_then(|file| file.token.clone());
+    choose_visits(arguments, &mut scenario, resumed.as_ref())?;
+    let plan = arguments.choose_rules(&scenario, resumed.as_ref())?.customers(&scenario);
+    let (id, query) = (plan.visits[0].customer, &plan.visits[0].steps[0]);
+    let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
+    let mut recorder = arguments.logging.start(Duration::MAX)?;
+    let work = async {
+        if let Some(file) = &mut session {
+            settle(&client, &plan, file, &mut recorder).await?;
+        }
+        let saved = session.as_ref().and_then(|file| Some(file.token.clone()?.saved));
+        let mut customer = Customer::new(
+            id,
+            plan.branches.clone(),
+            plan.pacing,
+            entropy(),
+            saved.unwrap_or_default(),
+        );
+        customer.set_guarantees(plan.guarantees);
+        let fetched =
+            listing.fetch(&client, &mut customer, query.target, query.operation.account()).await;
+        let text = fetched.map_err(|failure| Exit::Failed(failure.text))?;
+        session
+            .iter_mut()
+            .try_for_each(|file| file.save(Token { customer: id, saved: customer.saved() }))?;
+        Ok(text)
+    };
+    let text = block_on(async {
+        tokio::select! {
+            text = work => text,
+            never = absent::watch(&arguments.file, &arguments.network, &plan, &client.routes) => match never {},
+        }
+    });
+    recorder.flush(Duration::MAX);
+    output.deliver(&text?)
 }
 
 fn run(arguments: &Arguments) -> Result<(), Exit> {
@@ -276,8 +337,16 @@ fn choose_visits(
             "the session belongs to customer {owner}: leave out --id, or use another session file"
         ));
     }
-    if let Some(AnyCommand::Operation(command)) = &arguments.command {
-        let operation = command.clone().operation(arguments.account.clone().unwrap_or(SHARED));
+    let command = match &arguments.command {
+        Some(AnyCommand::Operation(command)) => Some(command.clone()),
+        Some(AnyCommand::Listing(_)) => Some(Command::Query),
+        _ => None,
+    };
+    if let Some(command) = command {
+        let mut operation = command.operation(arguments.account.clone().unwrap_or(SHARED));
+        operation
+            .set_reference(arguments.reference.as_deref().unwrap_or_default())
+            .map_err(Exit::Usage)?;
         operation.validate().map_err(Exit::Usage)?;
         let target = arguments.dest.unwrap_or(Target::Any);
         if let Target::Branch(branch) = target

@@ -109,6 +109,7 @@ impl Findings {
                 "to": write.to(),
                 "key": write.key(),
                 "money": write.key().is_none().then(|| write.money()),
+                "reference": write.reference(),
                 "branch": branch,
                 "outcome": outcome,
             });

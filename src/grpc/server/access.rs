@@ -16,12 +16,14 @@ use super::metrics::Metrics;
 use crate::bank::{Answer, Escaped, Money, Operation, Problem, ProblemKind, Text};
 use crate::grpc::certificates::accounts_of;
 
-const OPEN_TO_ALL: [&str; 6] = [
+const OPEN_TO_ALL: [&str; 8] = [
     "/client_centric_consistency.BankSystem/MsgDelivery",
     "/client_centric_consistency.BankSystem/Batch",
     "/client_centric_consistency.BankSystem/Resolve",
     "/client_centric_consistency.BankSystem/Probe",
     "/client_centric_consistency.BankSystem/Status",
+    "/client_centric_consistency.BankSystem/Statement",
+    "/client_centric_consistency.BankSystem/Accounts",
     "/grpc.health.v1.Health/Check",
 ];
 

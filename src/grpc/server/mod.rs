@@ -8,12 +8,14 @@ mod access;
 mod backup;
 mod handshake;
 mod health;
+mod journal;
 mod link;
 mod metrics;
 mod node;
 mod outbound;
 mod queue;
 mod service;
+mod statements;
 pub(crate) mod transport;
 mod writer;
 

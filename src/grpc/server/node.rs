@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot, watch};
 
+use super::journal::Journal;
 use super::link::Links;
 use super::metrics::Metrics;
 use super::queue::{CommitQueue, GROUP_COMMIT_WINDOW};
@@ -33,6 +34,7 @@ pub(super) struct Node {
     /// Wakes the timer, when the branch wants it earlier than it is set.
     rearm: Notify,
     pub links: Links,
+    pub journal: Journal,
     pub metrics: Option<Metrics>,
     pub disk_wait: DiskWait,
     /// Set when the writer has ended: to the reason, if the branch did not stop on request.
@@ -74,12 +76,14 @@ impl Node {
             timer: Time(0),
         };
         let ended = watch::Sender::new(None);
-        let writer = Writer::start(store, recorder, metrics.clone());
+        let journal = Journal::new(store);
+        let writer = Writer::start(journal.store.clone(), recorder, metrics.clone());
         let node = Arc::new(Self {
             core: Mutex::new(core),
             work: Notify::new(),
             rearm: Notify::new(),
             links,
+            journal,
             metrics,
             disk_wait: writer.disk_wait.clone(),
             ended,

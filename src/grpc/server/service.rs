@@ -15,6 +15,7 @@ use super::health::{self, NodeSlot, Trouble};
 use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
 use super::metrics::Metrics;
 use super::node::Node;
+use super::statements;
 use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
 use crate::grpc::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
 use crate::grpc::{Holder, wire};
@@ -165,6 +166,20 @@ impl BankSystem for BankService {
 
     async fn backup(&self, _: Request<proto::BackupRequest>) -> Result<Response<Pages>, Status> {
         self.backups.begin(self.node()?, &self.config).await.map(Response::new)
+    }
+
+    async fn statement(
+        &self,
+        call: Request<proto::StatementRequest>,
+    ) -> Result<Response<proto::StatementReply>, Status> {
+        statements::statement(self.node()?, call).await.map(Response::new)
+    }
+
+    async fn accounts(
+        &self,
+        call: Request<proto::AccountsRequest>,
+    ) -> Result<Response<proto::AccountsReply>, Status> {
+        statements::accounts(self.node()?, call).await.map(Response::new)
     }
 
     async fn status(

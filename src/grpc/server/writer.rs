@@ -47,14 +47,19 @@ struct Commit {
 }
 
 struct Thread {
-    store: Option<Store>,
+    /// Statements read it too.
+    store: Arc<Mutex<Option<Store>>>,
     recorder: Recorder,
     metrics: Option<Metrics>,
     disk_wait: DiskWait,
 }
 
 impl Writer {
-    pub fn start(store: Option<Store>, recorder: Recorder, metrics: Option<Metrics>) -> Self {
+    pub fn start(
+        store: Arc<Mutex<Option<Store>>>,
+        recorder: Recorder,
+        metrics: Option<Metrics>,
+    ) -> Self {
         let (commits, queue) = mpsc::channel();
         let (ending, failure) = watch::channel(None);
         let disk_wait = DiskWait::default();
@@ -99,13 +104,20 @@ impl Writer {
     }
 }
 
+impl Drop for Thread {
+    /// Unlocks the data directory.
+    fn drop(&mut self) {
+        lock(&self.store).take();
+    }
+}
+
 impl Thread {
     fn run(
         mut self,
         queue: mpsc::Receiver<(Commit, oneshot::Sender<Commit>)>,
     ) -> Result<(), String> {
         loop {
-            let has_upkeep = self.store.as_ref().is_some_and(Store::has_upkeep);
+            let has_upkeep = lock(&self.store).as_ref().is_some_and(Store::has_upkeep);
             let wait = if has_upkeep { Duration::ZERO } else { CHECK_PERIOD };
             self.disk_wait.set(None);
             let next = queue.recv_timeout(wait);
@@ -124,7 +136,7 @@ impl Thread {
 
     fn commit(&mut self, commit: &mut Commit) -> Result<(), String> {
         let Output { records, events, .. } = &mut commit.output;
-        if let Some(store) = &mut self.store {
+        if let Some(store) = &mut *lock(&self.store) {
             if !records.is_empty() {
                 let began = Instant::now();
                 store.append(records).map_err(|error| error.to_string())?;
@@ -145,6 +157,6 @@ impl Thread {
         &mut self,
         action: impl FnOnce(&mut Store) -> Result<(), StoreError>,
     ) -> Result<(), String> {
-        self.store.as_mut().map_or(Ok(()), action).map_err(|error| error.to_string())
+        lock(&self.store).as_mut().map_or(Ok(()), action).map_err(|error| error.to_string())
     }
 }

@@ -2,10 +2,12 @@
 
 mod reply;
 mod request;
+mod statement;
 mod token;
 
 pub(super) use reply::*;
 pub(super) use request::*;
+pub(super) use statement::*;
 
 use super::proto;
 use crate::bank::Stamp;

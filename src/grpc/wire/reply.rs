@@ -189,6 +189,7 @@ pub(crate) fn read_reply(
         applied: read_vector(&receipt.applied),
         forked: receipt.forked,
         bank: read_bank(&receipt.bank),
+        ledger: None,
     })
 }
 

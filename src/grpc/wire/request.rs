@@ -120,6 +120,7 @@ pub(crate) fn read_single(
         copies: 1,
         is_brief: false,
         resolves: false,
+        wants_ledger: false,
     })
 }
 
@@ -180,6 +181,7 @@ pub(crate) fn read_session(
         copies: session.copies as usize,
         is_brief: session.brief,
         resolves: false,
+        wants_ledger: false,
     })
 }
 

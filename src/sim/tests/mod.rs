@@ -1,3 +1,4 @@
 mod backups;
 mod faults;
 mod search;
+mod statements;

@@ -3,6 +3,7 @@
 mod checkpoints;
 mod damage;
 mod migration;
+mod statements;
 
 use std::collections::BTreeMap;
 

@@ -160,6 +160,7 @@ impl Runner {
             copies: key(args, "copies", "1")?,
             is_brief: true,
             resolves: key(args, "resolve", "false")?,
+            wants_ledger: false,
         };
         for _ in 0..key(args, "times", "1")? {
             let call = self.calls.len() as CallId;

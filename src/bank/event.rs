@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Answer, BankConfig, BranchId, CustomerId, Money, Operation, Text, Time};
+use super::{Answer, BankConfig, BranchId, CustomerId, Money, Operation, Text, Time, Withdrawals};
 use crate::causal::{Guarantees, Origin, VersionVector, WriteId};
 
 /// An event and when it happened: one line of a history.
@@ -27,8 +27,17 @@ impl Timed {
                 branches,
                 opening: config.opening,
                 utc_offset,
+                setup: None,
             },
         }
+    }
+
+    /// The same for the launcher, which knows how the whole run is set.
+    pub fn with_setup(mut self, known: Setup) -> Self {
+        if let Event::Began { setup, .. } = &mut self.event {
+            *setup = Some(Box::new(known));
+        }
+        self
     }
 }
 
@@ -47,6 +56,8 @@ pub(crate) enum Event {
         opening: Money,
         /// Seconds east of UTC, for showing times as the log did.
         utc_offset: i32,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        setup: Option<Box<Setup>>,
     },
     /// A branch starts, empty or with what its disk held. `balance` is the shared account's.
     Started { origin: Origin, applied: VersionVector, set: SetView, balance: Money },
@@ -118,6 +129,8 @@ pub(crate) enum Event {
     Merged { origin: Origin, via: Hop, applied: VersionVector, set: SetView, balance: Money },
     /// A branch gives spending rights to a peer.
     Granted { origin: Origin, to: BranchId, account: Text, money: Money },
+    /// A message about rights arrives, or the simulator loses one, or a propagation.
+    Message { via: Hop, to: BranchId, content: Content, lost: bool },
     /// A branch has something to say: a warning, or detail for the verbose log.
     Note { branch: BranchId, warning: bool, text: String },
     /// A fault is staged. It is recorded when the customers start, ahead of its time.
@@ -137,6 +150,37 @@ pub(crate) enum Event {
 
 /// The version of the history format, as [`Event::Began`] gives it.
 pub(crate) const HISTORY_FORMAT: u32 = 1;
+
+/// How a run was set.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Setup {
+    /// Of the customer entries that choose none of their own.
+    pub guarantees: Guarantees,
+    /// The entries that choose others, up to [`Self::EXCEPTIONS`], and how many more do.
+    pub exceptions: Vec<(CustomerId, Guarantees)>,
+    pub more_exceptions: usize,
+    pub withdrawals: Withdrawals,
+    pub on_behind: String,
+    pub copies: usize,
+    pub delay_micros: u64,
+    pub concurrent: bool,
+    pub seed: u64,
+    pub simulated: bool,
+}
+
+impl Setup {
+    pub const EXCEPTIONS: usize = 100;
+}
+
+/// What a message between branches holds. Of several accounts, the first stands for all.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Content {
+    Writes { first: WriteId, count: u64 },
+    Want { account: Text, money: Money },
+    Grant { account: Text },
+    NoRights { account: Text },
+}
 
 /// One try of one operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

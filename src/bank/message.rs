@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::state::{self, Change, Contents, Cursor, Mark};
-use super::{BranchId, Money, Text, Time};
+use super::{BranchId, Content, Event, Hop, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
 
 /// The size at which a message takes no more writes, so that even a narrow link soon delivers it.
@@ -31,6 +31,18 @@ pub(crate) struct Envelope {
 }
 
 impl Envelope {
+    /// The event that tells of its loss, if it is a message that a diagram shows.
+    pub fn loss(&self, to: BranchId) -> Option<Event> {
+        let via = Hop { from: self.from.into(), sent: self.sent };
+        let content = match &self.message {
+            Message::Writes { writes, .. } => {
+                Content::Writes { first: writes.first()?.id, count: writes.len() as u64 }
+            }
+            other => other.about_rights()?,
+        };
+        Some(Event::Message { via, to, content, lost: true })
+    }
+
     pub(super) fn hello(&self) -> Option<&Hello> {
         match &self.message {
             Message::Hello(hello) => Some(hello),
@@ -90,6 +102,20 @@ pub(super) enum Message {
     Done {
         transfer: u64,
     },
+}
+
+impl Message {
+    pub fn about_rights(&self) -> Option<Content> {
+        Some(match self {
+            Self::Want(wants) => {
+                let Want { account, money, .. } = wants.first()?;
+                Content::Want { account: account.clone(), money: *money }
+            }
+            Self::Grant(grant) => Content::Grant { account: grant.totals.first()?.0.clone() },
+            Self::NoRights(accounts) => Content::NoRights { account: accounts.first()?.clone() },
+            _ => return None,
+        })
+    }
 }
 
 /// A step of the handshake.

@@ -4,8 +4,8 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use crate::bank::{
-    Answer, Attempt, BranchId, CustomerId, Escaped, Event, Money, Operation, Outcome, Refusal,
-    SHARED, SetView, Time, count, show_duration,
+    Answer, Attempt, BranchId, Content, CustomerId, Escaped, Event, Money, Operation, Outcome,
+    Refusal, SHARED, SetView, Time, count, show_duration,
 };
 use crate::causal::{Guarantee, Guarantees};
 
@@ -130,12 +130,34 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
                 FieldText(account)
             ),
         ),
+        Event::Message { via, to, content, lost: false } if verbose => says(
+            Process::Branch(*to),
+            format_args!("Receive from Branch({}) {}", via.from, describe(content)),
+        ),
+        Event::Message { via, to, content, lost: true } if verbose => says(
+            Process::Branch(via.from),
+            format_args!("Send Branch({to}) {}, which is lost", describe(content)),
+        ),
         Event::Final { origin, applied, .. } if verbose => says(
             branch(*origin),
             format_args!("Stop with {} applied", count(applied.count(), "write")),
         ),
         _ => Vec::new(),
     }
+}
+
+fn describe(content: &Content) -> String {
+    let (what, account) = match content {
+        Content::Writes { count: writes, .. } => {
+            return format!("a propagation of {}", count(*writes, "write"));
+        }
+        Content::Want { account, money } => {
+            (format!("a request for the rights to {money} of"), account)
+        }
+        Content::Grant { account } => ("a grant of rights to".into(), account),
+        Content::NoRights { account } => ("a refusal of rights to".into(), account),
+    };
+    format!("{what} account({})", FieldText(account))
 }
 
 /// A branch's lines for one try. The last is the reply.

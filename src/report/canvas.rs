@@ -44,6 +44,7 @@ impl Canvas {
             Tone::Set => "set",
             Tone::Failed => "failed",
             Tone::Propagation => "carried",
+            Tone::Rights => "claim",
             Tone::Inverse => "inverse",
         };
         let (baseline, width, text) = (y + 4, span.width(), Markup(&span.1));
@@ -77,7 +78,6 @@ impl Canvas {
             Glyph::Departure => {
                 self.put(format_args!(r#"<circle class="departure" cx="{x}" cy="{y}" r="3"/>"#));
             }
-            Glyph::Grant => {}
             Glyph::Cross => {
                 let (x, y) = (x - 4, y - 4);
                 self.put(format_args!(r#"<path class="cross" d="M{x} {y}l8 8m0 -8l-8 8"/>"#));
@@ -99,6 +99,7 @@ impl Canvas {
             Stroke::Reply => "reply",
             Stroke::Failure => "failure",
             Stroke::Propagation => "propagation",
+            Stroke::Rights => "rights",
             Stroke::Wait => return self.segment("wait", from, to),
         };
         let (run, drop) = (f64::from(to.0 - from.0), f64::from(to.1 - from.1));

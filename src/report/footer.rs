@@ -1,11 +1,12 @@
-//! What stands under the diagram: the legend, the violations' stories, and what was left out.
+//! What stands under the diagram: the legend, the setup, the violations' stories, and what was left out.
 
 use std::collections::BTreeSet;
 
 use super::canvas::{Canvas, Point};
-use super::labels::{Background, LabelLine, Span, Tone, remark};
+use super::labels::{Background, LabelLine, Span, Tone};
 use super::layout::{LINE, Layout, MARGIN, Rect};
 use super::scene::{Glyph, Scene, Stroke, Tip};
+use super::setup;
 use super::text::wrap;
 use super::timeline::Timeline;
 use crate::bank::{FaultKind, count};
@@ -13,6 +14,9 @@ use crate::check::Verdict;
 
 /// Stories are told up to this many, and beyond that only the first of each kind.
 const STORIES: usize = 6;
+
+const FORKED: &str = "Some writes are concurrent, so a set counts each branch's: {1:2, 2:1} is two \
+                      of branch 1 and one of branch 2.";
 
 /// The width of a sample in the legend.
 const SAMPLE: i32 = 24;
@@ -24,7 +28,6 @@ enum Key {
     Partition,
     Outage,
     State,
-    Grant,
 }
 
 /// Draws the footer, and gives the height of the whole diagram.
@@ -39,7 +42,14 @@ pub(super) fn draw(
     canvas.segment("rule", (MARGIN, top), (layout.width - MARGIN, top));
     let mut footer = Footer { canvas, right: layout.width - MARGIN, y: top + 16 };
     footer.legend(scene);
+    if timeline.is_forked {
+        footer.paragraph(MARGIN, Tone::Quiet, FORKED);
+    }
     if let Some(verdict) = verdict {
+        if let Some(known) = timeline.setup {
+            let facts = setup::facts(known).into_iter().map(|fact| fact.text + ".");
+            footer.paragraph(MARGIN, Tone::Quiet, &facts.collect::<Vec<_>>().join(" "));
+        }
         footer.stories(verdict, scene);
     }
     if scene.marks.is_empty() {
@@ -71,15 +81,11 @@ impl Footer<'_> {
             FaultKind::Crash | FaultKind::Wipe => Some(Key::Outage),
         }));
         keys.insert(Key::State);
-        let has_grant = scene.marks.iter().any(|mark| mark.glyph == Glyph::Grant);
-        keys.extend(has_grant.then_some(Key::Grant));
 
         let sample = [Span(Tone::Set, "write set".into()), Span(Tone::Strong, "balance".into())];
-        let (state, grant) =
-            (LabelLine(Background::State, sample.into()), remark("grants spending rights"));
+        let label = LabelLine(Background::State, sample.into());
         let mut x = MARGIN;
         for key in keys {
-            let label = if key == Key::Grant { &grant } else { &state };
             let name = meaning(key).map(|name| Span(Tone::Quiet, name.into()));
             let width = name.as_ref().map_or(label.width(), |name| SAMPLE + 6 + name.width());
             if x + width > self.right {
@@ -89,7 +95,7 @@ impl Footer<'_> {
                 self.sample(key, (x, self.y));
                 self.canvas.span(&name, (x + SAMPLE + 6, self.y));
             } else {
-                self.canvas.line(label, (x, self.y - LINE / 2));
+                self.canvas.line(&label, (x, self.y - LINE / 2));
             }
             x += width + 12;
         }
@@ -112,7 +118,7 @@ impl Footer<'_> {
                 self.canvas.wall(x + SAMPLE / 2, y - 6, y + 6);
             }
             Key::Outage => self.canvas.outage(patch),
-            Key::State | Key::Grant => {}
+            Key::State => {}
         }
     }
 
@@ -154,10 +160,11 @@ fn meaning(key: Key) -> Option<&'static str> {
         Key::Arrow(Stroke::Reply) => "success",
         Key::Arrow(Stroke::Failure) => "failure",
         Key::Arrow(Stroke::Propagation) => "propagation",
+        Key::Arrow(Stroke::Rights) => "spending rights",
         Key::Arrow(Stroke::Wait) => "waits for its causes",
         Key::Lost => "lost or ignored",
         Key::Partition => "partition",
         Key::Outage => "down",
-        Key::State | Key::Grant => return None,
+        Key::State => return None,
     })
 }

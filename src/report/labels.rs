@@ -22,6 +22,7 @@ pub(super) enum Tone {
     Set,
     Failed,
     Propagation,
+    Rights,
     Inverse,
 }
 
@@ -175,8 +176,9 @@ pub(super) fn behind(writes: &SetView) -> LabelLine {
     )
 }
 
-pub(super) fn grant(account: &Text, money: Money) -> LabelLine {
-    remark(format!("{}grants {money}", owner(account)))
+pub(super) fn rights(account: &Text, verb: &str, money: Option<Money>) -> String {
+    let amount = money.map_or(String::new(), |money| format!(" {money}"));
+    format!("{}{verb}{amount}", owner(account))
 }
 
 pub(super) fn remark(text: impl Into<String>) -> LabelLine {

@@ -24,7 +24,7 @@ const GLYPH: i32 = 6;
 /// The most that a mark sinks to keep its arrow off a label.
 const DODGE: i32 = 28;
 const NARROWEST: i32 = 640;
-/// The names of the lanes come again after this many pixels, about once a screen.
+/// In a file, the names of the lanes come again after this many pixels, about once a screen.
 const HEADING_EVERY: i32 = 720;
 /// A time without events that is this long is marked.
 const PAUSE: Duration = Duration::from_millis(40);
@@ -77,6 +77,9 @@ pub(super) struct Layout {
     pub faults: Vec<(i32, i32)>,
     /// The tops of the rows of lane names.
     pub headings: Vec<i32>,
+    repeats_headings: bool,
+    /// The height and the time of each mark, and of each fault's beginning and end, from the top.
+    pub instants: Vec<(i32, Time)>,
     /// These three hold the height of a line's middle, and its text.
     pub times: Vec<(i32, String)>,
     pub pauses: Vec<(i32, String)>,
@@ -110,7 +113,7 @@ impl Cursor {
 }
 
 impl Layout {
-    pub fn new(timeline: &Timeline<'_>, scene: &Scene<'_>) -> Self {
+    pub fn new(timeline: &Timeline<'_>, scene: &Scene<'_>, repeats_headings: bool) -> Self {
         let mut steps: Vec<(When, Item)> = Vec::new();
         steps.extend(scene.marks.iter().enumerate().map(|(at, mark)| (mark.when, Item::Mark(at))));
         for (at, fault) in scene.faults.iter().enumerate() {
@@ -125,6 +128,7 @@ impl Layout {
             left: MARGIN + 42 + 7 * digits,
             heights: vec![0; scene.marks.len()],
             faults: vec![(0, i32::MAX); scene.faults.len()],
+            repeats_headings,
             ..Self::default()
         };
         layout.place_columns(timeline, scene);
@@ -186,7 +190,8 @@ impl Layout {
                 self.pauses.push((cursor.strip(LINE + 2) + LINE / 2, text));
             }
             previous = previous.max(at);
-            let is_due = self.headings.last().is_some_and(|last| cursor.y > last + HEADING_EVERY);
+            let is_due = self.repeats_headings
+                && self.headings.last().is_some_and(|last| cursor.y > last + HEADING_EVERY);
             let y = match step {
                 Item::Mark(mark) => {
                     // Between exchanges, so that the names do not stretch an arrow.
@@ -216,6 +221,7 @@ impl Layout {
                     self.caption(&text, &mut cursor)
                 }
             };
+            self.instants.push((y, at));
             let is_start =
                 matches!(step, Item::Mark(mark) if is_opening(&scene.marks[mark], start));
             let time = elapsed(at - start);
@@ -255,7 +261,7 @@ impl Layout {
                 let run = (x - self.x(scene.marks[arrow.from].lane)).abs();
                 let drop = match arrow.stroke {
                     Stroke::Propagation if self.columns.len() > 6 => 44,
-                    Stroke::Propagation => 20 + run / 24,
+                    Stroke::Propagation | Stroke::Rights => 20 + run / 24,
                     _ => 9,
                 };
                 y = y.max(self.heights[arrow.from] + drop);
@@ -304,7 +310,6 @@ impl Layout {
         let clear = if mark.violated { GLYPH + 4 } else { GLYPH + 1 };
         let first = match (side, mark.glyph) {
             (0, Glyph::Departure) => y - clear - LINE + 2,
-            (0, Glyph::Grant) => y - LINE / 2,
             (0, _) => y + clear,
             _ => y - LINE / 2,
         };

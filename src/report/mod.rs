@@ -7,9 +7,10 @@
 //! | module | its job |
 //! | --- | --- |
 //! | [`timeline`] | chooses the customers, branches and events that fit, and says what does not |
+//! | [`forks`] | renames the write sets of a run in which numbers cannot tell them apart |
 //! | [`state`] | follows each branch's write set, balances and details |
 //! | [`tries`] | pairs each request with its service and its reply |
-//! | [`scene`], [`labels`] | turn events into marks, arrows and words |
+//! | [`scene`], [`labels`], [`setup`] | turn events into marks, arrows and words |
 //! | [`layout`] | gives them places |
 //! | [`svg`], [`footer`], [`canvas`], [`page`] | write the markup, with all text going through [`text`] |
 //!
@@ -17,10 +18,12 @@
 
 mod canvas;
 mod footer;
+mod forks;
 mod labels;
 mod layout;
 mod page;
 mod scene;
+mod setup;
 mod state;
 mod svg;
 mod text;
@@ -29,6 +32,7 @@ mod tries;
 
 use std::collections::BTreeMap;
 
+use self::page::Page;
 use self::scene::Scene;
 use self::state::States;
 use self::timeline::Timeline;
@@ -52,9 +56,15 @@ pub(crate) struct Picture {
     showable: usize,
     end: Time,
     result: Option<serde_json::Value>,
+    /// Whether rights are drawn even where they do not matter.
+    all_rights: bool,
 }
 
 impl Picture {
+    pub fn new(all_rights: bool) -> Self {
+        Self { all_rights, ..Self::default() }
+    }
+
     /// Notes the next recorded event. Times may come in any order.
     pub fn record(&mut self, timed: &Timed) {
         let index = self.recorded;
@@ -87,20 +97,22 @@ impl Picture {
 
     /// The diagram, as an SVG file.
     pub fn diagram(&self, verdict: &Verdict) -> String {
-        let timeline = Timeline::new(self, verdict);
-        let scene = Scene::new(&timeline, &States::replay(&timeline), verdict);
-        svg::draw(&timeline, &scene, verdict, svg::Medium::File)
+        self.compose(verdict, |page| svg::file(page.timeline, page.scene, verdict))
     }
 
     /// The report, as one HTML file. `differences` are those from the expected result, if any
     /// was given.
     pub fn page(&self, title: &str, verdict: &Verdict, differences: Option<&[String]>) -> String {
-        let timeline = Timeline::new(self, verdict);
-        let states = States::replay(&timeline);
-        let scene = Scene::new(&timeline, &states, verdict);
-        let result = self.result();
-        let (timeline, states, scene) = (&timeline, &states, &scene);
-        page::Page { title, verdict, result, differences, timeline, states, scene }.to_string()
+        self.compose(verdict, |page| Page { differences, ..page }.file(title))
+    }
+
+    /// Works out what is shown, and has `write` put it into markup.
+    fn compose<T>(&self, verdict: &Verdict, write: impl FnOnce(Page<'_>) -> T) -> T {
+        let renamed = forks::rename(self.kept.iter().map(|((_, index), event)| (*index, event)));
+        let timeline = &Timeline::new(self, &renamed, verdict);
+        let states = &States::replay(timeline);
+        let scene = &Scene::new(timeline, states, verdict, self.all_rights);
+        write(Page { verdict, result: self.result(), differences: None, timeline, states, scene })
     }
 }
 

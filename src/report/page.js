@@ -1,7 +1,7 @@
-// Ties the diagram, the log and the table of branches together.
+// Ties the diagram, the log, the verdict and the table of branches together.
 //
-// A moment is an event's place in the order of time. A log line has one, and an arrow or a mark
-// lists those that it stands for, its main one first.
+// A moment is an event's place in the order of time. A log line has one. An arrow or a mark lists
+// those that it stands for, and has a step: the moment from which it has happened.
 
 /**
  * A branch from `moment` until its next snapshot.
@@ -10,19 +10,19 @@
 
 /**
  * @param {string} selector
- * @returns {Element}
+ * @returns {HTMLElement}
  */
-function one(selector) {
+export function one(selector) {
   const element = document.querySelector(selector);
   if (!element) throw new Error(`the page has no ${selector}`);
-  return element;
+  return /** @type {HTMLElement} */ (element);
 }
 
 /**
  * @param {string} selector
  * @returns {Element[]}
  */
-function all(selector) {
+export function all(selector) {
   return [...document.querySelectorAll(selector)];
 }
 
@@ -32,49 +32,125 @@ function all(selector) {
  */
 function momentsOf(element) {
   const list = element.getAttribute("data-moments") ?? element.getAttribute("data-moment") ?? "";
-  return list.split(" ").map(Number);
+  return list.split(" ").filter(Boolean).map(Number);
 }
 
-/** @type {Snapshot[]} */
-const snapshots = JSON.parse(one("#snapshots").textContent ?? "[]");
-const diagram = one("#diagram");
-const log = one("#log ol");
-const lines = all("#log li");
-const marks = all("#diagram .mark");
-const arrows = all("#diagram .arrow").sort((a, b) => momentsOf(a)[0] - momentsOf(b)[0]);
+/**
+ * @param {Element} element
+ * @returns {number}
+ */
+function stepOf(element) {
+  return Number(element.getAttribute("data-step") ?? element.getAttribute("data-moment"));
+}
 
-/** What was chosen last, from which Previous and Next go on. */
-let current = { moment: -1, arrow: -1 };
+const ZOOM = { step: 1.25, least: 0.25, most: 4, leastFitted: 0.7, mostFitted: 1.25 };
+
+/** @type {Snapshot[]} */
+let snapshots = [];
+/**
+ * The arrows of each step, in order. The copies of a propagation are one step.
+ * @type {{moment: number, arrows: Element[]}[]}
+ */
+let steps = [];
+/** The moment that is shown, and its place among the steps if it is one. */
+let current = { moment: Infinity, place: -1 };
+let hidesLater = false;
+/** @type {number | undefined} Without one, the diagram fits its pane. */
+let zoom;
+
+/** Takes up the run that the page holds now. */
+export function showRun() {
+  snapshots = JSON.parse(one("#snapshots").textContent ?? "[]");
+  const together = Map.groupBy(all(".arrow"), (arrow) => arrow.getAttribute("data-departure") ?? arrow);
+  steps = [...together.values()]
+    .map((arrows) => ({ moment: Math.max(...arrows.map(stepOf)), arrows }))
+    .sort((a, b) => a.moment - b.moment);
+  /** @type {HTMLInputElement} */ (one("#hide")).checked = hidesLater;
+  resize();
+  show([], hidesLater ? beginning() : Infinity);
+}
+
+/** The moment before the first message. */
+function beginning() {
+  return (steps[0]?.moment ?? 0) - 1;
+}
+
+/** Sets the diagram's size, and returns its scale. One that would become unreadable scrolls. */
+function resize() {
+  const width = Number(one("svg.diagram").getAttribute("width"));
+  const fitting = one("#diagram").clientWidth / width;
+  const scale = zoom ?? Math.min(Math.max(fitting, ZOOM.leastFitted), ZOOM.mostFitted);
+  one("#sheet").style.width = `${Math.floor(width * scale)}px`;
+  return scale;
+}
+
+/** @param {number} factor */
+function magnify(factor) {
+  const [pane, before] = [one("#diagram"), resize()];
+  const top = pane.scrollTop;
+  zoom = Math.min(Math.max(before * factor, ZOOM.least), ZOOM.most);
+  pane.scrollTop = (top * resize()) / before;
+}
 
 /**
- * Fills the table with each branch's state just after a moment.
- * @param {number} moment
- * @param {string} caption
+ * Fills the table with each branch's state at the current moment.
+ * @param {Set<number>} chosen
  */
-function showStates(moment, caption) {
-  one("#moment").textContent = caption;
+function showStates(chosen) {
   for (const row of all("#states tbody tr")) {
     const branch = Number(row.getAttribute("data-branch"));
-    const state = snapshots.findLast((past) => past.branch === branch && past.moment <= moment);
+    const state = snapshots.findLast((past) => past.branch === branch && past.moment <= current.moment);
     const [name, set, facts] = row.children;
     name.textContent = state?.status ? `${branch} (${state.status})` : `${branch}`;
     set.textContent = state?.set ?? "?";
     facts.textContent = state?.facts.join("\n") ?? "?";
     row.classList.toggle("down", state?.status === "down");
-    row.classList.toggle("current", state?.moment === moment);
+    row.classList.toggle("current", chosen.has(state?.moment ?? -1));
   }
 }
 
+/** Counts the violations up to the current moment, and hides what follows if that is wanted. */
+function showPast() {
+  const isOver = current.moment === Infinity;
+  let found = 0;
+  for (const violation of all("#verdict li")) {
+    const button = violation.querySelector("button");
+    const isPast = isOver || (button !== null && stepOf(button) <= current.moment);
+    violation.classList.toggle("later", !isPast);
+    found += Number(isPast);
+  }
+  const count = found === 1 ? "1 violation" : `${found || "no"} violation${found ? "s" : ""}`;
+  one("#so-far").textContent = isOver ? "" : `So far: ${count}`;
+  one("#so-far").classList.toggle("found", found > 0);
+  for (const element of all(".arrow, .mark, #log li")) {
+    element.classList.toggle("later", stepOf(element) > current.moment);
+  }
+  one("#run").classList.toggle("hiding", hidesLater && !isOver);
+  if (hidesLater && !isOver) lowerCurtain();
+}
+
+/** Uncovers the diagram down to the last thing that has happened. */
+function lowerCurtain() {
+  const curtain = /** @type {SVGRectElement} */ (all(".curtain")[0]);
+  const { y, height } = curtain;
+  const [first, end] = [y.baseVal.value, y.baseVal.value + height.baseVal.value];
+  const past = /** @type {SVGGElement[]} */ (all(":is(.arrow, .mark):not(.later)"));
+  const bottoms = past.map((element) => element.getBBox()).map((box) => box.y + box.height + 4);
+  y.baseVal.value = Math.min(bottoms.length ? Math.max(...bottoms) : first, end);
+  height.baseVal.value = end - y.baseVal.value;
+}
+
 /**
- * Scrolls a pane, and not the page, until an element is in it.
+ * Scrolls a pane, and not the page, until an element is in it and clear of the column heads.
  * @param {Element} pane
  * @param {Element | undefined} element
  */
 function reveal(pane, element) {
   if (!element) return;
   const [outer, inner] = [pane.getBoundingClientRect(), element.getBoundingClientRect()];
-  if (inner.top < outer.top || inner.bottom > outer.bottom) {
-    pane.scrollTop += inner.top - outer.top - outer.height / 3;
+  const top = pane.querySelector(".heads")?.getBoundingClientRect().bottom ?? outer.top;
+  if (inner.top < top || inner.bottom > outer.bottom) {
+    pane.scrollTop += inner.top - top - outer.height / 3;
   }
   if (inner.right < outer.left || inner.left > outer.right) {
     pane.scrollLeft += inner.left - outer.left - outer.width / 3;
@@ -82,61 +158,77 @@ function reveal(pane, element) {
 }
 
 /**
- * Marks all that stands for some moments, and shows the branches as of the first.
+ * Shows the run as of a moment, and marks all that stands for some others.
  * @param {number[]} moments
- * @param {Element} [clicked] the part of the diagram that was clicked, which stays where it is
+ * @param {number} moment
+ * @param {number} place among the steps
  */
-function select(moments, clicked) {
+function show(moments, moment, place = -1) {
+  current = { moment, place };
   const chosen = new Set(moments);
-  /** @param {Element} element */
-  const isChosen = (element) => momentsOf(element).some((moment) => chosen.has(moment));
-  for (const element of [...lines, ...marks, ...arrows]) {
-    element.classList.toggle("selected", isChosen(element));
+  for (const element of all(".arrow, .mark, #log li")) {
+    element.classList.toggle("selected", momentsOf(element).some((own) => chosen.has(own)));
   }
-  const line = lines.find(isChosen);
-  reveal(log, line);
-  if (!clicked) reveal(diagram, marks.find(isChosen) ?? arrows.find(isChosen));
-  current = { moment: moments[0], arrow: clicked ? arrows.indexOf(clicked) : -1 };
-  const time = line?.querySelector("time")?.textContent;
-  showStates(moments[0], time ? `at ${time}` : "at the marked event");
+  showStates(chosen);
+  showPast();
+  reveal(one("#log ol"), all("#log .selected")[0]);
+  const time = all("#log li:not(.later) time").at(-1)?.textContent;
+  one("#moment").textContent = moment === Infinity ? "at the end of this log" : `at ${time ?? "the start"}`;
+  document.dispatchEvent(new Event("moment"));
 }
 
 /**
- * Goes to the next arrow, or to the one before.
+ * Goes to the next step, or to the one before. The whole run comes after the last.
  * @param {1 | -1} direction
  */
 function step(direction) {
-  let place = current.arrow + direction;
-  if (current.arrow < 0) {
-    place =
-      direction > 0
-        ? arrows.findIndex((arrow) => momentsOf(arrow)[0] > current.moment)
-        : arrows.findLastIndex((arrow) => momentsOf(arrow)[0] < current.moment);
+  let place = current.place + direction;
+  if (current.place < 0 && direction < 0) {
+    place = steps.findLastIndex(({ moment }) => moment < current.moment);
+  } else if (current.place < 0) {
+    place = current.moment === Infinity ? 0 : steps.findIndex(({ moment }) => moment > current.moment);
   }
-  const arrow = arrows[place];
-  if (!arrow) return;
-  select(momentsOf(arrow), arrow);
-  reveal(diagram, arrow);
+  const next = steps[place];
+  if (!next) return show([], direction > 0 ? Infinity : beginning());
+  show(next.arrows.flatMap(momentsOf), next.moment, place);
+  reveal(one("#diagram"), next.arrows[0]);
 }
 
-document.addEventListener("click", ({ target }) => {
-  const element = target instanceof Element && target.closest("[data-moments], [data-moment]");
+/** @type {Record<string, () => void>} */
+const controls = {
+  previous: () => step(-1),
+  next: () => step(1),
+  smaller: () => magnify(1 / ZOOM.step),
+  larger: () => magnify(ZOOM.step),
+  fit() {
+    zoom = Math.min(one("#diagram").clientWidth / Number(one("svg.diagram").getAttribute("width")), ZOOM.most);
+    resize();
+  },
+  hide() {
+    hidesLater = !hidesLater;
+    if (!hidesLater || current.moment !== Infinity) return showPast();
+    show([], beginning());
+    one("#diagram").scrollTop = 0;
+  },
+};
+
+one("#run").addEventListener("click", ({ target }) => {
+  if (!(target instanceof Element)) return;
+  if (Object.hasOwn(controls, target.id)) return controls[target.id]();
+  const element = target.closest("[data-step], [data-moment]");
   if (!element) return;
-  const moments = momentsOf(element);
-  select(moments, diagram.contains(element) ? element : undefined);
+  const place = steps.findIndex(({ arrows }) => arrows.includes(element));
+  show(momentsOf(element), stepOf(element), place);
+  if (!element.closest("#diagram")) reveal(one("#diagram"), all("#diagram .selected").at(-1));
 });
 
 document.addEventListener("keydown", (event) => {
   if (event.altKey || event.ctrlKey || event.metaKey || event.shiftKey) return;
   if (event.key !== "ArrowLeft" && event.key !== "ArrowRight") return;
+  const typing = "input:not([type=checkbox]), select, [popover]";
+  if (!steps.length || (event.target instanceof Element && event.target.closest(typing))) return;
   event.preventDefault();
   step(event.key === "ArrowRight" ? 1 : -1);
 });
 
-one("#previous").addEventListener("click", () => step(-1));
-one("#next").addEventListener("click", () => step(1));
-
-// A diagram that is a little too wide is shrunk. One that would become unreadable scrolls.
-const fit = one("#fit");
-if (fit instanceof HTMLInputElement) fit.checked = diagram.clientWidth > 0.6 * diagram.scrollWidth;
-showStates(Infinity, "at the end of this log");
+window.addEventListener("resize", () => document.querySelector("#sheet") && resize());

@@ -9,22 +9,25 @@ use serde_json::Value;
 
 use super::scene::Scene;
 use super::state::States;
-use super::svg::{self, Medium};
 use super::text::{Markup, elapsed, shorten};
 use super::timeline::{Lane, Timeline};
+use super::{setup, svg};
 use crate::bank::count;
 use crate::check::Verdict;
 use crate::history::{lines, timestamp};
 
-const STYLE: &str = include_str!("page.css");
-const SCRIPT: &str = include_str!("page.js");
+pub(super) const STYLE: &str = include_str!("page.css");
+pub(super) const SCRIPT: &str = include_str!("page.js");
 
 /// The most entries that are shown of a result, and the characters of one entry or log line.
 const ENTRIES: usize = 200;
 const CHARACTERS: usize = 2_000;
 
+/// A diagram wider than this gets the page's whole width, with the log below it.
+const WIDE: i32 = 900;
+
+/// All that is shown of a run. As text it is the part that a report and the playground share.
 pub(super) struct Page<'a> {
-    pub title: &'a str,
     pub verdict: &'a Verdict,
     pub result: Option<&'a Value>,
     pub differences: Option<&'a [String]>,
@@ -35,9 +38,44 @@ pub(super) struct Page<'a> {
 
 impl fmt::Display for Page<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let title = Markup(self.title);
+        self.setup(f)?;
+        f.write_str("<div class=\"summary\">\n")?;
+        self.verdict(f)?;
+        self.result(f)?;
+        f.write_str("</div>\n")?;
+        if !self.timeline.omissions.is_empty() {
+            writeln!(f, r#"<p id="omissions">{}</p>"#, Markup(&self.timeline.omissions.join(" ")))?;
+        }
+        let (diagram, width) = svg::parts(self.timeline, self.scene);
+        let class = if width > WIDE { "wide" } else { "" };
         writeln!(
             f,
+            r#"<main class="{class}">
+<section id="picture">
+<header><h2>Diagram</h2>
+<button id="previous" title="Left arrow key">Previous</button>
+<button id="next" title="Right arrow key">Next</button>
+<label><input id="hide" type="checkbox"> Hide what comes next</label>
+<span><button id="smaller" aria-label="Zoom out">−</button>
+<button id="fit">Fit</button>
+<button id="larger" aria-label="Zoom in">+</button></span></header>
+<div id="diagram" tabindex="0" role="group" aria-label="Diagram"><div id="sheet" style="width: {width}px">
+{diagram}</div></div>
+</section>"#
+        )?;
+        self.branches(f)?;
+        self.log(f)?;
+        // Without `<`, nothing in the data can end its element.
+        let states = serde_json::to_string(&self.states.snapshots).map_err(|_| fmt::Error)?;
+        let states = states.replace('<', "\\u003c");
+        writeln!(f, "</main>\n<script id=\"snapshots\" type=\"application/json\">{states}</script>")
+    }
+}
+
+impl Page<'_> {
+    pub fn file(&self, title: &str) -> String {
+        let title = Markup(title);
+        format!(
             r#"<!doctype html>
 <html lang="en">
 <head>
@@ -50,45 +88,18 @@ impl fmt::Display for Page<'_> {
 </head>
 <body>
 <h1>{title}</h1>
-<div class="summary">"#
-        )?;
-        self.verdict(f)?;
-        self.result(f)?;
-        f.write_str("</div>\n")?;
-        if !self.timeline.omissions.is_empty() {
-            writeln!(f, r#"<p id="omissions">{}</p>"#, Markup(&self.timeline.omissions.join(" ")))?;
-        }
-        let diagram = svg::draw(self.timeline, self.scene, self.verdict, Medium::Page);
-        writeln!(
-            f,
-            r#"<main>
-<section id="picture">
-<header><h2>Diagram</h2>
-<button id="previous" title="Left arrow key">Previous</button>
-<button id="next" title="Right arrow key">Next</button>
-<label><input id="fit" type="checkbox"> Fit width</label></header>
-<div id="diagram" tabindex="0">
-{diagram}</div>
-</section>"#
-        )?;
-        self.branches(f)?;
-        self.log(f)?;
-        // Without `<`, nothing in the data can end its element.
-        let states = serde_json::to_string(&self.states.snapshots).map_err(|_| fmt::Error)?;
-        let states = states.replace('<', "\\u003c");
-        writeln!(
-            f,
-            r#"</main>
-<script id="snapshots" type="application/json">{states}</script>
+<div id="run">
+{self}</div>
 <script type="module">
-{SCRIPT}</script>
+{SCRIPT}
+showRun();
+</script>
 </body>
-</html>"#
+</html>
+"#
         )
     }
-}
 
-impl Page<'_> {
     fn verdict(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Verdict { violations, total, notes, .. } = self.verdict;
         let (class, headline) = if self.verdict.is_unjudged() {
@@ -103,12 +114,13 @@ impl Page<'_> {
         writeln!(
             f,
             "<section id=\"verdict\" class=\"{class}\">\n<h2>{headline}</h2>\n\
-             <p>{extent}. Guarantees checked: {}.</p>\n<ol>",
+             <p id=\"so-far\" role=\"status\"></p>\n<p>{extent}. Guarantees checked: {}.</p>\n<ol>",
             self.verdict.guarantee_names(),
         )?;
         for (violation, mark) in violations.iter().zip(&self.scene.violations) {
             write!(f, "<li><b>{}</b>: {} ", violation.kind, Markup(&violation.story))?;
-            match mark.map(|mark| svg::tie(&self.scene.marks[mark].moments)) {
+            let mark = mark.map(|mark| &self.scene.marks[mark]);
+            match mark.map(|mark| svg::tie(&mark.moments, mark.when.1)) {
                 Some(tie) => writeln!(f, "<button {tie}>Show</button></li>")?,
                 None => writeln!(f, "<i>(Outside the part that is shown.)</i></li>")?,
             }
@@ -119,6 +131,21 @@ impl Page<'_> {
         }
         notes.iter().try_for_each(|note| writeln!(f, "<p>Note: {}</p>", Markup(note)))?;
         f.write_str("</section>\n")
+    }
+
+    fn setup(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Some(known) = self.timeline.setup else {
+            return writeln!(
+                f,
+                r#"<p id="setup">The history does not say how the run was set.</p>"#
+            );
+        };
+        f.write_str("<ul id=\"setup\" aria-label=\"How the run was set\">\n")?;
+        for setup::Fact { text, is_unsafe } in setup::facts(known) {
+            let class = if is_unsafe { r#" class="unsafe""# } else { "" };
+            writeln!(f, "<li{class}>{}</li>", Markup(&text))?;
+        }
+        f.write_str("</ul>\n")
     }
 
     fn result(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -174,7 +201,7 @@ impl Page<'_> {
         for (moment, entry) in entries.iter().enumerate() {
             let class = if violated.contains(&moment) { r#" class="violated""# } else { "" };
             let (stamp, since) = (timestamp(entry.at, *utc_offset), elapsed(entry.at - *start));
-            for line in lines(entry.event, true) {
+            for line in lines(entry.recorded, true) {
                 writeln!(
                     f,
                     r#"<li data-moment="{moment}"{class}><time title="{stamp}">{since}</time><span>{}</span></li>"#,

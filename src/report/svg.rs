@@ -3,61 +3,93 @@
 //! It keeps to plain shapes and classes, without markers, filters or scripts, since the file is
 //! meant for word processors and LaTeX as well as browsers. It brings its own white ground.
 
+use std::ops::Range;
+use std::time::Duration;
+
 use super::canvas::{Canvas, Point};
 use super::footer;
 use super::labels::{Background, LabelLine, Span, Tone};
 use super::layout::{HEADING, LINE, Layout, MARGIN, Rect};
-use super::scene::{Arrow, FaultBand, Mark, Scene, Tip};
+use super::scene::{Arrow, FaultBand, Mark, Scene, Stroke, Tip};
 use super::timeline::{Lane, Timeline};
 use crate::bank::FaultKind;
 use crate::check::Verdict;
 
 const STYLE: &str = include_str!("diagram.css");
 
+/// The height of the first row of names, which a page keeps in view.
+const HEADS: i32 = MARGIN + HEADING + 2;
+
+/// A message waits at most this long for its sender's disk, or is drawn this much too early.
+const LEAVES_WITHIN: Duration = Duration::from_millis(10);
+
 /// Where the diagram goes.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Medium {
+enum Medium {
     File,
-    /// Arrows and marks can be clicked, and the page tells the violations' stories.
+    /// Arrows and marks can be clicked.
     Page,
 }
 
-pub(super) fn draw(
-    timeline: &Timeline<'_>,
-    scene: &Scene<'_>,
-    verdict: &Verdict,
-    medium: Medium,
-) -> String {
-    let layout = Layout::new(timeline, scene);
-    let mut drawing = Drawing { canvas: Canvas::default(), scene, layout: &layout, medium };
+/// The diagram as a file, which also tells the setup and the violations' stories.
+pub(super) fn file(timeline: &Timeline<'_>, scene: &Scene<'_>, verdict: &Verdict) -> String {
+    let layout = &Layout::new(timeline, scene, true);
+    let mut drawing =
+        Drawing { canvas: Canvas::default(), timeline, scene, layout, medium: Medium::File };
     drawing.all();
-    let mut canvas = drawing.canvas;
-    let told = (medium == Medium::File).then_some(verdict);
-    let (width, height) = (layout.width, footer::draw(&mut canvas, &layout, timeline, scene, told));
-    let (inner_width, inner_height, body) = (width - 1, height - 1, canvas.into_markup());
-    let title = match medium {
-        Medium::File => "<title>Space-time diagram of a run</title>\n",
-        // It would hover over every part of the diagram.
-        Medium::Page => "",
-    };
+    layout.headings.iter().for_each(|top| drawing.heading(*top));
+    let height = footer::draw(&mut drawing.canvas, layout, timeline, scene, Some(verdict));
+    let body = format!(
+        "<title>Space-time diagram of a run</title>\n<style>\n{STYLE}</style>\n\
+         <rect class=\"ground\" x=\"0.5\" y=\"0.5\" width=\"{}\" height=\"{}\" rx=\"8\"/>\n{}",
+        layout.width - 1,
+        height - 1,
+        drawing.canvas.into_markup()
+    );
+    frame("diagram", layout.width, 0..height, &body)
+}
+
+/// The diagram for a page, as one element with the names and one with the rest, and its width.
+pub(super) fn parts(timeline: &Timeline<'_>, scene: &Scene<'_>) -> (String, i32) {
+    let layout = &Layout::new(timeline, scene, false);
+    let mut drawing =
+        Drawing { canvas: Canvas::default(), timeline, scene, layout, medium: Medium::Page };
+    drawing.heading(MARGIN);
+    let names = std::mem::take(&mut drawing.canvas).into_markup();
+    drawing.all();
+    let (mut canvas, width) = (drawing.canvas, layout.width);
+    // The script lowers it step by step. It hides the times and faults that are yet to come.
+    canvas.rect(
+        "curtain",
+        Rect { left: 0, top: HEADS, right: width, bottom: layout.bottom + 6 },
+        0,
+    );
+    let height = footer::draw(&mut canvas, layout, timeline, scene, None);
+    let body = format!("<style>\n{STYLE}</style>\n{}", canvas.into_markup());
+    let markup = frame("heads", width, MARGIN / 2..HEADS, &names)
+        + &frame("diagram", width, HEADS..height, &body);
+    (markup, width)
+}
+
+fn frame(class: &str, width: i32, rows: Range<i32>, body: &str) -> String {
+    let (top, height) = (rows.start, rows.len());
     format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" class=\"diagram\" width=\"{width}\" \
-         height=\"{height}\" viewBox=\"0 0 {width} {height}\" font-size=\"12\" \
-         font-family=\"Helvetica, Arial, 'Liberation Sans', sans-serif\">\n\
-         {title}<style>\n{STYLE}</style>\n\
-         <rect class=\"ground\" x=\"0.5\" y=\"0.5\" width=\"{inner_width}\" \
-         height=\"{inner_height}\" rx=\"8\"/>\n{body}</svg>\n"
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" class=\"{class}\" width=\"{width}\" \
+         height=\"{height}\" viewBox=\"0 {top} {width} {height}\" font-size=\"12\" \
+         font-family=\"Helvetica, Arial, 'Liberation Sans', sans-serif\">\n{body}</svg>\n"
     )
 }
 
-/// The attribute by which the page's script finds the log lines of an element.
-pub(super) fn tie(moments: &[usize]) -> String {
+/// The attributes by which the page's script finds the log lines of an element, and the moment from
+/// which it has happened.
+pub(super) fn tie(moments: &[usize], step: usize) -> String {
     let moments: Vec<_> = moments.iter().map(usize::to_string).collect();
-    format!(r#"data-moments="{}""#, moments.join(" "))
+    format!(r#"data-moments="{}" data-step="{step}""#, moments.join(" "))
 }
 
 struct Drawing<'a> {
     canvas: Canvas,
+    timeline: &'a Timeline<'a>,
     scene: &'a Scene<'a>,
     layout: &'a Layout,
     medium: Medium,
@@ -86,6 +118,9 @@ impl Drawing<'_> {
                 0,
             );
         }
+        if self.medium == Medium::Page {
+            self.branch_targets();
+        }
         scene.arrows.iter().for_each(|arrow| self.arrow(arrow));
         for (y, text) in &layout.captions {
             let line = LabelLine::of(Background::Caption, Tone::Plain, text);
@@ -99,7 +134,6 @@ impl Drawing<'_> {
             let span = Span(Tone::Quiet, text.clone());
             self.canvas.span(&span, (layout.left - 6 - span.width(), *y));
         }
-        layout.headings.iter().for_each(|top| self.heading(*top));
         scene.marks.iter().zip(&layout.heights).for_each(|(mark, y)| self.mark(mark, *y));
     }
 
@@ -159,7 +193,8 @@ impl Drawing<'_> {
             Tip::Lost(lane) => (from.0 + 52 * (self.layout.x(lane) - from.0).signum(), from.1 + 3),
         };
         let is_ringed = matches!(arrow.to, Tip::Mark(mark) if self.scene.marks[mark].violated);
-        self.clickable("arrow", &arrow.moments, |canvas, is_clickable| {
+        let ties = self.arrow_ties(arrow);
+        self.clickable("arrow", &ties, |canvas, is_clickable| {
             if is_clickable {
                 canvas.segment("target", from, to);
             }
@@ -174,7 +209,7 @@ impl Drawing<'_> {
 
     fn mark(&mut self, mark: &Mark, y: i32) {
         let (x, rects) = (self.layout.x(mark.lane), self.layout.label_rects(mark, y));
-        self.clickable("mark", &mark.moments, |canvas, _| {
+        self.clickable("mark", &tie(&mark.moments, mark.when.1), |canvas, _| {
             if mark.violated {
                 canvas.put(format_args!(r#"<circle class="violation" cx="{x}" cy="{y}" r="8"/>"#));
             }
@@ -185,12 +220,56 @@ impl Drawing<'_> {
         });
     }
 
-    /// On a page, groups what `draw` draws and ties it to the log lines of `moments`.
-    fn clickable(&mut self, class: &str, moments: &[usize], draw: impl FnOnce(&mut Canvas, bool)) {
-        if self.medium == Medium::File || moments.is_empty() {
+    /// Lets the playground find the branch and the time under the pointer.
+    fn branch_targets(&mut self) {
+        let Self { layout, timeline, .. } = *self;
+        let instants = layout.instants.iter();
+        let instants =
+            instants.map(|(y, at)| format!("{y}:{}", (*at - timeline.start).as_micros()));
+        let instants = instants.collect::<Vec<_>>().join(" ");
+        self.canvas.put(format_args!(r#"<g id="instants" data-instants="{instants}">"#));
+        for (lane, column) in &layout.columns {
+            let Lane::Branch(id) = lane else { continue };
+            let (x, height) = (column.x - 10, (layout.bottom - HEADS).max(0));
+            self.canvas.put(format_args!(
+                r#"<rect data-line="{id}" x="{x}" y="{HEADS}" width="20" height="{height}"/>"#
+            ));
+        }
+        self.canvas.put(format_args!("</g>"));
+    }
+
+    /// An arrow's place in the steps. One that arrives also names its link, and the microseconds in
+    /// which it leaves, so that the playground can stage a fault for it.
+    fn arrow_ties(&self, arrow: &Arrow) -> String {
+        let from = &self.scene.marks[arrow.from];
+        let Tip::Mark(tip) = arrow.to else { return tie(&arrow.moments, from.when.1) };
+        let to = &self.scene.marks[tip];
+        let step = if arrow.stroke == Stroke::Request { from.when.1 } else { to.when.1 };
+        let mut ties = tie(&arrow.moments, step);
+        if arrow.stroke == Stroke::Propagation {
+            ties += &format!(r#" data-departure="{}""#, arrow.from);
+        }
+        if arrow.stroke != Stroke::Wait {
+            let [sender, receiver] = [from, to].map(|mark| match mark.lane {
+                Lane::Branch(id) => id.to_string(),
+                _ => "customers".into(),
+            });
+            let waits_for_copies = arrow.stroke == Stroke::Reply
+                && self.timeline.setup.is_some_and(|setup| setup.copies > 1);
+            let latest = if waits_for_copies { to.when.0 } else { from.when.0 + LEAVES_WITHIN };
+            let [at, until] = [from.when.0, latest.min(to.when.0)]
+                .map(|time| (time - self.timeline.start).as_micros());
+            ties += &format!(r#" data-link="{sender} {receiver} {at} {until}""#);
+        }
+        ties
+    }
+
+    /// On a page, groups what `draw` draws under the attributes `ties`.
+    fn clickable(&mut self, class: &str, ties: &str, draw: impl FnOnce(&mut Canvas, bool)) {
+        if self.medium == Medium::File {
             return draw(&mut self.canvas, false);
         }
-        self.canvas.put(format_args!(r#"<g class="{class}" {}>"#, tie(moments)));
+        self.canvas.put(format_args!(r#"<g class="{class}" {ties}>"#));
         draw(&mut self.canvas, true);
         self.canvas.put(format_args!("</g>"));
     }

@@ -44,7 +44,13 @@ impl Run {
     fn new(branches: u32) -> Self {
         let mut run = Self { now: Time(1_000_000), ..Self::default() };
         let ids = (1..=branches).map(BranchId).collect();
-        run.push(Event::Began { format: 1, branches: ids, opening: Money::ZERO, utc_offset: 0 });
+        run.push(Event::Began {
+            format: 1,
+            branches: ids,
+            opening: Money::ZERO,
+            utc_offset: 0,
+            setup: None,
+        });
         (1..=branches).for_each(|branch| run.start(branch));
         run
     }
@@ -122,9 +128,9 @@ impl Run {
 
     fn inspect<T>(&self, look: impl FnOnce(&Scene<'_>, &Layout) -> T) -> T {
         let (picture, verdict) = self.judge();
-        let timeline = Timeline::new(&picture, &verdict);
-        let scene = Scene::new(&timeline, &States::replay(&timeline), &verdict);
-        look(&scene, &Layout::new(&timeline, &scene))
+        picture.compose(&verdict, |page| {
+            look(page.scene, &Layout::new(page.timeline, page.scene, true))
+        })
     }
 
     fn strokes(&self) -> Vec<Stroke> {
@@ -341,6 +347,36 @@ fn the_page_says_how_the_result_compares() {
     assert!(picture.page("run", &verdict, Some(&[])).contains("is as expected"));
     let page = picture.page("run", &verdict, Some(&["entry 2 is missing".into()]));
     assert!(page.contains("is not as expected") && page.contains("entry 2 is missing"));
+}
+
+#[test]
+fn branches_with_different_writes_never_show_the_same_set() {
+    let mut run = Run::new(2);
+    run.ask(attempt(1, 1, 1), 1, deposit(), answer(400, Some(first_write(1))));
+    assert!(has_text(&run.diagram(), "[0, 1]"));
+    run.ask(attempt(2, 1, 1), 2, deposit(), answer(400, Some(first_write(2))));
+    let diagram = run.diagram();
+    assert!(has_text(&diagram, "{1:1}") && has_text(&diagram, "{2:1}"));
+    assert!(!has_text(&diagram, "[0, 1]") && !has_text(&diagram, "[0]"));
+    assert!(run.page().contains("update current writeSet to [0, 1]"), "the log keeps its words");
+}
+
+#[test]
+fn rights_are_drawn_where_they_matter_or_on_request() {
+    let want = |run: &mut Run, lost| {
+        let content = crate::bank::Content::Want { account: SHARED, money: Money(30) };
+        let via = Hop { from: BranchId(2), sent: run.now };
+        run.wait(500);
+        run.push(Event::Message { via, to: BranchId(1), content, lost });
+    };
+    let mut run = Run::new(2);
+    want(&mut run, false);
+    assert_eq!(run.strokes(), []);
+    let (picture, verdict) = run.judge();
+    assert!(has_text(&Picture { all_rights: true, ..picture }.diagram(&verdict), "wants 30"));
+    (0..3).for_each(|_| want(&mut run, true));
+    assert_eq!(run.strokes(), [Stroke::Rights, Stroke::Rights]);
+    assert!(has_text(&run.diagram(), "wants 30, 3 times"));
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! The part of a run that is shown: which customers and branches, and which of their events.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Picture, text};
-use crate::bank::{BranchId, CustomerId, Event, Time};
+use crate::bank::{BranchId, CustomerId, Event, Setup, Time};
 use crate::check::Verdict;
 
 /// The most branches that get a line, and the most customers.
@@ -47,6 +47,9 @@ impl Lane {
             | Event::Merged { origin, .. }
             | Event::Granted { origin, .. }
             | Event::Final { origin, .. } => (Some(Self::Branch((*origin).into())), None),
+            Event::Message { via, to, lost, .. } => {
+                (Some(Self::Branch(if *lost { via.from } else { *to })), None)
+            }
             Event::Note { branch, .. } => (Some(Self::Branch(*branch)), None),
             Event::Began { .. } | Event::Fault { .. } | Event::Result(_) => (None, None),
         }
@@ -58,7 +61,9 @@ pub(super) struct Entry<'a> {
     pub at: Time,
     /// Its place among the recorded events, by which a violation names it.
     pub index: usize,
+    /// With its sets as they are drawn, and as the log has them.
     pub event: &'a Event,
+    pub recorded: &'a Event,
     pub lane: Option<Lane>,
 }
 
@@ -69,25 +74,37 @@ pub(super) struct Timeline<'a> {
     /// When the customers start. The margin and the faults count from here.
     pub start: Time,
     pub utc_offset: i32,
+    pub setup: Option<&'a Setup>,
+    /// Whether sets are shown by their writes' origins, and not by number.
+    pub is_forked: bool,
     /// A sentence for each thing that is left out.
     pub omissions: Vec<String>,
 }
 
 impl<'a> Timeline<'a> {
-    pub fn new(picture: &'a Picture, verdict: &Verdict) -> Self {
+    pub fn new(
+        picture: &'a Picture,
+        renamed: &'a BTreeMap<usize, Event>,
+        verdict: &Verdict,
+    ) -> Self {
+        let mut launch = None;
         let mut utc_offset = None;
         let mut declared = BTreeSet::new();
         let mut entries = Vec::new();
         for (&(at, index), event) in &picture.kept {
-            if let Event::Began { branches, utc_offset: offset, .. } = event {
+            if let Event::Began { branches, utc_offset: offset, setup, .. } = event {
+                launch = launch.or(setup.as_deref().map(|setup| (at, setup)));
                 utc_offset.get_or_insert(*offset);
                 declared.extend(branches.iter().copied().map(Lane::Branch));
             } else {
-                entries.push(Entry { at, index, event, lane: Lane::of(event).0 });
+                let (recorded, event) = (event, renamed.get(&index).unwrap_or(event));
+                entries.push(Entry { at, index, event, recorded, lane: Lane::of(event).0 });
             }
         }
         let first = entries.iter().find(|entry| !matches!(entry.event, Event::Started { .. }));
         let start = first.or(entries.last()).map_or(Time(0), |entry| entry.at);
+        // Virtual branches take no time to start, and the first customer may wait.
+        let start = launch.filter(|(_, setup)| setup.simulated).map_or(start, |(at, _)| at);
 
         let (branches, customers) = candidates(&entries, declared, verdict);
         let lanes: BTreeSet<_> =
@@ -115,7 +132,8 @@ impl<'a> Timeline<'a> {
                 picture.showable,
             ));
         }
-        Self { entries, lanes, start, utc_offset: utc_offset.unwrap_or(0), omissions }
+        let (utc_offset, setup) = (utc_offset.unwrap_or(0), launch.map(|(_, setup)| setup));
+        Self { entries, lanes, start, utc_offset, setup, is_forked: !renamed.is_empty(), omissions }
     }
 }
 

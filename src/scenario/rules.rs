@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Plan, Scenario};
-use crate::bank::{BankConfig, BankId, BranchId, OnBehind, Pacing, Settings, Sizes, Withdrawals};
+use crate::bank::{
+    BankConfig, BankId, BranchId, OnBehind, Pacing, Settings, Setup, Sizes, Time, Withdrawals,
+};
 use crate::causal::Guarantees;
 
 /// How a scenario is run, in real or in virtual time. The default is the course project's run.
@@ -53,6 +55,10 @@ pub(crate) const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
     (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
 ];
 
+pub(super) fn on_behind_name(action: OnBehind) -> &'static str {
+    ON_BEHIND.iter().find(|(known, ..)| *known == action).map_or("", |(_, name, _)| name)
+}
+
 /// Where a branch listens if its entry has no address: on this machine, at `base_port` plus its id.
 pub(crate) const BASE_PORT: u16 = 50_000;
 
@@ -90,6 +96,25 @@ impl Rules {
             keep: self.keep,
             durable: false,
             observed: false,
+        }
+    }
+
+    /// What a history records of these rules.
+    pub fn setup(&self, scenario: &Scenario, seed: u64, simulated: bool) -> Setup {
+        let mut exceptions = scenario.visits.iter().filter_map(|visit| {
+            Some((visit.customer, visit.guarantees.filter(|own| *own != self.guarantees)?))
+        });
+        Setup {
+            guarantees: self.guarantees,
+            exceptions: exceptions.by_ref().take(Setup::EXCEPTIONS).collect(),
+            more_exceptions: exceptions.count(),
+            withdrawals: self.withdrawals,
+            on_behind: on_behind_name(self.on_behind).into(),
+            copies: self.copies,
+            delay_micros: (Time(0) + self.delay).0,
+            concurrent: self.concurrent,
+            seed,
+            simulated,
         }
     }
 

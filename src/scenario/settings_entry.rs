@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
-use super::rules::{ON_BEHIND, Rules};
+use super::rules::{ON_BEHIND, Rules, on_behind_name};
 use super::source::InputError;
 use crate::bank::{BankId, OnBehind, Sizes, Withdrawals, exact_duration, limits};
 
@@ -113,10 +113,6 @@ fn withdrawals(written: Node<'_>) -> Result<Withdrawals, InputError> {
 
 fn on_behind(written: Node<'_>) -> Result<OnBehind, InputError> {
     written.choice("action", &ON_BEHIND.map(|(action, name, _)| (name, action)))
-}
-
-fn on_behind_name(action: OnBehind) -> &'static str {
-    ON_BEHIND.iter().find(|(known, ..)| *known == action).map_or("", |(_, name, _)| name)
 }
 
 fn copies(written: Node<'_>) -> Result<usize, InputError> {

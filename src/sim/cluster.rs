@@ -161,6 +161,9 @@ impl<'a> Cluster<'a> {
         let Some(process) = &mut self.hosts[id].process else {
             if let Input::Request(call, ..) = input {
                 self.agenda.add(now, Scheduled::Call(call, self.calls.refuse(call)));
+            } else if let Input::Message(packet) = input {
+                let envelope = postcard::from_bytes(&packet.bytes).expect("it was encoded here");
+                self.tell_loss(self.hosts[id].branch, &envelope);
             }
             return;
         };
@@ -299,12 +302,18 @@ impl<'a> Cluster<'a> {
             return;
         };
         let arrival = self.network.arrival(left, Some(branch), Some(peer), &mut self.random);
-        let Some(Arrival { lag, repeat }) = arrival else { return };
+        let Some(Arrival { lag, repeat }) = arrival else { return self.tell_loss(peer, envelope) };
         let packet = Packet { from, queued: self.now, left, bytes };
         if let Some(lag) = repeat {
             self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet.clone())));
         }
         self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet)));
+    }
+
+    fn tell_loss(&mut self, to: BranchId, envelope: &Envelope) {
+        if let Some(event) = envelope.loss(to) {
+            self.tell(Timed { at: self.now, event });
+        }
     }
 
     pub fn warn(&mut self, branch: BranchId, text: String) {

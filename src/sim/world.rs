@@ -63,7 +63,8 @@ impl<'a> World<'a> {
         observer: Option<&'a mut dyn FnMut(Timed)>,
     ) -> Self {
         let mut cluster = Cluster::new(scenario, rules, (seed, stored.salt), observer);
-        cluster.tell(Timed::began(&cluster.config, 0, START));
+        let setup = rules.setup(scenario, seed, true);
+        cluster.tell(Timed::began(&cluster.config, 0, START).with_setup(setup));
         let founding = stored.states.is_empty();
         for (id, host) in cluster.addresses.clone() {
             let first =

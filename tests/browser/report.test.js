@@ -73,7 +73,7 @@ async function open(t, file, viewport = { width: 1400, height: 900 }) {
 /** Runs in the browser: the texts that overlap another, or reach outside the diagram. */
 function findCollisions() {
   const frame = document.querySelector("svg.diagram").getBoundingClientRect();
-  const texts = [...document.querySelectorAll("svg text")]
+  const texts = [...document.querySelectorAll("svg.diagram text")]
     .map((text) => ({ words: text.textContent, box: text.getBoundingClientRect() }))
     .sort((a, b) => a.box.top - b.box.top);
   const found = texts.length > 0 && !document.querySelector("parsererror") ? [] : ["no diagram"];
@@ -245,7 +245,49 @@ test("account names, keys and values stay text", async (t) => {
   assert.ok((await states(page))[0].includes("</script><script>"));
 });
 
-test("the page fits a narrow window", async (t) => {
-  const page = await open(t, simulate(readYourWrites).report, { width: 480, height: 800 });
+test("the page fits a phone, and follows its dark mode", async (t) => {
+  const page = await open(t, simulate(readYourWrites).report, { width: 360, height: 740 });
   assert.deepEqual(await page.evaluate(findOverflows), []);
+  const ink = () => page.$eval("svg .strong", (text) => getComputedStyle(text).fill);
+  assert.equal(await ink(), "rgb(31, 35, 40)");
+  await page.emulateMedia({ colorScheme: "dark" });
+  assert.equal(await ink(), "rgb(230, 237, 243)");
+});
+
+test("a report says which guarantees were off, and for whom", async (t) => {
+  const careless = { ...customer(2, [query(1)]), guarantees: "none" };
+  const run = simulate([...readYourWrites, careless], "--guarantees", "mr,mw,wfr", "--seed", "7");
+  const said = /Guarantees: read-your-writes off.*Customer 2: all four off.*escrow.*Copies: 1.*1s.*seed 7/s;
+  assert.match(await (await open(t, run.report)).textContent("#setup"), said);
+  assert.match(fs.readFileSync(run.diagram, "utf8"), /read-your-writes off/);
+});
+
+test("stepping hides what comes next, and a propagation to all peers is one step", async (t) => {
+  const input = [...branches(4), customer(1, [deposit(400, 1), query(2)])];
+  const page = await open(t, simulate(input, "--guarantees", "none").report);
+  await page.check("#hide");
+  const seen = [];
+  for (let step = 0; step < 5; step++) {
+    await page.keyboard.press("ArrowRight");
+    const arrows = await page.locator(".arrow:visible").count();
+    seen.push(`${arrows} ${await page.innerText("#verdict")}`.match(/^\d So far: \w+/)?.[0]);
+  }
+  assert.deepEqual(seen, ["1 So far: no", "2 So far: no", "3 So far: no", "4 So far: 1", "7 So far: 1"]);
+  await page.keyboard.press("ArrowRight");
+  assert.match(await page.innerText("#result"), /"balance":0/);
+});
+
+test("ten branches fit a laptop, zoom in, and keep their names in view", async (t) => {
+  const events = range(10).flatMap((dest) => [deposit(10, dest), query(dest)]);
+  const { report } = simulate([...branches(10), customer(1, events)]);
+  const page = await open(t, report, { width: 1366, height: 768 });
+  const scale = () => page.$eval("svg.diagram", (svg) => svg.getScreenCTM().a);
+  const fitted = await scale();
+  assert.ok(fitted >= 0.95, `${fitted}`);
+  assert.ok(await page.$eval("#diagram", (pane) => pane.scrollWidth <= pane.clientWidth));
+  await page.click("#larger");
+  assert.ok((await scale()) > fitted * 1.2);
+  await page.$eval("#diagram", (pane) => pane.scrollTo(0, 900));
+  const [pane, heads] = await Promise.all(["#diagram", ".heads"].map((s) => page.locator(s).boundingBox()));
+  assert.ok(Math.abs(heads.y - pane.y) < 1);
 });

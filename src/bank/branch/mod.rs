@@ -176,6 +176,10 @@ impl Branch {
         if recognition.is_accepted {
             self.replica.reminders.heard_from(via.from);
             self.escrow.heard_from(via.from);
+            if let Some(content) = envelope.message.about_rights() {
+                let to = self.replica.id();
+                self.replica.emit(|_| Event::Message { via, to, content, lost: false });
+            }
             self.route(via, envelope.message);
         }
         if self.replica.halted().is_some() {

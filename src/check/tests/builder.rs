@@ -90,6 +90,7 @@ impl HistoryBuilder {
         let mut script = Self { opening: opening.into(), ..Self::default() };
         let ids = (1..=branches).map(BranchId).collect();
         script.push(Event::Began {
+            setup: None,
             format: 1,
             branches: ids,
             opening: opening.into(),

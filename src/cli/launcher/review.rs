@@ -22,6 +22,9 @@ pub(super) struct Pictures {
     /// Draw the run as a space-time diagram
     #[arg(long, value_name = "FILE.svg", value_parser = file_of("SVG", "svg"))]
     pub diagram: Option<PathBuf>,
+    /// Draw the messages that move spending rights, even where no withdrawal depends on them
+    #[arg(long)]
+    draw_rights: bool,
     /// Write the run's Lamport clocks here, as customers.json, branches.json and requests.json
     #[arg(long, value_name = "DIR")]
     clocks: Option<PathBuf>,
@@ -97,7 +100,7 @@ impl Review {
         Self {
             checker: Checker::new(guarantees),
             pictures: pictures.clone(),
-            picture: Picture::default(),
+            picture: Picture::new(pictures.draw_rights),
             clocks: pictures.clocks.as_ref().map(|_| Clocks::default()),
         }
     }

@@ -32,7 +32,9 @@ pub(super) fn run(
     let files = Files::new(run, review.is_some())?;
     recorder.history = files.history.as_deref().map(logging::append).transpose()?;
     let config = run.rules.config(run.scenario);
-    recorder.record(&[Timed::began(&config, recorder.style.utc_offset, now())])?;
+    let setup = run.rules.setup(run.scenario, run.arguments.seed, false);
+    recorder
+        .record(&[Timed::began(&config, recorder.style.utc_offset, now()).with_setup(setup)])?;
 
     let start_order = Store::old_before_new(files.data_dir.as_deref(), &config);
     let child_config = ChildConfig {

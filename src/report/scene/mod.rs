@@ -1,18 +1,17 @@
 //! What the diagram shows, before anything has a place: marks on lanes, arrows and faults.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+mod peers;
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use self::peers::Messages;
 use super::labels::{self, Background, LabelLine, Tone};
 use super::state::States;
 use super::timeline::{Lane, Timeline};
 use super::tries::{self, Try};
-use crate::bank::{BranchId, Event, FaultKind, Hop, Operation, Outcome, SHARED, Time, count};
+use crate::bank::{BranchId, Event, FaultKind, Operation, Outcome, SHARED, Time};
 use crate::causal::WriteId;
 use crate::check::Verdict;
-
-/// Copies of a write that leave a branch within this time are drawn from one point.
-const ONE_DEPARTURE: Duration = Duration::from_millis(5);
 
 /// The most violations that are named at one mark.
 const ALARMS: usize = 3;
@@ -27,10 +26,8 @@ pub(super) enum Glyph {
     Cross,
     /// A write waits here for its causes.
     Square,
-    /// Propagation leaves from here.
+    /// A message to a peer leaves from here.
     Departure,
-    /// Spending rights are given away here. The label itself marks the place.
-    Grant,
 }
 
 /// A point on a lane.
@@ -50,6 +47,8 @@ pub(super) enum Stroke {
     Reply,
     Failure,
     Propagation,
+    /// A request for spending rights, or its answer.
+    Rights,
     /// Along a lane, from a write's arrival until it is applied.
     Wait,
 }
@@ -87,35 +86,33 @@ pub(super) struct Scene<'a> {
     pub violations: Vec<Option<usize>>,
 }
 
-/// The writes that leave one branch together.
-struct Departure {
-    via: Hop,
-    mark: usize,
-    /// `None` stands for the branch's whole state.
-    cargo: BTreeSet<Option<WriteId>>,
-}
-
 struct Builder<'a, 'b> {
     timeline: &'b Timeline<'a>,
     states: &'b States,
     scene: Scene<'a>,
-    departures: Vec<Departure>,
+    messages: Messages,
     operations: BTreeMap<WriteId, &'a Operation>,
     held: BTreeMap<(Lane, WriteId), usize>,
     started: BTreeSet<Lane>,
 }
 
 impl<'a> Scene<'a> {
-    pub fn new(timeline: &Timeline<'a>, states: &States, verdict: &Verdict) -> Self {
+    pub fn new(
+        timeline: &Timeline<'a>,
+        states: &States,
+        verdict: &Verdict,
+        all_rights: bool,
+    ) -> Self {
         let mut builder = Builder {
             timeline,
             states,
             scene: Self::default(),
-            departures: Vec::new(),
+            messages: Messages::default(),
             operations: BTreeMap::new(),
             held: BTreeMap::new(),
             started: BTreeSet::new(),
         };
+        builder.messages.draws_rights = all_rights || peers::rights_matter(timeline);
         tries::pair(timeline).iter().for_each(|attempt| builder.add_try(attempt));
         (0..timeline.entries.len()).for_each(|moment| builder.add_event(moment));
         builder.name_departures();
@@ -239,6 +236,7 @@ impl<'a> Builder<'a, '_> {
 
     /// Adds an event that is no part of a try.
     fn add_event(&mut self, moment: usize) {
+        self.follow_messages(moment);
         let event = self.event(moment);
         if let Event::Fault { kind, groups, from, until, text } = event {
             let last = self.timeline.entries.last().map_or(Time(0), |entry| entry.at);
@@ -262,9 +260,6 @@ impl<'a> Builder<'a, '_> {
                 (Glyph::Dot, labels::written(set, operation, *balance, winner))
             }
             Event::HeldBack { .. } => (Glyph::Square, vec![labels::remark("held back")]),
-            Event::Granted { account, money, .. } => {
-                (Glyph::Grant, vec![labels::grant(account, *money)])
-            }
             Event::GaveUp { unknown, .. } => {
                 let text = if *unknown { "gives up, outcome unknown" } else { "gives up" };
                 (Glyph::Cross, vec![LabelLine::of(Background::Bare, Tone::Failed, text)])
@@ -288,48 +283,6 @@ impl<'a> Builder<'a, '_> {
                 self.arrow(Stroke::Wait, since, Some(Tip::Mark(mark)), &[moment]);
             }
             _ => {}
-        }
-    }
-
-    fn add_propagation(&mut self, mut via: Hop, cargo: Option<WriteId>, arrival: usize) {
-        let (arrived, moment, _) = self.scene.marks[arrival].when;
-        // The sender's clock may be ahead of the receiver's.
-        via.sent = via.sent.min(arrived);
-        let shared = self.departures.iter_mut().rev().find(|other| {
-            let apart = (other.via.sent - via.sent).max(via.sent - other.via.sent);
-            let copy = other.cargo.contains(&cargo) && apart <= ONE_DEPARTURE;
-            other.via.from == via.from && other.via.sent <= arrived && (apart.is_zero() || copy)
-        });
-        let from = if let Some(departure) = shared {
-            departure.cargo.insert(cargo);
-            Some(departure.mark)
-        } else {
-            let (when, lane) = ((via.sent, moment, -1), Lane::Branch(via.from));
-            let mark = self.mark(when, lane, Glyph::Departure, Vec::new(), Vec::new());
-            self.departures.extend(mark.map(|mark| Departure { via, mark, cargo: [cargo].into() }));
-            mark
-        };
-        if from.is_none() {
-            self.scene.marks[arrival]
-                .label
-                .push(labels::remark(format!("from branch {}", via.from)));
-        }
-        self.arrow(Stroke::Propagation, from, Some(Tip::Mark(arrival)), &[moment]);
-    }
-
-    fn name_departures(&mut self) {
-        for Departure { mark, cargo, .. } in &self.departures {
-            let only = cargo.first().copied().flatten().filter(|_| cargo.len() == 1);
-            let text = match only.and_then(|write| self.operations.get(&write)) {
-                Some(operation) => labels::cargo(operation),
-                None if cargo.contains(&None) => "its state".into(),
-                None => count(cargo.len() as u64, "write"),
-            };
-            self.scene.marks[*mark].label.push(LabelLine::of(
-                Background::Bare,
-                Tone::Propagation,
-                text,
-            ));
         }
     }
 

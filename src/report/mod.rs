@@ -13,6 +13,7 @@
 //! | [`scene`], [`labels`], [`setup`] | turn events into marks, arrows and words |
 //! | [`layout`] | gives them places |
 //! | [`svg`], [`footer`], [`canvas`], [`page`] | write the markup, with all text going through [`text`] |
+//! | [`play`] | answers the playground, a page that edits an input file and shows its run |
 //!
 //! The same events give the same bytes.
 
@@ -22,6 +23,7 @@ mod forks;
 mod labels;
 mod layout;
 mod page;
+pub(crate) mod play;
 mod scene;
 mod setup;
 mod state;

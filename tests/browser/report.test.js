@@ -6,20 +6,14 @@ import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { after, before, test } from "node:test";
-import { fileURLToPath, pathToFileURL } from "node:url";
-import { chromium } from "playwright-core";
+import { pathToFileURL } from "node:url";
+import { launchBrowser, launcher, root } from "./support.js";
 
-const root = fileURLToPath(new URL("../..", import.meta.url));
-const launcher = process.env.LAUNCHER ?? path.join(root, "target/debug/launcher");
 const scratch = fs.mkdtempSync(path.join(os.tmpdir(), "session-bank-browser-"));
 let browser;
 
 before(async () => {
-  const folders = process.env.PATH.split(path.delimiter);
-  const onPath = folders.map((folder) => path.join(folder, "chromium")).find(fs.existsSync);
-  const executablePath = process.env.CHROMIUM ?? onPath;
-  assert.ok(executablePath, "chromium is not on PATH: install it, or set CHROMIUM");
-  browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+  browser = await launchBrowser();
 });
 
 after(async () => {

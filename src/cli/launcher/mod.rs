@@ -8,6 +8,7 @@ mod explore;
 mod fleet;
 mod grade;
 mod init;
+mod play;
 mod review;
 mod run;
 mod status;
@@ -25,6 +26,7 @@ Examples:
   launcher input/monotonic_writes.json --expect input/monotonic_writes.expected.json
   launcher input/three_customers.json --simulate --report run.html
   launcher input/anomalies/read_your_writes.json --guarantees none --check
+  launcher play
   launcher grade input.json --run 'python main.py {input}'
   launcher explore --runs 1000 --withdrawals local";
 
@@ -50,6 +52,8 @@ enum Tool {
     Check(review::CheckArguments),
     /// Draw a recorded history, or work out its Lamport clocks
     Report(review::ReportArguments),
+    /// Open a playground in the browser: edit a run, cause faults, and watch
+    Play(play::Arguments),
     /// Judge someone else's result, or their program
     Grade(grade::Arguments),
     /// Search for a run that breaks a guarantee, in virtual time and under random faults
@@ -69,6 +73,9 @@ enum Tool {
     /// A process that the launcher starts for itself. The name is there for `ps`.
     #[command(name = child::COMMAND, hide = true)]
     Child { name: String },
+    /// A process that `play` starts for itself.
+    #[command(name = play::COMMAND, hide = true)]
+    PlayAnswer,
     /// A process that `grade` starts for itself.
     #[command(name = grade::keeper::COMMAND, hide = true)]
     Keeper(grade::keeper::Arguments),
@@ -100,6 +107,8 @@ pub fn main() -> ExitCode {
         parse(Arguments::command()).unwrap_or_else(|error| reword(error).exit());
     conclude(|| match tool {
         None => run::run(&run),
+        Some(Tool::Play(arguments)) => play::run(&arguments),
+        Some(Tool::PlayAnswer) => play::answer(),
         Some(Tool::Check(arguments)) => review::check(&arguments),
         Some(Tool::Report(arguments)) => review::report(&arguments),
         Some(Tool::Grade(arguments)) => grade::run(&arguments),

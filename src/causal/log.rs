@@ -1,10 +1,9 @@
 //! One replica's log: it names new writes, and delivers others' writes in causal order.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::kept::Kept;
 use super::{Origin, VersionVector, Write, WriteId};
 
 /// The most writes that wait for their causes. Further ones are dropped, as a network might.
@@ -19,7 +18,8 @@ pub struct Log<P> {
     news: VersionVector,
     /// Whether two of the applied writes are concurrent.
     forked: bool,
-    kept: Kept<P>,
+    /// The latest applied writes of each origin, without gaps, for peers that lack them.
+    kept: BTreeMap<Origin, VecDeque<Write<P>>>,
     #[serde(skip, default = "BTreeMap::new")]
     waiting: BTreeMap<WriteId, Write<P>>,
 }
@@ -32,7 +32,7 @@ impl<P: Clone> Log<P> {
             applied: VersionVector::default(),
             news: VersionVector::default(),
             forked: false,
-            kept: Kept::new(),
+            kept: BTreeMap::new(),
             waiting: BTreeMap::new(),
         }
     }
@@ -85,41 +85,26 @@ impl<P: Clone> Log<P> {
     ///
     /// `None` if one that it lacks has been trimmed: then it needs the state, and [`Self::skip_to`].
     pub fn missing(&self, theirs: &VersionVector, limit: usize) -> Option<Vec<Write<P>>> {
-        self.between(theirs, &self.applied, limit)
+        select_missing(theirs, &self.applied, limit, |first| {
+            let writes = self.kept.get(&first.origin)?;
+            let skip = first.sequence.checked_sub(writes.front()?.id.sequence)?;
+            Some(writes.iter().skip(skip as usize))
+        })
     }
 
     /// Forgets the oldest applied writes until at most `keep` are left.
     pub fn trim(&mut self, keep: usize) {
         for _ in keep..self.kept() {
-            self.forget_oldest();
+            let oldest = self.kept.values_mut().filter(|writes| !writes.is_empty());
+            if let Some(writes) = oldest.min_by_key(|writes| writes.front().map(Write::rank)) {
+                writes.pop_front();
+            }
         }
-    }
-
-    /// Like [`Self::missing`], among the applied writes that are in `offered`.
-    pub(crate) fn between(
-        &self,
-        theirs: &VersionVector,
-        offered: &VersionVector,
-        limit: usize,
-    ) -> Option<Vec<Write<P>>> {
-        let mut found = Vec::new();
-        for last in offered.beyond(theirs) {
-            let have = theirs.get(last.origin);
-            let writes = self.kept.starting_at(WriteId { sequence: have + 1, ..last })?;
-            found.extend(writes.take(((last.sequence - have) as usize).min(limit)));
-        }
-        found.sort_by_key(|write| write.rank());
-        Some(found.into_iter().take(limit).cloned().collect())
     }
 
     /// How many applied writes are still kept.
     pub(crate) fn kept(&self) -> usize {
-        self.kept.len()
-    }
-
-    /// Forgets the oldest applied write, and returns it.
-    pub(crate) fn forget_oldest(&mut self) -> Option<Write<P>> {
-        self.kept.pop()
+        self.kept.values().map(VecDeque::len).sum()
     }
 
     /// What was applied since this origin's last write.
@@ -127,12 +112,7 @@ impl<P: Clone> Log<P> {
         &self.news
     }
 
-    /// The writes that are kept, origin by origin.
-    pub(crate) fn into_kept(self) -> impl Iterator<Item = Write<P>> {
-        self.kept.into_writes()
-    }
-
-    /// A stored log, as yet without the writes that it kept.
+    /// A stored log that keeps no writes.
     pub(crate) fn restore(
         origin: Origin,
         applied: VersionVector,
@@ -140,11 +120,6 @@ impl<P: Clone> Log<P> {
         forked: bool,
     ) -> Self {
         Self { applied, news, forked, ..Self::new(origin) }
-    }
-
-    /// Puts back a write that a stored log kept. Each origin's must come in order.
-    pub(crate) fn restore_kept(&mut self, write: Write<P>) {
-        self.kept.push(write);
     }
 
     /// Whether two applied writes are concurrent. If not, their numbers are 1, 2, 3 and so on.
@@ -206,9 +181,14 @@ impl<P: Clone> Log<P> {
         self.waiting.clear();
     }
 
-    /// Counts a ready write as applied.
-    pub(crate) fn apply(&mut self, write: Write<P>) {
-        debug_assert!(self.is_ready(&write), "write {} is out of order", write.id);
+    fn apply(&mut self, write: Write<P>) {
+        self.count_applied(&write);
+        self.kept.entry(write.id.origin).or_default().push_back(write);
+    }
+
+    /// Counts a ready write as applied, and leaves it to the caller to keep it for peers.
+    pub(crate) fn count_applied(&mut self, write: &Write<P>) {
+        debug_assert!(self.is_ready(write), "write {} is out of order", write.id);
         self.applied.insert(write.id);
         self.forked |= write.number != self.applied.count();
         if write.id.origin == self.origin {
@@ -216,16 +196,33 @@ impl<P: Clone> Log<P> {
         } else {
             self.news.insert(write.id);
         }
-        self.kept.push(write);
     }
 
     /// Counts the writes of another log as applied, because their effect came as merged state.
     pub(crate) fn absorb(&mut self, theirs: &VersionVector, forked: bool) {
         self.forked |= forked || !(theirs.covers(&self.applied) || self.applied.covers(theirs));
         for last in theirs.beyond(&self.applied) {
-            self.kept.remove(last.origin);
+            self.kept.remove(&last.origin);
             self.news.insert(last);
         }
         self.applied.merge(theirs);
     }
+}
+
+/// The first `limit` writes in `offered` that are not in `theirs`, in an order that can be applied.
+/// `starting_at` gives a write and the later ones of its origin, if it is kept.
+pub(crate) fn select_missing<'a, P: Clone + 'a, I: Iterator<Item = &'a Write<P>>>(
+    theirs: &VersionVector,
+    offered: &VersionVector,
+    limit: usize,
+    starting_at: impl Fn(WriteId) -> Option<I>,
+) -> Option<Vec<Write<P>>> {
+    let mut found = Vec::new();
+    for last in offered.beyond(theirs) {
+        let have = theirs.get(last.origin);
+        let writes = starting_at(WriteId { sequence: have + 1, ..last })?;
+        found.extend(writes.take(((last.sequence - have) as usize).min(limit)));
+    }
+    found.sort_by_key(|write| write.rank());
+    Some(found.into_iter().take(limit).cloned().collect())
 }

@@ -37,13 +37,13 @@
 //! - The serde forms of these types can be stored, and later versions read them. A stored log leaves
 //!   out the writes that wait for their causes, as if the network had lost them.
 
-mod kept;
 mod log;
 mod session;
 mod vector;
 mod write;
 
 pub use log::Log;
+pub(crate) use log::select_missing;
 pub use session::{Access, Guarantee, Guarantees, Session, UnknownGuarantee};
 pub use vector::{Origin, VersionVector, WriteId};
 pub use write::{Rank, Write};

@@ -5,6 +5,7 @@
 mod backups;
 mod certificates;
 mod clocks;
+mod copies;
 mod course;
 mod deployment;
 mod durability;
@@ -14,6 +15,8 @@ mod habits;
 mod health;
 mod library;
 mod manual;
+mod mistakes;
+mod narrow_link;
 mod payments;
 mod release;
 mod simulation;

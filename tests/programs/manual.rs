@@ -30,7 +30,9 @@ fn the_commands_in_the_readme_and_the_lessons_work() {
     for page in ["README.md", "docs/guarantees.md", "docs/faults.md"] {
         assert!(follow(page) >= 4, "{page}");
     }
-    assert!(follow("docs/grading.md") >= 3);
+    for page in ["docs/grading.md", "docs/durability.md"] {
+        assert!(follow(page) >= 3, "{page}");
+    }
 }
 
 #[test]

@@ -200,3 +200,45 @@ fn a_flag_or_its_variable_wins_over_the_files_settings() {
     assert_eq!(balances("env SESSION_BANK_WITHDRAWALS=escrow launcher"), [20, 20]);
     scratch.run("launcher explore in.json").says(1, "overdraft");
 }
+
+/// Runs entries at once and with no delay, and returns each write's result in file order.
+fn write_results(mut entries: Vec<Value>, branches: u32, balance: i64) -> Vec<String> {
+    let scratch = Scratch::new();
+    entries
+        .extend((1..=branches).map(|id| json!({"type": "branch", "id": id, "balance": balance})));
+    scratch.write("f.json", &Value::from(entries).to_string());
+    let flags = "--simulate --check --concurrent --delay 0 --format events -q";
+    let result = scratch.run(&format!("launcher f.json {flags}")).json();
+    let outcome = |entry: &Value| entry["recv"][0]["result"].as_str().unwrap().to_owned();
+    result.as_array().unwrap().iter().map(outcome).collect()
+}
+
+fn withdrawals(customer: u32, branch: u32, money: i64, at: impl Iterator<Item = u32>) -> Value {
+    let event = |ms| json!({"interface": "withdraw", "money": money, "dest": branch, "at": format!("{ms}ms")});
+    json!({"type": "customer", "id": customer, "events": at.map(event).collect::<Vec<_>>()})
+}
+
+#[test]
+fn a_stream_of_small_withdrawals_does_not_starve_one_of_nearly_everything() {
+    // The stream goes on for longer than the customer waits.
+    let mut entries = vec![
+        json!({"type": "link", "delay": "15ms"}),
+        json!({"type": "settings", "timeout": "5s"}),
+    ];
+    entries.push(withdrawals(9, 1, 8_000, [100].into_iter()));
+    entries.extend((1..=3).map(|id| withdrawals(id, id, 1, (0..7_000).step_by(25))));
+    let results = write_results(entries, 3, 9_000);
+    assert!(results.len() == 841 && results.iter().all(|result| result == "success"));
+}
+
+#[test]
+fn two_branches_on_a_slow_link_do_not_pass_the_rights_back_and_forth() {
+    for delay in ["600ms", "1100ms"] {
+        let link = json!({"type": "link", "delay": delay});
+        let [early, late] =
+            [(1, 0), (2, 450)].map(|(id, at)| withdrawals(id, id, 70, [at].into_iter()));
+        let mut results = write_results(vec![early, late, link], 2, 100);
+        results.sort();
+        assert_eq!(results, ["fail", "success"], "{delay}");
+    }
+}

@@ -236,7 +236,7 @@ impl Scratch {
             let is_settled = |row: &str| {
                 matches!(row.split_whitespace().collect::<Vec<_>>()[..], [_, _, "up", _, "0", ..])
             };
-            table.lines().skip(1).all(is_settled).then_some(table)
+            table.lines().filter(|row| !row.starts_with("branch ")).all(is_settled).then_some(table)
         })
     }
 }

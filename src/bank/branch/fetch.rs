@@ -178,7 +178,7 @@ fn send_writes(
     };
     let offered = available.beyond(&theirs.applied).filter(|last| !except.contains(&last.origin));
     let (offered, batch) = (offered.collect(), replica.settings().sizes.batch);
-    let Some(mut writes) = replica.state().log.between(&theirs.applied, &offered, batch) else {
+    let Some(mut writes) = replica.state().kept.between(&theirs.applied, &offered, batch) else {
         return false;
     };
     if !writes.is_empty() {

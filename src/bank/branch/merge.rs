@@ -131,7 +131,7 @@ pub(super) fn on_ask_page(
     replica: &mut Replica,
 ) {
     let is_new = ask.snapshot.is_none() && !uploads.is_serving(peer, &ask);
-    if is_new && replica.state().log.missing(&ask.has, 1).is_none() {
+    if is_new && replica.state().kept.between(&ask.has, replica.applied(), 1).is_none() {
         replica.note(|| format!("Send the state to Branch({peer}), which is behind the log"));
         uploads.begin(peer, &ask, replica);
     }

@@ -203,7 +203,7 @@ impl Propagation {
         while push.sent < last
             && in_flight < WINDOW_BYTES
             && let Some(mut writes) =
-                replica.state().log.between(&upto(push.sent), &upto(last), batch)
+                replica.state().kept.between(&upto(push.sent), &upto(last), batch)
         {
             let bytes = fill_message(&mut writes);
             let is_urgent = push.sent < self.urgent;

@@ -9,6 +9,7 @@
 //! small steps while the branch goes on.
 
 mod backup;
+mod kept;
 mod ledger;
 mod merge;
 mod outcomes;
@@ -23,6 +24,7 @@ use super::operation::BinaryOperation;
 use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Write, WriteId};
 pub(crate) use backup::Backup;
+use kept::Kept;
 pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting};
 pub(crate) use merge::Contents;
 use merge::Merge;
@@ -36,6 +38,7 @@ const RETIRED_LIVES: usize = 1_024;
 #[derive(Clone, Debug)]
 pub(crate) struct State {
     pub log: Log<Change>,
+    pub kept: Kept,
     pub ledger: Ledger,
     pub pasts: Pasts,
     pub rights: Rights,
@@ -116,6 +119,7 @@ impl State {
     pub fn blank(config: &BankConfig, origin: Origin) -> Self {
         Self {
             log: Log::new(origin),
+            kept: Kept::default(),
             ledger: Ledger::new(config.opening),
             pasts: Pasts::default(),
             rights: Rights::default(),
@@ -219,23 +223,19 @@ impl State {
         } else {
             self.pasts.follow(write.id, &write.after);
         }
-        self.count_kept(&write);
-        self.log.apply(write);
+        self.log.count_applied(&write);
+        self.keep(write);
         self.trim_log(sizes);
         Entry { place, applied: now, debit, credit }
     }
 
-    /// Puts back a write that a stored state kept for its peers.
-    pub fn restore_kept(&mut self, write: Write<Change>) {
-        self.count_kept(&write);
-        self.log.restore_kept(write);
-    }
-
-    fn count_kept(&mut self, write: &Write<Change>) {
+    /// Keeps an applied write for the peers. Each origin's must come in order.
+    pub fn keep(&mut self, write: Write<Change>) {
         if let Some(value) = write.payload.operation.value() {
             *self.kept_bytes.entry(write.id.origin).or_default() += value.len();
             self.all_kept_bytes += value.len();
         }
+        self.kept.push(write);
     }
 
     /// Keeps the log in proportion to the ledger, in writes and in bytes. It forgets only a few
@@ -245,10 +245,10 @@ impl State {
         let most_writes = sizes.log + self.ledger.items();
         let most_bytes = (sizes.log * limits::VALUE_BYTES).max(self.ledger.bytes() / 8);
         for _ in 0..AT_ONCE {
-            if self.log.kept() <= most_writes && self.all_kept_bytes <= most_bytes {
+            if self.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
                 break;
             }
-            if let Some(write) = self.log.forget_oldest()
+            if let Some(write) = self.kept.pop()
                 && let Some(value) = write.payload.operation.value()
             {
                 *self.kept_bytes.entry(write.id.origin).or_default() -= value.len();
@@ -263,6 +263,7 @@ impl State {
         (theirs, self.ledger) = merge.end();
         for last in theirs.applied.beyond(self.log.applied()) {
             self.all_kept_bytes -= self.kept_bytes.remove(&last.origin).unwrap_or(0);
+            self.kept.remove(last.origin);
         }
         self.pasts.merge(self.log.applied(), &theirs.pasts, &theirs.applied);
         self.log.absorb(&theirs.applied, theirs.forked);

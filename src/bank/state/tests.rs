@@ -122,7 +122,7 @@ fn a_full_ledger_takes_only_writes_that_add_no_bytes() {
         write(&mut state, keeping, 0);
     }
     assert_eq!(state.ledger.refusal(&deposit("new")), None, "a shorter value has made room");
-    assert!(state.log.kept() <= 512 / 8 + 3, "the log is bounded in bytes");
+    assert!(state.kept.len() <= 512 / 8 + 3, "the log is bounded in bytes");
 }
 
 #[test]

@@ -90,8 +90,10 @@ impl BankService {
         }
         if !PROTOCOLS.contains(&bundle.protocol) {
             let (oldest, newest, theirs) = (PROTOCOLS.start(), PROTOCOLS.end(), bundle.protocol);
+            let ours =
+                if oldest == newest { oldest.to_string() } else { format!("{oldest} to {newest}") };
             return Err(Status::failed_precondition(format!(
-                "it speaks protocols {oldest} to {newest}, not {theirs}. {UPGRADE_ADVICE}"
+                "it speaks protocol {ours}, not {theirs}. {UPGRADE_ADVICE}"
             )));
         }
         if bundle.to != self.id.0 {

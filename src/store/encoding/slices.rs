@@ -17,8 +17,8 @@ pub(in crate::store) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 /// Cuts a state into slices of about `bytes`. A merge that is under way is left out.
 pub(in crate::store) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
-    let State { log, ledger, rights, outcomes, .. } = state;
-    let kept = fill(log.into_kept(), bytes, |slice, writes: &mut Writes, write| {
+    let State { kept, ledger, rights, outcomes, .. } = state;
+    let kept = fill(kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
         push(&mut slice.kept, writes.encode(&write))
     });
     let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
@@ -49,7 +49,7 @@ pub(in crate::store) fn decode_slice(
         .ok_or(Unreadable::Has("no header"))?;
     let mut writes = Writes::default();
     for write in slice.kept {
-        state.restore_kept(writes.decode(write)?);
+        state.keep(writes.decode(write)?);
     }
     for session in slice.sessions {
         state.outcomes.restore_session(field(session.id), decode_session(session)?);

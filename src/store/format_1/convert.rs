@@ -27,7 +27,7 @@ pub(super) fn state(old: stored::State, config: &BankConfig) -> State {
     let mut state = State::blank(config, own);
     state.pasts = pasts(&old);
     state.log = Log::restore(own, vector(&log.applied), vector(&log.news), log.forked);
-    old.log.kept.into_values().flatten().for_each(|kept| state.restore_kept(write(kept)));
+    old.log.kept.into_values().flatten().for_each(|kept| state.keep(write(kept)));
     old.ledger.accounts.into_iter().for_each(|account| state.ledger.restore(page(account)));
     for (account, money) in old.inherited {
         state.rights.inherit(account, Money(money));

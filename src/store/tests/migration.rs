@@ -41,9 +41,9 @@ fn migration_works_out_the_heads_and_the_marks_that_it_can() {
     assert!(applied.iter().count() > 2 && applied.iter().all(|last| state.mark_of(last).is_some()));
     assert!(
         state
-            .log
+            .kept
             .clone()
-            .into_kept()
+            .into_writes()
             .all(|write| state.mark_of(write.id) == Some(write.payload.mark))
     );
     assert_eq!(state.cluster_id, None);

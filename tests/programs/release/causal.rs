@@ -133,6 +133,8 @@ const _: fn() = || {
     fn value<T: Clone + Debug + Eq + Send + Sync + Unpin>() {}
     fn name<T: Copy + Debug + Ord + Hash + Display + Send + Sync>() {}
     fn key<T: Hash + Default + Display>() {}
+    fn movable<T: Send>() {}
+    movable::<Log<std::cell::Cell<u8>>>();
     fn stored<T: Clone + Debug + Serialize + DeserializeOwned + Send + Sync>() {}
     fn copied<T: Copy>() {}
     fn ordered<T: Copy + Ord + Hash>() {}

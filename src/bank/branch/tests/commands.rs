@@ -64,7 +64,7 @@ impl goldenscript::Runner for Runner {
                 self.send(&command.name, &mut args)?;
             }
             "status" => text = self.status(args.take_key("account").unwrap_or(&SHARED)),
-            "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().log.kept()),
+            "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().kept.len()),
             "deliver" | "until-page" | "pass" | "tick" | "duplicate" | "postpone" | "resume"
             | "cut" | "heal" => {
                 self.on_network(&command.name, &mut args)?;

@@ -5,6 +5,7 @@
 //! test` writes new transcripts: read their diff before you commit them.
 
 mod commands;
+mod many_lives;
 mod network;
 mod slow_links;
 mod transcript;

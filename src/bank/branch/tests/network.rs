@@ -1,9 +1,11 @@
 //! Branches whose network, disks and clock are in a script's hands.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
 use crate::bank::{
-    BankConfig, Branch, BranchId, CallId, Envelope, Event, Request, Response, Settings, State, Time,
+    BankConfig, Branch, BranchId, CallId, Envelope, Event, OnBehind, Request, Response, Settings,
+    Sizes, State, Time, Withdrawals,
 };
 use crate::causal::Origin;
 
@@ -64,6 +66,26 @@ impl Network {
             network.start(id, State::founding(&config, Origin::new(id, life)), true);
         }
         network
+    }
+
+    /// Two branches with disks, no delay and 100 in the account.
+    pub fn two_branches(sizes: Sizes) -> (BankConfig, Settings) {
+        let config = BankConfig {
+            branches: [1, 2].map(BranchId).into(),
+            opening: 100.into(),
+            withdrawals: Withdrawals::Escrow,
+            id: None,
+        };
+        let settings = Settings {
+            copies: 1,
+            delay: Duration::ZERO,
+            on_behind: OnBehind::Fail,
+            sizes,
+            keep: 0,
+            durable: true,
+            observed: false,
+        };
+        (config, settings)
     }
 
     pub fn start(&mut self, id: u32, disk: State, founding: bool) {

@@ -1,4 +1,4 @@
-//! Transfers over links that take their time.
+//! Writes and transfers over links that take their time.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,25 +18,12 @@ struct Pair {
     free_at: BTreeMap<BranchId, Time>,
     on_the_way: Vec<(Time, BranchId, Envelope)>,
     page_bytes: usize,
+    all_bytes: usize,
 }
 
 impl Pair {
     fn new(sizes: Sizes, latency: Duration, bytes_per_second: u64) -> Self {
-        let config = BankConfig {
-            branches: [1, 2].map(BranchId).into(),
-            opening: 100.into(),
-            withdrawals: Withdrawals::Escrow,
-            id: None,
-        };
-        let settings = Settings {
-            copies: 1,
-            delay: Duration::ZERO,
-            on_behind: OnBehind::Fail,
-            sizes,
-            keep: 0,
-            durable: true,
-            observed: false,
-        };
+        let (config, settings) = Network::two_branches(sizes);
         let network = Network::new(config, settings, 0);
         Self {
             network,
@@ -45,6 +32,7 @@ impl Pair {
             free_at: BTreeMap::new(),
             on_the_way: Vec::new(),
             page_bytes: 0,
+            all_bytes: 0,
         }
     }
 
@@ -68,6 +56,7 @@ impl Pair {
         for (to, envelope) in std::mem::take(&mut self.network.in_flight) {
             let bytes = encode(&envelope).len();
             self.page_bytes += if matches!(envelope.message, Message::Page(_)) { bytes } else { 0 };
+            self.all_bytes += bytes;
             let free_at = self.free_at.entry(to).or_default();
             *free_at = now.max(*free_at)
                 + Duration::from_micros(bytes as u64 * 1_000_000 / self.bytes_per_second);
@@ -134,4 +123,26 @@ fn a_state_crosses_a_narrow_link_at_nearly_its_rate_and_only_once() {
     }
     assert_eq!(pair.state(2).ledger.view(), pair.state(1).ledger.view());
     assert!((BYTES..BYTES * 21 / 20).contains(&pair.page_bytes), "{} bytes", pair.page_bytes);
+}
+
+#[test]
+fn a_burst_crosses_a_narrow_link_at_nearly_its_rate_and_only_once() {
+    const BYTES: usize = 2_000_000;
+    for rate in [500_000, 48_000, 12_000] {
+        let mut pair = Pair::new(Sizes::NORMAL, Duration::from_millis(50), rate);
+        for number in 0..BYTES / 1_000 {
+            let (key, value) = (number.to_string().into(), "v".repeat(1_000).into());
+            pair.write(1, Operation::Set { account: SHARED, key, value });
+        }
+        let deadline = pair.network.now + Duration::from_secs(BYTES as u64 / rate * 5 / 4);
+        while pair.state(2).log.applied() != pair.state(1).log.applied() {
+            assert!(pair.network.now < deadline, "at {rate} bytes a second, the peer stays behind");
+            // The load goes on beside the burst.
+            if pair.network.now.0.is_multiple_of(500_000) {
+                pair.write(2, Operation::Deposit { account: SHARED, money: 1.into() });
+            }
+            pair.tick();
+        }
+        assert!((BYTES..BYTES * 5 / 4).contains(&pair.all_bytes), "{rate}: {}", pair.all_bytes);
+    }
 }

@@ -1,39 +1,44 @@
 //! The latest applied writes of each origin, without gaps, for peers that lack them.
 //!
-//! The writes lie in chunks that clones share, so a clone copies one pointer for each chunk.
+//! A [`Log`](crate::causal::Log) can keep them itself, but its clone copies them all. Here they lie
+//! in chunks that clones share, so a snapshot of the state copies one pointer for each chunk.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-use super::write::{Rank, Write};
-use super::{Origin, WriteId};
+use super::Change;
+use crate::causal::{Origin, Rank, VersionVector, Write, WriteId, select_missing};
 
 const CHUNK: usize = 1_024;
 
 /// Some of one origin's writes, in order. No chunk is empty.
-type Chunks<P> = VecDeque<Arc<VecDeque<Write<P>>>>;
+type Chunks = VecDeque<Arc<VecDeque<Write<Change>>>>;
 
-#[derive(Clone, Debug)]
-pub(super) struct Kept<P> {
-    origins: BTreeMap<Origin, Chunks<P>>,
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Kept {
+    origins: BTreeMap<Origin, Chunks>,
     /// The rank of each origin's first write, which finds the oldest without a search.
     firsts: BTreeSet<Rank>,
     len: usize,
 }
 
-impl<P> Kept<P> {
-    pub fn new() -> Self {
-        Self { origins: BTreeMap::new(), firsts: BTreeSet::new(), len: 0 }
-    }
-
+impl Kept {
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// The first `limit` writes in `offered` that are not in `theirs`. `None` if one is not kept.
+    pub fn between(
+        &self,
+        theirs: &VersionVector,
+        offered: &VersionVector,
+        limit: usize,
+    ) -> Option<Vec<Write<Change>>> {
+        select_missing(theirs, offered, limit, |first| self.starting_at(first))
+    }
+
     /// This write and the later ones of its origin, if it is kept.
-    pub fn starting_at(&self, first: WriteId) -> Option<impl Iterator<Item = &Write<P>>> {
+    fn starting_at(&self, first: WriteId) -> Option<impl Iterator<Item = &Write<Change>>> {
         let chunks = self.origins.get(&first.origin)?;
         let at = chunks.partition_point(|chunk| chunk[0].id.sequence <= first.sequence);
         let chunk = &chunks[at.checked_sub(1)?];
@@ -48,10 +53,8 @@ impl<P> Kept<P> {
             self.len -= chunks.iter().map(|chunk| chunk.len()).sum::<usize>();
         }
     }
-}
 
-impl<P: Clone> Kept<P> {
-    pub fn push(&mut self, write: Write<P>) {
+    pub fn push(&mut self, write: Write<Change>) {
         self.len += 1;
         let chunks = self.origins.entry(write.id.origin).or_default();
         if chunks.is_empty() {
@@ -64,7 +67,7 @@ impl<P: Clone> Kept<P> {
     }
 
     /// Takes out the write with the lowest rank.
-    pub fn pop(&mut self) -> Option<Write<P>> {
+    pub fn pop(&mut self) -> Option<Write<Change>> {
         let origin = self.firsts.pop_first()?.origin;
         let chunks = self.origins.get_mut(&origin)?;
         let oldest = Arc::make_mut(&mut chunks[0]).pop_front();
@@ -81,32 +84,7 @@ impl<P: Clone> Kept<P> {
     }
 
     /// All writes, origin by origin.
-    pub fn into_writes(self) -> impl Iterator<Item = Write<P>> {
+    pub fn into_writes(self) -> impl Iterator<Item = Write<Change>> {
         self.origins.into_values().flatten().flat_map(Arc::unwrap_or_clone)
-    }
-}
-
-/// A map from each origin to the list of its writes.
-impl<P: Serialize> Serialize for Kept<P> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.origins.iter().map(|(origin, chunks)| {
-            (origin, chunks.iter().flat_map(|chunk| chunk.iter()).collect::<Vec<_>>())
-        }))
-    }
-}
-
-impl<'de, P: Deserialize<'de>> Deserialize<'de> for Kept<P> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut kept = Self::new();
-        for writes in
-            BTreeMap::<Origin, VecDeque<Write<P>>>::deserialize(deserializer)?.into_values()
-        {
-            let Some(first) = writes.front().map(Write::rank) else { continue };
-            kept.remove(first.origin);
-            kept.firsts.insert(first);
-            kept.len += writes.len();
-            kept.origins.insert(first.origin, [Arc::new(writes)].into());
-        }
-        Ok(kept)
     }
 }

@@ -16,5 +16,7 @@ pub(crate) const BATCH: usize = 1_024;
 pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
 /// Operations that a branch holds while it waits for writes or rights.
 pub(crate) const HELD: usize = 65_536;
+/// Peers' writes that a branch holds back for their causes. Their senders bound their bytes.
+pub(crate) const HELD_BACK: usize = 262_144;
 /// The longest duration that a flag or a file may give.
 pub(crate) const DURATION: std::time::Duration = std::time::Duration::from_secs(24 * 3_600);

@@ -160,7 +160,7 @@ pub(crate) struct Sizes {
 
 impl Sizes {
     pub const NORMAL: Self =
-        Self { log: 32_768, outcomes: 65_536, batch: 1_024, page: 256 * 1_024 };
+        Self { log: 65_536, outcomes: 65_536, batch: 1_024, page: 256 * 1_024 };
     /// So small that a run of a few operations trims its log, pages and forgets outcomes.
     pub const TINY: Self = Self { log: 1, outcomes: 3, batch: 2, page: 48 };
 }

@@ -59,7 +59,7 @@ impl<P: Clone> Log<P> {
     /// That is none for a repeat or a write that came before its causes, and several when this was
     /// the write that others waited for. At most 16,384 writes wait; further ones are dropped.
     pub fn receive(&mut self, write: Write<P>) -> Vec<Write<P>> {
-        let next = self.admit(write);
+        let next = self.admit(write, MAX_WAITING);
         self.deliver_from(next)
     }
 
@@ -144,12 +144,13 @@ impl<P: Clone> Log<P> {
             && self.applied.covers(&write.after)
     }
 
-    /// Hands back a write that is ready. One that is early waits, and a repeat is dropped.
-    pub(crate) fn admit(&mut self, write: Write<P>) -> Option<Write<P>> {
+    /// Hands back a write that is ready. One that is early waits if there is `room` for so many, and
+    /// a repeat is dropped.
+    pub(crate) fn admit(&mut self, write: Write<P>, room: usize) -> Option<Write<P>> {
         if self.is_ready(&write) {
             return Some(write);
         }
-        if !self.applied.contains(write.id) && self.waiting.len() < MAX_WAITING {
+        if !self.applied.contains(write.id) && self.waiting.len() < room {
             self.waiting.insert(write.id, write);
         }
         None
@@ -168,6 +169,15 @@ impl<P: Clone> Log<P> {
                 // The later writes of this origin wait for this one.
                 from = WriteId { sequence: u64::MAX, ..id };
             }
+        }
+    }
+
+    /// Like [`Self::release`], but first tries the write after this one, which needs no search.
+    pub(crate) fn release_after(&mut self, last: WriteId) -> Option<Write<P>> {
+        let next = WriteId { sequence: last.sequence + 1, ..last };
+        match self.waiting.get(&next) {
+            Some(write) if self.is_ready(write) => self.waiting.remove(&next),
+            _ => self.release(),
         }
     }
 

@@ -38,15 +38,23 @@ impl Delivery {
     ) {
         let (own, last) = (replica.origin(), writes.last().map(Write::id));
         let is_ripe = reason != Reason::Fetch { pull: true };
+        // Whether writes have been applied since the waiting ones were last looked at.
+        let mut has_applied = false;
         for write in writes.into_iter().filter(|write| write.id.origin != own) {
+            if !replica.is_ready(&write) && std::mem::take(&mut has_applied) {
+                self.apply_waiting(is_ripe, propagation, replica);
+            }
             let (id, number) = (write.id, write.number);
-            let was_waiting = replica.state().log.is_waiting(id);
+            let is_news = replica.settings().observed && !replica.state().log.is_waiting(id);
             if let Some(write) = replica.admit_write(write) {
                 self.apply(write, Some(via), is_ripe, propagation, replica);
-                self.apply_waiting(is_ripe, propagation, replica);
-            } else if !was_waiting && replica.state().log.is_waiting(id) {
+                has_applied = true;
+            } else if is_news && replica.state().log.is_waiting(id) {
                 replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
             }
+        }
+        if has_applied {
+            self.apply_waiting(is_ripe, propagation, replica);
         }
         if let (Reason::Push { is_urgent }, Some(last)) = (reason, last) {
             self.unacknowledged.insert(last.origin);
@@ -105,7 +113,9 @@ impl Delivery {
         propagation: &mut Propagation,
         replica: &mut Replica,
     ) {
-        while let Some(write) = replica.release_write() {
+        let mut last = None;
+        while let Some(write) = replica.release_write(last) {
+            last = Some(write.id);
             self.unacknowledged.insert(write.id.origin);
             self.apply(write, None, is_ripe, propagation, replica);
         }

@@ -23,6 +23,8 @@ const LAST_PAUSE: Duration = Duration::from_millis(320);
 const UNANSWERED: Duration = Duration::from_millis(200);
 const OUT_OF_REACH: Duration = Duration::from_secs(1);
 const BETWEEN_TRIES: Duration = Duration::from_secs(2);
+/// A busy peer is not asked again for this many times as long as a silent one.
+const BUSY_FOR: u32 = 4;
 
 #[derive(Default)]
 pub(super) struct Escrow {
@@ -40,6 +42,8 @@ struct Question {
     /// How long to wait after an answer that leaves the account short. Zero before all were asked.
     pause: Duration,
     is_first: bool,
+    /// Until then, peers that are heard but have not answered it are taken to be busy.
+    open_until: Time,
 }
 
 impl Escrow {
@@ -55,7 +59,8 @@ impl Escrow {
         for account in accounts {
             let is_alone = self.reservations.queue(&account).nth(1).is_none();
             if is_alone && earlier.is_none() || !self.questions.contains_key(&account) {
-                let question = Question { due: now, pause: Duration::ZERO, is_first: true };
+                let question =
+                    Question { due: now, pause: Duration::ZERO, is_first: true, open_until: now };
                 self.questions.insert(account, question);
                 self.next_question = now;
             }
@@ -74,12 +79,17 @@ impl Escrow {
             return;
         }
         let now = replica.now();
-        let repeat_at = now + replica.beyond_round_trips(UNANSWERED);
+        let wait = replica.beyond_round_trips(UNANSWERED);
+        let all_are_heard = self.unanswered.values().all(|asked| now - *asked < wait);
         let mut wants: BTreeMap<BranchId, Vec<Want>> = BTreeMap::new();
         self.questions.retain(|account, _| self.reservations.is_wanted(account));
         for (account, question) in self.questions.iter_mut().filter(|(_, it)| it.due <= now) {
-            question.due = repeat_at;
+            question.due = now + wait;
+            if all_are_heard && now < question.open_until {
+                continue;
+            }
             let Some(want) = shortfall(account, &self.reservations, replica) else { continue };
+            question.open_until = now + BUSY_FOR * wait;
             for peer in question.whom(&want, replica) {
                 let received = replica.state().rights.flow(account, peer).received;
                 wants.entry(peer).or_default().push(Want { received, ..want.clone() });
@@ -101,11 +111,23 @@ impl Escrow {
     pub fn on_answer(&mut self, accounts: &[Text], was_given: bool, replica: &Replica) {
         for account in accounts {
             let Some(question) = self.questions.get_mut(account) else { continue };
+            question.open_until = Time(0);
             if was_given {
                 question.pause = question.pause.min(first_pause(replica));
             }
             question.due = question.due.min(replica.now() + question.pause);
             self.next_question = self.next_question.min(question.due);
+        }
+    }
+
+    /// A peer has granted rights to these accounts, which count when its writes have come too.
+    pub fn on_granted<'a>(&mut self, accounts: impl Iterator<Item = &'a Text>, replica: &Replica) {
+        let until =
+            replica.now() + replica.beyond_round_trips(replica.settings().delay + OUT_OF_REACH);
+        for account in accounts {
+            if let Some(question) = self.questions.get_mut(account) {
+                question.open_until = until;
+            }
         }
     }
 

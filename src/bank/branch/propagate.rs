@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::replica::Replica;
-use crate::bank::message::{Message, Reason, fill_message};
+use crate::bank::message::{Message, Reason, TransferKind, fill_message};
 use crate::bank::{BranchId, Time};
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -23,8 +23,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// The most that a write ripens late, so that a customer who allows for the delay still gets it.
 const LONGEST_ROUNDING: Duration = Duration::from_millis(500);
 /// How many full messages may be unacknowledged, counted in writes, and at most how many bytes.
-const WINDOW: u64 = 16;
-const WINDOW_BYTES: usize = 1 << 20;
+const WINDOW: u64 = 64;
+const WINDOW_BYTES: usize = 2 << 20;
 
 pub(super) struct Propagation {
     ripe: VersionVector,
@@ -188,8 +188,7 @@ impl Propagation {
         }
     }
 
-    /// Sends the peer what the window allows. If the log no longer has that, the peer finds out when
-    /// it next asks, and gets the state.
+    /// Sends the peer what the window allows. If the log no longer has that, offers the state.
     fn push(&mut self, peer: BranchId, replica: &mut Replica) {
         let (origin, batch) = (replica.origin(), replica.settings().sizes.batch);
         let upto = |sequence| VersionVector::from_iter([WriteId { origin, sequence }]);
@@ -200,11 +199,14 @@ impl Propagation {
         replica.expect_answer(peer);
         let last = self.pushed.min(acknowledged + WINDOW * batch as u64);
         let mut in_flight: usize = push.in_flight.iter().map(|(_, bytes)| bytes).sum();
-        while push.sent < last
-            && in_flight < WINDOW_BYTES
-            && let Some(mut writes) =
-                replica.state().kept.between(&upto(push.sent), &upto(last), batch)
-        {
+        while push.sent < last && in_flight < WINDOW_BYTES {
+            let kept = replica.state().kept.between(&upto(push.sent), &upto(last), batch);
+            let Some(mut writes) = kept else {
+                if push.in_flight.is_empty() {
+                    replica.send(peer, Message::Offer(TransferKind::State));
+                }
+                return;
+            };
             let bytes = fill_message(&mut writes);
             let is_urgent = push.sent < self.urgent;
             push.sent += writes.len() as u64;

@@ -9,7 +9,7 @@ use crate::bank::message::{Envelope, Message, Standing};
 use crate::bank::state::{Change, Mark};
 use crate::bank::{
     BankConfig, BranchId, CallId, Event, Record, Request, Response, SetView, Settings, State, Time,
-    Timed, encode,
+    Timed, encode, limits,
 };
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
@@ -236,14 +236,21 @@ impl Replica {
         self.output.records.extend(stored.map(|write| Record::Write(write, entry)));
     }
 
-    /// Hands back a peer's write if its causes are here. If not, it waits in memory.
-    pub fn admit_write(&mut self, write: Write<Change>) -> Option<Write<Change>> {
-        self.state.log.admit(write)
+    pub fn is_ready(&self, write: &Write<Change>) -> bool {
+        self.state.log.is_ready(write)
     }
 
-    /// Hands back a waiting write whose causes have come.
-    pub fn release_write(&mut self) -> Option<Write<Change>> {
-        self.state.log.release()
+    /// Hands back a peer's write if its causes are here. If not, it waits in memory.
+    pub fn admit_write(&mut self, write: Write<Change>) -> Option<Write<Change>> {
+        self.state.log.admit(write, limits::HELD_BACK)
+    }
+
+    /// Hands back a waiting write whose causes have come: if it can, the one after the `last`.
+    pub fn release_write(&mut self, last: Option<WriteId>) -> Option<Write<Change>> {
+        match last {
+            Some(last) => self.state.log.release_after(last),
+            None => self.state.log.release(),
+        }
     }
 
     pub fn drop_waiting_writes(&mut self) {

@@ -49,7 +49,10 @@ impl Branch {
                     propagation.end_pause(replica);
                 }
             }
-            Message::Grant(grant) => grants.on_grant(peer, grant, replica),
+            Message::Grant(grant) => {
+                self.escrow.on_granted(grant.totals.iter().map(|(account, _)| account), replica);
+                grants.on_grant(peer, grant, replica);
+            }
             Message::NoRights(accounts) => self.escrow.on_answer(&accounts, false, replica),
             Message::Counted(totals) => grants.on_counted(peer, &totals, replica),
             Message::Offer(TransferKind::State) => merging.on_offer(peer, replica),

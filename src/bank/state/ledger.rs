@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::table::Table;
 use crate::bank::{AccountView, Money, Operation, Refusal, SHARED, Text, limits};
 use crate::causal::{Origin, Rank};
 
@@ -29,7 +30,7 @@ pub(crate) struct Posting {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Ledger {
-    accounts: OrdMap<Text, Account>,
+    accounts: Table<Account>,
     /// By account and key.
     details: OrdMap<(Text, Text), (Rank, Text)>,
     /// The bytes in all names, keys and values.
@@ -98,7 +99,7 @@ impl Account {
 impl Ledger {
     pub fn new(opening: Money) -> Self {
         let shared = Account { balance: opening, ..Account::default() };
-        Self { accounts: OrdMap::unit(SHARED, shared), details: OrdMap::new(), bytes: SHARED.len() }
+        Self { accounts: Table::unit(SHARED, shared), details: OrdMap::new(), bytes: SHARED.len() }
     }
 
     pub fn balance(&self, account: &str) -> Money {

@@ -15,6 +15,7 @@ mod merge;
 mod outcomes;
 mod pasts;
 mod rights;
+mod table;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -243,7 +244,7 @@ impl State {
     fn trim_log(&mut self, sizes: &Sizes) {
         const AT_ONCE: usize = 64;
         let most_writes = sizes.log + self.ledger.items();
-        let most_bytes = (sizes.log * limits::VALUE_BYTES).max(self.ledger.bytes() / 8);
+        let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
         for _ in 0..AT_ONCE {
             if self.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
                 break;

@@ -12,21 +12,20 @@
 
 use std::collections::BTreeMap;
 
-use imbl::OrdMap;
-
+use super::table::Table;
 use crate::bank::{BranchId, Money, Text};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Rights {
     /// Per account, inherited + received - granted.
-    held: OrdMap<Text, Money>,
+    held: Table<Money>,
     /// The flows with each peer's present life.
     peers: BTreeMap<BranchId, Flows>,
 }
 
 #[derive(Clone, Debug, Default)]
 struct Flows {
-    accounts: OrdMap<Text, Flow>,
+    accounts: Table<Flow>,
     sum: Flow,
 }
 
@@ -78,17 +77,17 @@ impl Rights {
     }
 
     pub fn inherit(&mut self, account: Text, money: Money) {
-        *self.held.entry(account).or_default() += money;
+        *self.held.or_default(account) += money;
     }
 
     pub fn update(&mut self, account: Text, peer: BranchId, change: impl FnOnce(&mut Flow)) {
         let flows = self.peers.entry(peer).or_default();
-        let flow = flows.accounts.entry(account.clone()).or_default();
+        let flow = flows.accounts.or_default(account.clone());
         let before = *flow;
         change(flow);
         flows.sum.granted += flow.granted - before.granted;
         flows.sum.received += flow.received - before.received;
-        *self.held.entry(account).or_default() += flow.net() - before.net();
+        *self.held.or_default(account) += flow.net() - before.net();
     }
 
     /// Ends the flows with a life that is over. What this branch may spend stays the same.
@@ -98,7 +97,7 @@ impl Rights {
 
     /// What is inherited of each account. With [`Self::into_flows`] it makes up the whole.
     pub fn into_inherited(self) -> impl Iterator<Item = (Text, Money)> {
-        self.held.clone().into_iter().map(move |(account, _)| {
+        self.held.clone().into_entries().map(move |(account, _)| {
             let inherited = self.inherited(&account);
             (account, inherited)
         })
@@ -106,7 +105,7 @@ impl Rights {
 
     pub fn into_flows(self) -> impl Iterator<Item = (Text, BranchId, Flow)> {
         self.peers.into_iter().flat_map(|(peer, flows)| {
-            flows.accounts.into_iter().map(move |(account, flow)| (account, peer, flow))
+            flows.accounts.into_entries().map(move |(account, flow)| (account, peer, flow))
         })
     }
 }

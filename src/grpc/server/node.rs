@@ -25,6 +25,8 @@ use crate::history::Recorder;
 use crate::store::Store;
 
 const STATUS_WAIT: Duration = Duration::from_secs(2);
+/// How long a call waits for room in the queue, before it is turned away.
+const ROOM_WAIT: Duration = Duration::from_secs(1);
 const POISONED: &str = "a branch that has panicked must not go on";
 
 pub(super) struct Node {
@@ -33,6 +35,8 @@ pub(super) struct Node {
     work: Notify,
     /// Wakes the timer, when the branch wants it earlier than it is set.
     rearm: Notify,
+    /// Says that a commit has emptied the queue.
+    room: Notify,
     pub links: Links,
     pub journal: Journal,
     pub metrics: Option<Metrics>,
@@ -82,6 +86,7 @@ impl Node {
             core: Mutex::new(core),
             work: Notify::new(),
             rearm: Notify::new(),
+            room: Notify::new(),
             links,
             journal,
             metrics,
@@ -100,9 +105,10 @@ impl Node {
 
     /// Has the branch serve a request. `None` means that it stopped without saying what became of it.
     pub async fn request(&self, request: Request) -> Option<Response> {
+        self.wait_for_room().await;
         let receiver = {
             let mut core = self.core();
-            if let Some(reason) = core.unavailable() {
+            if let Some(reason) = core.unavailable(true) {
                 let reason = match self.failure() {
                     Some(cause) => format!("the branch has stopped: {cause}"),
                     None => reason.into(),
@@ -135,6 +141,7 @@ impl Node {
         envelopes: Vec<Envelope>,
     ) -> Result<Vec<u8>, &'static str> {
         self.links.heard_from(peer);
+        self.wait_for_room().await;
         let (sender, answers) = oneshot::channel();
         let call = envelopes.first().map(|envelope| ((peer, envelope.start), sender));
         self.take(envelopes, call)?;
@@ -147,7 +154,7 @@ impl Node {
         call: Option<(PeerProcess, oneshot::Sender<Vec<u8>>)>,
     ) -> Result<(), &'static str> {
         let mut core = self.core();
-        if let Some(reason) = core.unavailable() {
+        if let Some(reason) = core.unavailable(call.is_some()) {
             return Err(reason);
         }
         envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
@@ -292,6 +299,7 @@ impl Node {
                     return core.ending();
                 }
                 let output = core.queue.begin_commit(buffers);
+                self.room.notify_waiters();
                 let state = core.branch.state();
                 let is_time = writer.wants_checkpoint() && !output.records.is_empty();
                 let checkpoint = (is_time && !state.is_merging()).then(|| state.clone());
@@ -312,6 +320,22 @@ impl Node {
         if !self.core().queue.has_whole_group() {
             let whole_group = self.until(|core| core.queue.has_whole_group());
             let _ = tokio::time::timeout(GROUP_COMMIT_WINDOW, whole_group).await;
+        }
+    }
+
+    /// A queue that is full is mostly emptied by the next commit. A call that was turned away would
+    /// come back only after a far longer pause.
+    async fn wait_for_room(&self) {
+        let mut deadline = None;
+        loop {
+            let room = self.room.notified();
+            if !self.core().queue.is_full() {
+                return;
+            }
+            let deadline = *deadline.get_or_insert_with(|| tokio::time::Instant::now() + ROOM_WAIT);
+            if tokio::time::timeout_at(deadline, room).await.is_err() {
+                return;
+            }
         }
     }
 
@@ -345,10 +369,10 @@ impl Core {
     }
 
     /// Why the branch takes no request or message now, if it does not.
-    fn unavailable(&self) -> Option<&'static str> {
+    fn unavailable(&self, is_call: bool) -> Option<&'static str> {
         if !self.is_running() {
             Some("the branch is stopping")
-        } else if self.queue.is_full() {
+        } else if self.queue.overflows() || is_call && self.queue.is_full() {
             Some("the branch is overloaded: its disk or its log cannot keep up")
         } else {
             None

@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use crate::bank::Output;
 
-/// With this much output waiting, a branch takes nothing more.
+/// With this much output waiting, a branch takes no more calls.
 const BACKLOG: usize = 65_536;
+/// With this much, it drops even what it has asked for itself.
+const OVERFLOW: usize = 4 * BACKLOG;
 /// The longest that a commit waits for its group.
 pub(super) const GROUP_COMMIT_WINDOW: Duration = Duration::from_millis(1);
 
@@ -36,6 +38,10 @@ impl CommitQueue {
         self.waiting.len() >= BACKLOG
     }
 
+    pub fn overflows(&self) -> bool {
+        self.waiting.len() >= OVERFLOW
+    }
+
     pub fn has_whole_group(&self) -> bool {
         self.waiting.replies.len() >= self.group_size
     }
@@ -50,7 +56,7 @@ impl CommitQueue {
 
     /// Takes the output. Returns whether the commit loop may have been waiting for it.
     pub fn push(&mut self, output: &mut Output) -> bool {
-        if self.is_full() {
+        if self.overflows() {
             // Timers go on while the disk stalls. What they repeat, they repeat again later.
             output.messages.clear();
         }

@@ -22,21 +22,14 @@ const GRANTS_PER_REMINDER: usize = 128;
 pub(super) struct Grants {
     /// Per peer, the accounts whose last grant it has not acknowledged.
     uncounted: BTreeMap<BranchId, BTreeSet<Text>>,
+    /// The peers that have said how much they have counted, since they or this branch last started.
+    compared: BTreeSet<BranchId>,
     /// The grants that wait for the giver's writes, and the highest total among them per account.
     early: Vec<(BranchId, Grant)>,
     early_totals: BTreeMap<(BranchId, Text), Money>,
 }
 
 impl Grants {
-    /// After a start it is unknown which grants arrived, until the peers say.
-    pub fn new(replica: &Replica) -> Self {
-        let mut grants = Self::default();
-        for (account, peer) in replica.state().rights.grants() {
-            grants.uncounted.entry(peer).or_default().insert(account.clone());
-        }
-        grants
-    }
-
     /// Drops the grants to a life that is over. Its successor recovers those rights.
     pub fn forget(&mut self, peer: BranchId) {
         self.uncounted.remove(&peer);
@@ -44,7 +37,8 @@ impl Grants {
 
     /// Drops what a peer granted before it started again. It repeats all that it remembers giving,
     /// and an old backup's grants may wait for writes that will never come.
-    pub fn drop_early(&mut self, peer: BranchId) {
+    pub fn on_restart(&mut self, peer: BranchId) {
+        self.compared.remove(&peer);
         self.early.retain(|(giver, _)| *giver != peer);
         self.early_totals.retain(|(giver, _), _| *giver != peer);
     }
@@ -117,10 +111,16 @@ impl Grants {
         }
     }
 
-    /// A peer has counted this much in all accounts together, which may be all that it was given.
-    pub fn on_counted_in_all(&mut self, peer: BranchId, received: Money, replica: &Replica) {
-        if received == replica.state().rights.sum(peer).granted {
+    /// A peer has counted this much in all accounts together. If that is too little after a start
+    /// of either, it is unknown which grants it lacks, so all are sent again.
+    pub fn on_counted_in_all(&mut self, peer: BranchId, received: Money, replica: &mut Replica) {
+        let (is_first, rights) = (self.compared.insert(peer), &replica.state().rights);
+        if received == rights.sum(peer).granted {
             self.uncounted.remove(&peer);
+        } else if is_first {
+            self.uncounted.insert(peer, rights.granted_accounts(peer).cloned().collect());
+            send_grant(peer, self.uncounted[&peer].iter().take(GRANTS_PER_REMINDER), replica);
+            replica.expect_answer(peer);
         }
     }
 

@@ -127,7 +127,7 @@ impl Branch {
             merging: Merging::new(&mut replica),
             uploads: Uploads::default(),
             escrow: Escrow::default(),
-            grants: Grants::new(&replica),
+            grants: Grants::default(),
             lives: Lives::new(&replica),
             catch_up: CatchUp::default(),
             recovery: Recovery::default(),

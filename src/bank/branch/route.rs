@@ -128,7 +128,7 @@ impl Branch {
         self.propagation.forget(peer);
         self.copies.forget(peer);
         self.fetching.forget(peer);
-        self.grants.drop_early(peer);
+        self.grants.on_restart(peer);
         if change == PeerChange::NewLife {
             self.replica.drop_waiting_writes();
             self.grants.forget(peer);

@@ -68,12 +68,10 @@ impl Rights {
         self.peers.get(&peer).map(|flows| flows.sum).unwrap_or_default()
     }
 
-    /// Each account and peer that rights have been given for.
-    pub fn grants(&self) -> impl Iterator<Item = (&Text, BranchId)> {
-        self.peers.iter().flat_map(|(peer, flows)| {
-            let given = flows.accounts.iter().filter(|(_, flow)| flow.granted > Money::ZERO);
-            given.map(|(account, _)| (account, *peer))
-        })
+    /// Each account that the peer has been given rights to.
+    pub fn granted_accounts(&self, peer: BranchId) -> impl Iterator<Item = &Text> {
+        let flows = self.peers.get(&peer).into_iter().flat_map(|flows| flows.accounts.iter());
+        flows.filter(|(_, flow)| flow.granted > Money::ZERO).map(|(account, _)| account)
     }
 
     pub fn inherit(&mut self, account: Text, money: Money) {

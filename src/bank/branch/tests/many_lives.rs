@@ -29,7 +29,7 @@ fn sizes_after(lives: usize) -> [usize; 4] {
         reply.unwrap()
     };
     let (deposit, query) = (
-        Operation::Deposit { account: SHARED, money: 1.into() },
+        Operation::Deposit { account: SHARED, money: 1.into(), reference: None },
         Operation::Query { account: SHARED },
     );
     let mut reply = Reply::default();

@@ -139,7 +139,10 @@ fn a_burst_crosses_a_narrow_link_at_nearly_its_rate_and_only_once() {
             assert!(pair.network.now < deadline, "at {rate} bytes a second, the peer stays behind");
             // The load goes on beside the burst.
             if pair.network.now.0.is_multiple_of(500_000) {
-                pair.write(2, Operation::Deposit { account: SHARED, money: 1.into() });
+                pair.write(
+                    2,
+                    Operation::Deposit { account: SHARED, money: 1.into(), reference: None },
+                );
             }
             pair.tick();
         }

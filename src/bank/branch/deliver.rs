@@ -45,11 +45,12 @@ impl Delivery {
                 self.apply_waiting(is_ripe, propagation, replica);
             }
             let (id, number) = (write.id, write.number);
-            let is_news = replica.settings().observed && !replica.state().log.is_waiting(id);
+            let was_waiting = replica.state().log.is_waiting(id);
             if let Some(write) = replica.admit_write(write) {
                 self.apply(write, Some(via), is_ripe, propagation, replica);
+                self.unacknowledged.extend(was_waiting.then_some(id.origin));
                 has_applied = true;
-            } else if is_news && replica.state().log.is_waiting(id) {
+            } else if !was_waiting && replica.state().log.is_waiting(id) {
                 replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
             }
         }

@@ -10,10 +10,43 @@ use super::{Answer, BankConfig, BranchId, CustomerId, Money, Operation, Text, Ti
 use crate::causal::{Guarantees, Origin, VersionVector, WriteId};
 
 /// An event and when it happened: one line of a history.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "HistoryLine<Event, Box<Event>>")]
 pub(crate) struct Timed {
     pub at: Time,
     pub event: Event,
+}
+
+/// A reader refuses an event that it does not know, but passes over a field. So a kind of event that
+/// version 0.1 lacks is written as the `detail` of a note.
+#[derive(Serialize, Deserialize)]
+struct HistoryLine<E, D> {
+    at: Time,
+    event: E,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    detail: Option<D>,
+}
+
+impl Serialize for Timed {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { at, event } = self;
+        let note = match event {
+            Event::Message { via, to, lost, .. } => {
+                let fate = if *lost { "Miss" } else { "Receive" };
+                let text = format!("{fate} a message from Branch({})", via.from);
+                Some(Event::Note { branch: *to, warning: false, text })
+            }
+            _ => None,
+        };
+        let detail = note.is_some().then_some(event);
+        HistoryLine { at: *at, event: note.as_ref().unwrap_or(event), detail }.serialize(serializer)
+    }
+}
+
+impl From<HistoryLine<Event, Box<Event>>> for Timed {
+    fn from(HistoryLine { at, event, detail }: HistoryLine<Event, Box<Event>>) -> Self {
+        Self { at, event: detail.map_or(event, |detail| *detail) }
+    }
 }
 
 impl Timed {

@@ -242,3 +242,18 @@ fn two_branches_on_a_slow_link_do_not_pass_the_rights_back_and_forth() {
         assert_eq!(results, ["fail", "success"], "{delay}");
     }
 }
+
+#[test]
+fn a_history_holds_only_the_kinds_of_event_that_the_first_release_reads() {
+    const KNOWN: &str = "began started sent served received unanswered slept gave_up held_back applied \
+                         merged granted note fault final result";
+    let scratch = Scratch::new();
+    scratch.run("launcher input/faults/crash_and_wipe.json --simulate --history a").exits(0);
+    scratch.run("launcher input/monotonic_writes.json --simulate --history b").exits(0);
+    let text = scratch.read("a") + &scratch.read("b");
+    assert!(text.contains(r#""detail":{"message":"#));
+    for line in text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()) {
+        let kind = line["event"].as_object().unwrap().keys().next().unwrap();
+        assert!(KNOWN.split(' ').any(|known| known == kind), "{line}");
+    }
+}

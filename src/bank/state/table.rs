@@ -1,5 +1,6 @@
 //! A map by account that is quick to search, can be walked in order, and costs nothing to clone.
 
+use std::fmt;
 use std::ops::RangeFrom;
 
 use imbl::{HashMap, OrdSet};
@@ -9,7 +10,7 @@ use crate::bank::Text;
 /// A payment looks its accounts up several times at each branch, and a search of a tree would take
 /// most of its time. So the values are hashed, and the tree has only the names. No result depends
 /// on the order of the hashes, which differs from run to run.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(super) struct Table<V> {
     values: HashMap<Text, V>,
     names: OrdSet<Text>,
@@ -18,6 +19,12 @@ pub(super) struct Table<V> {
 impl<V> Default for Table<V> {
     fn default() -> Self {
         Self { values: HashMap::new(), names: OrdSet::new() }
+    }
+}
+
+impl<V: fmt::Debug> fmt::Debug for Table<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.names.iter().map(|name| (name, &self.values[name]))).finish()
     }
 }
 

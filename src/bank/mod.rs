@@ -4,7 +4,7 @@
 //! in; replies, messages, records to store and events come out. `grpc` drives these machines over
 //! the network and `sim` in virtual time, so every rule of the protocol is written once.
 //!
-//! Start with [`branch`], whose `serve` module checks a customer's write set, and [`customer`].
+//! Start with [`branch`], whose `serve` module checks a customer's session, and [`customer`].
 
 mod branch;
 mod customer;

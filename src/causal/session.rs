@@ -154,8 +154,9 @@ impl TryFrom<String> for Guarantees {
 
 /// What one client has written and read, and what it wants guaranteed.
 ///
-/// The write set holds the session's writes together with their causes. That asks no more of a
-/// replica than the writes alone, because no replica applies a write before its causes.
+/// The write set holds the session's writes together with their *causes*: all that a replica had
+/// applied when it took them. That asks no more of a replica than the writes alone, because no
+/// replica applies a write before its causes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
     pub(crate) guarantees: Guarantees,
@@ -181,7 +182,8 @@ impl Session {
         self.owed(access).all(|set| applied.covers(set))
     }
 
-    /// The definition of the four guarantees: which of the two sets each one asks for, and when.
+    /// The sets that a replica must have applied before this access. This defines the guarantees:
+    /// each one asks for one of the two sets, before one kind of access.
     fn owed(&self, access: Access) -> impl Iterator<Item = &VersionVector> {
         let (for_write_set, for_read_set) = match access {
             Access::Read => (Guarantee::ReadYourWrites, Guarantee::MonotonicReads),

@@ -5,7 +5,8 @@
 //! applied and stored it, and so all of its causes too.
 //!
 //! The write is applied here either way. If the time runs out, it is *applied, but not yet safe*:
-//! the customer must neither count on it nor send it anew, and a repeated try waits again.
+//! the customer must neither count on it nor send it as a new write. A retry with the same ticket
+//! applies nothing, and waits for the copies again.
 
 use std::collections::BTreeMap;
 
@@ -61,12 +62,13 @@ impl Copies {
         }
     }
 
-    /// Whether this branch's writes should now skip the delay.
+    /// Whether this branch's writes should skip the propagation delay, because a reply waits.
     pub fn take_urgency(&mut self) -> bool {
         std::mem::take(&mut self.is_urgent)
     }
 
-    /// A peer has this many of this branch's writes. One without a disk is no copy of a disk.
+    /// A peer has this many of this branch's writes. If this branch has a disk, a peer counts as a
+    /// copy only if it has one too.
     pub fn on_stored(
         &mut self,
         peer: BranchId,

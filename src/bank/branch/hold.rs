@@ -1,8 +1,9 @@
-//! The life of a request: it is served at once, or held until it can be.
+//! A request is served at once, or held until it can be.
 //!
 //! A held request waits for [writes](super::search) or for [rights](super::escrow). It is served the
 //! moment that it can be, fails at its deadline, or turns out to name a write that no branch has.
-//! It never gets a stale answer.
+//! It never gets an answer that breaks its session's guarantees. By default a branch that is behind
+//! does not wait for writes: it fails the request, and the customer tries again (`OnBehind`).
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::bank::{
     BranchId, CallId, Problem, ProblemKind, Reply, Request, Time, limits, name_branches,
 };
 
-/// Beyond the delay, the longest that any request is held.
+/// No request is held for longer than the propagation delay plus this.
 const LONGEST_HOLD: Duration = Duration::from_secs(30);
 
 /// The other parts that a request may need.
@@ -49,6 +50,7 @@ struct Held {
     open: Open,
     /// Absent if it waits for rights.
     search: Option<Search>,
+    /// When this wait ends: at the request's deadline, or sooner.
     until: Time,
 }
 
@@ -94,6 +96,7 @@ impl Holding {
         self.hold(open, None, longest, uses)
     }
 
+    /// Keeps a request for at most `longest`. Returns true if it had to fail it at once instead.
     fn hold(
         &mut self,
         open: Open,

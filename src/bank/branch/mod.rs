@@ -1,9 +1,9 @@
 //! A branch: one replica of the bank.
 //!
-//! A driver calls the three `handle_*` methods, and after each takes the [`Output`]. [`Branch`] only
-//! routes each event to the parts below, and [`route`] each kind of message.
-//! Each part owns its state, and its signatures name the other
-//! parts that it uses.
+//! A driver (the gRPC server or the simulator) calls the three `handle_*` methods, and after each
+//! takes the [`Output`]. [`Branch`] only passes each event to the parts below, as [`route`] does each
+//! kind of message. Each part owns its state, and its signatures name the other parts that it uses.
+//! `docs/architecture.md` defines the words: life, origin, token, ticket, rights, mark.
 //!
 //! | for | part | what it does |
 //! | --- | --- | --- |
@@ -19,7 +19,7 @@
 //! | an empty start | [`catch_up`], [`recovery`] | waits for the bank's writes, and finds the lost rights |
 //!
 //! To follow a request, read [`Branch::handle_request`], `Holding::attempt` and then [`serve`]. To
-//! watch the messages between branches, read the scripts in `tests/scripts`.
+//! watch the messages between branches, read the scripts in `src/bank/branch/tests/scripts`.
 
 mod catch_up;
 mod copies;
@@ -217,7 +217,8 @@ impl Branch {
         self.end_step();
     }
 
-    /// Lets all go on that waited for rights or, if there is news of them, for writes or reports.
+    /// Counts the grants whose writes have come, and retries the held requests if that may help.
+    /// `has_news` says that writes, or peers' reports for the recovery of rights, may have come.
     fn use_news(&mut self, has_news: bool) {
         let replica = &mut self.replica;
         let granted = self.grants.count(replica);
@@ -233,7 +234,7 @@ impl Branch {
         }
     }
 
-    /// Sets going what the requests that were served or held in this step need.
+    /// Schedules the propagation of new writes, and asks for the rights that held requests lack.
     fn end_step(&mut self) {
         self.propagation.schedule_own_writes(&mut self.replica);
         if self.copies.take_urgency() {

@@ -57,7 +57,7 @@ pub(super) struct Replica {
     config: BankConfig,
     settings: Settings,
     peers: Arc<[BranchId]>,
-    /// Private, so that it changes only through [`Self::commit`].
+    /// Private, so that what is stored changes only through [`Self::commit`] and `commit_write`.
     state: State,
     /// Drawn at this start. See `state::pasts`.
     mark: Mark,
@@ -188,15 +188,15 @@ impl Replica {
         lives.map(|origin| WriteId { origin, sequence: self.applied().get(origin) }).collect()
     }
 
-    /// The version vector without the past lives whose writes another write follows. Whoever covers
-    /// the frontier covers those too, since no write is applied before its causes.
+    /// A shorter version vector for the applied writes. It leaves out a past life whose last write
+    /// is a cause of another: whoever has applied that other write has applied its causes too.
     pub fn frontier(&self) -> VersionVector {
         let mut frontier = self.living_writes();
         frontier.merge(self.state.pasts.heads());
         frontier
     }
 
-    /// The applied writes, as a log shows them.
+    /// The applied writes, as the event log shows them.
     pub fn set(&self) -> SetView {
         if self.state.log.is_forked() {
             SetView::new(&self.frontier(), true)
@@ -218,7 +218,7 @@ impl Replica {
         }
     }
 
-    /// Changes the state, and has the change stored.
+    /// Changes the state in memory, and puts the record in the output for the driver to store.
     pub fn commit(&mut self, record: Record) {
         if self.settings.durable {
             self.output.records.push(record.clone());

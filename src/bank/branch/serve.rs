@@ -2,11 +2,14 @@
 //!
 //! [`serve_one`] is the heart of the bank. For each operation it asks, in this order:
 //!
-//! 1. Is this a write that was decided before? Then it gets the same answer. If not, and the
-//!    request only *resolves* it, it is cancelled: refused now, and at every later try.
-//! 2. Has this branch applied every write that the session is owed? If not, it is *behind*.
-//! 3. Does the balance allow it? If not, it is refused for good.
-//! 4. Does this branch hold the rights to spend the money? If not, it must fetch them.
+//! 1. Does its ticket show a retry of a write that was decided before? Then that decision stands.
+//!    If not, and the request only asks what became of the write (*resolves* it), the write is
+//!    cancelled: refused now, and at every later try.
+//! 2. Has this branch applied every write that the session is *owed*, which means required by its
+//!    guarantees? If not, the branch is *behind*. Otherwise a read is answered here.
+//! 3. Does the balance allow the write? If not, it is refused for good, except that a branch which
+//!    started empty must catch up first.
+//! 4. Does this branch hold the rights to spend the money? If not, it must ask its peers for them.
 
 use super::replica::Replica;
 use super::reservations::{ReservationId, Reservations};
@@ -96,7 +99,7 @@ fn serve_one(
     }
 
     let refusal = replica.state().ledger.refusal(operation);
-    // A branch that started empty may yet learn of the money, or of a later value.
+    // A branch that started empty may yet learn of the money, or of a later value of a detail.
     if !replica.is_caught_up() && (refusal.is_some() || operation.value().is_some()) {
         return Err(Obstacle::Behind);
     }
@@ -113,7 +116,8 @@ fn serve_one(
     Ok(answer(operation, Some(decision), replica))
 }
 
-/// The check of the write set: a session is served only by a branch that covers it.
+/// Enforces the guarantees, which `Session::owed` defines. A plain request has no session, and only
+/// says how many writes the branch must have applied.
 fn check_session(claim: &Claim, access: Access, replica: &Replica) -> Result<(), Obstacle> {
     let covered = match claim {
         Claim::Token { token, .. } => token.session.is_served_by(replica.applied(), access),
@@ -199,7 +203,7 @@ fn reply_with(answers: Vec<Answer>, request: &mut Request, replica: &Replica) ->
 /// Answers a request with a problem.
 pub(super) fn reject(call: CallId, request: &Request, problem: Problem, replica: &mut Replica) {
     if replica.settings().observed && !request.is_probe() {
-        // Two sets that are concurrent could both read `[0, 1]`.
+        // If each side has a write that the other lacks, log a vector: both lists could be `[0, 1]`.
         let (applied, frontier) = (replica.applied(), replica.frontier());
         let concurrent =
             request.required().is_some_and(|set| !set.covers(&frontier) && !applied.covers(&set));

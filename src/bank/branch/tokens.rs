@@ -1,10 +1,12 @@
 //! Keeping a session's token small and true.
 //!
-//! A token holds the branch's [frontier](Replica::frontier) and not its whole version vector, so a
-//! life that is over drops out as soon as a later write has seen it.
+//! After a read or a write, the session's read set or write set gains all that the branch has
+//! applied. The bank does that here, in place of `Session::record`, to store only the branch's
+//! [frontier](Replica::frontier): a life that is over drops out once a later write has seen it.
 //!
-//! It also holds the marks of its heads. If a whole bank is put back from a backup, it gives old
-//! ids to new writes, and a version vector alone would take those for the session's own.
+//! If a whole bank is put back from a backup, it gives old ids to new writes, and a version vector
+//! alone would take those for the session's own. So a token also holds the random marks of its
+//! heads, the writes that no other follows. `state::pasts` explains both.
 
 use super::replica::Replica;
 use crate::bank::{Claim, Problem, ProblemKind, Token};
@@ -25,7 +27,7 @@ impl Unrecorded {
         }
     }
 
-    /// A read is recorded before the next write, which it did not see.
+    /// Records a read before the next write is made, or the read set would gain that write too.
     pub fn before(&mut self, next: Access, claim: &mut Claim, replica: &Replica) {
         if self.read && next == Access::Write {
             self.record(claim, replica);

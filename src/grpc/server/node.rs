@@ -1,9 +1,9 @@
 //! Feeds one branch, and carries out its output.
 //!
 //! The branch sits behind a mutex that is held only for the microseconds of one step. Output that
-//! needs no disk and no log is sent straight away. The rest queues. All that has gathered is
-//! stored in one commit, logged, and only then sent. So the slower the disk, the more requests share
-//! a commit.
+//! has nothing for the disk or the event log, and nothing ahead of it, is sent straight away. The
+//! rest queues. All that has gathered is stored in one commit, logged, and only then sent. So the
+//! slower the disk, the more requests share a commit.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -45,7 +45,7 @@ pub(super) struct Node {
     ended: watch::Sender<Option<Result<(), String>>>,
 }
 
-/// The process that made a call: a peer, and its start.
+/// The process that made a call: a peer, and the random mark that it drew at its start.
 type PeerProcess = (BranchId, u32);
 /// The peers' open calls: the answers for each so far, and where they go.
 type Deliveries = BTreeMap<PeerProcess, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
@@ -323,8 +323,8 @@ impl Node {
         }
     }
 
-    /// A queue that is full is mostly emptied by the next commit. A call that was turned away would
-    /// come back only after a far longer pause.
+    /// Waits briefly while the queue is full. The next commit usually empties it, long before a
+    /// caller who was turned away would try again.
     async fn wait_for_room(&self) {
         let mut deadline = None;
         loop {
@@ -360,7 +360,7 @@ impl Core {
         if self.stopping { Ok(()) } else { Err(self.branch.halted().unwrap_or_default().into()) }
     }
 
-    /// Lets nothing more leave the branch, which after a failed write is ahead of its disk.
+    /// Lets nothing more leave the branch: after a failed commit it knows more than its disk does.
     fn close(&mut self) {
         self.stopping = true;
         self.queue.close();

@@ -1,4 +1,6 @@
 //! What a branch serves: one gRPC service for customers, and one for peers.
+//!
+//! A customer's single operation arrives at `msg_delivery`, and goes through `serve` to the node.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -48,6 +50,8 @@ impl BankService {
             .ok_or_else(|| ProblemKind::Behind.because(Trouble::Starting.to_string()).into())
     }
 
+    /// Checks what the caller may do, and asks the node. The outer error means that the branch is
+    /// not running. The inner one is the problem with this request.
     async fn serve(
         &self,
         caller: &Caller,
@@ -126,7 +130,7 @@ impl BankSystem for BankService {
         let interface = request.as_ref().map_or("", |request| request.operations[0].interface());
         let response = match self.node() {
             Ok(_) => self.serve(&Caller::of(&extensions), request).await?,
-            // A plain client tries again only after "failed".
+            // The course's client retries after the result "failed", and not after a gRPC error.
             Err(status) => Err(ProblemKind::Behind.because(status.message())),
         };
         wire::single_reply(interface, response).map(Response::new)

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::host::Provenance;
 use crate::bank::{
-    Attempt, BranchId, CustomerId, Event, Outcome, Problem, ProblemKind, Time, Timed,
+    Attempt, BranchId, CustomerId, Event, Outcome, Problem, ProblemKind, Refusal, Time, Timed,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -90,7 +90,11 @@ impl Evidence {
                 outcome: Outcome::Answered(answer),
                 ..
             } if operation.is_write() && !answer.repeated => {
-                let is_final = answer.refusal.is_some() || operation.value().is_some();
+                // A cancellation rests on no write, so it is right at any branch.
+                let is_final = match answer.refusal {
+                    Some(refusal) => refusal != Refusal::Cancelled,
+                    None => operation.value().is_some(),
+                };
                 self.on_decision(*origin, *attempt, is_final);
             }
             Event::Received { attempt, reflects: Some(set), .. } => {

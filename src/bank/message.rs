@@ -23,6 +23,9 @@ pub(crate) struct Envelope {
     pub answers: Option<Mark>,
     /// The life in which the sender knows the receiver.
     pub(super) to: Option<u64>,
+    /// How many writes of that life the sender has, and the mark of the last. So an old backup finds
+    /// out before it takes in anything that rests on a past which it lacks.
+    pub(super) knows: (u64, Mark),
     pub(super) cluster_id: Option<u64>,
     pub(super) standing: Standing,
     /// No rule compares it with another branch's clock.
@@ -160,11 +163,10 @@ pub(super) fn fill_message(writes: &mut Vec<Write<Change>>) -> usize {
     bytes
 }
 
-/// The sender has applied this many of the receiver's own writes. The last has this mark.
+/// The sender has applied this many of the receiver's own writes.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Ack {
     pub writes: u64,
-    pub mark: Mark,
     pub has_disk: bool,
 }
 

@@ -155,8 +155,8 @@ impl Delivery {
         for origin in std::mem::take(&mut self.unacknowledged) {
             let (state, has_disk) = (replica.state(), replica.settings().durable);
             if state.is_live(origin) {
-                let (writes, mark) = (replica.applied().get(origin), state.pasts.last(origin));
-                replica.send(origin.into(), Message::Ack(Ack { writes, mark, has_disk }));
+                let writes = replica.applied().get(origin);
+                replica.send(origin.into(), Message::Ack(Ack { writes, has_disk }));
             }
         }
     }

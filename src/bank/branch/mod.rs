@@ -49,7 +49,7 @@ use super::{
     BankConfig, BranchId, CallId, Event, Hop, Money, ProblemKind, Request, SHARED, Settings, State,
     Time,
 };
-use crate::causal::VersionVector;
+use crate::causal::{VersionVector, WriteId};
 use catch_up::CatchUp;
 use copies::Copies;
 use deliver::Delivery;
@@ -174,6 +174,11 @@ impl Branch {
             self.on_peer_change(via.from, change);
         }
         if recognition.is_accepted {
+            let (sequence, mark) = envelope.knows;
+            let last = WriteId { origin: self.replica.origin(), sequence };
+            divergence::compare_own_write(via.from, last, mark, &mut self.replica);
+        }
+        if recognition.is_accepted && self.replica.halted().is_none() {
             self.replica.reminders.heard_from(via.from);
             self.escrow.heard_from(via.from);
             if let Some(content) = envelope.message.about_rights() {

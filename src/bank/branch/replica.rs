@@ -335,12 +335,15 @@ impl Replica {
     }
 
     fn post(&mut self, peer: BranchId, answers: Option<Mark>, message: Message) {
+        let to = self.state.lives.get(&peer).copied();
+        let origin = Origin::new(peer.0, to.unwrap_or_default());
         let envelope = Envelope {
             from: self.origin(),
             start: self.mark,
             is_founder: self.is_founder,
             answers,
-            to: self.state.lives.get(&peer).copied(),
+            to,
+            knows: (self.applied().get(origin), self.state.pasts.last(origin)),
             cluster_id: self.state.cluster_id,
             standing: self.standing(),
             sent: self.now,

@@ -5,7 +5,6 @@ use super::lives::PeerChange;
 use super::{Branch, divergence, merge};
 use crate::bank::message::{Ack, Body, Message, Page, Reason, Summary, Tell, TransferKind};
 use crate::bank::{BranchId, Hop};
-use crate::causal::WriteId;
 
 impl Branch {
     pub(super) fn route(&mut self, via: Hop, message: Message) {
@@ -70,14 +69,9 @@ impl Branch {
         }
     }
 
-    fn on_ack(&mut self, peer: BranchId, Ack { writes, mark, has_disk }: Ack) {
-        let replica = &mut self.replica;
-        let last = WriteId { origin: replica.origin(), sequence: writes };
-        divergence::compare_own_write(peer, last, mark, replica);
-        if replica.halted().is_none() {
-            self.propagation.on_acknowledged(peer, writes, replica);
-            self.copies.on_stored(peer, writes, has_disk, replica);
-        }
+    fn on_ack(&mut self, peer: BranchId, Ack { writes, has_disk }: Ack) {
+        self.propagation.on_acknowledged(peer, writes, &mut self.replica);
+        self.copies.on_stored(peer, writes, has_disk, &mut self.replica);
     }
 
     fn on_tell(&mut self, peer: BranchId, Tell { summary, round, asked, arrived }: &Tell) {

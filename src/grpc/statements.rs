@@ -146,6 +146,6 @@ async fn fetch_accounts(
 ) -> Fetched<(Vec<(String, Money)>, String)> {
     let reply = stub.accounts(request).await?.into_inner();
     let accounts = (reply.accounts.into_iter())
-        .map(|account| Ok((account.name, wire::read_balance(&account.balance)?)));
+        .map(|entry| Ok((entry.account, wire::read_balance(&entry.balance)?)));
     Ok((reply.receipt, (accounts.collect::<Result<_, CallError>>()?, reply.next)))
 }

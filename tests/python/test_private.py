@@ -21,6 +21,8 @@ NOT_DENIED = {
     "Probe": StatusCode.OK,
     "MsgDelivery": StatusCode.INVALID_ARGUMENT,
     "Batch": StatusCode.INVALID_ARGUMENT,
+    "Resolve": StatusCode.INVALID_ARGUMENT,
+    "Accounts": StatusCode.OK,
 }
 
 

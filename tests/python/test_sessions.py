@@ -181,3 +181,14 @@ def test_a_branch_that_holds_too_much_turns_away_only_what_would_wait(lagging):
     bank.propagate(1)
     assert sum(len(call.result().answers) for call in held) == HELD
     assert send(stub, query(token)).money == str(400 + HELD)
+
+
+def test_a_session_that_is_merged_with_another_is_owed_its_writes(new_bank):
+    bank = new_bank(2).start_all("--delay", NEVER)
+    other = send(bank.stub(1), deposit(400)).receipt.token
+    merged = MsgDeliveryRequest(interface="query", session=Session(other_token=other))
+    assert send(bank.stub(2), merged).result == "failed"
+    both = send(bank.stub(1), merged).receipt.token
+    assert send(bank.stub(2), query(both)).result == "failed"
+    merged.session.other_token = b"no token"
+    assert_invalid(bank.stub(1).MsgDelivery, merged, "the token is malformed")

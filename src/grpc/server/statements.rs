@@ -60,7 +60,7 @@ pub(super) async fn accounts(
     let (reply, ledger) = query(node, SHARED, request.session, &metadata).await?;
     let first = Text::from(request.first);
     let entry = |(name, balance): (&Text, Money)| proto::AccountBalance {
-        name: name.as_str().into(),
+        account: name.as_str().into(),
         balance: balance.to_string(),
     };
     let mut accounts: Vec<_> = match Caller::of(&extensions) {
@@ -72,7 +72,7 @@ pub(super) async fn accounts(
             .collect(),
     };
     let next = accounts.drain(accounts.len().min(PAGE_ACCOUNTS)..).next();
-    let next = next.map(|account| account.name).unwrap_or_default();
+    let next = next.map(|entry| entry.account).unwrap_or_default();
     Ok(proto::AccountsReply { accounts, next, receipt: wire::receipt(&reply) })
 }
 

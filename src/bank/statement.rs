@@ -58,7 +58,7 @@ impl LineKind {
 }
 
 /// Which payments a statement lists. The earlier ones are brought forward.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Period {
     pub(crate) last: Option<u64>,
@@ -88,17 +88,19 @@ pub(crate) struct Walk {
     /// The next payment, and the balance that the lines still to come must add up to.
     place: Place,
     balance: Money,
-    left: Period,
+    /// What is left of the period.
+    last: Option<u64>,
+    since: Time,
 }
 
 impl Walk {
-    pub fn begin(ledger: &Ledger, account: &str, period: Period) -> Self {
-        Self { place: ledger.last_payment(account), balance: ledger.balance(account), left: period }
+    pub fn begin(ledger: &Ledger, account: &str, Period { last, since }: Period) -> Self {
+        Self { place: ledger.last_payment(account), balance: ledger.balance(account), last, since }
     }
 
     /// The place of the write that [`Self::step`] needs next, if it needs one.
     pub fn wanted(&self) -> Option<Place> {
-        (self.place > 0 && self.left.last != Some(0)).then_some(self.place)
+        (self.place > 0 && self.last != Some(0)).then_some(self.place)
     }
 
     /// Adds the lines for the wanted write, latest first. If it is not `found`, or lies before the
@@ -110,7 +112,7 @@ impl Walk {
         lines: &mut Vec<StatementLine>,
     ) -> Option<Self> {
         let in_period =
-            found.filter(|(write, entry)| entry.applied.max(write.payload.time) >= self.left.since);
+            found.filter(|(write, entry)| entry.applied.max(write.payload.time) >= self.since);
         let Some((line, previous)) =
             in_period.and_then(|(write, entry)| line(account, write, entry))
         else {
@@ -119,8 +121,8 @@ impl Walk {
         };
         // Only a merge changes a balance between two payments.
         lines.extend(brought_forward(line.balance, self.balance));
-        let left = Period { last: self.left.last.map(|last| last.saturating_sub(1)), ..self.left };
-        let next = Self { place: previous, balance: line.balance - line.change, left };
+        let last = self.last.map(|last| last.saturating_sub(1));
+        let next = Self { place: previous, balance: line.balance - line.change, last, ..self };
         lines.push(line);
         Some(next)
     }

@@ -23,8 +23,12 @@
 //! # }
 //! ```
 //!
-//! - [`Bank`] starts branches in this process, or connects to running ones.
-//! - [`Session`] has the operations, and its [`Token`] carries it to another process.
+//! - [`Bank`] starts branches in this process, or connects to running ones, and gives their
+//!   [status](Bank::status). Clone it for each task.
+//! - [`Session`] has the operations, one at a time or in a [`Batch`]. Its [`Token`] carries it to
+//!   another process, or to a client in another language.
+//! - `BranchServer` serves one branch of a bank whose other branches run elsewhere.
+//! - [`Error`] says what went wrong and at which branch, and whether a write may have been applied.
 //! - [`causal`] is the mechanism on its own, without IO or money, for any payload.
 //!
 //! The async functions need a tokio runtime. Warnings go to `tracing`.
@@ -33,7 +37,7 @@
 //! | --- | --- |
 //! | none | [`causal`] alone. It needs `serde` and `thiserror`, and no C compiler. |
 //! | `client` | Also [`Bank::connector`] and [`Session`], for running branches. No SQLite. |
-//! | `full`, the default | Also [`Bank::builder`], [`Bank::stop`] and the three programs. |
+//! | `full`, the default | Also `Bank::builder`, `BranchServer`, backups and the three programs. |
 
 // A smaller build leaves unused much of the modules that it shares with the full one.
 #![cfg_attr(not(feature = "full"), allow(dead_code, unused_imports))]
@@ -64,10 +68,15 @@ mod sim;
 #[cfg(feature = "full")]
 mod store;
 
+#[cfg(feature = "full")]
+pub use api::{BankBuilder, BranchBuilder, BranchServer};
 pub use causal::{Guarantee, Guarantees};
 #[cfg(feature = "client")]
 pub use {
-    api::*,
+    api::{
+        Answer, Bank, Batch, BranchFigures, BranchState, BranchStatus, Connector, Error, Payment,
+        Resolution, SHARED_ACCOUNT, Session, Token,
+    },
     bank::{BranchId, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
 };
 

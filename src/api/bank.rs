@@ -4,21 +4,27 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::credentials::Credentials;
 use super::{Error, Session, Token};
-use crate::bank::{BranchId, CustomerId, Pacing, Saved};
+use crate::bank::{BranchId, Pacing, Saved};
 use crate::causal::Guarantees;
-use crate::grpc::{Client, Holder, Routes, Tls, entropy};
+use crate::grpc::{Client, Holder, Routes};
 use crate::scenario::{BASE_PORT, Rules, Scenario};
 
 /// A bank to open sessions with: branches in this process, or a connection to running ones.
 ///
-/// Dropping it stops the branches that it started, so keep it as long as its sessions. Use
-/// [`Bank::stop`] to also wait until they have stopped and their data directories are free.
+/// A clone is cheap, and shares the connections and the branches: give one to each task. Dropping
+/// the last clone stops the branches that it started, so keep one as long as its sessions.
+#[cfg_attr(
+    feature = "full",
+    doc = "Use [`Bank::stop`] to also wait until they have stopped and their data directories are free."
+)]
+#[derive(Clone)]
 pub struct Bank {
     pub(super) client: Client,
     pacing: Pacing,
     #[cfg(feature = "full")]
-    pub(super) servers: Vec<crate::grpc::Server>,
+    pub(super) servers: std::sync::Arc<tokio::sync::Mutex<Vec<(BranchId, crate::grpc::Server)>>>,
 }
 
 impl Bank {
@@ -27,7 +33,7 @@ impl Bank {
             client: Client { routes },
             pacing,
             #[cfg(feature = "full")]
-            servers: Vec::new(),
+            servers: Default::default(),
         }
     }
 
@@ -57,8 +63,7 @@ impl Bank {
     pub fn session(&self, guarantees: Guarantees) -> Session {
         let mut saved = Saved::default();
         saved.token.session.guarantees = guarantees;
-        // The id only tells sessions apart in the branches' logs and histories.
-        self.resume(Token { customer: CustomerId((entropy() as u32).into()), saved })
+        self.resume(Token::of_new_customer(saved))
     }
 
     /// Goes on with a saved session, here or in another process.
@@ -84,7 +89,7 @@ impl fmt::Debug for Bank {
 pub struct Connector {
     files: Vec<PathBuf>,
     addresses: BTreeMap<BranchId, String>,
-    tls: Option<PathBuf>,
+    tls: Option<Credentials>,
 }
 
 impl Connector {
@@ -102,15 +107,25 @@ impl Connector {
 
     /// Uses mutual TLS, with `ca.pem`, `customer.pem` and `customer.key` from this directory.
     pub fn tls(self, directory: impl AsRef<Path>) -> Self {
-        Self { tls: Some(directory.as_ref().into()), ..self }
+        Self { tls: Some(Credentials::Directory(directory.as_ref().into())), ..self }
+    }
+
+    /// Like [`Self::tls`], with the text of those three files, as from a store of secrets.
+    pub fn tls_pem(
+        self,
+        authority: impl AsRef<[u8]>,
+        certificate: impl AsRef<[u8]>,
+        key: impl AsRef<[u8]>,
+    ) -> Self {
+        let given = Credentials::in_memory(authority.as_ref(), certificate.as_ref(), key.as_ref());
+        Self { tls: Some(given), ..self }
     }
 
     /// Reads the files. Each branch is called when a session first needs it.
     pub fn connect(self) -> Result<Bank, Error> {
         let (mut addresses, mut bank) = (BTreeMap::new(), None);
         for path in &self.files {
-            let (scenario, warnings) = Scenario::read(path).map_err(Error::invalid)?;
-            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            let scenario = read_file(path)?;
             bank = bank.or(scenario.settings.rules().bank);
             addresses.extend(scenario.addresses(BASE_PORT).map_err(Error::invalid)?);
         }
@@ -120,13 +135,16 @@ impl Connector {
                 "there is no branch to connect to: give a file or an address",
             ));
         }
-        let tls = self
-            .tls
-            .map(|directory| Tls::load(&directory, Holder::Customer))
-            .transpose()
-            .map_err(Error::invalid)?;
+        let tls = self.tls.map(|credentials| credentials.load(Holder::Customer)).transpose()?;
         let routes = Routes::new(addresses, tls).of_bank(bank);
         routes.validate().map_err(Error::invalid)?;
         Ok(Bank::new(routes, Rules::default().pacing()))
     }
+}
+
+/// Reads a bank's input file, and hands its warnings to `tracing`.
+pub(super) fn read_file(path: &Path) -> Result<Scenario, Error> {
+    let (scenario, warnings) = Scenario::read(path).map_err(Error::invalid_from)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(scenario)
 }

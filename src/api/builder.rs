@@ -20,16 +20,18 @@ impl Bank {
     }
 
     /// Stops the branches in this process, and reports the first that had failed. Writes that are
-    /// not yet propagated stay on the disk if there is one.
+    /// not yet propagated stay on the disk if there is one. This stops them for every clone.
     pub async fn stop(self) -> Result<(), Error> {
-        stop_all(self.servers).await.map_err(|message| Error::Branch { message })
+        // The lock is held throughout, so that another clone's `stop` waits for this one.
+        let mut servers = self.servers.lock().await;
+        stop_all(std::mem::take(&mut *servers)).await
     }
 }
 
-async fn stop_all(servers: Vec<Server>) -> Result<(), String> {
+async fn stop_all(servers: Vec<(BranchId, Server)>) -> Result<(), Error> {
     let mut result = Ok(());
-    for server in servers {
-        result = result.and(server.stop().await);
+    for (id, server) in servers {
+        result = result.and(server.stop().await.map_err(|reason| Error::stopped(id, reason)));
     }
     result
 }
@@ -86,8 +88,9 @@ impl BankBuilder {
                 "a backup is restored into a data directory: give one first",
             ));
         };
-        let backup = backup::read(path.as_ref()).map_err(Error::invalid)?;
-        backup::restore(&backup, &self.config(), new_life(), directory).map_err(Error::invalid)?;
+        let backup = backup::read(path.as_ref()).map_err(Error::invalid_from)?;
+        backup::restore(&backup, &self.config(), new_life(), directory)
+            .map_err(Error::invalid_from)?;
         Ok(self)
     }
 
@@ -121,16 +124,16 @@ impl BankBuilder {
                 Err(error) => {
                     // The caller may try again at once, so the directories must be free.
                     let _ = stop_all(servers).await;
-                    return Err(Error::Branch { message: format!("branch {id}: {error}") });
+                    return Err(Error::cannot_start(id, error));
                 }
             };
             addresses.insert(id, server.address.to_string());
-            servers.push(server);
+            servers.push((id, server));
         }
         routes.set_addresses(addresses);
         let pacing = self.rules.pacing().allowing(self.rules.delay, Duration::ZERO);
-        let mut bank = Bank::new(routes, pacing);
-        bank.servers = servers;
+        let bank = Bank::new(routes, pacing);
+        *bank.servers.lock().await = servers;
         Ok(bank)
     }
 
@@ -148,12 +151,19 @@ impl BankBuilder {
             Err(format!("a bank has from 1 to {} branches", limits::BRANCHES))
         } else if !(Money::ZERO..=Money::MAX).contains(&self.opening) {
             Err(format!("the opening balance must be from 0 to {}", Money::MAX))
-        } else if !(1..=self.branches as usize).contains(&self.rules.copies) {
-            Err(format!("the copies must be from 1 to the number of branches, {}", self.branches))
-        } else if self.rules.delay > limits::DURATION {
-            Err("the delay must be at most 24 hours".into())
         } else {
-            Ok(())
+            check_rules(&self.rules, self.branches as usize)
         }
+    }
+}
+
+/// Says what is wrong with these rules for a bank of so many branches.
+pub(super) fn check_rules(rules: &Rules, branches: usize) -> Result<(), String> {
+    if !(1..=branches).contains(&rules.copies) {
+        Err(format!("the copies must be from 1 to the number of branches, {branches}"))
+    } else if rules.delay > limits::DURATION {
+        Err("the delay must be at most 24 hours".into())
+    } else {
+        Ok(())
     }
 }

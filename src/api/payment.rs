@@ -1,8 +1,9 @@
-//! A payment that is prepared before it is sent, and what became of one.
+//! A payment that is described before it is sent, and what became of one.
 
-use crate::bank::{Money, Operation};
+use crate::bank::{Money, Operation, Refusal};
 
-/// A movement of money, for [`Session::prepare`](super::Session::prepare).
+/// A movement of money, for [`Session::prepare`](super::Session::prepare) or a
+/// [`Batch`](super::Batch).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Payment(pub(super) Operation);
 
@@ -40,6 +41,6 @@ impl Payment {
 pub enum Resolution {
     /// It was applied once, and has the copies that it needs.
     Applied,
-    /// It was refused or has been cancelled, and never will be applied.
-    NotApplied,
+    /// It never will be applied: it had been refused, or is now [cancelled](Refusal::Cancelled).
+    NotApplied(Refusal),
 }

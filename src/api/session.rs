@@ -21,11 +21,11 @@ use crate::grpc::{Client, entropy, now};
 /// outcome can still be found. While the write's branch is down, the session can still read at the
 /// others, which may or may not show the write.
 pub struct Session {
-    client: Client,
+    pub(super) client: Client,
     branches: Arc<[BranchId]>,
     id: CustomerId,
-    customer: Customer,
-    target: Target,
+    pub(super) customer: Customer,
+    pub(super) target: Target,
 }
 
 impl Session {
@@ -206,6 +206,8 @@ impl Session {
     ///
     /// If the branch has lost its state meanwhile, the outcome stays unknown for good: this returns
     /// that error once, with `can_settle` false, and the session goes on.
+    ///
+    /// Of a batch this gives only the last answer. To get them all, [run](Self::run) it again.
     pub async fn settle(&mut self) -> Result<Option<Money>, Error> {
         let mut outbox = Outbox::new(false);
         self.customer.abandon();
@@ -216,8 +218,8 @@ impl Session {
     }
 
     /// Finds out whether an unsettled write was applied, and if it was not, makes sure that it never
-    /// will be. The list is empty if no write is unsettled. It has several entries only for the
-    /// token of a `customer --batch`. An error is as for [`Self::settle`].
+    /// will be. The list is empty if no write is unsettled. For a batch it has an entry for each
+    /// write that was in doubt. An error is as for [`Self::settle`].
     pub async fn resolve(&mut self) -> Result<Vec<Resolution>, Error> {
         let mut outbox = Outbox::new(false);
         self.customer.abandon();
@@ -225,9 +227,8 @@ impl Session {
             return Ok(Vec::new());
         };
         let answers = operations.iter().zip(self.finish(outbox).await?);
-        let resolution = |(_, done): (_, Done)| match done.answer.refusal {
-            None => Resolution::Applied,
-            Some(_) => Resolution::NotApplied,
+        let resolution = |(_, done): (_, Done)| {
+            done.answer.refusal.map_or(Resolution::Applied, Resolution::NotApplied)
         };
         Ok(answers.filter(|(operation, _)| operation.is_write()).map(resolution).collect())
     }
@@ -272,7 +273,7 @@ impl Session {
     }
 
     /// Fails unless the session may begin this operation now.
-    async fn admit(&mut self, operation: &Operation) -> Result<(), Error> {
+    pub(super) async fn admit(&mut self, operation: &Operation) -> Result<(), Error> {
         operation.validate().map_err(Error::invalid)?;
         if let Target::Branch(branch) = self.target
             && !self.branches.contains(&branch)
@@ -282,7 +283,7 @@ impl Session {
         self.customer.abandon();
         match self.customer.pending_branch() {
             Some(branch) if operation.is_write() || !self.client.is_down(branch).await => {
-                Err(Error::Unsettled)
+                Err(Error::unsettled(branch))
             }
             _ => Ok(()),
         }
@@ -298,11 +299,10 @@ impl Session {
     }
 
     async fn complete(&mut self, outbox: Outbox) -> Result<Answer, Error> {
-        let mut done = self.finish(outbox).await?;
-        let answer = done.pop().expect("a job that did not fail has an answer").answer;
-        match answer.refusal {
-            Some(reason) => Err(Error::Refused { reason, balance: answer.balance }),
-            None => Ok(answer),
+        let done = self.finish(outbox).await?.pop().expect("a job that did not fail has an answer");
+        match done.answer.refusal {
+            Some(reason) => Err(Error::refused(&done, reason)),
+            None => Ok(done.answer),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! `branch`: one branch of a file, or all of them, until told to stop.
 
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -13,8 +13,8 @@ use super::options::{BranchRules, DEPLOYMENT, Network};
 use super::{
     EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, quote, read_scenario,
 };
-use crate::bank::{BranchId, count, name_branches};
-use crate::grpc::{Holder, Server, Setup, founding_life};
+use crate::bank::{BranchId, name_branches};
+use crate::grpc::{Holder, Placement, Server, Setup, founding_life};
 use crate::scenario::{Rules, Scenario};
 use crate::store::Store;
 
@@ -96,28 +96,17 @@ fn set_up_one(
     rules: &Rules,
     id: BranchId,
 ) -> Result<Setup, Exit> {
-    if !scenario.branches.contains_key(&id) {
-        let declared = name_branches(scenario.branches.keys().copied());
-        return Err(Exit::Usage(format!(
-            "{} has no branch {id}: it declares {declared}",
-            arguments.file.display()
-        )));
-    }
+    scenario.check_branch(&arguments.file, id).map_err(Exit::Usage)?;
     let routes = arguments.network.routes(scenario, Holder::Branch(id))?;
-    let may_leave_loopback = routes.tls().is_some() || arguments.insecure;
-    let listen = arguments.listen.clone().unwrap_or_else(|| routes.addresses()[&id].clone());
-    let metrics = arguments.metrics.as_ref().map(|address| resolve(address, may_leave_loopback));
-    Ok(Setup {
-        id,
-        config: rules.config(scenario),
-        settings: rules.settings(),
-        founding: None,
+    let placement = Placement {
         data_dir: arguments.data_dir.clone(),
-        listen: resolve(&listen, may_leave_loopback)?,
-        metrics: metrics.transpose()?,
-        routes,
-        recorder: arguments.logging.start(BRIEFLY)?,
-    })
+        listen: arguments.listen.clone(),
+        metrics: arguments.metrics.clone(),
+        insecure: arguments.insecure,
+    };
+    let setup = placement.set_up(id, scenario, rules, routes, "--tls DIR, or else --insecure");
+    let setup = setup.map_err(Exit::Usage)?;
+    Ok(Setup { recorder: arguments.logging.start(BRIEFLY)?, ..setup })
 }
 
 /// Sets up a whole bank, with its data laid out as the launcher does it.
@@ -180,30 +169,8 @@ async fn serve(setups: Vec<Setup>, greeting: Option<String>) -> Result<(), Exit>
 }
 
 async fn stop(id: BranchId, server: Server, is_durable: bool) -> Result<(), Exit> {
-    let unshared = if is_durable { 0 } else { server.unshared_writes().await };
-    if unshared > 0 {
-        tracing::warn!(
-            "Branch({id}): No peer has acknowledged its last {}, which only --data-dir would keep",
-            count(unshared, "write")
-        );
+    if !is_durable {
+        server.warn_of_unshared_writes(id, "--data-dir").await;
     }
     server.stop().await.map_err(|reason| Exit::Failed(format!("branch {id} has stopped: {reason}")))
-}
-
-fn resolve(address: &str, may_leave_loopback: bool) -> Result<SocketAddr, Exit> {
-    let refuse =
-        |why: &dyn std::fmt::Display| Exit::Usage(format!("cannot listen on {address}: {why}"));
-    let found = address
-        .to_socket_addrs()
-        .map_err(|error| refuse(&format_args!("{error}; give host:port, such as 0.0.0.0:5001")))?;
-    // A name with both kinds of address is reached over IPv4 by every client.
-    let socket =
-        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| refuse(&"the name has no address"))?;
-    if socket.ip().to_canonical().is_loopback() || may_leave_loopback {
-        Ok(socket)
-    } else {
-        Err(refuse(
-            &"beyond loopback, anyone who can connect could move money. Use --tls DIR, or else --insecure",
-        ))
-    }
 }

@@ -27,13 +27,14 @@ mod wire;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
 
-pub(crate) use client::{Client, NoStatus};
+pub(crate) use client::{Client, NoStatus, StatusReport};
 pub(crate) use routes::{Routes, StagedFaults};
-pub(crate) use tls::{Holder, Tls, TlsError};
+pub(crate) use tls::{Holder, Pem, Tls, TlsError};
+pub(crate) use wire::{decode_token, encode_token};
 #[cfg(feature = "full")]
 pub(crate) use {
     certificates::{issue_certificates, issue_private_certificate},
-    server::{Server, Setup, StartError, founding_life, transport},
+    server::{Placement, Server, Setup, StartError, founding_life, transport},
 };
 
 use crate::bank::Time;

@@ -7,6 +7,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use std::{fmt, io};
 
 use rustls_pki_types::pem::{self, PemObject};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
@@ -42,48 +43,89 @@ impl Holder {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", path.display())]
-pub(crate) struct TlsError {
-    path: PathBuf,
-    cause: String,
+pub(crate) enum TlsError {
+    #[error("{}: {}; `launcher init` makes the certificates", .0.display(), .1)]
+    Unreadable(PathBuf, #[source] io::Error),
+    /// The name of a [`Pem`], and what is wrong with it.
+    #[error("{0}: {1}")]
+    Unfit(Arc<str>, String),
 }
 
-/// One holder's credentials, in PEM form.
+/// Certificates or a key in PEM form, and what messages call them.
+#[derive(Clone)]
+pub(crate) struct Pem {
+    name: Arc<str>,
+    text: Arc<[u8]>,
+}
+
+impl Pem {
+    pub fn new(name: &str, text: &[u8]) -> Self {
+        Self { name: name.into(), text: text.into() }
+    }
+
+    fn read(path: &Path) -> Result<Self, TlsError> {
+        let text = std::fs::read(path).map_err(|error| TlsError::Unreadable(path.into(), error))?;
+        Ok(Self::new(&path.to_string_lossy(), &text))
+    }
+
+    fn unfit(&self, cause: impl Into<String>) -> TlsError {
+        TlsError::Unfit(self.name.clone(), cause.into())
+    }
+
+    fn first_certificate(&self) -> Result<CertificateDer<'static>, TlsError> {
+        CertificateDer::from_pem_slice(&self.text)
+            .map_err(|_| self.unfit("this is not a certificate in PEM form"))
+    }
+
+    fn certificates(&self) -> Vec<CertificateDer<'static>> {
+        CertificateDer::pem_slice_iter(&self.text).flatten().collect()
+    }
+}
+
+/// The text may be a key, so it is never shown.
+impl fmt::Debug for Pem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pem").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+/// One holder's credentials.
 #[derive(Clone)]
 pub(crate) struct Tls {
     holder: Holder,
-    /// Of the holder's certificate.
-    path: PathBuf,
-    authorities: Arc<[u8]>,
-    chain: Arc<[u8]>,
-    key: Arc<[u8]>,
+    authorities: Pem,
+    chain: Pem,
+    key: Pem,
 }
 
 impl Tls {
     /// Reads `ca.pem` and the holder's `.pem` and `.key`.
     pub fn load(directory: &Path, holder: Holder) -> Result<Self, TlsError> {
-        let path = directory.join(format!("{}.pem", holder.stem()));
-        let authorities = read(&directory.join("ca.pem"), |pem| first_certificate(pem).map(drop))?;
-        let chain = read(&path, |pem| {
-            let certificate = first_certificate(pem)?;
-            EndEntityCert::try_from(&certificate).map_err(|error| describe(&error, ""))?;
-            if matches!(holder, Holder::Customer) || holder.holds(&certificate) {
-                return Ok(());
-            }
-            let name = holder.name();
-            Err(format!("this is not a certificate for {name}: it needs that as a subjectAltName"))
-        })?;
-        let key = read(&path.with_extension("key"), |pem| {
-            let key = PrivateKeyDer::from_pem_slice(pem);
-            key.map(drop).map_err(|_| "this is not a private key in PEM form".into())
-        })?;
-        Ok(Self { holder, path, authorities, chain, key })
+        let own = |extension| directory.join(holder.stem()).with_extension(extension);
+        let authorities = Pem::read(&directory.join("ca.pem"))?;
+        Self::new(holder, authorities, Pem::read(&own("pem"))?, Pem::read(&own("key"))?)
+    }
+
+    /// Checks that each part is what it is given as.
+    pub fn new(holder: Holder, authorities: Pem, chain: Pem, key: Pem) -> Result<Self, TlsError> {
+        authorities.first_certificate()?;
+        let certificate = chain.first_certificate()?;
+        EndEntityCert::try_from(&certificate).map_err(|error| chain.unfit(describe(&error, "")))?;
+        if matches!(holder, Holder::Branch(_)) && !holder.holds(&certificate) {
+            return Err(chain.unfit(format!(
+                "this is not a certificate for {}: it needs that as a subjectAltName",
+                holder.name()
+            )));
+        }
+        let tls = Self { holder, authorities, chain, key };
+        tls.key().map_err(|_| tls.key.unfit("this is not a private key in PEM form"))?;
+        Ok(tls)
     }
 
     /// Why nobody would accept the holder's own certificate now, if that is so. Who signed it is
     /// for the other end to judge, whose `ca.pem` may differ.
     pub(super) fn fault(&self) -> Option<TlsError> {
-        let certificate = first_certificate(&self.chain).ok()?;
+        let certificate = self.chain.first_certificate().ok()?;
         let certificate = EndEntityCert::try_from(&certificate).ok()?;
         let mut usages = vec![(KeyUsage::client_auth(), "clientAuth")];
         if let Holder::Branch(_) = self.holder {
@@ -95,39 +137,27 @@ impl Tls {
                 Err(error) => Some(describe(&error, name)),
             }
         })?;
-        Some(TlsError { path: self.path.clone(), cause })
+        Some(self.chain.unfit(cause))
     }
 
     pub(super) fn authorities(&self) -> Vec<CertificateDer<'static>> {
-        CertificateDer::pem_slice_iter(&self.authorities).flatten().collect()
+        self.authorities.certificates()
     }
 
     pub(super) fn chain(&self) -> Vec<CertificateDer<'static>> {
-        CertificateDer::pem_slice_iter(&self.chain).flatten().collect()
+        self.chain.certificates()
     }
 
     pub(super) fn key(&self) -> Result<PrivateKeyDer<'static>, pem::Error> {
-        PrivateKeyDer::from_pem_slice(&self.key)
+        PrivateKeyDer::from_pem_slice(&self.key.text)
     }
 
     pub(super) fn client(&self, branch: BranchId) -> ClientTlsConfig {
         ClientTlsConfig::new()
-            .identity(Identity::from_pem(&self.chain, &self.key))
-            .ca_certificate(Certificate::from_pem(&self.authorities))
+            .identity(Identity::from_pem(&self.chain.text, &self.key.text))
+            .ca_certificate(Certificate::from_pem(&self.authorities.text))
             .domain_name(Holder::Branch(branch).name())
     }
-}
-
-/// Reads a file that must pass a check.
-fn read(path: &Path, check: impl Fn(&[u8]) -> Result<(), String>) -> Result<Arc<[u8]>, TlsError> {
-    std::fs::read(path)
-        .map_err(|error| format!("{error}; `launcher init` makes the certificates"))
-        .and_then(|bytes| check(&bytes).map(|()| bytes.into()))
-        .map_err(|cause| TlsError { path: path.into(), cause })
-}
-
-fn first_certificate(pem: &[u8]) -> Result<CertificateDer<'static>, String> {
-    CertificateDer::from_pem_slice(pem).map_err(|_| "this is not a certificate in PEM form".into())
 }
 
 /// What is wrong with a certificate that was checked for this extended key usage.

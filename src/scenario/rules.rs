@@ -63,6 +63,15 @@ pub(super) fn on_behind_name(action: OnBehind) -> &'static str {
 pub(crate) const BASE_PORT: u16 = 50_000;
 
 impl Scenario {
+    /// Fails unless the scenario, which was read from `file`, declares this branch.
+    pub fn check_branch(&self, file: &std::path::Path, id: BranchId) -> Result<(), String> {
+        if self.branches.contains_key(&id) {
+            return Ok(());
+        }
+        let declared = crate::bank::name_branches(self.branches.keys().copied());
+        Err(format!("{} has no branch {id}: it declares {declared}", file.display()))
+    }
+
     /// The `host:port` of each branch.
     pub fn addresses(&self, base_port: u16) -> Result<BTreeMap<BranchId, String>, String> {
         let address = |(id, given): (&BranchId, &Option<String>)| {

@@ -11,14 +11,18 @@ use super::limits;
 use crate::bank::Escaped;
 
 /// Why a file cannot be used: `file:line:column: cause`, then the line with a caret.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct InputError(String);
+pub(crate) struct InputError(String, #[source] Option<std::io::Error>);
 
 impl InputError {
     /// An error about the file as a whole.
     fn of_file(name: &str, cause: impl Display) -> Self {
-        Self(format!("{}: {cause}", printable(name)))
+        Self(format!("{}: {cause}", printable(name)), None)
+    }
+
+    fn unreadable(name: &str, error: std::io::Error) -> Self {
+        Self(format!("{}: cannot read the file: {error}", printable(name)), Some(error))
     }
 
     fn too_large(name: &str) -> Self {
@@ -38,8 +42,7 @@ impl Source {
     /// Reads a file or a pipe, and stops at the size limit.
     pub fn read(path: &Path) -> Result<Self, InputError> {
         let name = path.to_string_lossy();
-        let unreadable =
-            |error| InputError::of_file(&name, format!("cannot read the file: {error}"));
+        let unreadable = |error| InputError::unreadable(&name, error);
         let file = File::open(path).map_err(unreadable)?;
         let size = file.metadata().map_err(unreadable)?.len();
         if size > limits::FILE_BYTES as u64 {
@@ -102,7 +105,7 @@ impl Source {
 
     /// An error at a byte offset.
     pub fn error(&self, at: usize, cause: impl Display) -> InputError {
-        InputError(format!("{}: {cause}{}", self.place(at), self.excerpt(at)))
+        InputError(format!("{}: {cause}{}", self.place(at), self.excerpt(at)), None)
     }
 
     /// The text around an offset and a caret under it, or nothing if the line is blank.

@@ -1,5 +1,10 @@
 //! The public API, as another crate sees it.
 
+mod batches;
+mod errors;
+mod serving;
+mod tokens;
+
 use std::time::Duration;
 
 use session_bank::{Bank, BranchId, Error, Guarantees, Money, SHARED_ACCOUNT, Token};
@@ -103,4 +108,31 @@ async fn a_start_that_fails_leaves_every_directory_free() {
     assert!(refused.to_string().contains("damaged"), "{refused}");
     std::fs::remove_dir_all(scratch.path("d/branch-3")).unwrap();
     builder.start().await.unwrap().stop().await.unwrap();
+}
+
+#[tokio::test]
+async fn clones_of_a_bank_share_its_branches_until_one_stops_them_or_all_are_gone() {
+    let scratch = Scratch::new();
+    let builder = Bank::builder().branches(1).data_dir(scratch.path("d"));
+    let bank = builder.clone().start().await.unwrap();
+    let deposit = |bank: Bank| async move { bank.session(Guarantees::ALL).deposit("a", 1).await };
+    for task in [bank.clone(), bank.clone()].map(|clone| tokio::spawn(deposit(clone))) {
+        task.await.unwrap().unwrap();
+    }
+    let last = bank.clone();
+    drop(bank);
+    assert_eq!(deposit(last.clone()).await, Ok(3.into()));
+
+    // Whichever `stop` returns, the directory is free.
+    let first = last.clone().stop();
+    let (first, bank) = tokio::join!(biased; first, async {
+        last.stop().await.unwrap();
+        builder.start().await.unwrap()
+    });
+    first.unwrap();
+    let mut session = bank.session(Guarantees::ALL);
+    assert_eq!(session.balance("a").await, Ok(3.into()));
+    drop(bank);
+    let gone = session.set_timeout(Duration::ZERO).deposit("a", 1).await;
+    assert!(gone.is_err(), "{gone:?}");
 }

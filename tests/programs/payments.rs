@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use session_bank::{Bank, BranchId, Error, Guarantees, Payment, Resolution, Token};
+use session_bank::{Bank, BranchId, Error, Guarantees, Payment, Refusal, Resolution, Token};
 
 use crate::support::Scratch;
 
@@ -20,7 +20,10 @@ async fn a_prepared_payment_is_made_once_or_never_whatever_its_copies_do() {
     assert_eq!(session.send().await, Ok(1_000.into()));
 
     let unsent = session.prepare(Payment::transfer("a", "b", 700)).await.unwrap();
-    assert_eq!(bank.resume(unsent).resolve().await, Ok(vec![Resolution::NotApplied]));
+    assert_eq!(
+        bank.resume(unsent).resolve().await,
+        Ok(vec![Resolution::NotApplied(Refusal::Cancelled)])
+    );
     let late = session.send().await.unwrap_err();
     assert_eq!(late.to_string(), "the write was cancelled: the balance is 1000");
     assert_eq!(session.resolve().await, Ok(vec![]));
@@ -50,7 +53,7 @@ async fn a_merged_token_is_owed_what_either_was_and_keeps_one_unsettled_write() 
 
     let first = phone.prepare(Payment::deposit("a", 4)).await.unwrap();
     let mut heir = bank.resume(laptop.token().merge(&first).unwrap());
-    assert_eq!(heir.resolve().await, Ok(vec![Resolution::NotApplied]));
+    assert_eq!(heir.resolve().await, Ok(vec![Resolution::NotApplied(Refusal::Cancelled)]));
     let second = laptop.prepare(Payment::deposit("a", 8)).await.unwrap();
     assert!(matches!(first.merge(&second), Err(Error::Unsettled { .. })));
     bank.stop().await.unwrap();

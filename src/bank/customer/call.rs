@@ -69,7 +69,7 @@ pub(crate) struct Call {
 }
 
 /// Why a call brought no answer.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum CallError {
     #[error("{}", .0.detail)]
     Problem(Problem),

@@ -45,6 +45,8 @@ pub(crate) struct Failure {
     pub unknown: bool,
     /// It has been, but too few branches have stored it.
     pub applied: bool,
+    /// Where its last try went, and what came of it.
+    pub last_try: Option<(BranchId, CallError)>,
     pub text: String,
 }
 

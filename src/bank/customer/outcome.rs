@@ -240,6 +240,7 @@ impl Customer {
             timed_out: late,
             unknown: job.in_doubt,
             applied,
+            last_try: Some((branch, error.clone())),
             text,
         });
     }

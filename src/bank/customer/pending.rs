@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{CallError, Customer, Job, Outbox, Phase, Purpose};
+use super::{CallError, Customer, Done, Job, Outbox, Phase, Purpose};
 use crate::bank::{BranchId, Event, Operation, SessionId, Target, Ticket, Time, Token};
 
 /// All that a session needs to go on later, in another process.
@@ -111,10 +111,11 @@ impl Customer {
     }
 
     /// Leaves a job whose call will never be heard of again. A write in it becomes pending.
-    pub fn abandon(&mut self) {
+    /// Returns the answers that it had had.
+    pub fn abandon(&mut self) -> Vec<Done> {
         self.saved = self.saved();
         self.job = None;
-        self.done.clear();
+        std::mem::take(&mut self.done)
     }
 
     /// Forgets what a process forgets when it is killed, and moves the session id on by `offset`.

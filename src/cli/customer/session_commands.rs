@@ -130,8 +130,7 @@ pub(super) fn existing(file: &SessionFile, path: &Path) -> Result<Token, Exit> {
 pub(super) fn merge(path: &Path, other: &Path) -> Result<(), Exit> {
     let theirs = existing(&SessionFile::open(other)?, other)?;
     let mut file = SessionFile::open(path)?;
-    let merged = file.token.as_ref().unwrap_or(&theirs).merge(&theirs).map_err(|_| {
-        Exit::Usage("each session holds a write whose outcome is unknown: resolve one first".into())
-    })?;
+    let merged = file.token.as_ref().unwrap_or(&theirs).merge(&theirs);
+    let merged = merged.map_err(|error| Exit::Usage(error.to_string()))?;
     Ok(file.save(merged)?)
 }

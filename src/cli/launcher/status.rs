@@ -1,20 +1,14 @@
 //! `launcher status`.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::Args;
-use tokio::net::TcpStream;
-use tokio::task::JoinSet;
 
-use crate::api::SHARED_ACCOUNT;
-use crate::bank::{BranchId, CallError, Escaped, ProblemKind, Text};
-use crate::causal::VersionVector;
+use crate::api::{SHARED_ACCOUNT, survey};
+use crate::bank::{Escaped, Text};
 use crate::cli::options::Network;
 use crate::cli::{Exit, block_on, print, read_scenario};
-use crate::grpc::{Client, Holder, NoStatus};
-
-const TIMEOUT: Duration = Duration::from_secs(3);
+use crate::grpc::{Client, Holder};
 
 #[derive(Args)]
 #[command(
@@ -35,26 +29,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let client = Client {
         routes: arguments.network.routes(&read_scenario(&arguments.file)?, Holder::Customer)?,
     };
-    let mut answers = block_on(async {
-        let ask = |(id, address): (_, String)| {
-            let (client, account) = (client.clone(), arguments.account.clone());
-            async move {
-                let (report, connection) = tokio::join!(
-                    client.status(id, &account, TIMEOUT),
-                    tokio::time::timeout(TIMEOUT, TcpStream::connect(&address))
-                );
-                let listens = matches!(connection, Ok(Ok(_)));
-                (id, address, report.map_err(|why| name_state(why, listens)))
-            }
-        };
-        Ok(client.routes.addresses().into_iter().map(ask).collect::<JoinSet<_>>().join_all().await)
-    })?;
-    answers.sort_by_key(|(id, ..)| *id);
-    let all: VersionVector = answers
-        .iter()
-        .flat_map(|(.., report)| report)
-        .flat_map(|report| report.applied.iter())
-        .collect();
+    let statuses = block_on(async { Ok(survey(&client, &arguments.account).await) })?;
 
     let mut rows = vec![
         ["branch", "address", "state", "writes", "behind", "balance", "rights", "held"]
@@ -62,48 +37,24 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             .to_vec(),
     ];
     let mut troubles = Vec::new();
-    for (id, address, report) in &answers {
-        let mut row = vec![id.to_string(), address.clone()];
-        match report {
-            Ok(report) => row.extend([
-                if report.recovering { "recovering" } else { "up" }.into(),
-                report.applied.count().to_string(),
-                (all.count() - report.applied.count()).to_string(),
-                report.balance.to_string(),
-                report.rights.map_or("-".into(), |rights| rights.to_string()),
-                report.held.to_string(),
-            ]),
-            Err((state, error)) => {
-                row.push(Escaped(state).to_string());
-                troubles.push(format!("branch {id}: {}", Escaped(&error.to_string())));
-            }
+    for (id, status) in &statuses {
+        let address = client.routes.address(*id).unwrap_or_default();
+        let mut row = vec![id.to_string(), address, status.state.to_string()];
+        if let Some(figures) = &status.figures {
+            row.extend([
+                figures.applied.count().to_string(),
+                figures.behind.to_string(),
+                figures.balance.to_string(),
+                figures.rights.map_or("-".into(), |rights| rights.to_string()),
+                figures.held.to_string(),
+            ]);
         }
-        let refusals = report.iter().flat_map(|report| &report.refusals);
-        troubles.extend(refusals.map(|why| format!("branch {id}: {}", Escaped(why))));
-        let is_up = |peer: &&BranchId| answers.iter().any(|(id, _, it)| id == *peer && it.is_ok());
-        let unreachable = report.iter().flat_map(|report| &report.unreachable).filter(is_up);
-        troubles.extend(unreachable.map(|peer| {
-            format!("branch {id}: cannot reach branch {peer}, which is up. Its file may have an old address")
-        }));
+        troubles.extend(status.troubles.iter().map(|why| format!("branch {id}: {}", Escaped(why))));
         rows.push(row);
     }
     print_table(&rows)?;
     troubles.iter().try_for_each(print)?;
     if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
-}
-
-/// The state of a branch that gave no figures, and the reason.
-fn name_state(NoStatus { state, error }: NoStatus, listens: bool) -> (String, CallError) {
-    let apparent = match error.kind() {
-        Some(ProblemKind::Denied) => "denied",
-        Some(ProblemKind::Overloaded) => "busy",
-        Some(ProblemKind::Behind) => "starting",
-        Some(_) => "foreign",
-        None if matches!(error, CallError::Unsupported) => "foreign",
-        None if listens => "silent",
-        None => "down",
-    };
-    (state.unwrap_or_else(|| apparent.into()), error)
 }
 
 /// Prints rows in aligned columns. A row may be shorter than the first.

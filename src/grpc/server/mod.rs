@@ -13,6 +13,7 @@ mod link;
 mod metrics;
 mod node;
 mod outbound;
+mod placement;
 mod queue;
 mod service;
 mod statements;
@@ -35,11 +36,12 @@ use self::health::report;
 use self::link::Links;
 use self::metrics::Metrics;
 use self::node::Node;
+pub(crate) use self::placement::Placement;
 use self::service::{BankService, Limited};
 use self::transport::{OPEN_CALLS, bind};
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
 use super::{Routes, Tls, entropy, new_life, now, root_cause};
-use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, limits};
+use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, count, limits};
 use crate::causal::Origin;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
@@ -69,7 +71,7 @@ pub(crate) enum StartError {
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error("cannot listen on {0}: {1}")]
-    Listen(SocketAddr, std::io::Error),
+    Listen(SocketAddr, #[source] std::io::Error),
     #[error("cannot use the certificates: {0}")]
     Tls(String),
     #[error("{0}")]
@@ -142,11 +144,17 @@ impl Server {
         }
     }
 
-    /// How many of the branch's writes no peer has acknowledged.
-    pub async fn unshared_writes(&self) -> u64 {
+    /// Warns of the writes that no peer has acknowledged, before a branch without a disk stops.
+    /// `data_dir` is what the user calls the setting that would have kept them.
+    pub async fn warn_of_unshared_writes(&self, id: BranchId, data_dir: &str) {
         let status =
             tokio::time::timeout(LAST_CALLS, self.node.status(&SHARED)).await.ok().flatten();
-        status.map_or(0, |status| status.unshared)
+        if let Some(status) = status.filter(|status| status.unshared > 0) {
+            tracing::warn!(
+                "Branch({id}): No peer has acknowledged its last {}, which only {data_dir} would keep",
+                count(status.unshared, "write")
+            );
+        }
     }
 
     /// Begins to stop, and records no final state for a checker to compare.

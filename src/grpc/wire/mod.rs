@@ -8,6 +8,7 @@ mod token;
 pub(super) use reply::*;
 pub(super) use request::*;
 pub(super) use statement::*;
+pub(crate) use token::{decode_token, encode_token};
 
 use super::proto;
 use crate::bank::Stamp;

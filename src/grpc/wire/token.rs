@@ -6,14 +6,14 @@ const TOKEN_FORMAT: u8 = 1;
 
 /// A format version, the token, and a checksum of both. The extents come last, so a reader that
 /// does not know them can leave them off.
-pub(super) fn encode_token(token: &Token) -> Vec<u8> {
+pub(crate) fn encode_token(token: &Token) -> Vec<u8> {
     let Token { session, forked, written, read } = token;
     let mut bytes = encode(&(TOKEN_FORMAT, session, forked, written, read));
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
 
-pub(super) fn decode_token(bytes: &[u8]) -> Result<Token, String> {
+pub(crate) fn decode_token(bytes: &[u8]) -> Result<Token, String> {
     if bytes.len() > limits::TOKEN_BYTES {
         return Err(format!(
             "the token has {} bytes, and the most is {}",
@@ -28,9 +28,9 @@ pub(super) fn decode_token(bytes: &[u8]) -> Result<Token, String> {
         Some((&TOKEN_FORMAT, body)) => {
             read_fields(body).map_err(|error| format!("the token is malformed: {error}"))
         }
-        Some((format, _)) => {
-            Err(format!("the token has format {format}, and this branch knows only {TOKEN_FORMAT}"))
-        }
+        Some((format, _)) => Err(format!(
+            "the token has format {format}, and this program knows only {TOKEN_FORMAT}"
+        )),
         None => Err("the token is malformed: send the bytes of the last receipt unchanged".into()),
     }
 }

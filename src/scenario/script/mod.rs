@@ -202,6 +202,7 @@ impl Script {
                         timed_out: true,
                         unknown: false,
                         applied: false,
+                        last_try: None,
                         text,
                     });
                     self.waiting.clear();

@@ -18,11 +18,11 @@ pub(crate) enum BackupError {
     #[error("{} exists, and is never overwritten: choose another place", .0.display())]
     Exists(PathBuf),
     #[error("cannot use {}: {}", .0.display(), .1)]
-    Path(PathBuf, io::Error),
+    Path(PathBuf, #[source] io::Error),
     #[error("{}: {}", .0.display(), .1)]
     Unusable(PathBuf, Unusable),
     #[error("cannot write {}: {}", .0.display(), .1)]
-    Write(PathBuf, io::Error),
+    Write(PathBuf, #[source] io::Error),
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
 use std::hash::Hash;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::time::Duration;
 
 use serde_json::json;
@@ -121,6 +122,8 @@ const _: fn() = || {
     fn choice<T: Copy + Debug + Eq + Send + Sync>() {}
     fn number<T: Copy + Debug + Display + Ord + Hash + Send + Sync>() {}
     fn error<T: std::error::Error + Clone + Eq + Send + Sync + 'static>() {}
+    fn unwinds<T: UnwindSafe + RefUnwindSafe + Unpin>() {}
+    let _ = [unwinds::<Error>, unwinds::<Token>, unwinds::<Connector>, unwinds::<BankBuilder>];
     let _ = [handle::<Bank>, handle::<Session>, handle::<Token>];
     let _ = [settings::<BankBuilder>, settings::<Connector>, settings::<Token>];
     let _ = [choice::<Target>, choice::<OnBehind>, choice::<Refusal>];

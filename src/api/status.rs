@@ -1,0 +1,182 @@
+//! How each branch of a bank stands. `launcher status` prints this.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+
+use super::{Bank, Error};
+use crate::bank::{BranchId, CallError, Money, Operation, ProblemKind, Text};
+use crate::causal::VersionVector;
+use crate::grpc::{Client, NoStatus, StatusReport};
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// How one branch stands. See [`Bank::status`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BranchStatus {
+    /// In a word.
+    pub state: BranchState,
+    /// What it says of itself, if it is [up](BranchState::Up) or
+    /// [recovering](BranchState::Recovering).
+    pub figures: Option<BranchFigures>,
+    /// What is wrong, for a person to read: why it gave no figures, or which peers it refuses or
+    /// cannot reach. In a healthy bank every list is empty.
+    pub troubles: Vec<String>,
+}
+
+/// The figures in a [`BranchStatus`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BranchFigures {
+    /// The writes that the branch has applied.
+    pub applied: VersionVector,
+    /// How many writes it lacks, of those that the other branches reported.
+    pub behind: u64,
+    /// The account's balance at this branch.
+    pub balance: Money,
+    /// The part of that balance which this branch may spend. `None` in a bank without escrow.
+    pub rights: Option<Money>,
+    /// How many operations wait there for writes or rights. A private certificate is told 0.
+    pub held: u64,
+}
+
+/// The state in a [`BranchStatus`]. It is displayed as its name in lower case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BranchState {
+    /// It serves.
+    Up,
+    /// It serves, but started empty and is still recovering its rights.
+    Recovering,
+    /// It answers, but has too much work to give figures.
+    Busy,
+    /// It is reading its disk.
+    Starting,
+    /// A write to its disk is taking seconds.
+    Stalled,
+    /// It is shutting down.
+    Stopping,
+    /// The certificate is private, and does not open the account.
+    Denied,
+    /// What answers at its address is not a branch of this bank.
+    Foreign,
+    /// Its address takes connections, but no status came: it is frozen or starved, or TLS failed.
+    Silent,
+    /// Its address takes no connection.
+    Down,
+}
+
+impl BranchState {
+    /// The state of a branch that gave no figures.
+    fn without_figures(NoStatus { state, error }: &NoStatus, listens: bool) -> Self {
+        let own_words = [Self::Busy, Self::Starting, Self::Stalled, Self::Stopping];
+        let said = own_words.into_iter().find(|known| state.as_deref() == Some(known.name()));
+        said.unwrap_or(match error.kind() {
+            Some(ProblemKind::Denied) => Self::Denied,
+            Some(ProblemKind::Overloaded) => Self::Busy,
+            Some(ProblemKind::Behind) => Self::Starting,
+            Some(_) => Self::Foreign,
+            None if matches!(error, CallError::Unsupported) => Self::Foreign,
+            None if listens => Self::Silent,
+            None => Self::Down,
+        })
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Recovering => "recovering",
+            Self::Busy => "busy",
+            Self::Starting => "starting",
+            Self::Stalled => "stalled",
+            Self::Stopping => "stopping",
+            Self::Denied => "denied",
+            Self::Foreign => "foreign",
+            Self::Silent => "silent",
+            Self::Down => "down",
+        }
+    }
+}
+
+impl fmt::Display for BranchState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl Bank {
+    /// Asks all branches at once how they stand, and for their balance of one account. This belongs
+    /// to no session, and takes at most three seconds. A branch that does not answer is no error,
+    /// but has a state that says so.
+    ///
+    /// ```
+    /// # use session_bank::*;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Error> {
+    /// # let bank = Bank::builder().start().await?;
+    /// for (branch, status) in bank.status(SHARED_ACCOUNT).await? {
+    ///     println!("Branch {branch} is {}", status.state);
+    ///     if let Some(figures) = status.figures {
+    ///         println!("It lacks {} writes, and holds {}", figures.behind, figures.balance);
+    ///     }
+    /// }
+    /// # bank.stop().await
+    /// # }
+    /// ```
+    pub async fn status(&self, account: &str) -> Result<BTreeMap<BranchId, BranchStatus>, Error> {
+        Operation::Query { account: account.into() }.validate().map_err(Error::invalid)?;
+        Ok(survey(&self.client, account).await)
+    }
+}
+
+/// A branch's own report, or else the status that its silence earns.
+type Reported = Result<StatusReport, BranchStatus>;
+
+/// Asks every branch, and holds each report against the others.
+pub(crate) async fn survey(client: &Client, account: &str) -> BTreeMap<BranchId, BranchStatus> {
+    let ask = |(id, address)| ask(client.clone(), id, address, account.into());
+    let asking: JoinSet<_> = client.routes.addresses().into_iter().map(ask).collect();
+    let reports: BTreeMap<BranchId, Reported> = asking.join_all().await.into_iter().collect();
+    let all: VersionVector = reports.values().flatten().flat_map(|it| it.applied.iter()).collect();
+    let is_up = |peer: &BranchId| reports.get(peer).is_some_and(Result::is_ok);
+    let status = |reported: &Reported| match reported {
+        Ok(report) => status_of(report.clone(), &all, is_up),
+        Err(status) => status.clone(),
+    };
+    reports.iter().map(|(id, reported)| (*id, status(reported))).collect()
+}
+
+async fn ask(client: Client, id: BranchId, address: String, account: Text) -> (BranchId, Reported) {
+    let (report, connection) = tokio::join!(
+        client.status(id, &account, TIMEOUT),
+        tokio::time::timeout(TIMEOUT, TcpStream::connect(&address))
+    );
+    let reported = report.map_err(|why| BranchStatus {
+        state: BranchState::without_figures(&why, matches!(connection, Ok(Ok(_)))),
+        figures: None,
+        troubles: vec![why.error.to_string()],
+    });
+    (id, reported)
+}
+
+/// `all` holds every write that some branch has applied.
+fn status_of(
+    report: StatusReport,
+    all: &VersionVector,
+    is_up: impl Fn(&BranchId) -> bool,
+) -> BranchStatus {
+    let StatusReport { applied, balance, rights, recovering, held, refusals, unreachable } = report;
+    let unreachable = unreachable.into_iter().filter(is_up).map(|peer| {
+        format!("cannot reach branch {peer}, which is up. Its file may have an old address")
+    });
+    let behind = all.count() - applied.count();
+    BranchStatus {
+        state: if recovering { BranchState::Recovering } else { BranchState::Up },
+        figures: Some(BranchFigures { applied, behind, balance, rights, held }),
+        troubles: refusals.into_iter().chain(unreachable).collect(),
+    }
+}

@@ -1,4 +1,4 @@
-//! The limits of the protocol. The table in `docs/deployment.md` lists them for users.
+//! The limits of the protocol. `docs/limits.md` lists them for users.
 
 /// Branches in a bank.
 pub(crate) const BRANCHES: usize = 1_000;

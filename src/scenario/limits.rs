@@ -1,4 +1,4 @@
-//! The limits of an input file. The table in `docs/input.md` lists them for users.
+//! The limits of an input file. `docs/limits.md` lists them for users.
 
 /// Bytes in a file.
 pub(super) const FILE_BYTES: usize = 512 << 20;

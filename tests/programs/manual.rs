@@ -30,7 +30,7 @@ fn the_commands_in_the_readme_and_the_lessons_work() {
     for page in ["README.md", "docs/guarantees.md", "docs/faults.md"] {
         assert!(follow(page) >= 4, "{page}");
     }
-    for page in ["docs/grading.md", "docs/durability.md"] {
+    for page in ["docs/grading.md", "docs/durability.md", "docs/replication.md"] {
         assert!(follow(page) >= 3, "{page}");
     }
 }
@@ -48,7 +48,9 @@ fn the_readme_shows_todays_log_and_diagram() {
         "{advice}"
     );
     let readme = fs::read_to_string(root().join("README.md")).unwrap();
-    let shown: Vec<_> = readme.lines().filter(|line| line.starts_with("[2000-")).collect();
+    // The README shows a real run, which differs from this one in its times.
+    let shown = readme.lines().filter_map(|line| line.strip_prefix("[20")?.split_once("] "));
+    let shown: Vec<_> = shown.map(|(_time, words)| words).collect();
     assert!(!shown.is_empty() && shown.iter().all(|line| log.contains(line)), "{log}");
 }
 

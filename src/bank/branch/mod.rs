@@ -3,7 +3,7 @@
 //! A driver (the gRPC server or the simulator) calls the three `handle_*` methods, and after each
 //! takes the [`Output`]. [`Branch`] only passes each event to the parts below, as [`route`] does each
 //! kind of message. Each part owns its state, and its signatures name the other parts that it uses.
-//! `docs/architecture.md` defines the words: life, origin, token, ticket, rights, mark.
+//! `docs/glossary.md` defines the words: life, origin, token, ticket, rights, mark.
 //!
 //! | for | part | what it does |
 //! | --- | --- | --- |

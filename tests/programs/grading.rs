@@ -57,8 +57,16 @@ fn our_launcher_gets_full_marks_whatever_the_inputs_path_holds() {
     let input = r#""-a 'b' \$(c) {input}.json""#;
     scratch
         .run(&format!("launcher grade --run '{RIGHT}' --json results.json -- {input}"))
-        .says(0, "right: 5 of 5 inputs right");
-    assert_eq!(gradescope(&scratch)["score"], 5.0);
+        .says(0, "right: 6 of 6 inputs right");
+    assert_eq!(gradescope(&scratch)["score"], 6.0);
+}
+
+#[test]
+fn customers_who_run_at_once_show_a_lack_of_monotonic_reads() {
+    let program = format!("{RIGHT} --concurrent --guarantees ryw,mw");
+    let scratch = Scratch::new();
+    scratch.run(&format!("{GRADE} --concurrent --run '{RIGHT} --concurrent'")).exits(0);
+    scratch.run(&format!("{GRADE} --concurrent --run '{program}'")).says(1, ": monotonic-reads");
 }
 
 #[test]
@@ -69,7 +77,7 @@ fn branch_and_customer_pass_as_a_server_and_a_client() {
     scratch.write("bank.json", &scratch.read("bank.json").replacen('[', query, 1));
     scratch.write("serve", r#"for id in 1 2; do branch "$1" --id $id --delay 5ms & done"#);
     let commands = "--server 'sh serve {input}' --run 'customer {input} --retry 5ms'";
-    scratch.run(&format!("launcher grade bank.json {commands}")).says(0, "5 of 5 inputs right");
+    scratch.run(&format!("launcher grade bank.json {commands}")).says(0, "6 of 6 inputs right");
 }
 
 #[test]
@@ -77,7 +85,7 @@ fn a_canned_answer_fails_and_the_input_that_shows_it_is_kept() {
     let scratch = Scratch::new();
     let told = scratch
         .run(&format!("{GRADE} --run 'cat input/read_your_writes.expected.json'"))
-        .says(1, "1 of 5 inputs right")
+        .says(1, "1 of 6 inputs right")
         .out;
     let (input, rest) = told.split_once("kept as ").unwrap().1.split_once(',').unwrap();
     let result = rest.split_once(" as ").unwrap().1.lines().next().unwrap();
@@ -89,7 +97,7 @@ fn an_earlier_result_file_never_counts_and_is_not_lost() {
     let scratch = Scratch::new();
     let earlier = scratch.read("input/read_your_writes.expected.json");
     scratch.write("out.json", &earlier);
-    scratch.run(&format!("{GRADE} --run true --result out.json")).says(1, "0 of 5 inputs right");
+    scratch.run(&format!("{GRADE} --run true --result out.json")).says(1, "0 of 6 inputs right");
     scratch.run(&format!("{GRADE} --run '{RIGHT} -o out.json' --result out.json")).exits(0);
     assert_eq!(scratch.read("out.json"), earlier);
     scratch

@@ -37,7 +37,7 @@ def serve(event, branch, written, read):
     catch_up(branch, written, "monotonic-writes")
     catch_up(branch, read, "writes-follow-reads")
     change = money if event["interface"] == "deposit" else -money
-    if balance(branch) + change < 0:
+    if balance(branch) + change < 0 and fault != "overdraws":
         return reply | {"result": "fail"}
     amounts.append(2 * change if fault == "doubles" and change > 0 else change)
     applied[branch].add(len(amounts) - 1)

@@ -28,7 +28,7 @@ def grade(directory, fault, target):
 
 @pytest.mark.parametrize("target", [{}, {"dest": 1}])
 def test_a_right_program_gets_every_point_in_its_own_dialect(tmp_path, target):
-    assert [test["score"] for test in grade(tmp_path, "none", target).values()] == [1] * 5
+    assert [test["score"] for test in grade(tmp_path, "none", target).values()] == [1] * 6
 
 
 @pytest.mark.parametrize("guarantee", GUARANTEES)
@@ -44,6 +44,7 @@ def test_each_guarantee_is_exposed_by_its_own_input_and_named(tmp_path, guarante
         ("never-propagates", {"dest": 1}, "read-your-writes"),
         ("never-propagates", {}, "which lacked a deposit"),
         ("doubles", {"dest": 1}, "doubled write"),
+        ("overdraws", {"dest": 1}, "refused"),
         ("zeros", {}, "read 0 at branch 1: wrong balance"),
     ],
 )

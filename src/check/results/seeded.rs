@@ -1,8 +1,9 @@
-//! Small inputs that are built to expose each guarantee, with amounts drawn from a seed.
+//! Small inputs that are built to expose each guarantee and an overdraft, with amounts drawn from a seed.
 //!
 //! Each amount is larger than the sum of those before it, and the opening balance larger than all,
 //! so a balance names its writes. A second customer starts where the first one wrote, so a program
-//! that keeps the guarantees passes without waiting for its branches between customers.
+//! that keeps the guarantees passes without waiting for its branches between customers. It reads
+//! there more than once, so that it has seen the writes even if both customers start together.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -45,7 +46,9 @@ const PLOTS: [(Guarantee, &[Line]); 4] = {
                 (1, 0, Withdraw),
                 (1, 0, Query),
                 (2, 0, Query),
+                (2, 0, Query),
                 (2, 1, Query),
+                (2, 0, Query),
                 (2, 2, Query),
             ],
         ),
@@ -55,10 +58,21 @@ const PLOTS: [(Guarantee, &[Line]); 4] = {
         ),
         (
             Guarantee::WritesFollowReads,
-            &[(1, 0, Deposit), (1, 0, Query), (2, 0, Query), (2, 1, WithdrawMost), (2, 1, Query)],
+            &[
+                (1, 0, Deposit),
+                (1, 0, Query),
+                (2, 0, Query),
+                (2, 0, Query),
+                (2, 1, WithdrawMost),
+                (2, 1, Query),
+            ],
         ),
     ]
 };
+
+/// The second withdrawal is more than is left. This input comes last, since a program that retries
+/// every failure never gets past it.
+const OVERDRAFT: &[Line] = &[(1, 0, Act::WithdrawMost), (1, 0, Act::Withdraw), (1, 0, Act::Query)];
 
 /// Named inputs in the style of `model`: with its first branches, its settings and its targets.
 pub(crate) fn seeded_inputs(model: &Scenario, seed: u64) -> Vec<(String, Scenario)> {
@@ -68,13 +82,13 @@ pub(crate) fn seeded_inputs(model: &Scenario, seed: u64) -> Vec<(String, Scenari
     if let [BranchId(only)] = Vec::from_iter(branches.keys().copied())[..] {
         branches.insert(BranchId(only.checked_add(1).unwrap_or(0)), None);
     }
+    // Customers who cannot move show no guarantee, only whether writes reach other branches.
+    let named = (1..).zip(PLOTS).map(|(number, (guarantee, plot))| match model.format {
+        Format::Recv => (format!("propagation-{number}"), plot),
+        _ => (guarantee.name().into(), plot),
+    });
     let mut inputs = Vec::new();
-    for (number, (guarantee, plot)) in (1..).zip(PLOTS) {
-        // Customers who cannot move show no guarantee, only whether writes reach other branches.
-        let name = match model.format {
-            Format::Recv => format!("propagation-{number}"),
-            _ => guarantee.name().into(),
-        };
+    for (name, plot) in named.chain([("overdraft".into(), OVERDRAFT)]) {
         let (opening, operations) = operations(plot, &mut random);
         let visits = visits(model, &Vec::from_iter(branches.keys().copied()), plot, operations);
         let (branches, settings) = (branches.clone(), model.settings.clone());

@@ -69,6 +69,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
 fn grade_saved(scenario: &Scenario, rules: &Rules, paths: &[PathBuf]) -> Result<Score, Exit> {
     let grade = match paths {
         [result] => Grade::new(scenario, rules, read_result(result)?),
+        [a, b, c] if a == b || a == c || b == c => {
+            let twice = if b == c { b } else { a }.display();
+            return Err(Exit::Usage(format!("{twice} is given twice among the three files")));
+        }
         [_, _, _] => clocks::grade(scenario, &ClockFiles::read(paths)?),
         _ => {
             return Err(Exit::Usage(format!(

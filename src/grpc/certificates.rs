@@ -65,8 +65,8 @@ pub(crate) fn issue_private_certificate(
     };
     let [certificate, key] = issue().map_err(|error| error.to_string())?;
     if !is_signed_by(&certificate.1, authorities) {
-        return Err("ca.key and ca.pem are not from the same `launcher init`. With an authority \
-                    of your own, sign the certificate with your own tools"
+        return Err("ca.key is not the key of ca.pem. After a renewal, give the directory that \
+                    `certify --renew` wrote. With an authority of your own, sign with your own tools"
             .into());
     }
     Ok(vec![("ca.pem".into(), authorities.into()), certificate, key])

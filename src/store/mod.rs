@@ -105,8 +105,14 @@ impl Store {
         branch: BranchId,
         config: &BankConfig,
     ) -> Result<Self, StoreError> {
-        let (database, format) = database::connect(directory)
-            .map_err(|cause| StoreError { directory: directory.into(), cause })?;
+        let error = |cause| StoreError { directory: directory.into(), cause };
+        // To start empty here would replace the branch whose data is one level down.
+        let own = Self::directory(directory, branch);
+        if Self::is_in(&own) && !Self::is_in(directory) {
+            let why = format!("is a whole bank's. That of branch {branch} is {}", own.display());
+            return Err(error(Cause::Foreign(why)));
+        }
+        let (database, format) = database::connect(directory).map_err(error)?;
         Ok(Self {
             directory: directory.into(),
             database,

@@ -62,7 +62,9 @@ fn certify_overwrites_nothing_and_names_what_it_cannot_use() {
     scratch.run("launcher certify nowhere --account ann --output ann").says(2, "nowhere/ca.pem");
     scratch.run("launcher init other").exits(0);
     scratch.write("ca.key", &scratch.read("other/ca.key"));
-    scratch.run("launcher certify . --account ann --output ann").says(2, "not from the same");
+    scratch
+        .run("launcher certify . --account ann --output ann")
+        .says(2, "is not the key of ca.pem");
     assert!(!scratch.path("ann").exists());
 }
 

@@ -46,6 +46,14 @@ fn a_branch_on_another_banks_directory_stops_and_nothing_of_it_is_applied() {
 }
 
 #[test]
+fn a_branch_does_not_start_empty_in_the_directory_of_its_whole_bank() {
+    let scratch = Scratch::with_bank(1, 100);
+    durable(&scratch, 1, "data").stop();
+    scratch.run("branch bank.json --id 1 --data-dir data").says(2, "is a whole bank's");
+    assert!(!scratch.path("data/branch.sqlite").exists());
+}
+
+#[test]
 fn a_directory_of_the_first_release_is_foreign_to_another_bank_too() {
     let scratch = Scratch::with_bank(3, 90);
     copy_tree(&crate::support::root().join("tests/fixtures/format-1/data"), &scratch.path("old"));

@@ -70,6 +70,15 @@ impl Recovery {
         self.waiting_for_report.remove(&peer);
     }
 
+    /// A peer has started again. If it did so from an old backup, the writes that its report still
+    /// waits for may never come.
+    pub fn on_restart(&mut self, peer: BranchId, replica: &mut Replica) {
+        let waits = |received: &Received| !replica.applied().covers(&received.report.applied);
+        if self.reports.get(&peer).is_some_and(waits) {
+            self.drop_report(peer, replica);
+        }
+    }
+
     // Helping a peer to recover.
 
     /// Reports as soon as all lives are known, and again if this branch has yet to recover.

@@ -123,6 +123,7 @@ impl Branch {
         self.copies.forget(peer);
         self.fetching.forget(peer);
         self.grants.on_restart(peer);
+        self.recovery.on_restart(peer, &mut self.replica);
         if change == PeerChange::NewLife {
             self.replica.drop_waiting_writes();
             self.grants.forget(peer);

@@ -44,7 +44,7 @@ pub(super) struct Exchange {
     pub denied: Option<u32>,
     /// The write that it became.
     pub write: Option<usize>,
-    /// The branch's decision to take or refuse it, if the reply to that try never came.
+    /// The branch's last decision to take or refuse it, if the reply to that try never came.
     pub unheard: Option<usize>,
     /// Its outcome has been held against something.
     pub judged: Cell<bool>,

@@ -52,7 +52,8 @@ pub(super) fn check(customers: &mut Customers, audit: &mut Audit) -> Strangers {
         };
         step.judged.set(true);
         if served.write.is_some() || served.answer.refusal.is_some() {
-            step.unheard.get_or_insert(index);
+            // A branch decides twice only if it has forgotten, and then it repeats the later answer.
+            step.unheard = Some(index);
         }
         if let Some(write) = served.write.filter(|_| acknowledged.is_none()) {
             settle(step, write, served.event, audit);

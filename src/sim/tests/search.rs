@@ -2,8 +2,9 @@ use crate::bank::Withdrawals;
 use crate::causal::Guarantees;
 use crate::check::ViolationKind;
 use crate::scenario::{Rules, Scenario};
+use crate::sim::evidence::Excuse;
 use crate::sim::judge::FlawKind;
-use crate::sim::{Exploration, explore};
+use crate::sim::{Case, Exploration, explore};
 
 fn search<'a>(
     first_seed: u64,
@@ -70,4 +71,24 @@ fn every_random_case_can_be_written_as_an_input_file() {
             (scenario, Vec::new())
         );
     }
+}
+
+#[test]
+fn a_batch_that_is_decided_again_after_a_restore_is_judged_by_the_later_decision() {
+    let file = r#"[
+        {"type": "settings", "copies": 3, "retry": "100ms", "batch": 4},
+        {"id": 2, "type": "customer", "events": [
+            {"interface": "withdraw", "money": 1, "branch": 2},
+            {"interface": "withdraw", "money": 80, "branch": 2}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "restore", "branch": "all", "backup": "3ms", "at": "4ms"},
+        {"type": "crash", "branch": 2, "at": "238ms", "restart": "258ms"},
+        {"type": "link", "jitter": "300ms", "at": "94ms", "until": "414ms"}
+    ]"#;
+    let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
+    let trial = Case { rules: scenario.settings.rules(), scenario, seed: 195_602 }.try_out();
+    assert_eq!((trial.flaws, trial.excused), (Vec::new(), [Excuse::RetriedElsewhere].into()));
 }

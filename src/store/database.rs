@@ -1,6 +1,7 @@
 //! Opening SQLite's database so that it is locked, verified, and unchanged if it is refused.
 
 use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
 use super::error::{Cause, FORMAT};
-use super::files::{self, DATABASE, LOG};
+use super::files::{self, DATABASE, LOG, NOTE};
 use super::rows::Table;
 use super::wal;
 
@@ -51,6 +52,28 @@ pub(super) fn connect(directory: &Path) -> Result<(Connection, Option<i64>), Cau
         _ => return Err(Cause::Foreign(format!("holds a {DATABASE} that is not a branch's"))),
     };
     Ok((database, format))
+}
+
+/// Gives a missing permission as the cause, where SQLite says only "disk I/O error" or the like.
+/// This drops the process's locks on the database, so it is only for a start that has failed.
+pub(super) fn explain(cause: Cause, directory: &Path) -> Cause {
+    if !matches!(cause, Cause::Io(_)) {
+        return cause;
+    }
+    let is_denied = |opened: io::Result<File>| {
+        opened.is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
+    };
+    let open = |name| File::options().read(true).write(true).open(directory.join(name));
+    if !directory.is_dir() {
+        // It could not be made, and the system has said why.
+        cause
+    } else if is_denied(tempfile::tempfile_in(directory)) {
+        Cause::Denied("make files in the data directory".into())
+    } else if let Some(name) = [DATABASE, LOG, NOTE].into_iter().find(|it| is_denied(open(*it))) {
+        Cause::Denied(format!("read and write {name}"))
+    } else {
+        cause
+    }
 }
 
 /// Has SQLite check its own structures, such as the list of free pages, which no checksum covers.

@@ -33,6 +33,11 @@ pub(crate) enum Cause {
     Removed(String),
     #[error("cannot use the data directory: {0}")]
     Io(String),
+    #[error(
+        "permission denied: this user may not {0}. Run as the owner of the data directory, or give \
+         it and its files to this user"
+    )]
+    Denied(String),
     #[error("cannot write to the disk, so nothing more is acknowledged: {0}")]
     Write(String),
 }

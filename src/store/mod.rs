@@ -112,7 +112,8 @@ impl Store {
             let why = format!("is a whole bank's. That of branch {branch} is {}", own.display());
             return Err(error(Cause::Foreign(why)));
         }
-        let (database, format) = database::connect(directory).map_err(error)?;
+        let (database, format) = database::connect(directory)
+            .map_err(|cause| error(database::explain(cause, directory)))?;
         Ok(Self {
             directory: directory.into(),
             database,
@@ -139,7 +140,8 @@ impl Store {
     pub fn load(&mut self, sizes: &Sizes) -> Result<Option<State>, StoreError> {
         let state = self.format.map(|format| self.read(format, sizes)).transpose();
         let accepted = state.and_then(|state| database::accept(&self.database).map(|()| state));
-        let state = accepted.map_err(|cause| self.error(cause))?;
+        let state =
+            accepted.map_err(|cause| self.error(database::explain(cause, &self.directory)))?;
         match &state {
             Some(state) if self.format != Some(FORMAT) => self.replace(state)?,
             Some(_) => self.watch_files()?,
@@ -326,7 +328,8 @@ impl Store {
 
     fn watch_files(&mut self) -> Result<(), StoreError> {
         let watch = Watch::begin(&self.directory, self.last_commit);
-        self.watch = Some(watch.map_err(|cause| self.error(cause))?);
+        let watch = watch.map_err(|cause| self.error(database::explain(cause, &self.directory)));
+        self.watch = Some(watch?);
         Ok(())
     }
 

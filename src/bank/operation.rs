@@ -303,10 +303,14 @@ pub(crate) struct Answer {
 impl Answer {
     /// The answer's refusal in words.
     pub fn explain(&self, refusal: Refusal) -> String {
+        // A repeated refusal rests on the balance as it was. A cancellation rests on none.
+        let is_dated = self.repeated && refusal != Refusal::Cancelled;
+        let (when, now) =
+            if is_dated { (" (decided at an earlier try)", " now") } else { ("", "") };
         if self.withheld {
-            refusal.to_string()
+            format!("{refusal}{when}")
         } else {
-            format!("{refusal}: the balance is {}", self.balance)
+            format!("{refusal}{when}: the balance is{now} {}", self.balance)
         }
     }
 

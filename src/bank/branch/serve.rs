@@ -16,8 +16,8 @@ use super::reservations::{ReservationId, Reservations};
 use super::tokens::{self, Unrecorded};
 use crate::bank::state::{Change, Decision, Recalled, Remembered};
 use crate::bank::{
-    Answer, Attempt, CallId, Claim, Event, Money, Operation, Outcome, Problem, ProblemKind, Record,
-    Refusal, Reply, Request, SetView, Stamp, Ticket, Withdrawals,
+    Answer, Attempt, BranchId, CallId, Claim, Event, Money, Operation, Outcome, Problem,
+    ProblemKind, Record, Refusal, Reply, Request, SetView, Stamp, Ticket, Withdrawals,
 };
 use crate::causal::{Access, Guarantees, WriteId};
 
@@ -152,12 +152,25 @@ fn recall(
         ProblemKind::Forgotten
             .because(format!("the branch cannot tell whether it applied this write, because {why}"))
     };
-    if ticket.stamp.origin != replica.origin() {
-        return Err(forgotten("it has lost its state since the write's stamp"));
+    let (issuer, here) = (BranchId::from(ticket.stamp.origin), replica.id());
+    if issuer != here {
+        return Err(ProblemKind::Forgotten.because(format!(
+            "the ticket's stamp is from branch {issuer}, and this is branch {here}: send every try \
+             of a write to the branch that gave its stamp"
+        )));
     }
-    match replica.state().outcomes.recall(ticket, index, write) {
+    if ticket.stamp.origin != replica.origin() {
+        return Err(forgotten(
+            "it has lost its state since the write's stamp, or the stamp is from another bank",
+        ));
+    }
+    let outcomes = &replica.state().outcomes;
+    match outcomes.recall(ticket, index, write) {
         Recalled::New => Ok(None),
         Recalled::Decided(decision) => Ok(Some(decision)),
+        Recalled::Forgotten if ticket.stamp.position > outcomes.position() => {
+            Err(forgotten("its data is older than the write's stamp"))
+        }
         Recalled::Forgotten => {
             Err(forgotten("its table of outcomes no longer reaches back that far"))
         }

@@ -46,7 +46,7 @@ impl Client {
             let fetch = |stub, session| {
                 fetch_statement(stub, proto::StatementRequest { session, ..request.clone() })
             };
-            let (page, next) = self.read_page(customer, &mut target, fetch).await?;
+            let (page, next) = self.read_page("statement", customer, &mut target, fetch).await?;
             pages.push(page.lines);
             if next.is_empty() {
                 return Ok(Statement {
@@ -68,7 +68,8 @@ impl Client {
             let fetch = |stub, session| {
                 fetch_accounts(stub, proto::AccountsRequest { session, first: first.clone() })
             };
-            let (page, next) = self.read_page(customer, &mut target, fetch).await?;
+            let (page, next) =
+                self.read_page("list of accounts", customer, &mut target, fetch).await?;
             accounts.extend(page);
             if next.is_empty() {
                 return Ok(accounts);
@@ -80,11 +81,13 @@ impl Client {
     /// Gets one page, and sets the `target` to the branch that gave it.
     async fn read_page<Page, Fetching: Future<Output = Fetched<Page>>>(
         &self,
+        subject: &'static str,
         customer: &mut Customer,
         target: &mut Target,
         fetch: impl Fn(Stub, Option<proto::Session>) -> Fetching,
     ) -> Result<Page, Failure> {
-        let (mut reader, mut outbox, mut page) = (customer.stand_in(), Outbox::new(false), None);
+        let (mut reader, mut outbox, mut page) =
+            (customer.stand_in(subject), Outbox::new(false), None);
         reader.begin(now(), *target, vec![Operation::Query { account: SHARED }], &mut outbox);
         let (done, failure) = loop {
             if let Some(result) = reader.take_result() {

@@ -27,6 +27,9 @@ use crate::causal::{Guarantees, VersionVector};
 pub(crate) use call::{Call, CallError, Outbox, Pacing};
 pub(crate) use pending::{Pending, Saved};
 
+/// How much of the slack a branch may use for holding a call that the deadline cuts short.
+const LAST_HOLD: Duration = Duration::from_millis(500);
+
 /// How an operation turned out, and where.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Done {
@@ -56,6 +59,8 @@ pub(crate) struct Customer {
     pacing: Pacing,
     /// How many branches must store each write, if that is more than a branch asks for itself.
     copies: usize,
+    /// What the user asked for, if the operations only stand in for that.
+    subject: Option<&'static str>,
     /// New for each process, so that a copy of a saved session cannot reuse a counter.
     session: SessionId,
     saved: Saved,
@@ -93,6 +98,8 @@ struct Job {
     warned_of: BTreeSet<BranchId>,
     /// The branches whose last word was that they do not cover the session.
     behind: BTreeSet<BranchId>,
+    /// The branches that left their last call unanswered.
+    silent: BTreeSet<BranchId>,
     phase: Phase,
 }
 
@@ -156,6 +163,7 @@ impl Customer {
             branches,
             pacing,
             copies: 1,
+            subject: None,
             session,
             saved,
             list,
@@ -173,10 +181,11 @@ impl Customer {
     }
 
     /// An idle customer with the same token, for a read that is to count as no step of this one.
-    pub fn stand_in(&self) -> Self {
+    /// Its messages call that read its `subject`.
+    pub fn stand_in(&self, subject: &'static str) -> Self {
         let saved = Saved { token: self.saved.token.clone(), ..Saved::default() };
         let fresh = Self::new(self.id, self.branches.clone(), self.pacing, self.session, saved);
-        Self { last_used: self.last_used, ..fresh }
+        Self { last_used: self.last_used, subject: Some(subject), ..fresh }
     }
 
     pub fn take_token_of(&mut self, stand_in: Self) {
@@ -270,6 +279,7 @@ impl Customer {
             is_applied: false,
             warned_of: BTreeSet::new(),
             behind: BTreeSet::new(),
+            silent: BTreeSet::new(),
             phase: Phase::Sleeping(now),
         }
     }
@@ -300,14 +310,11 @@ impl Customer {
         };
         // When no branch has covered the session, one gets time to find out if a write is lost.
         let leads_round = job.sleeps > 0 && job.candidates.len() + 1 == self.branches.len();
-        let patience = if leads_round {
-            self.pacing.slack.min(job.deadline - now) / 2
-        } else {
-            Duration::ZERO
-        };
+        let patience = if leads_round { self.pacing.slack / 2 } else { Duration::ZERO };
         // A branch that hangs should not use up the time for the others.
         let timeout =
             self.pacing.slack + (self.pacing.slack * job.sleeps.min(8)).min(self.pacing.patience);
+        let (patience, timeout) = self.fit(patience, timeout, now, &job, branch);
         outbox.calls.push(Call {
             customer: Some(self.id),
             branch,
@@ -362,7 +369,8 @@ impl Customer {
                 }
             });
         }
-        let patience = self.pacing.patience.min(job.deadline - now);
+        let Pacing { patience, slack, .. } = self.pacing;
+        let (patience, timeout) = self.fit(patience, patience + slack, now, &job, branch);
         let request = Request {
             claim: Claim::Token { token: self.saved.token.clone(), list: self.list },
             operations,
@@ -374,16 +382,33 @@ impl Customer {
             resolves: job.purpose == Purpose::Resolve && job.writes(),
             wants_ledger: false,
         };
-        outbox.calls.push(Call {
-            customer: Some(self.id),
-            branch,
-            request,
-            timeout: patience + self.pacing.slack,
-        });
+        outbox.calls.push(Call { customer: Some(self.id), branch, request, timeout });
         self.job = Some(Job { phase: Phase::Sending(branch), ..job });
+    }
+
+    /// Shortens a call's patience and time-out, so that it ends by the job's deadline.
+    ///
+    /// A call that begins just before the deadline still gets the slack, or a write that it cut off
+    /// would be in doubt for no reason. A branch that has stopped answering gets only a tenth.
+    fn fit(
+        &self,
+        patience: Duration,
+        timeout: Duration,
+        now: Time,
+        job: &Job,
+        branch: BranchId,
+    ) -> (Duration, Duration) {
+        let (left, slack) = (job.deadline - now, self.pacing.slack);
+        let least = if job.silent.contains(&branch) { slack / 10 } else { slack };
+        let timeout = timeout.min(left.max(least));
+        let way_back = slack.saturating_sub(LAST_HOLD);
+        (patience.min(left).min(timeout.saturating_sub(way_back)), timeout)
     }
 
     fn attempt(&self, job: &Job, index: usize) -> Attempt {
         Attempt { customer: self.id, step: job.step + index as u64, number: job.tries }
     }
 }
+
+#[cfg(test)]
+mod tests;

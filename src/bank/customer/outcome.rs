@@ -16,6 +16,12 @@ impl Customer {
         outbox: &mut Outbox,
     ) {
         let Some(mut job) = self.job.take() else { return };
+        if let Phase::Probing(branch) | Phase::Sending(branch) = job.phase {
+            match result {
+                Err(CallError::NoReply(_)) => job.silent.insert(branch),
+                _ => job.silent.remove(&branch),
+            };
+        }
         match (job.phase, result) {
             (Phase::Probing(branch), Ok(reply)) => {
                 self.known.insert(branch, (reply.stamp, reply.applied));
@@ -221,9 +227,9 @@ impl Customer {
                 name_branches(others)
             )
         };
-        let interface = job.operations[0].interface();
+        let subject = self.subject.unwrap_or(job.operations[0].interface());
         let text = format!(
-            "customer {} gave up{after} on its {interface} at branch {branch}: {error}{others}{verdict}",
+            "customer {} gave up{after} on its {subject} at branch {branch}: {error}{others}{verdict}",
             self.id
         );
         for (step, operation) in (job.step..).zip(&job.operations) {

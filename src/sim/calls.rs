@@ -23,7 +23,7 @@ pub(super) struct OpenCall {
     pub branch: BranchId,
     stamp: Option<Stamp>,
     /// The host that has the request and has not replied.
-    held_by: Option<HostId>,
+    pub held_by: Option<HostId>,
 }
 
 /// How a call ends.

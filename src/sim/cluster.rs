@@ -54,6 +54,8 @@ pub(super) enum Input {
     Message(Packet),
     /// With whether a second copy comes right behind it.
     Request(CallId, Box<Request>, bool),
+    /// The caller has stopped waiting for this call.
+    HangUp(CallId),
     Timer,
     Committed,
 }
@@ -188,6 +190,9 @@ impl<'a> Cluster<'a> {
                     let envelope = postcard::from_bytes(&bytes).expect("it was encoded here");
                     self.step(id, |branch, now| branch.handle_message(now, envelope));
                 }
+            }
+            Input::HangUp(call) => {
+                self.step(id, |branch, now| branch.handle_hang_ups(now, &[call].into()));
             }
             Input::Timer => {
                 if process.timer.take_if(|at| *at <= now).is_some() {

@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::agenda::START;
-use super::calls::CallEvent;
+use super::calls::{CallEvent, OpenCall};
 use super::cluster::{Cluster, Input, Scheduled};
 use super::evidence::Evidence;
 use super::lineage::View;
 use super::network::LATENCY;
 use super::operator::Operator;
 use super::statements;
-use crate::bank::{Branch, BranchId, Call, CallError, CallId, Event, State, Target, Time, Timed};
+use crate::bank::{
+    Branch, BranchId, Call, CallError, CallId, CustomerId, Event, State, Target, Time, Timed,
+};
 use crate::causal::Origin;
 use crate::check::Statement;
 use crate::scenario::{Arrival, Plan, Results, Rules, Scenario, Script};
@@ -143,24 +145,42 @@ impl<'a> World<'a> {
         let (result, view) = match ending {
             CallEvent::Reply(reply) => (reply.0.map_err(CallError::Problem), reply.1),
             CallEvent::Failure(error) => (Err(*error), View::default()),
-            CallEvent::Deadline => (Err(CallError::timed_out()), View::default()),
+            CallEvent::Deadline => {
+                self.hang_up(call, &open);
+                (Err(CallError::timed_out()), View::default())
+            }
         };
         script.handle_result(self.now(), open.customer, open.branch, result);
         view
     }
 
     fn dial(&mut self, call: Call) {
+        let arrival = self.arrival(call.customer, call.branch);
         let cluster = &mut self.cluster;
         let (now, id) = (cluster.now, cluster.calls.open(&call));
         cluster.agenda.add(now + call.timeout, Scheduled::Call(id, CallEvent::Deadline));
-        let arrival = match call.customer {
-            Some(_) => cluster.network.arrival(now, None, Some(call.branch), &mut cluster.random),
-            None => Some(Arrival { lag: LATENCY, repeat: None }),
-        };
         if let Some(Arrival { lag, repeat }) = arrival {
             let host = self.operator.host_for(call.customer, call.branch, cluster);
             let request = Input::Request(id, Box::new(call.request), repeat.is_some());
             cluster.agenda.add(now + lag, Scheduled::Input(host, request));
+        }
+    }
+
+    /// Tells the host that holds a call that its caller has gone, if the news gets through.
+    fn hang_up(&mut self, call: CallId, open: &OpenCall) {
+        if let Some(host) = open.held_by
+            && let Some(Arrival { lag, .. }) = self.arrival(open.customer, open.branch)
+        {
+            self.cluster.agenda.add(self.now() + lag, Scheduled::Input(host, Input::HangUp(call)));
+        }
+    }
+
+    /// What the faults do to a message that a customer, or else the launcher, sends to a branch now.
+    fn arrival(&mut self, customer: Option<CustomerId>, branch: BranchId) -> Option<Arrival> {
+        let Cluster { network, now, random, .. } = &mut self.cluster;
+        match customer {
+            Some(_) => network.arrival(*now, None, Some(branch), random),
+            None => Some(Arrival { lag: LATENCY, repeat: None }),
         }
     }
 

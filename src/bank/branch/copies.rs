@@ -8,7 +8,7 @@
 //! the customer must neither count on it nor send it as a new write. A retry with the same ticket
 //! applies nothing, and waits for the copies again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::replica::Replica;
 use crate::bank::{BranchId, CallId, ProblemKind, Reply, Time, limits, name_branches};
@@ -86,6 +86,12 @@ impl Copies {
     /// A peer has started again, and must say anew what it has.
     pub fn forget(&mut self, peer: BranchId) {
         self.stored.remove(&peer);
+    }
+
+    /// Forgets the replies to these calls. Their writes stay applied, and spread like any other.
+    pub fn drop_calls(&mut self, calls: &BTreeSet<CallId>) {
+        self.waiting.retain(|waiting| !calls.contains(&waiting.call));
+        self.operations = self.waiting.iter().map(|waiting| waiting.reply.answers.len()).sum();
     }
 
     pub fn on_timeout(&mut self, replica: &mut Replica) {

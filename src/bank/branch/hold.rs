@@ -4,7 +4,10 @@
 //! moment that it can be, fails at its deadline, or turns out to name a write that no branch has.
 //! It never gets an answer that breaks its session's guarantees. By default a branch that is behind
 //! does not wait for writes: it fails the request, and the customer tries again (`OnBehind`).
+//!
+//! A held request is dropped when its caller goes, so that no money moves for one who has left.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::copies::Copies;
@@ -161,6 +164,28 @@ impl Holding {
         }
         let searches = self.held.iter_mut().flat_map(|held| &mut held.search);
         self.searches.inquire(searches, uses.fetching, uses.replica);
+    }
+
+    /// Drops the requests of these calls, and lets others have the rights that they had reserved.
+    pub fn drop_calls(&mut self, calls: &BTreeSet<CallId>, uses: &mut Uses<'_>) {
+        let mut freed = BTreeSet::new();
+        for held in self.take_all() {
+            if calls.contains(&held.open.call) {
+                freed.extend(held.open.reservation);
+                let problem = ProblemKind::Overloaded.because("its caller has gone");
+                reject(held.open.call, &held.open.request, problem, uses.replica);
+            } else {
+                self.keep(held);
+            }
+        }
+        // A later try with the same ticket shares the reservation, and keeps its place.
+        for id in self.held.iter().flat_map(|held| held.open.reservation) {
+            freed.remove(&id);
+        }
+        if !freed.is_empty() {
+            freed.into_iter().for_each(|id| uses.escrow.reservations.release(id));
+            self.retry(uses);
+        }
     }
 
     /// A peer has answered question `round` with the writes that it has.

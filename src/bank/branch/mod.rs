@@ -1,6 +1,6 @@
 //! A branch: one replica of the bank.
 //!
-//! A driver (the gRPC server or the simulator) calls the three `handle_*` methods, and after each
+//! A driver (the gRPC server or the simulator) calls the four `handle_*` methods, and after each
 //! takes the [`Output`]. [`Branch`] only passes each event to the parts below, as [`route`] does each
 //! kind of message. Each part owns its state, and its signatures name the other parts that it uses.
 //! `docs/glossary.md` defines the words: life, origin, token, ticket, rights, mark.
@@ -42,6 +42,8 @@ mod search;
 mod serve;
 mod tokens;
 mod transfer;
+
+use std::collections::BTreeSet;
 
 use super::message::{Envelope, Message};
 use super::state::Mark;
@@ -157,6 +159,19 @@ impl Branch {
         if holding.admit(call, request, &mut uses) {
             holding.retry(&mut uses);
         }
+        self.end_step();
+    }
+
+    /// Takes the news that nobody waits for these calls any more. What is still held for them is
+    /// never applied. They come together, since one lost connection can end thousands.
+    pub fn handle_hang_ups(&mut self, now: Time, calls: &BTreeSet<CallId>) {
+        self.replica.begin_step(now, None);
+        if self.replica.halted().is_some() {
+            return;
+        }
+        self.copies.drop_calls(calls);
+        let (holding, mut uses) = self.holding();
+        holding.drop_calls(calls, &mut uses);
         self.end_step();
     }
 

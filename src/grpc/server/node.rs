@@ -5,7 +5,7 @@
 //! rest queues. All that has gathered is stored in one commit, logged, and only then sent. So the
 //! slower the disk, the more requests share a commit.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ pub(super) struct Node {
     core: Mutex<Core>,
     /// Says that the queue is worth a look.
     work: Notify,
-    /// Wakes the timer, when the branch wants it earlier than it is set.
+    /// Wakes the timer, when the branch wants it earlier than it is set, or a caller has gone.
     rearm: Notify,
     /// Says that a commit has emptied the queue.
     room: Notify,
@@ -54,12 +54,41 @@ type Deliveries = BTreeMap<PeerProcess, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
 struct Core {
     branch: Branch,
     callers: HashMap<CallId, oneshot::Sender<Response>>,
+    /// The calls whose callers have gone since the branch's last step.
+    hung_up: BTreeSet<CallId>,
     next_call: CallId,
     queue: CommitQueue,
     /// The peers' calls that have added to the queue.
     deliveries: Deliveries,
     stopping: bool,
     timer: Time,
+}
+
+/// A call that waits for its reply. The server drops it when the caller cancels or disconnects.
+struct OpenCall<'a> {
+    node: &'a Node,
+    /// Absent once the reply has come.
+    id: Option<CallId>,
+}
+
+impl OpenCall<'_> {
+    async fn reply(mut self, receiver: oneshot::Receiver<Response>) -> Option<Response> {
+        let response = receiver.await.ok();
+        self.id = None;
+        response
+    }
+}
+
+impl Drop for OpenCall<'_> {
+    fn drop(&mut self) {
+        if let Some(id) = self.id
+            && let Ok(mut core) = self.node.core.lock()
+            && core.callers.remove(&id).is_some()
+        {
+            core.hung_up.insert(id);
+            self.node.rearm.notify_one();
+        }
+    }
 }
 
 impl Node {
@@ -73,6 +102,7 @@ impl Node {
         let core = Core {
             branch,
             callers: HashMap::new(),
+            hung_up: BTreeSet::new(),
             next_call: 0,
             queue: CommitQueue::new(store.is_some()),
             deliveries: Deliveries::new(),
@@ -104,9 +134,10 @@ impl Node {
     }
 
     /// Has the branch serve a request. `None` means that it stopped without saying what became of it.
+    /// If the future is dropped, so is a request that is still held.
     pub async fn request(&self, request: Request) -> Option<Response> {
         self.wait_for_room().await;
-        let receiver = {
+        let (call, receiver) = {
             let mut core = self.core();
             if let Some(reason) = core.unavailable(true) {
                 let reason = match self.failure() {
@@ -117,6 +148,7 @@ impl Node {
             }
             core.next_call += 1;
             let call = core.next_call;
+            core.report_hang_ups();
             core.branch.handle_request(now(), call, request);
             // A reply that needs no commit is returned here, which saves a channel.
             let ready = core.may_skip_writer()
@@ -129,9 +161,9 @@ impl Node {
             let (sender, receiver) = oneshot::channel();
             core.callers.insert(call, sender);
             self.carry_out(core);
-            receiver
+            (call, receiver)
         };
-        receiver.await.ok()
+        OpenCall { node: self, id: Some(call) }.reply(receiver).await
     }
 
     /// Hands the branch a peer's messages and returns its answers, or says why it takes none now.
@@ -157,6 +189,7 @@ impl Node {
         if let Some(reason) = core.unavailable(call.is_some()) {
             return Err(reason);
         }
+        core.report_hang_ups();
         envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
         if let Some((caller, sender)) = call.filter(|_| !core.branch.output().messages.is_empty()) {
             core.deliveries.insert(caller, (Vec::new(), sender));
@@ -216,6 +249,7 @@ impl Node {
                 if core.stopping {
                     return;
                 }
+                core.report_hang_ups();
                 if core.branch.wake() <= now() {
                     core.branch.handle_timeout(now());
                 }
@@ -347,6 +381,13 @@ impl Node {
 }
 
 impl Core {
+    /// Comes before each step, which could otherwise serve a request whose caller has gone.
+    fn report_hang_ups(&mut self) {
+        if !self.hung_up.is_empty() {
+            self.branch.handle_hang_ups(now(), &std::mem::take(&mut self.hung_up));
+        }
+    }
+
     fn may_skip_writer(&mut self) -> bool {
         self.queue.may_skip(self.branch.output())
     }

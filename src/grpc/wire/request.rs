@@ -246,7 +246,28 @@ fn patience(asked_ms: Option<u64>, metadata: &MetadataMap) -> Duration {
         };
         unit.checked_mul(count.parse().ok()?)
     });
-    let in_time =
-        deadline.map_or(Duration::MAX, |span| span - (span / 5).min(Duration::from_millis(100)));
+    let in_time = deadline.map_or(Duration::MAX, |span| {
+        // grpcio rounds a time-out up by 1%, and sends an earlier call's if that is 3% longer.
+        let overstated = span / 25;
+        let way_back = (span / 5).min(Duration::from_millis(100));
+        span - overstated - way_back
+    });
     asked_ms.map_or(in_time, |asked| Duration::from_millis(asked).min(in_time))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hold_ends_before_the_deadline_that_grpcio_has_overstated() {
+        for real_ms in [50, 1_001, 10_001, 30_000, 100_001, 3_600_000] {
+            let stated_ms = real_ms * 101 * 103 / 10_000;
+            let mut metadata = MetadataMap::new();
+            metadata.insert("grpc-timeout", format!("{stated_ms}m").parse().unwrap());
+            let held_ms = patience(None, &metadata).as_millis();
+            assert!(held_ms + (real_ms / 5).min(100) <= real_ms, "{held_ms} of {real_ms} ms");
+            assert!(held_ms >= real_ms * 3 / 4, "{held_ms} of {real_ms} ms");
+        }
+    }
 }

@@ -9,6 +9,7 @@
 //! | `... account=a`, `and=b` | of another account; in a batch with the same withdrawal from b |
 //! | `... by=ann`, `patience=0` | in the session `ann`, and not in a new one; held no longer than that |
 //! | `session ann [guarantees=ryw] [wrote=2:5]` | changes a session, and shows its sets |
+//! | `hang-up ann at=1` | ends the calls that this session has made so far |
 //! | `deliver [N]` | delivers N messages, or goes on until none is in flight |
 //! | `until-page` | delivers messages until a branch has merged the first page of a state |
 //! | `pass 1s` | lets time pass, and delivers each message at once |
@@ -63,6 +64,7 @@ impl goldenscript::Runner for Runner {
             "deposit" | "withdraw" | "query" | "set" | "get" => {
                 self.send(&command.name, &mut args)?;
             }
+            "hang-up" => self.hang_up(&mut args)?,
             "status" => text = self.status(args.take_key("account").unwrap_or(&SHARED)),
             "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().kept.len()),
             "deliver" | "until-page" | "pass" | "tick" | "duplicate" | "postpone" | "resume"
@@ -170,6 +172,14 @@ impl Runner {
         Ok(())
     }
 
+    fn hang_up(&mut self, args: &mut ArgumentConsumer<'_>) -> Result {
+        let session = word(args)?;
+        let calls = (0..).zip(&self.calls).filter(|(_, by)| by.as_deref() == Some(session));
+        let calls = calls.map(|(call, _)| call).collect();
+        self.network().hang_up(network::host(args.take_key("at").unwrap_or("1")), &calls);
+        Ok(())
+    }
+
     fn ticket(&mut self, name: &str, id: u32) -> Result<Ticket> {
         let (session, counter) = name.split_once('.').ok_or("write a ticket as SESSION.COUNTER")?;
         let state = self.network().hosts[&id].branch.state();
@@ -251,8 +261,9 @@ impl Runner {
                 None if status.recovering => ", recovering",
                 None => "",
             };
+            let held = if status.held > 0 { format!(", {} held", status.held) } else { "".into() };
             format!(
-                "branch {}: balance {}, rights {}{remark}\n",
+                "branch {}: balance {}, rights {}{held}{remark}\n",
                 name(*id),
                 status.balance,
                 status.rights

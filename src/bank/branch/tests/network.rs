@@ -110,6 +110,10 @@ impl Network {
         self.step(id, |branch, now| branch.handle_request(now, call, request));
     }
 
+    pub fn hang_up(&mut self, id: u32, calls: &BTreeSet<CallId>) {
+        self.step(id, |branch, now| branch.handle_hang_ups(now, calls));
+    }
+
     /// Delivers the oldest message. Returns false if there is none.
     pub fn deliver_one(&mut self) -> bool {
         let Some((to, envelope)) = self.in_flight.pop_front() else { return false };

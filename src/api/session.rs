@@ -281,8 +281,9 @@ impl Session {
             return Err(Error::invalid(format!("the bank has no branch {branch}")));
         }
         self.customer.abandon();
+        let pacing = *self.customer.pacing();
         match self.customer.pending_branch() {
-            Some(branch) if operation.is_write() || !self.client.is_down(branch).await => {
+            Some(branch) if operation.is_write() || !self.client.is_down(branch, pacing).await => {
                 Err(Error::unsettled(branch))
             }
             _ => Ok(()),

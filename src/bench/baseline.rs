@@ -78,10 +78,12 @@ impl BankSystem for Baseline {
 /// Serves until the runtime ends. Returns the address.
 pub(crate) async fn start(listen: SocketAddr) -> Result<SocketAddr, StartError> {
     let (listener, address) = transport::bind(listen).await?;
+    let (incoming, accepting) = transport::plain("Baseline".into(), listener);
+    tokio::spawn(accepting);
     tokio::spawn(
         transport::builder()
             .add_service(BankSystemServer::new(Baseline))
-            .serve_with_incoming(transport::incoming(listener)),
+            .serve_with_incoming(incoming),
     );
     Ok(address)
 }

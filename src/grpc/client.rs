@@ -8,12 +8,12 @@ use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{Routes, now, sleep_until, wire};
 use crate::bank::{
-    BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, ProblemKind, Reply, Request,
-    Timed,
+    BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, Pacing, ProblemKind, Reply,
+    Request, Timed,
 };
 use crate::causal::VersionVector;
 
-/// How long a branch may be silent before it counts as down.
+/// How long a branch may be silent before it counts as down, unless the time-out is shorter.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(5);
 
 /// The trailer in which a branch that has no status to give says, in a word, what state it is in.
@@ -113,9 +113,10 @@ impl Client {
     }
 
     /// Whether a branch fails to answer one probe. One that is still starting does answer.
-    pub async fn is_down(&self, branch: BranchId) -> bool {
+    pub async fn is_down(&self, branch: BranchId, pacing: Pacing) -> bool {
         let request = Request::probe(VersionVector::default(), Duration::ZERO);
-        let call = Call { customer: None, branch, request, timeout: SIGN_OF_LIFE };
+        let timeout = SIGN_OF_LIFE.min(pacing.timeout).max(pacing.slack);
+        let call = Call { customer: None, branch, request, timeout };
         matches!(self.call(&call).await, Err(CallError::Unreachable(_) | CallError::NoReply(_)))
     }
 
@@ -147,7 +148,7 @@ impl Client {
             return self.send(call.branch, &call.request).await;
         }
         let is_doubled = self.travel(None, Some(call.branch)).await;
-        let result = self.send(call.branch, &call.request).await;
+        let result = self.send_to_the_right_branch(call).await;
         match result {
             Err(CallError::Unreachable(_)) => return result,
             // The reply to the copy goes nowhere.
@@ -169,28 +170,51 @@ impl Client {
         arrival.repeat.is_some()
     }
 
+    /// A retry has no probe before it, and a stranger at the address does not know its ticket. The
+    /// branch that was meant still can tell what became of the write, so it counts as not reached.
+    async fn send_to_the_right_branch(&self, call: &Call) -> Result<Reply, CallError> {
+        let result = self.send(call.branch, &call.request).await;
+        if result.as_ref().is_err_and(|error| error.kind() == Some(ProblemKind::Forgotten)) {
+            let probe = Request::probe(VersionVector::default(), Duration::ZERO);
+            if let Err(CallError::Problem(problem)) = self.send(call.branch, &probe).await
+                && problem.kind == ProblemKind::Invalid
+            {
+                return Err(CallError::Unreachable(problem.detail));
+            }
+        }
+        result
+    }
+
     async fn send(&self, branch: BranchId, request: &Request) -> Result<Reply, CallError> {
-        let mut stub = self.stub(branch)?;
         let reply = match request.operations.len() {
             _ if request.resolves => {
-                let reply = stub.resolve(wire::batch_request(request)).await?.into_inner();
+                let reply =
+                    self.stub(branch)?.resolve(wire::batch_request(request)).await?.into_inner();
                 wire::read_reply(reply.receipt, reply.answers)?
             }
             0 => {
-                let receipt = stub.probe(wire::session(request).unwrap_or_default()).await;
-                let receipt = receipt.map_err(|status| self.explain_probe(status.into()))?;
+                let receipt =
+                    self.stub(branch)?.probe(wire::session(request).unwrap_or_default()).await;
+                let receipt =
+                    receipt.map_err(|status| self.explain_probe(branch, status.into()))?;
                 wire::read_reply(Some(receipt.into_inner()), Vec::new())?
             }
             1 => {
+                let channel = self.routes.delivery_channel(branch);
+                let mut stub = BankSystemClient::new(channel.map_err(CallError::Unreachable)?);
                 let reply = stub.msg_delivery(wire::single_request(request)).await;
                 let reply = reply.map_err(|status| self.explain_delivery(branch, status.into()))?;
                 wire::read_single_reply(reply.into_inner())?
             }
             _ => {
-                let reply = stub.batch(wire::batch_request(request)).await?.into_inner();
+                let reply =
+                    self.stub(branch)?.batch(wire::batch_request(request)).await?.into_inner();
                 wire::read_reply(reply.receipt, reply.answers)?
             }
         };
+        if reply.stamp.is_some() {
+            self.routes.note_answerer(branch, true);
+        }
         // Every write is preceded by a probe, so this keeps a wrong address from taking one.
         if !request.writes() {
             self.check_answerer(branch, &reply)?;
@@ -210,11 +234,12 @@ impl Client {
     }
 
     /// A server without `Probe` may be a branch of the course project, but not of a bank with an id.
-    fn explain_probe(&self, error: CallError) -> CallError {
-        match (&error, self.routes.check_bank(None)) {
-            (CallError::Unsupported, Err(foreign)) => CallError::Problem(foreign),
-            _ => error,
+    fn explain_probe(&self, branch: BranchId, error: CallError) -> CallError {
+        if !matches!(error, CallError::Unsupported) {
+            return error;
         }
+        self.routes.note_answerer(branch, false);
+        self.routes.check_bank(None).map_or_else(CallError::Problem, |()| error)
     }
 
     /// Every branch has `MsgDelivery`, even the course project's. A server without it is no branch.

@@ -1,6 +1,6 @@
 //! Where the branches are, and what the staged faults do on the way there.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tonic::transport::{Channel, Endpoint};
 
+use super::http2::{STREAMS, WINDOW};
 use super::{Tls, lock, now, root_cause};
 use crate::bank::{BankId, BranchId, Problem, ProblemKind, Time};
 use crate::scenario::{Arrival, Fault, arrival};
@@ -16,6 +17,16 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// While a call is open, a connection that is silent this long is pinged, and closed if the ping
 /// goes unanswered twice as long.
 const KEEPALIVE: Duration = Duration::from_secs(2);
+
+/// How a connection is found to be dead while a call waits on it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Watch {
+    /// By HTTP/2's pings, which also find a process that hangs.
+    Pings,
+    /// By TCP's own probes, at the same pace. grpcio hangs up on a caller that pings it five times
+    /// in a row, so this is for a call that a branch of the course project may take long over.
+    Tcp,
+}
 
 /// Faults, and the moment from which their times count.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,7 +49,9 @@ pub(crate) struct Routes {
 #[derive(Default)]
 struct Table {
     addresses: BTreeMap<BranchId, String>,
-    channels: BTreeMap<BranchId, Channel>,
+    channels: BTreeMap<(BranchId, Watch), Channel>,
+    /// The branches whose answers have shown them to be this program.
+    ours: BTreeSet<BranchId>,
     faults: Option<(StagedFaults, fastrand::Rng)>,
 }
 
@@ -81,7 +94,9 @@ impl Routes {
     /// Replaces the addresses. A branch that has none is down, and its old port may be anyone's.
     pub fn set_addresses(&self, addresses: BTreeMap<BranchId, String>) {
         let table = &mut *lock(&self.table);
-        table.channels.retain(|branch, _| table.addresses.get(branch) == addresses.get(branch));
+        let stays = |branch: &BranchId| table.addresses.get(branch) == addresses.get(branch);
+        table.channels.retain(|(branch, _), _| stays(branch));
+        table.ours.retain(stays);
         table.addresses = addresses;
         self.moved.notify_waiters();
     }
@@ -114,19 +129,48 @@ impl Routes {
 
     /// The channel to a branch. It connects when it is used, and looks the name up each time it does.
     pub(super) fn channel(&self, branch: BranchId) -> Result<Channel, String> {
+        self.watched_channel(branch, Watch::Pings)
+    }
+
+    /// The channel for `MsgDelivery`. Any other call a branch of the course project refuses at once.
+    pub(super) fn delivery_channel(&self, branch: BranchId) -> Result<Channel, String> {
+        let is_ours = self.tls.is_some() || lock(&self.table).ours.contains(&branch);
+        self.watched_channel(branch, if is_ours { Watch::Pings } else { Watch::Tcp })
+    }
+
+    /// Notes whether this program has answered at a branch's address, or another.
+    pub(super) fn note_answerer(&self, branch: BranchId, is_ours: bool) {
         let mut table = lock(&self.table);
-        if let Some(channel) = table.channels.get(&branch) {
+        if !is_ours {
+            table.ours.remove(&branch);
+        } else if table.ours.insert(branch) {
+            table.channels.remove(&(branch, Watch::Tcp));
+        }
+    }
+
+    fn watched_channel(&self, branch: BranchId, watch: Watch) -> Result<Channel, String> {
+        let mut table = lock(&self.table);
+        if let Some(channel) = table.channels.get(&(branch, watch)) {
             return Ok(channel.clone());
         }
         let address = table.addresses.get(&branch).ok_or("it is not running")?;
-        let channel = self.endpoint(branch, address)?.connect_lazy();
-        table.channels.insert(branch, channel.clone());
+        let endpoint = self.endpoint(branch, address)?;
+        let endpoint = match watch {
+            Watch::Pings => {
+                endpoint.http2_keep_alive_interval(KEEPALIVE).keep_alive_timeout(2 * KEEPALIVE)
+            }
+            Watch::Tcp => (endpoint.tcp_keepalive(Some(KEEPALIVE)))
+                .tcp_keepalive_interval(Some(KEEPALIVE))
+                .tcp_keepalive_retries(Some(2)),
+        };
+        let channel = endpoint.connect_lazy();
+        table.channels.insert((branch, watch), channel.clone());
         Ok(channel)
     }
 
     /// Makes the next call use a new connection, since the present one may hang.
     pub(super) fn hang_up(&self, branch: BranchId) {
-        lock(&self.table).channels.remove(&branch);
+        lock(&self.table).channels.retain(|(other, _), _| *other != branch);
     }
 
     /// Adds advice to the cause of a failed call, where it is what a mismatch in TLS looks like.
@@ -136,7 +180,7 @@ impl Routes {
         }
         let says = |signs: &[&str]| signs.iter().any(|sign| cause.contains(sign));
         match self.tls {
-            None if says(&["frame with invalid size", "broken pipe"]) => {
+            None if says(&["frame with invalid size"]) => {
                 cause + "; the server may not speak gRPC. Or if the branch uses TLS, give --tls DIR"
             }
             Some(_) if says(&["corrupt message"]) => cause + "; the branch may run without --tls",
@@ -163,8 +207,9 @@ impl Routes {
             format!("the address {address:?} of branch {branch} is not host:port")
         })?)
         .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(KEEPALIVE)
-        .keep_alive_timeout(2 * KEEPALIVE);
+        .initial_connection_window_size(WINDOW)
+        .http2_max_concurrent_reset_streams(STREAMS)
+        .http2_max_local_error_reset_streams(STREAMS);
         match &self.tls {
             Some(tls) => (endpoint.tls_config(tls.client(branch).timeout(CONNECT_TIMEOUT)))
                 .map_err(|error| format!("cannot use the certificates: {}", root_cause(&error))),

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod backups;
+mod callers;
 mod certificates;
 mod clocks;
 mod copies;

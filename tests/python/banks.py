@@ -14,6 +14,8 @@ from programs import PATIENCE, command, kill, run, start, wait_for
 CHANNEL_OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
 # With this delay, a write stays at its branch until the test calls `Bank.propagate`.
 NEVER = "1h"
+# The words with which a caller begins HTTP/2.
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
 
 class Bank(ExitStack):
@@ -22,11 +24,11 @@ class Bank(ExitStack):
     def __init__(self, directory, size, tls):
         super().__init__()
         self.directory, self.file, self.tls = directory, directory / "bank.json", tls
-        self.addresses = {branch: self._reserve_address() for branch in range(1, size + 1)}
+        self.addresses = {branch: self.reserve_address() for branch in range(1, size + 1)}
         self.processes = {}
         run(command("launcher", "init", directory, "--address", ",".join(self.addresses.values())))
 
-    def _reserve_address(self):
+    def reserve_address(self):
         """Branches must know each other's ports before they start, so port 0 will not do.
 
         The kernel hands out no port below 32768 by itself. The socket stays bound, which keeps

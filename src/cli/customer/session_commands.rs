@@ -67,7 +67,7 @@ pub(super) async fn settle(
     let Some(token) = file.token.clone() else { return Ok(()) };
     let Some(branch) = token.saved.pending.as_ref().map(|it| it.branch) else { return Ok(()) };
     let mut steps = plan.visits.iter().flat_map(|visit| &visit.steps);
-    if steps.all(|step| !step.operation.is_write()) && client.is_down(branch).await {
+    if steps.all(|step| !step.operation.is_write()) && client.is_down(branch, plan.pacing).await {
         logging::say(format_args!(
             "note: branch {branch} is down, so the earlier write there stays unknown. What is read \
              now may or may not show it"

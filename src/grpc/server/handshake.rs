@@ -1,31 +1,19 @@
 //! The branch's end of TLS handshakes. tonic could make them, but would not say why one failed.
 
-use std::collections::BTreeMap;
-use std::io;
-use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{
     AlertDescription, CertificateError, Error, RootCertStore, ServerConfig,
 };
 use tokio_rustls::server::TlsStream;
-use tokio_stream::wrappers::ReceiverStream;
-use tokio_stream::{Stream, StreamExt};
 
-use super::transport::{self, KEEPALIVE};
-use crate::bank::BranchId;
+use super::port::Warnings;
 use crate::grpc::Tls;
 use crate::grpc::certificates::cryptography;
-
-/// Callers try again and again, so each kind of fault is warned of only this often.
-const WARNING_PERIOD: Duration = Duration::from_secs(60);
 
 /// Shows the branch's certificate, and demands one that an authority of `ca.pem` has signed.
 pub(super) fn acceptor(tls: &Tls) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
@@ -43,60 +31,28 @@ pub(super) fn acceptor(tls: &Tls) -> Result<TlsAcceptor, Box<dyn std::error::Err
     Ok(Arc::new(config).into())
 }
 
-/// The connections whose handshakes succeed, and the work that makes them.
-pub(super) fn incoming(
-    id: BranchId,
+/// `None` if the handshake fails.
+pub(super) async fn shake_hands(
     acceptor: TlsAcceptor,
-    listener: TcpListener,
-) -> (impl Stream<Item = io::Result<TlsStream<TcpStream>>>, impl Future<Output = ()>) {
-    let (secured, connections) = mpsc::channel(1);
-    let work = async move {
-        let mut accepted = pin!(transport::incoming(listener));
-        let (mut handshakes, mut warnings) = (JoinSet::new(), Warnings::default());
-        loop {
-            tokio::select! {
-                Some(connection) = accepted.next() => {
-                    handshakes.spawn(shake_hands(acceptor.clone(), connection));
-                }
-                Some(ended) = handshakes.join_next() => match ended.ok().flatten() {
-                    Some((_, Ok(connection))) => drop(secured.send(Ok(connection)).await),
-                    Some((caller, Err(error))) => warnings.note(id, caller, &error),
-                    None => {}
-                },
-                () = secured.closed() => return,
-            }
-        }
-    };
-    (ReceiverStream::new(connections), work)
-}
-
-/// `None` if the caller has gone, or stays silent.
-async fn shake_hands(
-    acceptor: TlsAcceptor,
-    connection: io::Result<TcpStream>,
-) -> Option<(SocketAddr, io::Result<TlsStream<TcpStream>>)> {
-    let connection = connection.ok()?;
+    connection: TcpStream,
+    warnings: Arc<Warnings>,
+) -> Option<TlsStream<TcpStream>> {
     let caller = connection.peer_addr().ok()?;
-    Some((caller, tokio::time::timeout(KEEPALIVE, acceptor.accept(connection)).await.ok()?))
-}
-
-/// When each kind of fault was last warned of.
-#[derive(Default)]
-struct Warnings(BTreeMap<&'static str, Instant>);
-
-impl Warnings {
-    fn note(&mut self, id: BranchId, caller: SocketAddr, error: &io::Error) {
-        let fault = error.get_ref().and_then(|inner| inner.downcast_ref()).and_then(explain);
-        let is_due =
-            |fault: &&str| self.0.get(*fault).is_none_or(|at| at.elapsed() >= WARNING_PERIOD);
-        match fault.filter(is_due) {
-            Some(fault) => {
-                self.0.insert(fault, Instant::now());
-                tracing::warn!("Branch({id}): The caller at {caller} {fault} ({error})");
-            }
-            None => tracing::debug!("Branch({id}): No handshake with {caller}: {error}"),
+    let (error, mut connection) = match acceptor.accept(connection).into_fallible().await {
+        Ok(secured) => return Some(secured),
+        Err(failed) => failed,
+    };
+    match error.get_ref().and_then(|inner| inner.downcast_ref()).and_then(explain) {
+        Some(fault) => {
+            warnings.note(fault, format_args!("The caller at {caller} {fault} ({error})"));
         }
+        None => warnings.debug(format_args!("No handshake with {caller}: {error}")),
     }
+    // Closing with bytes unread would reset the connection, and the caller could miss the alert
+    // that says what is wrong.
+    connection.shutdown().await.ok()?;
+    tokio::io::copy(&mut connection, &mut tokio::io::sink()).await.ok()?;
+    None
 }
 
 /// What the caller did, if the error is about a certificate.

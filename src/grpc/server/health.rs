@@ -4,7 +4,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::routing::get;
-use tokio::net::TcpListener;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
 use tonic::Status;
 use tonic::codegen::http::{StatusCode, header};
 use tonic::metadata::MetadataValue;
@@ -13,6 +15,7 @@ use tonic_health::server::HealthReporter;
 
 use super::metrics::Metrics;
 use super::node::Node;
+use super::port::Port;
 use crate::bank::{BranchId, BranchStatus, SHARED};
 use crate::grpc::client::STATE_TRAILER;
 use crate::grpc::proto::bank_system_server::SERVICE_NAME;
@@ -100,7 +103,7 @@ pub(super) async fn watch(id: BranchId, slot: NodeSlot, health: HealthReporter) 
 }
 
 /// Serves `/metrics`, `/livez` and `/readyz`, which need no certificate.
-pub(super) async fn serve_http(metrics: Metrics, slot: NodeSlot, listener: TcpListener) {
+pub(super) async fn serve_http(metrics: Metrics, slot: NodeSlot, port: Port) {
     let readiness = {
         let slot = slot.clone();
         move || async move {
@@ -127,7 +130,14 @@ pub(super) async fn serve_http(metrics: Metrics, slot: NodeSlot, listener: TcpLi
         .route("/livez", get(|| async { "alive\n" }))
         .route("/readyz", get(readiness))
         .route("/metrics", get(page));
-    if let Err(error) = axum::serve(listener, router).await {
-        tracing::warn!("Metrics and probes are no longer served: {error}");
-    }
+    // A connection carries one request, all within the time for a greeting.
+    port.accept(move |connection, slot| {
+        let pages = TowerToHyperService::new(router.clone());
+        async move {
+            let _held_until_answered = slot;
+            let connection = TokioIo::new(connection);
+            http1::Builder::new().keep_alive(false).serve_connection(connection, pages).await
+        }
+    })
+    .await;
 }

@@ -1,10 +1,12 @@
 //! A branch over gRPC. [`Server`] starts and stops it.
 //!
-//! A request comes in through [`access`] and [`service`], and [`node`] hands it to the branch. What
-//! that makes of it waits in the [`queue`] until the [`writer`] has stored and logged it. Then the reply
-//! goes back, and messages for peers go out over a [`link`]. [`health`] says how that is going.
+//! A connection comes in through a [`port`] and [`transport`]. A request on it passes [`access`],
+//! [`admission`] and [`service`], and [`node`] hands it to the branch. What that makes of it waits
+//! in the [`queue`] until the [`writer`] has stored and logged it. Then the reply goes back, and
+//! messages for peers go out over a [`link`]. [`health`] says how that is going.
 
 mod access;
+mod admission;
 mod backup;
 mod handshake;
 mod health;
@@ -14,6 +16,7 @@ mod metrics;
 mod node;
 mod outbound;
 mod placement;
+mod port;
 mod queue;
 mod service;
 mod statements;
@@ -29,16 +32,20 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
+use tonic::codec::CompressionEncoding::{Deflate, Gzip};
 use tonic_health::server::HealthReporter;
 
 use self::access::Gate;
+use self::admission::Limited;
 use self::health::report;
 use self::link::Links;
 use self::metrics::Metrics;
 use self::node::Node;
 pub(crate) use self::placement::Placement;
-use self::service::{BankService, Limited};
-use self::transport::{OPEN_CALLS, bind};
+use self::port::Port;
+use self::service::BankService;
+use self::transport::bind;
+use super::http2::OPEN_CALLS;
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
 use super::{Routes, Tls, entropy, new_life, now, root_cause};
 use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, count, limits};
@@ -46,7 +53,7 @@ use crate::causal::Origin;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
 
-/// Room for the largest batch.
+/// Room for the largest batch. A compressed request is held to it once it is unpacked, too.
 const REQUEST_BYTES: usize = 2 << 20;
 /// How long the last commit, and then the open calls, get when a branch stops.
 const LAST_COMMIT: Duration = Duration::from_secs(3);
@@ -118,7 +125,8 @@ impl Server {
         let (serving, shutdown) = serve(id, services, acceptor, listener);
         let mut watching = JoinSet::new();
         if let Some((metrics, listener)) = metrics.clone().zip(metrics_listener) {
-            watching.spawn(health::serve_http(metrics, service.node.clone(), listener));
+            let port = Port::for_metrics(format!("Branch({id})"), listener);
+            watching.spawn(health::serve_http(metrics, service.node.clone(), port));
         }
 
         let node = start_node(setup, store, metrics).await?;
@@ -205,6 +213,12 @@ async fn route_services(
     service: &Arc<BankService>,
     metrics: Option<Metrics>,
 ) -> Result<(Services, HealthReporter), StartError> {
+    // The generated servers share no trait.
+    macro_rules! unpacking {
+        ($server:expr) => {
+            $server.accept_compressed(Gzip).accept_compressed(Deflate)
+        };
+    }
     let (health, health_service) = tonic_health::server::health_reporter();
     report(&health, false).await;
     let customers =
@@ -216,12 +230,12 @@ async fn route_services(
             .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let services =
-        tonic::service::Routes::new(Limited::new(customers, OPEN_CALLS, metrics.clone()))
-            .add_service(Limited::new(peers, 2 * limits::BRANCHES, None))
-            .add_service(health_service)
-            .add_service(reflection().build_v1().map_err(StartError::other)?)
-            .add_service(reflection().build_v1alpha().map_err(StartError::other)?);
+    let customers = Limited::new(unpacking!(customers), OPEN_CALLS, metrics.clone());
+    let services = tonic::service::Routes::new(customers)
+        .add_service(Limited::new(peers, 2 * limits::BRANCHES, None))
+        .add_service(unpacking!(health_service))
+        .add_service(unpacking!(reflection().build_v1().map_err(StartError::other)?))
+        .add_service(unpacking!(reflection().build_v1alpha().map_err(StartError::other)?));
     Ok((Gate { services: services.prepare(), metrics }, health))
 }
 
@@ -236,15 +250,21 @@ fn serve(
     let mut serving = JoinSet::new();
     serving.spawn(async move {
         let (server, stopped) = (transport::builder(), async { drop(stopped.await) });
+        let owner = format!("Branch({id})");
         let ended = match acceptor {
             Some(acceptor) => {
-                let (incoming, handshakes) = handshake::incoming(id, acceptor, listener);
+                let port = Port::for_calls(owner, listener);
+                let warnings = port.warnings.clone();
+                let (incoming, accepting) = transport::incoming(port, move |connection| {
+                    handshake::shake_hands(acceptor.clone(), connection, warnings.clone())
+                });
                 let serving = server.serve_with_incoming_shutdown(services, incoming, stopped);
-                tokio::join!(serving, handshakes).0
+                tokio::join!(serving, accepting).0
             }
             None => {
-                let incoming = transport::incoming(listener);
-                server.serve_with_incoming_shutdown(services, incoming, stopped).await
+                let (incoming, accepting) = transport::plain(owner, listener);
+                let serving = server.serve_with_incoming_shutdown(services, incoming, stopped);
+                tokio::join!(serving, accepting).0
             }
         };
         if let Err(error) = ended {

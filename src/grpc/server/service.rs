@@ -3,19 +3,14 @@
 //! A customer's single operation arrives at `msg_delivery`, and goes through `serve` to the node.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Instant;
 
-use tokio::sync::Semaphore;
-use tonic::codegen::{BoxFuture, Service, http};
-use tonic::server::NamedService;
 use tonic::{Code, Request, Response, Status};
 
 use super::access::{Caller, withhold};
 use super::backup::{Backups, Pages};
 use super::health::{self, NodeSlot, Trouble};
 use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
-use super::metrics::Metrics;
 use super::node::Node;
 use super::statements;
 use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
@@ -232,52 +227,5 @@ impl Peer for BankService {
         Ok(Response::new(proto::Delivered {
             envelopes: answers.map_err(Status::resource_exhausted)?,
         }))
-    }
-}
-
-/// Turns calls away, before reading them, while too many are open.
-#[derive(Clone)]
-pub(super) struct Limited<S> {
-    inner: S,
-    open: Arc<Semaphore>,
-    metrics: Option<Metrics>,
-}
-
-impl<S> Limited<S> {
-    pub fn new(inner: S, calls: usize, metrics: Option<Metrics>) -> Self {
-        Self { inner, open: Arc::new(Semaphore::new(calls)), metrics }
-    }
-}
-
-impl<S: NamedService> NamedService for Limited<S> {
-    const NAME: &'static str = S::NAME;
-}
-
-impl<S, Call> Service<Call> for Limited<S>
-where
-    S: Service<Call, Response = http::Response<tonic::body::Body>, Future: Send + 'static>,
-{
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = BoxFuture<S::Response, S::Error>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.inner.poll_ready(context)
-    }
-
-    fn call(&mut self, call: Call) -> Self::Future {
-        let Ok(permit) = self.open.clone().try_acquire_owned() else {
-            self.metrics.iter().for_each(|metrics| metrics.rejected(ProblemKind::Overloaded));
-            let status = Status::from(
-                ProblemKind::Overloaded
-                    .because("the branch is overloaded: too many calls are open"),
-            );
-            return Box::pin(async { Ok(status.into_http()) });
-        };
-        let response = self.inner.call(call);
-        Box::pin(async move {
-            let _held_until_answered = permit;
-            response.await
-        })
     }
 }

@@ -12,8 +12,8 @@ use crate::bank::{BranchId, Done, Failure, Money, ProblemKind, Refusal};
 ///
 /// The message tells the whole story, so there is no need to print the source after it. The
 /// [`source`](StdError::source) is for programs. It is the innermost cause: an [`std::io::Error`]
-/// where a file or a port could not be opened, or the last try's fault where a branch did not serve.
-/// Neither it nor the [branch](Self::branch) counts when errors are compared.
+/// where a file, a directory or a port could not be used, and the last try's fault where a branch
+/// did not serve. Neither it nor the [branch](Self::branch) counts when errors are compared.
 ///
 /// ```
 /// use std::error::Error;

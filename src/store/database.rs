@@ -64,13 +64,14 @@ pub(super) fn explain(cause: Cause, directory: &Path) -> Cause {
         opened.is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
     };
     let open = |name| File::options().read(true).write(true).open(directory.join(name));
+    let denied = |what| Cause::Denied(what, ErrorKind::PermissionDenied.into());
     if !directory.is_dir() {
         // It could not be made, and the system has said why.
         cause
     } else if is_denied(tempfile::tempfile_in(directory)) {
-        Cause::Denied("make files in the data directory".into())
+        denied("make files in the data directory".into())
     } else if let Some(name) = [DATABASE, LOG, NOTE].into_iter().find(|it| is_denied(open(*it))) {
-        Cause::Denied(format!("read and write {name}"))
+        denied(format!("read and write {name}"))
     } else {
         cause
     }

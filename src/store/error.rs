@@ -1,5 +1,6 @@
 //! Why a data directory cannot be used.
 
+use std::io;
 use std::path::PathBuf;
 
 use rusqlite::ErrorCode;
@@ -11,6 +12,7 @@ pub(super) const FORMAT: i64 = 2;
 #[error("{}: {cause}", directory.display())]
 pub(crate) struct StoreError {
     pub(super) directory: PathBuf,
+    #[source]
     pub cause: Cause,
 }
 
@@ -32,12 +34,12 @@ pub(crate) enum Cause {
     #[error("{0} while the branch ran, so nothing more is acknowledged")]
     Removed(String),
     #[error("cannot use the data directory: {0}")]
-    Io(String),
+    Io(#[source] io::Error),
     #[error(
         "permission denied: this user may not {0}. Run as the owner of the data directory, or give \
          it and its files to this user"
     )]
-    Denied(String),
+    Denied(String, #[source] io::Error),
     #[error("cannot write to the disk, so nothing more is acknowledged: {0}")]
     Write(String),
 }
@@ -49,14 +51,14 @@ impl From<rusqlite::Error> for Cause {
             Some(DatabaseBusy | DatabaseLocked) => Self::InUse,
             Some(
                 CannotOpen | PermissionDenied | ReadOnly | DiskFull | SystemIoFailure | OutOfMemory,
-            ) => Self::Io(error.to_string()),
+            ) => Self::Io(io::Error::other(error.to_string())),
             _ => Self::Damaged(error.to_string()),
         }
     }
 }
 
-impl From<std::io::Error> for Cause {
-    fn from(error: std::io::Error) -> Self {
-        Self::Io(error.to_string())
+impl From<io::Error> for Cause {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
     }
 }

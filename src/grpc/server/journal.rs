@@ -34,7 +34,9 @@ impl Journal {
             let _held_until_read = turn;
             read_statement(&account, walk, most_lines, |place| match &*lock(&journal.store) {
                 Some(store) => store.commit_at(place),
-                None if journal.has_disk => Err(Cause::Io("the branch has stopped".into())),
+                None if journal.has_disk => {
+                    Err(Cause::Io(std::io::Error::other("the branch has stopped")))
+                }
                 None => Ok(None),
             })
         });

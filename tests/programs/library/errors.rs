@@ -51,6 +51,9 @@ async fn a_file_or_a_port_that_cannot_be_used_gives_the_systems_own_error() {
         assert_eq!(io_kind(&error.clone()), Some(ErrorKind::NotFound), "{error:?}");
     }
 
+    let error = Bank::builder().data_dir(file.join("d")).start().await.unwrap_err();
+    assert!(error.branch().is_some() && io_kind(&error).is_some(), "{error:?}");
+
     let taken = &running.addresses()[&BranchId(1)];
     let error = BranchServer::builder(&file, BranchId(1)).listen(taken).start().await.unwrap_err();
     assert_eq!((error.branch(), io_kind(&error)), (Some(BranchId(1)), Some(ErrorKind::AddrInUse)));

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use super::logging::{self, BRIEFLY, LogOptions};
-use super::options::{BranchRules, DEPLOYMENT, Network};
+use super::options::{BranchRules, DEPLOYMENT, Network, Retention};
 use super::{
     EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, quote, read_scenario,
 };
@@ -42,6 +42,8 @@ struct Arguments {
     #[arg(long, value_name = "DIR", env = "SESSION_BANK_DATA_DIR", help_heading = DEPLOYMENT)]
     data_dir: Option<PathBuf>,
     #[command(flatten)]
+    retention: Retention,
+    #[command(flatten)]
     network: Network,
     /// Listen here, and not at the branch's own address
     #[arg(long, value_name = "ADDR", requires = "id", env = "SESSION_BANK_LISTEN", help_heading = DEPLOYMENT)]
@@ -65,6 +67,7 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     let scenario = read_scenario(file)?;
     let mut rules = scenario.settings.rules();
     arguments.rules.apply(&mut rules);
+    arguments.retention.apply(&mut rules);
     rules.config(&scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
     check_outputs(&[Some(file)], &[log.file(), log.history.as_deref()])?;
     // A large bank needs more files than the usual limit, which `block_on` raises.

@@ -56,9 +56,6 @@ pub(super) struct BranchRules {
     /// Acknowledge a write only once this many branches have stored it [default: 1]
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(1..=limits::BRANCHES as i64), env = "SESSION_BANK_COPIES", help_heading = CONSISTENCY)]
     pub copies: Option<u16>,
-    /// How much of its past writes a data directory keeps for statements [default: 1GiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "SESSION_BANK_KEEP", help_heading = DEPLOYMENT)]
-    pub keep: Option<u64>,
     /// Keep so few writes and outcomes that even a short run sends states and forgets retries
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, hide_short_help = true, help_heading = CONSISTENCY)]
     pub tiny_tables: Option<bool>,
@@ -70,9 +67,22 @@ impl BranchRules {
         rules.on_behind = self.on_behind.unwrap_or(rules.on_behind);
         rules.withdrawals = self.withdrawals.unwrap_or(rules.withdrawals);
         rules.copies = self.copies.map_or(rules.copies, usize::from);
-        rules.keep = self.keep.unwrap_or(rules.keep);
         let sizes = |tiny| if tiny { Sizes::TINY } else { Sizes::NORMAL };
         rules.sizes = self.tiny_tables.map_or(rules.sizes, sizes);
+    }
+}
+
+/// For branches that can have a data directory.
+#[derive(Args, Clone, Debug)]
+pub(super) struct Retention {
+    /// How much of its past writes a data directory keeps for statements [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, env = "SESSION_BANK_KEEP", help_heading = DEPLOYMENT)]
+    pub keep: Option<u64>,
+}
+
+impl Retention {
+    pub fn apply(&self, rules: &mut Rules) {
+        rules.keep = self.keep.unwrap_or(rules.keep);
     }
 }
 

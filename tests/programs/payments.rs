@@ -93,6 +93,8 @@ async fn resolve_pays_nothing_and_the_session_reads_elsewhere_until_its_branch_i
     let late = scratch.customer("query --dest 1 --session copy").says(0, "was cancelled");
     assert_eq!(late.balances(), [2_000]);
     scratch.customer("resolve").says(2, "give --session");
+    scratch.customer("resolve --session me --check").says(2, "do not go with this command");
+    scratch.customer("merge copy --session me --dest 2").says(2, "drop --dest");
     scratch.customer("resolve --session misspelt").says(2, "there is no session");
 }
 

@@ -10,16 +10,19 @@ pub(super) enum Command {
     Query,
     /// Pay money in
     Deposit {
+        /// A whole amount
         #[arg(value_parser = parse_amount, allow_negative_numbers = true)]
         money: Money,
     },
     /// Take money out
     Withdraw {
+        /// A whole amount
         #[arg(value_parser = parse_amount, allow_negative_numbers = true)]
         money: Money,
     },
     /// Move money to another account
     Transfer {
+        /// A whole amount
         #[arg(value_parser = parse_amount, allow_negative_numbers = true)]
         money: Money,
         /// The account to pay into
@@ -27,9 +30,17 @@ pub(super) enum Command {
         to: Text,
     },
     /// Set a detail of the account, such as an address
-    Set { key: Text, value: Text },
+    Set {
+        /// The detail's name
+        key: Text,
+        /// Its new value
+        value: Text,
+    },
     /// Show a detail of the account
-    Get { key: Text },
+    Get {
+        /// The detail's name
+        key: Text,
+    },
 }
 
 impl Command {

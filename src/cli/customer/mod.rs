@@ -105,6 +105,16 @@ pub fn main() -> ExitCode {
         {
             Err(Exit::Usage("--reference goes with deposit, withdraw or transfer".into()))
         }
+        (Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _) if arguments.wants_events() => {
+            Err(Exit::Usage("--check, --expect and --format do not go with this command".into()))
+        }
+        (Some(AnyCommand::Session(_)), _)
+            if arguments.dest.is_some() || arguments.account.is_some() =>
+        {
+            Err(Exit::Usage(
+                "this command is about the whole session: drop --dest and --account".into(),
+            ))
+        }
         (Some(AnyCommand::Listing(listing)), _) => list(&arguments, listing),
         (Some(AnyCommand::Session(_)), None) => {
             Err(Exit::Usage("this command needs the session's file: give --session FILE".into()))
@@ -128,6 +138,11 @@ impl Arguments {
         rules.copies = self.copies.map_or(rules.copies, usize::from);
         rules.config(scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
         Ok(rules)
+    }
+
+    /// Whether a flag is given that needs the result of events.
+    fn wants_events(&self) -> bool {
+        self.check || self.results.expectation.expect.is_some() || self.results.format.is_some()
     }
 
     /// Refuses an output that would overwrite another file of the call.
@@ -179,11 +194,6 @@ fn resolve(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
 
 fn list(arguments: &Arguments, listing: &Listing) -> Result<(), Exit> {
     let Arguments { results: output, .. } = arguments;
-    if arguments.check || output.expectation.expect.is_some() || output.format.is_some() {
-        return Err(Exit::Usage(
-            "--check, --expect and --format do not go with this command".into(),
-        ));
-    }
     let mut scenario = read_scenario(&arguments.file)?;
     arguments.check_outputs()?;
     let mut session = arguments.session.as_deref().map(SessionFile::open).transpose()?;

@@ -11,7 +11,7 @@ use super::child::ChildConfig;
 use super::fleet::Fleet;
 use crate::bank::{BankConfig, BranchId, Money, count, limits, parse_duration, show_duration};
 use crate::bench::{self, Accounts, Audit, Load, Mix};
-use crate::cli::options::{BranchRules, Network};
+use crate::cli::options::{BranchRules, Network, Retention};
 use crate::cli::{Exit, block_on, interruption, print, read_scenario};
 use crate::grpc::{Client, Holder, Routes, founding_life};
 use crate::history::Style;
@@ -24,7 +24,7 @@ use crate::scenario::Rules;
 )]
 pub(super) struct Arguments {
     /// Drive the running bank that this file describes, and start none
-    #[arg(conflicts_with_all = ["branches", "data_dir", "BranchRules"])]
+    #[arg(conflicts_with_all = ["branches", "data_dir", "BranchRules", "keep"])]
     file: Option<PathBuf>,
     /// Operations and their weights, such as query=80,deposit=15,withdraw=5
     #[arg(long, default_value = "deposit")]
@@ -62,6 +62,8 @@ pub(super) struct Arguments {
     #[command(flatten)]
     rules: BranchRules,
     #[command(flatten)]
+    retention: Retention,
+    #[command(flatten)]
     network: Network,
 }
 
@@ -71,6 +73,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     }
     let mut rules = Rules { delay: Duration::ZERO, ..Rules::default() };
     arguments.rules.apply(&mut rules);
+    arguments.retention.apply(&mut rules);
     let running = arguments.file.as_deref().map(read_scenario).transpose()?;
     let (routes, branches) = match &running {
         Some(scenario) => (

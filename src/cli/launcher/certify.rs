@@ -28,7 +28,7 @@ pub(super) struct Arguments {
     #[arg(long, group = "what")]
     renew: bool,
     /// The directory to write to, which then works as --tls OUT
-    #[arg(long, value_name = "OUT")]
+    #[arg(short, long, value_name = "OUT")]
     output: PathBuf,
 }
 

@@ -13,7 +13,7 @@ use crate::bank::{Event, Time, Timed};
 use crate::causal::Guarantees;
 use crate::check::Verdict;
 use crate::cli::logging::{self, LogOptions};
-use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Security};
+use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Retention, Security};
 use crate::cli::results::ResultOptions;
 use crate::cli::{Exit, read_scenario, write_file};
 use crate::history::Recorder;
@@ -49,6 +49,8 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "DIR", help_heading = DEPLOYMENT)]
     data_dir: Option<PathBuf>,
     #[command(flatten)]
+    retention: Retention,
+    #[command(flatten)]
     security: Security,
 }
 
@@ -75,6 +77,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     prepare_outputs(arguments, file)?;
     let mut rules = scenario.settings.rules();
     arguments.branches.apply(&mut rules);
+    arguments.retention.apply(&mut rules);
     arguments.customers.apply(&mut rules);
     rules.config(&scenario).check_copies(rules.copies).map_err(Exit::Usage)?;
 

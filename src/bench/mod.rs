@@ -131,7 +131,7 @@ fn sample_fsyncs(directory: &Path, times: &mut Histogram<u64>) -> io::Result<()>
     let mut file = tempfile::tempfile_in(directory)?;
     for _ in 0..FSYNCS_PER_TURN {
         let began = Instant::now();
-        file.write_all(&[1; 4_096]).and_then(|()| file.sync_all())?;
+        file.write_all(&[1; 4_096]).and_then(|()| crate::store::sync_file(&file))?;
         times.saturating_record(began.elapsed().as_micros() as u64);
     }
     Ok(())

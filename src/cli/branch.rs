@@ -8,13 +8,16 @@ use clap::{CommandFactory, Parser};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use super::log_file::LogFile;
 use super::logging::{self, BRIEFLY, LogOptions};
 use super::options::{BranchRules, DEPLOYMENT, Network, Retention};
+use super::ports::{Given, cannot_listen};
 use super::{
-    EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, quote, read_scenario,
+    EXIT_CODES, Exit, answer_arguments, block_on, check_outputs, conclude, interruption, quote,
+    read_scenario, signals,
 };
 use crate::bank::{BranchId, name_branches};
-use crate::grpc::{Holder, Placement, Server, Setup, founding_life};
+use crate::grpc::{Holder, Placement, Server, Setup, StartError, founding_life};
 use crate::scenario::{Rules, Scenario};
 use crate::store::Store;
 
@@ -26,7 +29,7 @@ Examples:
 
 /// Serves the branches of an input file, or one of them, until Ctrl-C
 #[derive(Parser)]
-#[command(name = "branch", version, after_help = format!("{EXIT_CODES}\n\n{EXAMPLES}"))]
+#[command(name = "branch", version, after_help = format!("SIGHUP reopens the log and the history.\n{EXIT_CODES}\n\n{EXAMPLES}"))]
 struct Arguments {
     /// The input file. Only its branches and settings are used
     #[arg(env = "SESSION_BANK_FILE")]
@@ -58,12 +61,16 @@ struct Arguments {
 
 /// The `branch` program.
 pub fn main() -> ExitCode {
-    let arguments = super::parse(Arguments::command()).unwrap_or_else(|error| error.exit());
-    conclude(|| run(&arguments))
+    signals::on_hangup(LogFile::reopen_all);
+    match super::parse(Arguments::command()) {
+        Ok(arguments) => conclude(|| run(&arguments)),
+        Err(answer) => answer_arguments(&answer),
+    }
 }
 
 fn run(arguments: &Arguments) -> Result<(), Exit> {
     let Arguments { file, logging: log, .. } = arguments;
+    let interrupted = interruption()?;
     let scenario = read_scenario(file)?;
     let mut rules = scenario.settings.rules();
     arguments.rules.apply(&mut rules);
@@ -83,9 +90,20 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
             let branches = name_branches(scenario.branches.keys().copied());
             format!("Serving {branches} until Ctrl-C. In another terminal: {}", client(arguments))
         });
+        let given = |setup: Setup| (given(arguments, &scenario, setup.id), setup);
+        let setups = setups.into_iter().map(given).collect();
         drop(scenario);
-        serve(setups, greeting).await
+        serve(setups, greeting, interrupted).await
     })
+}
+
+/// Where a branch's address comes from.
+fn given(arguments: &Arguments, scenario: &Scenario, id: BranchId) -> Given {
+    match (&arguments.listen, &scenario.branches[&id]) {
+        (Some(_), _) => Given::Flag("--listen"),
+        (None, Some(_)) => Given::InFile,
+        (None, None) => Given::ByBasePort,
+    }
 }
 
 /// The command that plays the file's customers against these branches.
@@ -131,8 +149,8 @@ fn set_up_all(
     let set_up = |id| {
         let setup = set_up_one(arguments, scenario, rules, id)?;
         TcpListener::bind(setup.listen).map_err(|error| {
-            let address = setup.listen;
-            Exit::Failed(format!("branch {id} cannot listen on {address}: {error}. {ADVICE}"))
+            let given = given(arguments, scenario, id);
+            Exit::Failed(cannot_listen(id, setup.listen, &error, given)).adding(ADVICE)
         })?;
         Ok(Setup { founding, data_dir: bank.map(|bank| Store::directory(bank, id)), ..setup })
     };
@@ -140,35 +158,53 @@ fn set_up_all(
 }
 
 /// Runs the branches until a signal comes or one of them fails, and then stops them all.
-async fn serve(setups: Vec<Setup>, greeting: Option<String>) -> Result<(), Exit> {
-    let interrupted = interruption()?;
+async fn serve(
+    setups: Vec<(Given, Setup)>,
+    greeting: Option<String>,
+    interrupted: impl Future<Output = ()>,
+) -> Result<(), Exit> {
     let stopping = watch::Sender::new(false);
     let mut branches = JoinSet::new();
-    for setup in setups {
-        let (id, is_durable) = (setup.id, setup.data_dir.is_some());
-        let server = Server::start(setup).await?;
-        tracing::debug!("Branch({id}): Listen on {}", server.address);
-        if let Some(address) = server.metrics_address {
-            tracing::debug!("Branch({id}): Serve metrics on {address}");
+    let running = async {
+        for (given, setup) in setups {
+            let (id, is_durable) = (setup.id, setup.data_dir.is_some());
+            let server = start(setup, given).await?;
+            let (stopping, mut told) = (stopping.clone(), stopping.subscribe());
+            branches.spawn(async move {
+                tokio::select! {
+                    _ = told.wait_for(|is_stopping| *is_stopping) => {}
+                    _ = server.failed() => {}
+                }
+                stopping.send_replace(true);
+                stop(id, server, is_durable).await
+            });
         }
-        let (stopping, mut told) = (stopping.clone(), stopping.subscribe());
-        branches.spawn(async move {
-            tokio::select! {
-                _ = told.wait_for(|is_stopping| *is_stopping) => {}
-                _ = server.failed() => {}
-            }
-            stopping.send_replace(true);
-            stop(id, server, is_durable).await
-        });
-    }
-    greeting.iter().for_each(logging::say);
-    let mut told = stopping.subscribe();
-    tokio::select! {
-        () = interrupted => {}
-        _ = told.wait_for(|is_stopping| *is_stopping) => {}
-    }
+        greeting.iter().for_each(logging::say);
+        let _ = stopping.subscribe().wait_for(|is_stopping| *is_stopping).await;
+        Ok(())
+    };
+    let started = tokio::select! {
+        () = interrupted => Ok(()),
+        started = running => started,
+    };
     stopping.send_replace(true);
-    branches.join_all().await.into_iter().collect()
+    started.and(branches.join_all().await.into_iter().collect())
+}
+
+async fn start(setup: Setup, given: Given) -> Result<Server, Exit> {
+    let (id, metrics) = (setup.id, setup.metrics);
+    let server = Server::start(setup).await.map_err(|error| match error {
+        StartError::Listen(address, error) => {
+            let given = if Some(address) == metrics { Given::Flag("--metrics") } else { given };
+            Exit::Failed(cannot_listen(id, address, &error, given))
+        }
+        other => other.into(),
+    })?;
+    tracing::debug!("Branch({id}): Listen on {}", server.address);
+    if let Some(address) = server.metrics_address {
+        tracing::debug!("Branch({id}): Serve metrics on {address}");
+    }
+    Ok(server)
 }
 
 async fn stop(id: BranchId, server: Server, is_durable: bool) -> Result<(), Exit> {

@@ -1,7 +1,6 @@
 //! Where the event log, the history and diagnostics go.
 
 use std::fmt::{self, Display};
-use std::fs::{File, OpenOptions};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -14,12 +13,19 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use super::Exit;
+use super::log_file::LogFile;
 use super::options::RECORDING;
+use super::outputs::append;
+use super::signals::unless_interrupted;
 use crate::grpc::now;
 use crate::history::{LogLine, LogTarget, Outlet, Process, Recorder, Style};
 
 /// Standard error, once a reader that stops could stall a bank, and how long the exit waits for it.
 static STANDARD_ERROR: OnceLock<(Outlet, Style, Duration)> = OnceLock::new();
+/// The way to the log's file, if that has a reader too.
+static LOG_PIPE: OnceLock<Outlet> = OnceLock::new();
+/// Why a message could not be written, before there was an outlet to remember that.
+static FAILURE: OnceLock<String> = OnceLock::new();
 
 /// How long a branch that is told to stop waits for the reader of its log.
 pub(super) const BRIEFLY: Duration = Duration::from_secs(1);
@@ -55,7 +61,7 @@ impl LogOptions {
         Style {
             quiet: self.quiet,
             verbose: self.verbose,
-            colour: self.is_on_terminal() && wants_colour,
+            colour: self.is_on_terminal() && wants_colour && can_show_colour(),
             json: self.log_format == LogFormat::Json,
             utc_offset: chrono::Local::now().offset().local_minus_utc(),
         }
@@ -75,23 +81,40 @@ impl LogOptions {
     pub fn start(&self, linger: Duration) -> Result<Recorder, Exit> {
         let style = self.style();
         let outlet = start_diagnostics(style, linger);
-        let log = match self.file().map(append).transpose()? {
-            Some(file) if file.metadata()?.is_file() => LogTarget::Direct(Box::new(file)),
-            Some(pipe) => LogTarget::Outlet(new_outlet(pipe, style)),
+        let log = match self.file() {
+            Some(path) if has_reader(path) => {
+                let pipe = append(path)?;
+                LogTarget::Outlet(LOG_PIPE.get_or_init(|| new_outlet(pipe, style)).clone())
+            }
+            Some(path) => LogTarget::Direct(Box::new(LogFile::open(path)?)),
             None => LogTarget::Outlet(outlet),
         };
-        Ok(Recorder {
-            log: Some(log),
-            style,
-            history: self.history.as_deref().map(append).transpose()?,
-            kept: None,
-        })
+        let history = open_history(self.history.as_deref())?;
+        Ok(Recorder { log: Some(log), style, history, kept: None })
     }
 }
 
-pub(super) fn append(path: &Path) -> Result<File, Exit> {
-    let file = OpenOptions::new().create(true).append(true).open(path);
-    file.map_err(|error| Exit::Usage(format!("cannot write {}: {error}", path.display())))
+pub(super) fn open_history(path: Option<&Path>) -> Result<Option<Box<dyn Write + Send>>, Exit> {
+    path.map(|path| Ok(Box::new(LogFile::open(path)?) as _)).transpose()
+}
+
+/// Whether a write to this path can wait for someone who has stopped reading.
+fn has_reader(path: &Path) -> bool {
+    #[cfg(unix)]
+    if let Ok(found) = path.metadata()
+        && std::os::unix::fs::FileTypeExt::is_char_device(&found.file_type())
+    {
+        return append(path).is_ok_and(|device| device.is_terminal());
+    }
+    super::outputs::is_special(path)
+}
+
+/// The older console of Windows prints colour codes as text, unless it is asked not to.
+fn can_show_colour() -> bool {
+    #[cfg(windows)]
+    return anstyle_query::windows::enable_ansi_colors() == Some(true);
+    #[cfg(not(windows))]
+    true
 }
 
 fn new_outlet(stream: impl Write + Send + 'static, style: Style) -> Outlet {
@@ -131,13 +154,35 @@ pub(super) fn say(message: impl Display) {
         }
         _ => format!("{message}\n"),
     };
-    // There is nowhere left to report that standard error is closed.
-    let _ = Diagnostics.write_all(text.as_bytes());
+    if let Ok(Err(error)) = unless_interrupted(move || Diagnostics.write_all(text.as_bytes()))
+        && error.kind() != io::ErrorKind::BrokenPipe
+    {
+        FAILURE.get_or_init(|| error.to_string());
+    }
 }
 
-/// Waits until standard error is written.
-pub(super) fn flush() {
-    STANDARD_ERROR.get().iter().for_each(|(outlet, _, linger)| outlet.flush(*linger));
+/// Waits until the log and standard error are written.
+pub(super) fn flush() -> Result<(), Exit> {
+    let Some((_, _, linger)) = STANDARD_ERROR.get() else { return Ok(()) };
+    let wait = || outlets().for_each(|outlet| outlet.flush(*linger));
+    if *linger == Duration::MAX {
+        return unless_interrupted(wait);
+    }
+    wait();
+    Ok(())
+}
+
+/// Flushes, and fails if a line could not be written. The exit code may be all that can tell of it.
+pub(super) fn finish() -> Result<(), Exit> {
+    flush()?;
+    match outlets().find_map(Outlet::failure).or_else(|| FAILURE.get().cloned()) {
+        Some(why) => Err(Exit::Failed(format!("cannot write the log: {why}"))),
+        None => Ok(()),
+    }
+}
+
+fn outlets() -> impl Iterator<Item = &'static Outlet> {
+    LOG_PIPE.get().into_iter().chain(STANDARD_ERROR.get().map(|(outlet, ..)| outlet))
 }
 
 struct Diagnostics;

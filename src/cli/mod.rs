@@ -3,18 +3,24 @@
 pub(crate) mod branch;
 pub(crate) mod customer;
 pub(crate) mod launcher;
+mod log_file;
 mod logging;
 mod options;
+mod outputs;
+mod ports;
 mod progress;
 mod results;
+mod shell;
+mod signals;
 
-use std::fmt::Display;
-use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
 use serde::{Deserialize, Serialize};
 
+use self::outputs::{check_outputs, print, write_file};
+use self::shell::quote;
+use self::signals::interruption;
 use crate::bench::BenchError;
 use crate::check::Verdict;
 use crate::grpc::{StartError, TlsError};
@@ -36,6 +42,19 @@ enum Exit {
 }
 
 impl Exit {
+    fn interrupted() -> Self {
+        Self::Failed("interrupted".into())
+    }
+
+    /// Adds to the message, if there is one.
+    fn adding(self, more: impl std::fmt::Display) -> Self {
+        match self {
+            Self::Usage(message) => Self::Usage(format!("{message}. {more}")),
+            Self::Failed(message) => Self::Failed(format!("{message}. {more}")),
+            silent => silent,
+        }
+    }
+
     /// Passes only a verdict that has judged something, and found nothing wrong.
     fn unless_passed(verdict: &Verdict) -> Result<(), Self> {
         if verdict.is_unjudged() {
@@ -108,6 +127,16 @@ fn parse<T: clap::FromArgMatches>(command: clap::Command) -> Result<T, clap::Err
     T::from_arg_matches(&without_empty_variables(command).try_get_matches()?)
 }
 
+/// Ends a program whose arguments were wrong, or asked for the help or the version.
+fn answer_arguments(answer: &clap::Error) -> ExitCode {
+    match answer.print() {
+        Err(error) if !answer.use_stderr() && error.kind() != std::io::ErrorKind::BrokenPipe => {
+            conclude(|| Err(outputs::cannot_print(error)))
+        }
+        _ => ExitCode::from(if answer.use_stderr() { 2 } else { 0 }),
+    }
+}
+
 /// Runs a program, and ends it with its message and exit code.
 fn conclude(program: impl FnOnce() -> Result<(), Exit>) -> ExitCode {
     // A panic in one task must not leave a branch that listens and does nothing.
@@ -116,16 +145,25 @@ fn conclude(program: impl FnOnce() -> Result<(), Exit>) -> ExitCode {
         report(panic);
         std::process::exit(3);
     }));
-    let (code, message) = match program() {
-        Ok(()) => (0, None),
-        Err(Exit::Mismatch) => (1, None),
-        Err(Exit::Unjudged) => (3, None),
-        Err(Exit::Usage(message)) => (2, Some(message)),
-        Err(Exit::Failed(message)) => (3, Some(message)),
-    };
+    let (code, message) =
+        match signals::prepare().and_then(|()| program()).and_then(|()| logging::finish()) {
+            Ok(()) => (0, None),
+            Err(Exit::Mismatch) => (1, None),
+            Err(Exit::Unjudged) => (3, None),
+            Err(Exit::Usage(message)) => (2, Some(message)),
+            Err(Exit::Failed(message)) => (3, Some(message)),
+        };
     message.iter().for_each(|message| logging::say(format_args!("error: {message}")));
-    logging::flush();
+    if code != 0 {
+        let _ = logging::flush();
+    }
     ExitCode::from(code)
+}
+
+/// Ends a program that was interrupted, and is stuck. Its files are as safe as after a crash.
+fn abandon() -> ! {
+    logging::say("error: interrupted: what was under way may or may not have been done");
+    std::process::exit(3)
 }
 
 /// Runs a program's async part on this thread. One thread is the fastest for a branch, whose steps
@@ -140,85 +178,8 @@ fn block_on<T>(work: impl Future<Output = Result<T, Exit>>) -> Result<T, Exit> {
     result
 }
 
-/// Catches Ctrl-C and SIGTERM from now on. The future ends when one comes.
-fn interruption() -> Result<impl Future<Output = ()>, Exit> {
-    #[cfg(unix)]
-    {
-        use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        // Uncaught, SIGXFSZ would kill the process at a file size limit before it could say so.
-        drop(signal(SignalKind::from_raw(25))?);
-        Ok(async move {
-            tokio::select! {
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-            }
-        })
-    }
-    #[cfg(not(unix))]
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
-}
-
 fn read_scenario(path: &Path) -> Result<Scenario, Exit> {
     let (scenario, warnings) = Scenario::read(path)?;
     warnings.iter().for_each(logging::say);
     Ok(scenario)
-}
-
-/// Prints a line on standard output. A reader that has gone away is no error.
-fn print(text: impl Display) -> Result<(), Exit> {
-    match writeln!(std::io::stdout().lock(), "{text}") {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(Exit::Failed(format!("cannot write to standard output: {error}")))
-        }
-        _ => Ok(()),
-    }
-}
-
-fn write_file(path: &Path, contents: &str) -> Result<(), Exit> {
-    std::fs::write(path, contents)
-        .map_err(|error| Exit::Failed(format!("cannot write {}: {error}", path.display())))
-}
-
-/// Refuses, before anything runs, an output that has no directory or would overwrite another file
-/// of the run.
-fn check_outputs(inputs: &[Option<&Path>], outputs: &[Option<&Path>]) -> Result<(), Exit> {
-    let mut taken: Vec<_> =
-        inputs.iter().flatten().filter_map(|path| path.canonicalize().ok()).collect();
-    for path in outputs.iter().flatten() {
-        let refuse =
-            |why: &str| Err(Exit::Usage(format!("cannot write {}: {why}", path.display())));
-        if path.is_dir() {
-            return refuse("it is a directory");
-        } else if path.exists() && !path.is_file() {
-            continue;
-        }
-        let fresh = || {
-            Some(
-                std::path::absolute(path)
-                    .ok()?
-                    .parent()?
-                    .canonicalize()
-                    .ok()?
-                    .join(path.file_name()?),
-            )
-        };
-        match path.canonicalize().ok().or_else(fresh) {
-            None => return refuse("its directory does not exist"),
-            Some(resolved) if taken.contains(&resolved) => {
-                return refuse("the run uses that file for something else");
-            }
-            Some(resolved) => taken.push(resolved),
-        }
-    }
-    Ok(())
-}
-
-/// A word as a POSIX shell needs it, for commands that are printed to be pasted.
-fn quote(path: &Path) -> String {
-    let word = path.to_string_lossy();
-    let is_plain =
-        word.chars().all(|letter| letter.is_alphanumeric() || "/._-+:@,".contains(letter));
-    if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

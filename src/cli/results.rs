@@ -80,7 +80,7 @@ impl ResultOptions {
     }
 
     pub fn deliver(&self, result: &str) -> Result<(), Exit> {
-        logging::flush();
+        logging::flush()?;
         match &self.output {
             Some(path) => write_file(path, result),
             None => print(result.trim_end()),

@@ -5,15 +5,16 @@
 //! tell of. But a reader that stops must not stop the bank. So a thread does the writing, a caller
 //! waits for it only briefly, and when the buffer is full lines are dropped and counted.
 
-use std::io::Write;
+use std::io::{self, ErrorKind, Write};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// How long a caller waits for a reader that was keeping up.
 const PATIENCE: Duration = Duration::from_millis(250);
 const BUFFER_BYTES: usize = 4 << 20;
-/// A pipe keeps a write of up to this size in one piece.
-const ATOMIC_BYTES: usize = 4_096;
+/// A pipe keeps a write of up to this size in one piece. POSIX promises 512 bytes, which is what
+/// macOS gives.
+const ATOMIC_BYTES: usize = if cfg!(target_os = "linux") { 4_096 } else { 512 };
 
 #[derive(Clone)]
 pub(crate) struct Outlet(Arc<Shared>);
@@ -31,6 +32,7 @@ struct Queue {
     /// The reader has made a caller wait in vain. Nobody waits again until it has caught up.
     stalled: bool,
     dropped: usize,
+    failure: Option<String>,
 }
 
 impl Queue {
@@ -58,9 +60,12 @@ impl Outlet {
                 }
                 queue.writing = true;
                 drop(queue);
-                // A reader that has gone away wants no more lines, and that is no fault of the run.
-                let _ = write_whole_lines(&mut stream, &bytes);
+                let written = write_whole_lines(&mut stream, &bytes);
                 let mut queue = writer.queue();
+                // A reader that has gone away wants no more lines, and that is no fault of the run.
+                if let Some(error) = written.err().filter(|it| it.kind() != ErrorKind::BrokenPipe) {
+                    queue.failure.get_or_insert_with(|| error.to_string());
+                }
                 queue.writing = false;
                 queue.stalled &= queue.is_busy();
                 writer.0.changed.notify_all();
@@ -89,6 +94,11 @@ impl Outlet {
         drop(self.wait(self.queue(), longest));
     }
 
+    /// Why some lines could not be written, if that has happened.
+    pub fn failure(&self) -> Option<String> {
+        self.queue().failure.clone()
+    }
+
     fn queue(&self) -> MutexGuard<'_, Queue> {
         self.0.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -99,14 +109,23 @@ impl Outlet {
     }
 }
 
-fn write_whole_lines(stream: &mut impl Write, mut bytes: &[u8]) -> std::io::Result<()> {
+fn write_whole_lines(stream: &mut impl Write, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         let is_end = |byte: &u8| *byte == b'\n';
         let fitting = bytes[..bytes.len().min(ATOMIC_BYTES)].iter().rposition(is_end);
         let end =
             fitting.or_else(|| bytes.iter().position(is_end)).map_or(bytes.len(), |at| at + 1);
-        stream.write_all(&bytes[..end])?;
-        bytes = &bytes[end..];
+        match stream.write(&bytes[..end]) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(written) => bytes = &bytes[written..],
+            // Whoever shares the stream can make it one that does not block.
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            Err(error) => return Err(error),
+        }
     }
     Ok(())
 }
@@ -119,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_reader_that_stops_costs_lines_and_is_told_how_many() {
-        let (reader, writer) = std::io::pipe().unwrap();
+        let (reader, writer) = io::pipe().unwrap();
         let outlet = Outlet::new(writer, |count| format!("gap {count}\n"));
         let line = format!("{}\n", "x".repeat(1_023));
         let sent = 3 * BUFFER_BYTES / line.len();

@@ -1,8 +1,6 @@
 //! Writes events to the log and the history.
 
-use std::fs::File;
 use std::io::{self, Write};
-use std::time::Duration;
 
 use anstyle::AnsiColor;
 use serde::{Deserialize, Serialize};
@@ -69,7 +67,7 @@ pub(crate) struct Recorder {
     pub log: Option<LogTarget>,
     pub style: Style,
     /// Opened for appending, so that several processes can share it.
-    pub history: Option<File>,
+    pub history: Option<Box<dyn Write + Send>>,
     /// The events so far, for a process that is to judge its own.
     pub kept: Option<Vec<Timed>>,
 }
@@ -123,12 +121,5 @@ impl Recorder {
             },
         }
         Ok(())
-    }
-
-    /// Waits until the log is out, or for `longest`.
-    pub fn flush(&self, longest: Duration) {
-        if let Some(LogTarget::Outlet(outlet)) = &self.log {
-            outlet.flush(longest);
-        }
     }
 }

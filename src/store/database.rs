@@ -31,7 +31,8 @@ pub(super) fn connect(directory: &Path) -> Result<(Connection, Option<i64>), Cau
     }
     files::create(directory)?;
     let had_log = log.exists();
-    let database = Connection::open(&path)?;
+    // SQLite would take a name that begins with `file:` for a URI.
+    let database = Connection::open(std::path::absolute(&path)?)?;
     database.busy_timeout(Duration::ZERO)?;
     // Closing would fold the log into the database, and a directory that is refused must not change.
     database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_log)?;

@@ -68,7 +68,7 @@ impl Watch {
         let mut watch =
             Self { note, files: [DATABASE, LOG].map(|name| (name, directory.join(name), None)) };
         watch.after_commit(position)?;
-        watch.note.sync_all()?;
+        sync_file(&watch.note)?;
         sync_directory(&directory)?;
         Ok(watch)
     }
@@ -130,6 +130,7 @@ fn private_file() -> OpenOptions {
 }
 
 /// Takes away what a file allows to others than its owner, if it exists and is ours to change.
+#[cfg_attr(not(unix), expect(unused_variables))]
 fn make_private(path: &Path) -> io::Result<()> {
     #[cfg(unix)]
     if let Err(error) =
@@ -144,6 +145,30 @@ fn make_private(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-pub(super) fn sync_directory(directory: &Path) -> io::Result<()> {
-    if cfg!(unix) { File::open(directory)?.sync_all() } else { Ok(()) }
+/// Waits until a file is on the disk.
+pub(crate) fn sync_file(file: &File) -> io::Result<()> {
+    let synced = file.sync_all();
+    // On macOS that also empties the drive's cache, which a network share cannot do. SQLite then
+    // settles for `fsync` too. Any other failure stands, since a second try could hide it.
+    #[cfg(target_os = "macos")]
+    if let Some(error) = synced.as_ref().err().and_then(rustix::io::Errno::from_io_error) {
+        use rustix::io::Errno;
+        if [Errno::NOTSUP, Errno::OPNOTSUPP, Errno::NOTTY, Errno::INVAL].contains(&error) {
+            return Ok(rustix::fs::fsync(file)?);
+        }
+    }
+    synced
+}
+
+/// Waits until a directory's names are on the disk, where the file system offers that.
+pub(crate) fn sync_directory(directory: &Path) -> io::Result<()> {
+    if !cfg!(unix) {
+        return Ok(());
+    }
+    match sync_file(&File::open(directory)?) {
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+            Ok(())
+        }
+        synced => synced,
+    }
 }

@@ -31,6 +31,7 @@ use encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices
 use error::FORMAT;
 pub(crate) use error::{Cause, StoreError};
 use files::Watch;
+pub(crate) use files::{sync_directory, sync_file};
 use head::{Checkpoint, Identity};
 pub(crate) use memory::MemoryStore;
 use rows::Table;

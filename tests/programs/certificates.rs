@@ -54,6 +54,7 @@ fn a_private_certificate_opens_its_own_accounts_and_pays_into_any() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "expects slashes in paths")]
 fn certify_overwrites_nothing_and_names_what_it_cannot_use() {
     let scratch = bank_of(1);
     scratch.run("launcher certify . --account ann --output .").says(2, "never replaced");
@@ -135,6 +136,7 @@ fn expire(leaf: &mut CertificateParams) {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "expects slashes in paths")]
 fn an_expired_or_unfit_certificate_is_named_at_both_ends() {
     let scratch = bank_of(1);
     let query = |tls| scratch.start(&format!("customer bank.json query --retry 20ms --tls {tls}"));

@@ -59,6 +59,7 @@ fn a_send_ticks_for_each_peer_and_a_receive_takes_the_larger_clock_plus_one() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn a_history_and_real_processes_give_the_same_clocks() {
     let scratch = assignment();
     scratch.run("launcher report h --clocks later").exits(0);

@@ -227,6 +227,7 @@ fn is_gone(process: &u32) -> bool {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn launchers_run_side_by_side_and_leave_no_process_however_they_end() {
     let scratch = Scratch::new();
     let [interrupted, killed, bereaved] = [(); 3].map(|()| busy_launcher(&scratch));

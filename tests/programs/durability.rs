@@ -80,6 +80,7 @@ fn kill_9_under_load_neither_loses_nor_doubles_an_acknowledged_write() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn a_write_with_an_unknown_outcome_is_settled_by_the_next_call() {
     let scratch = Scratch::with_bank(2, 100);
     let [first, second] = [1, 2].map(|id| durable(&scratch, id));
@@ -171,6 +172,7 @@ fn a_directory_that_is_not_this_branchs_to_use_is_refused_and_left_untouched() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn a_flipped_bit_is_refused_in_the_database_and_in_its_log() {
     for (file, stop) in
         [("d1/branch.sqlite", Running::stop as fn(Running)), ("d1/branch.sqlite-wal", drop)]
@@ -210,6 +212,7 @@ fn a_torn_commit_is_dropped_only_if_it_was_never_acknowledged() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "a file that is open cannot be deleted")]
 fn a_branch_whose_directory_is_deleted_acknowledges_nothing_more_and_exits() {
     for is_idle in [false, true] {
         let scratch = Scratch::with_bank(1, 0);
@@ -224,6 +227,7 @@ fn a_branch_whose_directory_is_deleted_acknowledges_nothing_more_and_exits() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn a_branch_whose_disk_fails_exits_and_has_all_that_it_acknowledged() {
     let scratch = Scratch::with_bank(1, 0);
     let limited =

@@ -1,10 +1,8 @@
 //! `launcher grade`. `tests/python/test_grading.py` has a program for each planted fault.
 
-use std::path::Path;
-
 use serde_json::Value;
 
-use crate::support::{Scratch, until};
+use crate::support::Scratch;
 
 const GRADE: &str = "env TMPDIR=. launcher grade input/read_your_writes.json";
 const RIGHT: &str = "launcher {input} --simulate --quiet";
@@ -70,6 +68,7 @@ fn customers_who_run_at_once_show_a_lack_of_monotonic_reads() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn branch_and_customer_pass_as_a_server_and_a_client() {
     let scratch = Scratch::with_bank(2, 0);
     let query =
@@ -81,6 +80,7 @@ fn branch_and_customer_pass_as_a_server_and_a_client() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn a_canned_answer_fails_and_the_input_that_shows_it_is_kept() {
     let scratch = Scratch::new();
     let told = scratch
@@ -93,6 +93,7 @@ fn a_canned_answer_fails_and_the_input_that_shows_it_is_kept() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn an_earlier_result_file_never_counts_and_is_not_lost() {
     let scratch = Scratch::new();
     let earlier = scratch.read("input/read_your_writes.expected.json");
@@ -106,6 +107,7 @@ fn an_earlier_result_file_never_counts_and_is_not_lost() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn a_program_that_cannot_run_is_told_why() {
     let scratch = Scratch::new();
     scratch.write("crash", "echo 'KeyError: dest' >&2; exit 7");
@@ -124,6 +126,10 @@ fn a_program_that_cannot_run_is_told_why() {
 #[test]
 #[cfg(target_os = "linux")]
 fn every_process_ends_with_the_grader_however_that_ends() {
+    use std::path::Path;
+
+    use crate::support::until;
+
     let scratch = Scratch::new();
     scratch.write("escape", "echo $$ >> ids; exec sleep 600");
     let start =

@@ -148,6 +148,7 @@ fn a_customer_who_finds_no_branch_tells_of_those_that_are_behind_too() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn an_interrupted_customer_speaks_of_an_unknown_outcome_only_if_there_is_one() {
     let scratch = Scratch::with_bank(2, 0);
     let _first = scratch.branch(1, "--delay 1h");
@@ -170,6 +171,7 @@ fn an_interrupted_customer_speaks_of_an_unknown_outcome_only_if_there_is_one() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn the_history_of_an_interrupted_run_is_not_held_against_it() {
     let scratch = Scratch::new();
     for signal in ["INT", "KILL"] {

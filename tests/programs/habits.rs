@@ -3,6 +3,7 @@
 use crate::support::Scratch;
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn a_customer_without_branches_is_told_the_command_that_starts_them_all() {
     let mut scratch = Scratch::new();
     let base = scratch.base_port();

@@ -30,6 +30,7 @@ fn wait_for_state(scratch: &Scratch, branch: usize, state: &str) {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn a_branch_whose_disk_hangs_is_alive_but_not_ready_until_the_disk_answers() {
     let mut scratch = Scratch::with_bank(1, 0);
     let port = scratch.base_port();
@@ -59,6 +60,7 @@ fn a_branch_whose_disk_hangs_is_alive_but_not_ready_until_the_disk_answers() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
 fn a_branch_that_is_reading_its_disk_is_alive_but_not_ready() {
     let mut scratch = Scratch::with_bank(1, 0);
     let port = scratch.base_port();
@@ -100,6 +102,7 @@ fn a_dead_peer_is_not_up_and_lags_by_the_writes_of_every_branch() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn status_says_down_only_of_a_branch_that_takes_no_connection() {
     let scratch = Scratch::with_bank(2, 0);
     let frozen = scratch.branch(1, "");

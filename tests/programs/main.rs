@@ -1,13 +1,16 @@
 //! The three programs, run as a user would run them.
-#![cfg(unix)]
+//!
+//! On Windows, what needs a POSIX shell, signals or Unix permissions is left out.
 #![allow(clippy::unwrap_used)]
 
+#[cfg(unix)]
 mod backups;
 mod callers;
 mod certificates;
 mod clocks;
 mod copies;
 mod course;
+#[cfg(unix)]
 mod deployment;
 mod durability;
 mod grading;
@@ -15,11 +18,17 @@ mod guarantees;
 mod habits;
 mod health;
 mod library;
+#[cfg(unix)]
 mod manual;
 mod mistakes;
 mod narrow_link;
+#[cfg(unix)]
+mod paths;
 mod payments;
+mod portable;
 mod release;
+#[cfg(unix)]
+mod signals;
 mod simulation;
 mod statements;
 mod support;

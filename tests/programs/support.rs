@@ -28,8 +28,15 @@ pub fn until<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Copies as `cp -R` does.
 pub fn copy_tree(from: &Path, to: &Path) {
-    assert!(Command::new("cp").arg("-R").arg(from).arg(to).status().unwrap().success());
+    let to = if to.is_dir() { to.join(from.file_name().unwrap()) } else { to.into() };
+    if from.is_dir() {
+        fs::create_dir_all(&to).unwrap();
+        from.read_dir().unwrap().for_each(|entry| copy_tree(&entry.unwrap().path(), &to));
+    } else {
+        fs::copy(from, to).unwrap();
+    }
 }
 
 #[derive(Debug)]
@@ -99,7 +106,11 @@ impl Running {
         Ended { code, out: fs::read_to_string(self.out.path()).unwrap(), err: self.errors() }
     }
 
+    /// Windows has no signal for one process, so there it is killed.
     pub fn stop(self) {
+        if cfg!(windows) {
+            return;
+        }
         self.signal("TERM");
         self.wait().exits(0);
     }
@@ -182,21 +193,44 @@ impl Scratch {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
-    /// A shell command, with the three programs on its path and no settings in its environment.
+    /// A line for sh, or on Windows for cmd, with the three programs on its path and no settings in
+    /// its environment.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new("sh");
-        let path = format!("{}:{}", programs().display(), std::env::var("PATH").unwrap());
+        let mut command = self.program(if cfg!(windows) { "cmd" } else { "sh" });
+        #[cfg(windows)]
+        std::os::windows::process::CommandExt::raw_arg(&mut command, format!("/c {line}"));
+        #[cfg(unix)]
+        command.args(["-c", line]);
         command
-            .args(["-c", line])
+    }
+
+    fn program(&self, name: &str) -> Command {
+        let path = std::env::var_os("PATH").unwrap();
+        let path = std::iter::once(programs().into()).chain(std::env::split_paths(&path));
+        let mut command = Command::new(name);
+        // Windows cannot do without its own variables.
+        let is_kept = |name: &str| cfg!(windows) && !name.starts_with("SESSION_BANK_");
+        command
             .current_dir(self.directory.path())
             .env_clear()
-            .env("PATH", path)
+            .envs(std::env::vars_os().filter(|(name, _)| is_kept(&name.to_string_lossy())))
+            .env("PATH", std::env::join_paths(path).unwrap())
             .stdin(Stdio::null());
         command
     }
 
+    /// Starts a program, whose words are quoted as for sh. On Windows no shell runs it, since none
+    /// could make way for it.
     pub fn start(&self, line: &str) -> Running {
-        self.start_with(self.command(&format!("exec {line}")), None)
+        if cfg!(unix) {
+            return self.start_with(self.command(&format!("exec {line}")), None);
+        }
+        let words = shlex::split(line).unwrap();
+        let words = words.strip_prefix(&["env".into()]).unwrap_or(&words);
+        let variables: Vec<_> = words.iter().map_while(|word| word.split_once('=')).collect();
+        let mut command = self.program(&words[variables.len()]);
+        command.args(&words[variables.len() + 1..]).envs(variables);
+        self.start_with(command, None)
     }
 
     pub fn start_with(&self, mut command: Command, errors: Option<Stdio>) -> Running {

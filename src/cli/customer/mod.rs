@@ -14,10 +14,12 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use super::logging::{self, LogOptions};
 use super::options::{CustomerRules, Network};
+use super::outputs::print_or_fail;
 use super::progress::Progress;
 use super::results::ResultOptions;
 use super::{
-    EXIT_CODES, Exit, block_on, check_outputs, conclude, interruption, parse, read_scenario,
+    EXIT_CODES, Exit, answer_arguments, block_on, check_outputs, conclude, interruption, parse,
+    read_scenario,
 };
 use crate::api::Token;
 use crate::bank::{Customer, CustomerId, Done, Event, SHARED, Target, Text, Timed, name_branches};
@@ -98,7 +100,10 @@ pub fn main() -> ExitCode {
         let is_flag = !argument.is_positional();
         argument.global(is_flag)
     });
-    let arguments: Arguments = parse(parser).unwrap_or_else(|error| error.exit());
+    let arguments: Arguments = match parse(parser) {
+        Ok(arguments) => arguments,
+        Err(answer) => return answer_arguments(&answer),
+    };
     conclude(|| match (&arguments.command, &arguments.session) {
         (None | Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _)
             if arguments.reference.is_some() =>
@@ -179,11 +184,14 @@ fn resolve(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
         &plan,
         &mut recorder,
     ));
-    recorder.flush(Duration::MAX);
     let found = found?;
     // The answer goes out before the session forgets the write, so a crash in between loses nothing.
     if found.failure.is_none() || !found.writes.is_empty() {
-        arguments.results.deliver(&found.to_json())?;
+        logging::flush()?;
+        match arguments.results.output {
+            Some(_) => arguments.results.deliver(&found.to_json())?,
+            None => print_or_fail(found.to_json())?,
+        }
     }
     file.save(found.token)?;
     match found.failure {
@@ -230,7 +238,6 @@ fn list(arguments: &Arguments, listing: &Listing) -> Result<(), Exit> {
             never = absent::watch(&arguments.file, &arguments.network, &plan, &client.routes) => match never {},
         }
     });
-    recorder.flush(Duration::MAX);
     output.deliver(&text?)
 }
 
@@ -275,23 +282,21 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
             };
             Ok::<_, Exit>(client.run(script, &mut recorder, before_calls).await?)
         };
-        let has_ended = tokio::select! {
-            ended = work => ended.map(|()| true)?,
-            () = interrupted => false,
+        let ended = tokio::select! {
+            ended = work => Some(ended),
+            () = interrupted => None,
             never = absent::watch(file, &arguments.network, &plan, &client.routes) => match never {},
         };
-        match script {
-            Some(script) if has_ended => Ok(script.into_results()),
-            Some(script) if script.has_write_at_risk() => Err(Exit::Failed(
-                "interrupted: the outcome of a write that was under way is unknown".into(),
-            )),
-            Some(_) => {
-                Err(Exit::Failed("interrupted: what was not answered changed nothing".into()))
-            }
-            None => Err(Exit::Failed("interrupted: nothing new was sent".into())),
+        let Some(script) = script else {
+            ended.transpose()?;
+            return Err(Exit::Failed("interrupted: nothing new was sent".into()));
+        };
+        match ended {
+            Some(Ok(())) => Ok(script.into_results()),
+            Some(Err(exit)) => Err(exit.adding(format_args!("Stopped: {}", what_stands(&script)))),
+            None => Err(Exit::Failed(format!("interrupted: {}", what_stands(&script)))),
         }
     });
-    recorder.flush(Duration::MAX);
     let answers = results.iter().flat_map(|results| results.done.iter().flatten());
     let accepted = arguments.judge_refusals(answers.clone());
     for Done { answer, .. } in answers.filter(|_| arguments.command.is_some()) {
@@ -307,10 +312,24 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
         );
     }
     let compared = result.and_then(|(result, results)| {
-        output.deliver(&result)?;
+        let has_written = scenario
+            .visits
+            .iter()
+            .flat_map(|visit| &visit.steps)
+            .any(|step| step.operation.is_write());
+        let warn = |exit: Exit| {
+            if has_written {
+                exit.adding("Every event was answered, and its write stands")
+            } else {
+                exit
+            }
+        };
+        output.deliver(&result).map_err(warn)?;
         if log.history.is_some() {
             let value = serde_json::from_str(&result).map_err(std::io::Error::from)?;
-            recorder.record(&[Timed { at: now(), event: Event::Result(value) }])?;
+            recorder
+                .record(&[Timed { at: now(), event: Event::Result(value) }])
+                .map_err(|error| warn(error.into()))?;
         }
         let differences =
             expected.map(|file| file.differences(&scenario, &results.done, output.format));
@@ -319,6 +338,17 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     // A customer that gave up has no result, but what it was told is still judged.
     let checked = recorder.kept.map_or(Ok(()), |events| check(&events, plays_whole_file));
     compared.and(checked).and(accepted)
+}
+
+/// What a call that was cut short may have done.
+fn what_stands(script: &Script) -> &'static str {
+    if script.has_write_at_risk() {
+        "the outcome of a write that was under way is unknown"
+    } else if script.progress() > 0 {
+        "what was answered stands, and the rest changed nothing"
+    } else {
+        "what was not answered changed nothing"
+    }
 }
 
 fn check(events: &[Timed], plays_whole_file: bool) -> Result<(), Exit> {

@@ -55,11 +55,12 @@ pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
         logging::say(format_args!("error: {why}"));
         Exit::Mismatch
     };
+    let interrupted = interruption()?;
     let draft = Draft::create(&arguments.output)?;
     let (backup, gap) = block_on(async {
         tokio::select! {
             gathered = client.backup() => gathered.map_err(incomplete),
-            () = interruption()? => Err(Exit::Failed("interrupted: no backup was written".into())),
+            () = interrupted => Err(Exit::Failed("interrupted: no backup was written".into())),
         }
     })?;
     let summary = describe(&backup);

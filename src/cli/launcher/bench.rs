@@ -85,6 +85,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             (1..=arguments.branches).map(BranchId).collect(),
         ),
     };
+    let interrupted = interruption()?;
     let scratch = arguments.data_dir.as_deref().map(make_scratch).transpose()?;
     let disk = scratch.as_ref().map(TempDir::path);
     let config =
@@ -103,7 +104,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         config,
         settings: rules.settings(),
         data_dir: disk.map(Into::into),
-        tls: arguments.network.security.tls.clone(),
+        tls: arguments.network.security.tls.clone().map(Into::into),
         style: Style { quiet: true, ..Style::default() },
         history: None,
         baseline: false,
@@ -125,7 +126,6 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     );
     let mut fleet = Fleet::new(child_config, None, load.client.routes.clone());
     block_on(async {
-        let interrupted = interruption()?;
         let work = async {
             baseline.start([BranchId(0)]).await?;
             if running.is_none() {
@@ -135,7 +135,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             measure_and_audit(&load, &address, disk, arguments).await
         };
         let result = tokio::select! {
-            () = interrupted => Err(Exit::Failed("interrupted".into())),
+            () = interrupted => Err(Exit::interrupted()),
             result = work => result,
         };
         // If a branch has failed, that says more than what the load made of it.

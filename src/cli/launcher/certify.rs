@@ -7,6 +7,7 @@ use clap::{ArgGroup, Args};
 
 use super::init::{FILE, issue_for, write_new_files};
 use crate::bank::{Operation, Text, count};
+use crate::cli::shell::quote_text;
 use crate::cli::{Exit, print, quote, read_scenario};
 use crate::grpc::issue_private_certificate;
 
@@ -55,7 +56,7 @@ fn certify(directory: &Path, accounts: &BTreeSet<Text>, output: &Path) -> Result
     write_new_files(output, &files)?;
 
     let (file, tls) = (quote(&output.join(FILE)), quote(output));
-    let first = quote(Path::new(accounts.first().map_or("", Text::as_str)));
+    let first = quote_text(accounts.first().map_or("", Text::as_str));
     print(format_args!(
         "Wrote {tls}, which opens {} and may pay into any. Its holder can now run:\n  \
          customer {file} query --account={first} --tls {tls}",

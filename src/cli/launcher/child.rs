@@ -5,8 +5,9 @@
 //! It stops when its input ends, which happens however the launcher ends, `kill -9` included.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ use crate::bank::{BankConfig, BranchId, Settings};
 use crate::bench::baseline;
 use crate::cli::logging::{self, BRIEFLY};
 use crate::cli::options::Security;
-use crate::cli::{Exit, block_on, interruption, print};
+use crate::cli::{Exit, block_on, print, signals};
 use crate::grpc::{Holder, Routes, Server, Setup, StagedFaults};
 use crate::history::{LogTarget, Recorder, Style};
 use crate::store::Store;
@@ -25,18 +26,18 @@ pub(super) const COMMAND: &str = "child-process";
 /// After its input has ended, a child is gone within this time, whatever state it is in.
 pub(super) const LAST_MOMENT: Duration = Duration::from_secs(6);
 
-/// What all children of one launcher are told.
+/// What all children of one launcher are told. Paths are `OsString`s, which need not be UTF-8.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct ChildConfig {
     pub config: BankConfig,
     pub settings: Settings,
     pub founding: Option<u64>,
     /// The directory of the whole bank.
-    pub data_dir: Option<PathBuf>,
-    pub tls: Option<PathBuf>,
+    pub data_dir: Option<OsString>,
+    pub tls: Option<OsString>,
     /// Of the event log, which goes to standard error.
     pub style: Style,
-    pub history: Option<PathBuf>,
+    pub history: Option<OsString>,
     /// Be the benchmark's server that does nothing, and no branch.
     pub baseline: bool,
 }
@@ -64,7 +65,7 @@ impl Update {
 pub(super) type ChildReport = Result<SocketAddr, Exit>;
 
 pub(super) fn run() -> Result<(), Exit> {
-    match serve() {
+    match serve().and_then(|()| logging::finish()) {
         Ok(()) => Ok(()),
         Err(exit) => report(&Err(exit)),
     }
@@ -75,31 +76,32 @@ fn report(report: &ChildReport) -> Result<(), Exit> {
 }
 
 fn serve() -> Result<(), Exit> {
+    signals::ignore()?;
     let mut first = String::new();
     std::io::stdin().read_line(&mut first)?;
     let (id, child_config, update): (BranchId, ChildConfig, Update) =
         serde_json::from_str(&first).map_err(std::io::Error::from)?;
     let ChildConfig { config, settings, founding, style, .. } = child_config;
-    let routes =
-        Routes::new(BTreeMap::new(), Security { tls: child_config.tls }.load(Holder::Branch(id))?);
+    let routes = Routes::new(
+        BTreeMap::new(),
+        Security { tls: child_config.tls.map(PathBuf::from) }.load(Holder::Branch(id))?,
+    );
     update.apply(&routes);
 
     let (pause, pauses) = mpsc::unbounded_channel();
     let input_ended = follow_updates(routes.clone(), pause);
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
-    let history = child_config.history.as_deref().map(logging::append).transpose()?;
+    let history = logging::open_history(child_config.history.as_deref().map(Path::new))?;
     let recorder = Recorder { log: Some(LogTarget::Outlet(outlet)), style, history, kept: None };
     let listen = (Ipv4Addr::LOCALHOST, 0).into();
     block_on(async {
-        // Ctrl-C reaches the launcher too, which then stops its children in good order.
-        let _ignored = interruption()?;
         if child_config.baseline {
             report(&Ok(baseline::start(listen).await?))?;
             drop(input_ended.await);
             return Ok(());
         }
-        let data_dir = child_config.data_dir.map(|bank| Store::directory(&bank, id));
+        let data_dir = child_config.data_dir.map(|bank| Store::directory(bank.as_ref(), id));
         let server = Server::start(Setup {
             id,
             config,
@@ -125,10 +127,13 @@ fn serve() -> Result<(), Exit> {
     })
 }
 
-/// Blocks the one thread on which the branch runs, until each of these moments.
+/// Blocks the one thread on which the branch runs, until each of these moments or until the run is
+/// cut short.
 async fn stand_still(mut pauses: mpsc::UnboundedReceiver<Instant>) {
     while let Some(until) = pauses.recv().await {
-        std::thread::sleep(until.saturating_duration_since(Instant::now()));
+        while Instant::now() < until && !pauses.is_closed() {
+            std::thread::park_timeout(until.saturating_duration_since(Instant::now()));
+        }
     }
 }
 
@@ -139,6 +144,7 @@ fn follow_updates(
     pause: mpsc::UnboundedSender<Instant>,
 ) -> oneshot::Receiver<bool> {
     let (ended, input_ended) = oneshot::channel();
+    let branch = std::thread::current();
     std::thread::spawn(move || {
         let lines = std::io::stdin().lines();
         let mut is_finished = false;
@@ -150,6 +156,10 @@ fn follow_updates(
             update.apply(&routes);
         }
         let _ = ended.send(is_finished);
+        if !is_finished {
+            drop(pause);
+            branch.unpark();
+        }
         std::thread::sleep(LAST_MOMENT);
         std::process::exit(3);
     });

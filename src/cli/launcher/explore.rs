@@ -101,7 +101,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let names = (1..).map(|copy| if copy == 1 { String::new() } else { format!("-{copy}") });
     let mut unused = names
         .map(|copy| PathBuf::from(format!("found-{}{copy}.json", case.seed)))
-        .filter(|path| !path.exists());
+        .filter(|path| path.symlink_metadata().is_err());
     let path = arguments.output.clone().or_else(|| unused.next()).unwrap_or_default();
     case.scenario.settings = FileSettings::of(&case.rules);
     let command = format!("launcher {} --simulate --seed {} --check", quote(&path), case.seed);
@@ -109,7 +109,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         .lines()
         .map(|line| format!("// {line}\n"))
         .collect::<String>();
-    write_file(&path, &(comment + &case.scenario.to_json()))?;
+    write_file(&path, comment + &case.scenario.to_json()).map_err(|exit| {
+        exit.adding(format_args!(
+            "The same search with --seed {} finds this again: {flaw}",
+            case.seed
+        ))
+    })?;
     print(format_args!(
         "failed: run {} (seed {}) breaks a promise\n{flaw}\nShrunk from {steps_before} events to {}, with {}. Replay it:\n  {command}",
         findings.runs,

@@ -129,7 +129,7 @@ impl Fleet {
             child.process.kill().await?;
         }
         if let Some(bank) = self.child_config.data_dir.as_ref().filter(|_| wipe) {
-            Store::wipe(&Store::directory(bank, id))?;
+            Store::wipe(&Store::directory(bank.as_ref(), id))?;
         }
         self.broadcast().await
     }

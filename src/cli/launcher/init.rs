@@ -98,15 +98,21 @@ pub(super) fn write_new_files(directory: &Path, files: &[(String, String)]) -> R
     let cannot =
         |path: &Path, error| Exit::Usage(format!("cannot write {}: {error}", path.display()));
     fs::create_dir_all(directory).map_err(|error| cannot(directory, error))?;
-    for (name, contents) in files {
+    let mut made = Vec::new();
+    let written = files.iter().try_for_each(|(name, contents)| {
         let path = directory.join(name);
-        create(&path, name.ends_with(".key"))
-            .and_then(|mut file| file.write_all(contents.as_bytes()))
-            .map_err(|error| cannot(&path, error))?;
+        let mut file = create(&path, name.ends_with(".key")).map_err(|it| cannot(&path, it))?;
+        made.push(path.clone());
+        file.write_all(contents.as_bytes()).map_err(|error| cannot(&path, error))
+    });
+    // Some of the files would be of no use, and would stand in the way of the next try.
+    if written.is_err() {
+        made.iter().for_each(|path| drop(fs::remove_file(path)));
     }
-    Ok(())
+    written
 }
 
+#[cfg_attr(not(unix), expect(unused_variables))]
 fn create(path: &Path, is_secret: bool) -> std::io::Result<fs::File> {
     let mut options = OpenOptions::new();
     #[cfg(unix)]

@@ -18,7 +18,7 @@ use std::process::ExitCode;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
-use super::{EXIT_CODES, conclude, parse};
+use super::{EXIT_CODES, answer_arguments, conclude, parse};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,18 +27,22 @@ Examples:
   launcher input/three_customers.json --simulate --report run.html
   launcher input/anomalies/read_your_writes.json --guarantees none --check
   launcher play
-  launcher grade input.json --run 'python main.py {input}'
+  launcher grade input.json --run \"python main.py {input}\"
   launcher explore --runs 1000 --withdrawals local";
+
+/// The flags that a student needs. The help shows them first, in this order.
+const FIRST_FLAGS: [&str; 7] =
+    ["expect", "output", "simulate", "guarantees", "check", "report", "delay"];
 
 /// Runs an input file: starts its branches, plays its customers, and prints the result
 #[derive(Parser)]
-#[command(name = "launcher", version, after_help = format!("{EXIT_CODES}\n\n{EXAMPLES}"))]
+#[command(name = "launcher", version)]
 #[command(
     args_conflicts_with_subcommands = true,
     subcommand_negates_reqs = true,
     arg_required_else_help = true
 )]
-#[command(subcommand_help_heading = "Tools", subcommand_value_name = "TOOL")]
+#[command(override_usage = "launcher <FILE> [OPTIONS]\n       launcher <TOOL> ...")]
 struct Arguments {
     #[command(subcommand)]
     tool: Option<Tool>,
@@ -81,6 +85,23 @@ enum Tool {
     Keeper(grade::keeper::Arguments),
 }
 
+fn command() -> clap::Command {
+    let command = Arguments::command().mut_args(|argument| {
+        let id = argument.get_id().as_str();
+        match FIRST_FLAGS.iter().position(|first| *first == id) {
+            Some(place) => argument.help_heading(None).display_order(place),
+            // These variables name the files of a live bank, and a run would empty them.
+            None if ["log", "history"].contains(&id) => argument.env(None),
+            None => argument,
+        }
+    });
+    // clap would list the tools before any flag.
+    let tools = command.clone().help_template("{subcommands}").render_help();
+    let heading = command.get_styles().get_header();
+    let end = format!("{heading}Tools:{heading:#}\n{}\n{EXIT_CODES}\n\n{EXAMPLES}", tools.ansi());
+    command.mut_subcommands(|tool| tool.hide(true)).after_help(end)
+}
+
 /// clap calls any word after the file a subcommand. It is more likely a second file, or follows a
 /// tool that is misspelt or does not come first.
 fn reword(error: clap::Error) -> clap::Error {
@@ -103,8 +124,10 @@ fn reword(error: clap::Error) -> clap::Error {
 
 /// The `launcher` program.
 pub fn main() -> ExitCode {
-    let Arguments { tool, run } =
-        parse(Arguments::command()).unwrap_or_else(|error| reword(error).exit());
+    let Arguments { tool, run } = match parse(command()) {
+        Ok(arguments) => arguments,
+        Err(answer) => return answer_arguments(&reword(answer)),
+    };
     conclude(|| match tool {
         None => run::run(&run),
         Some(Tool::Play(arguments)) => play::run(&arguments),

@@ -8,25 +8,29 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use crate::bank::Timed;
 use crate::causal::Guarantees;
 use crate::check::{Checker, Verdict};
+use crate::cli::outputs::identify;
 use crate::cli::results::Expectation;
+use crate::cli::shell::expand;
 use crate::cli::{Exit, check_outputs, logging, print, write_file};
 use crate::history::{self, Clocks};
 use crate::report::Picture;
 use crate::scenario::ClockFiles;
 
+const HEADING: &str = "Pictures and clocks";
+
 #[derive(Args, Clone, Default)]
 pub(super) struct Pictures {
     /// Write one page with the verdict, the result, the diagram and the log
-    #[arg(long, value_name = "FILE.html", value_parser = file_of("HTML", "html"))]
+    #[arg(long, value_name = "FILE.html", value_parser = file_of("HTML", "html"), help_heading = HEADING)]
     pub report: Option<PathBuf>,
     /// Draw the run as a space-time diagram
-    #[arg(long, value_name = "FILE.svg", value_parser = file_of("SVG", "svg"))]
+    #[arg(long, value_name = "FILE.svg", value_parser = file_of("SVG", "svg"), help_heading = HEADING)]
     pub diagram: Option<PathBuf>,
     /// Draw the messages that move spending rights, even where no withdrawal depends on them
-    #[arg(long)]
+    #[arg(long, help_heading = HEADING)]
     draw_rights: bool,
     /// Write the run's Lamport clocks here, as customers.json, branches.json and requests.json
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", help_heading = HEADING)]
     clocks: Option<PathBuf>,
 }
 
@@ -95,6 +99,12 @@ pub(super) struct Review {
     clocks: Option<Clocks>,
 }
 
+impl Default for Review {
+    fn default() -> Self {
+        Self::new(Guarantees::ALL, &Pictures::default())
+    }
+}
+
 impl Review {
     pub fn new(guarantees: Guarantees, pictures: &Pictures) -> Self {
         Self {
@@ -114,11 +124,12 @@ impl Review {
     }
 
     pub fn read(&mut self, files: &[PathBuf]) -> Result<(), Exit> {
-        let mut seen = std::collections::BTreeSet::new();
-        if let Some(again) =
-            files.iter().find(|file| file.canonicalize().is_ok_and(|path| !seen.insert(path)))
-        {
-            return Err(Exit::Usage(format!("{} is given twice", again.display())));
+        let mut seen = Vec::new();
+        for (file, identity) in files.iter().filter_map(|it| Some((it, identify(it).ok()?))) {
+            if seen.contains(&identity) {
+                return Err(Exit::Usage(format!("{} is given twice", file.display())));
+            }
+            seen.push(identity);
         }
         for file in files {
             self.checker.next_file();
@@ -132,18 +143,18 @@ impl Review {
     pub fn finish(self, source: &Path, differences: Option<&[String]>) -> Result<Verdict, Exit> {
         let verdict = self.checker.finish();
         if let Some(path) = &self.pictures.diagram {
-            write_file(path, &self.picture.diagram(&verdict))?;
+            write_file(path, self.picture.diagram(&verdict))?;
         }
         if let Some(path) = &self.pictures.report {
             let title = source.file_name().unwrap_or_default().to_string_lossy();
-            write_file(path, &self.picture.page(&title, &verdict, differences))?;
+            write_file(path, self.picture.page(&title, &verdict, differences))?;
         }
         if let Some(clocks) = self.clocks {
             let cannot = |why| Exit::Failed(format!("cannot work out the clocks: {why}"));
             let (files, note) = clocks.finish().map_err(cannot)?;
             note.iter().for_each(|note| logging::say(format_args!("note: {note}")));
             for (path, text) in self.pictures.clock_files().iter().zip(files.texts()) {
-                write_file(path, &text)?;
+                write_file(path, text)?;
             }
         }
         Ok(verdict)
@@ -152,7 +163,7 @@ impl Review {
 
 pub(super) fn check(arguments: &CheckArguments) -> Result<(), Exit> {
     let mut review = Review::new(arguments.guarantees, &Pictures::default());
-    review.read(&arguments.files)?;
+    review.read(&expand(&arguments.files))?;
     let verdict = review.finish(&arguments.files[0], None)?;
     print(&verdict)?;
     Exit::unless_passed(&verdict)
@@ -166,7 +177,7 @@ pub(super) fn report(arguments: &ReportArguments) -> Result<(), Exit> {
             "say what to make: --report FILE.html, --diagram FILE.svg or --clocks DIR".into(),
         ));
     }
-    let expected = expectation.read()?;
+    let (expected, files) = (expectation.read()?, &expand(files));
     let inputs: Vec<_> = files
         .iter()
         .map(|file| Some(file.as_path()))

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::files::sync_directory;
+use super::files::{sync_directory, sync_file};
 use super::{Store, StoreError};
 use crate::bank::{Backup, BankConfig, BranchId, Sizes};
 pub(crate) use format::{Decoder, PART_BYTES, Unusable, encode};
@@ -54,7 +54,7 @@ impl Draft {
         let Self { path, directory, mut file } = self;
         let write = || {
             encode(backup).try_for_each(|bytes| file.write_all(&bytes))?;
-            file.as_file().sync_all()?;
+            sync_file(file.as_file())?;
             file.persist_noclobber(&path)?;
             sync_directory(&directory)
         };

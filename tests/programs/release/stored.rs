@@ -113,6 +113,7 @@ fn writes_and_grants_that_were_under_way_arrive_and_the_bank_goes_on() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs signals")]
 fn the_manuals_upgrade_steps_end_with_a_clean_status_and_format_2() {
     let bank = OldBank::new();
     let format = |id: u32| {

@@ -5,7 +5,8 @@
 //! the command's process group, or on Windows its job. On Linux it also adopts and kills what has
 //! left the group. All that depends on the operating system is in this file.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
@@ -34,6 +35,19 @@ pub(super) fn command(words: &[OsString], stay: bool) -> std::io::Result<Command
     // A signal to the grader's group, such as Ctrl-C, must leave the keeper to do its work.
     #[cfg(unix)]
     std::os::unix::process::CommandExt::process_group(&mut command, 0);
+    #[cfg(windows)]
+    {
+        const CREATE_NEW_PROCESS_GROUP: u32 = 0x200;
+        std::os::windows::process::CommandExt::creation_flags(
+            &mut command,
+            CREATE_NEW_PROCESS_GROUP,
+        );
+    }
+    // These may name a live bank's files, and the command may well be `branch` or `customer`.
+    let names = std::env::vars_os().map(|(name, _)| name);
+    for name in names.filter(|name| name.as_encoded_bytes().starts_with(b"SESSION_BANK_")) {
+        command.env_remove(name);
+    }
     Ok(command)
 }
 
@@ -47,9 +61,7 @@ pub(in crate::cli::launcher) fn run(Arguments { stay, words }: &Arguments) -> ! 
 }
 
 fn keep(words: &[OsString], stay: bool) -> std::io::Result<i32> {
-    let mut command = Command::new(&words[0]);
-    command.args(&words[1..]).stdin(Stdio::null());
-    let mut group = Group::start(command)?;
+    let mut group = start(words)?;
     let (input_open, input_ended) = mpsc::channel::<()>();
     std::thread::spawn(move || {
         let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
@@ -64,6 +76,24 @@ fn keep(words: &[OsString], stay: bool) -> std::io::Result<i32> {
     }
     group.kill();
     Ok(status.map_or(0, exit_code))
+}
+
+fn start(words: &[OsString]) -> std::io::Result<Group> {
+    let start_as = |program: &OsStr| {
+        let mut command = Command::new(program);
+        command.args(&words[1..]).stdin(Stdio::null());
+        Group::start(command)
+    };
+    start_as(&words[0]).or_else(|error| start_as(find_script(&words[0]).ok_or(error)?.as_ref()))
+}
+
+/// On Windows `mvn`, `gradle` and `npm` are scripts, which only cmd finds without their ending.
+fn find_script(name: &OsStr) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").filter(|_| cfg!(windows))?;
+    let directories = std::iter::once(".".into()).chain(std::env::split_paths(&path));
+    let names = [".cmd", ".bat"].map(|ending| [name, ending.as_ref()].join(OsStr::new("")));
+    let mut scripts = directories.flat_map(|it: PathBuf| names.clone().map(|name| it.join(name)));
+    scripts.find(|script| script.is_file())
 }
 
 /// A command, and all that it starts.

@@ -17,6 +17,7 @@ use clap::Args;
 use self::score::{Score, gradescope};
 use crate::check::{Grade, Mark, clocks};
 use crate::cli::results::read_result;
+use crate::cli::shell::expand;
 use crate::cli::{Exit, check_outputs, print, read_scenario, write_file};
 use crate::scenario::{ClockFiles, Rules, Scenario};
 
@@ -41,6 +42,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let Arguments { input, saved, json, program, .. } = arguments;
+    let saved = &expand(saved);
     let inputs: Vec<_> = saved.iter().chain([input]).map(|path| Some(path.as_path())).collect();
     check_outputs(&inputs, &[json.as_deref()])?;
     program.check_files(input, json.as_deref())?;
@@ -52,10 +54,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         None => grade_saved(&scenario, &rules, saved).map(|score| vec![score]),
     };
     match (json, &scores) {
-        (Some(json), Ok(scores)) => write_file(json, &gradescope(scores))?,
+        (Some(json), Ok(scores)) => write_file(json, gradescope(scores))?,
         // What was handed in cannot be read or started, and its author should hear why.
         (Some(json), Err(Exit::Usage(why))) => {
-            write_file(json, &gradescope(&[Score::failed(&input.display().to_string(), why)]))?;
+            write_file(json, gradescope(&[Score::failed(&input.display().to_string(), why)]))?;
         }
         _ => {}
     }

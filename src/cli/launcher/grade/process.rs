@@ -35,9 +35,14 @@ impl CommandLine {
             ["&&", "||", "|", "&", ";", "<", ">", ">>", "2>", "2>&1"].contains(&word.as_str())
         };
         if let Some(operator) = words.iter().find(is_operator) {
+            let script = if cfg!(windows) {
+                "a .bat file".into()
+            } else {
+                format!("a script, or write sh -c 'COMMAND \"$1\"' sh {PLACEHOLDER}")
+            };
             return Err(format!(
                 "no shell runs the command, so {operator} would be an argument: put the command in \
-                 a script, or write sh -c 'COMMAND \"$1\"' sh {PLACEHOLDER}"
+                 {script}"
             ));
         }
         if words.is_empty() { Err("the command is empty".into()) } else { Ok(Self(words)) }

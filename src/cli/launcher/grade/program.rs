@@ -16,6 +16,8 @@ use crate::cli::{Exit, block_on, check_outputs, interruption, print, quote, writ
 use crate::scenario::{Dialect, Format, ResultFile, Rules, Scenario};
 
 const HEADING: &str = "Grading a program";
+/// How long an interrupted grader waits for the program to be gone, before it tidies up.
+const LAST_MOMENT: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 #[group(skip)]
@@ -68,18 +70,19 @@ impl Options {
         rules: &Rules,
     ) -> Result<Vec<Score>, Exit> {
         let seed = self.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
+        let interrupted = interruption()?;
         let directory = tempfile::Builder::new().prefix("session-bank-grade-").tempdir()?;
         let notes = self.notes(client, &scenario, rules);
         let cases = cases(input, scenario, seed, directory.path())?;
         let scores = block_on(async {
-            let interrupted = interruption()?;
             let result = self.result.as_deref().map(ResultPath::claim).transpose()?;
             let mut program = Program::new(client, self.server.as_ref(), result, self.timeout);
             let scores = tokio::select! {
-                () = interrupted => Err(Exit::Failed("interrupted".into())),
+                biased;
+                () = interrupted => Err(Exit::interrupted()),
                 scores = run_all(&mut program, &cases, rules) => scores,
             };
-            program.stop().await;
+            let _ = tokio::time::timeout(LAST_MOMENT, program.stop()).await;
             scores
         })?;
         let right = scores.iter().filter(|score| score.mark == Mark::Right).count();
@@ -135,7 +138,7 @@ async fn run_all(
         let score = if has_timed_out {
             Some(Score::failed(&case.name, "not run, since the program ran out of time before"))
         } else {
-            case.text.iter().try_for_each(|text| write_file(&case.path, text))?;
+            case.text.iter().try_for_each(|text| write_file(&case.path, text.as_str()))?;
             let trial = program.run(&case.path, case.scenario.branches.len()).await?;
             has_timed_out = trial.has_timed_out;
             judge(case, rules, &program.result_name(), trial)?
@@ -187,11 +190,11 @@ fn judge(
     }
     if let Some(text) = &case.text {
         // The program may have changed the file.
-        write_file(&case.path, text)?;
+        write_file(&case.path, text.as_str())?;
         let mut kept = format!("the input is kept as {}", quote(&case.path));
         if let Ok(result) = trial.result {
             let path = case.path.with_extension("result.txt");
-            fs::write(&path, result)?;
+            write_file(&path, result)?;
             kept += &format!(", and the result as {}", quote(&path));
         }
         score.add_lines([kept]);

@@ -13,7 +13,8 @@ use crate::bank::{Event, Time, Timed};
 use crate::causal::Guarantees;
 use crate::check::Verdict;
 use crate::cli::logging::{self, LogOptions};
-use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Retention, Security};
+use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Retention, Security, TIMING};
+use crate::cli::outputs::{is_special, standard_stream};
 use crate::cli::results::ResultOptions;
 use crate::cli::{Exit, read_scenario, write_file};
 use crate::history::Recorder;
@@ -35,7 +36,7 @@ pub(super) struct Arguments {
     #[command(flatten)]
     pictures: Pictures,
     /// The seed for the faults that depend on chance
-    #[arg(long, value_name = "N", default_value_t = 0)]
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = TIMING)]
     seed: u64,
     #[command(flatten)]
     results: ResultOptions,
@@ -86,9 +87,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         (arguments.check || pictures.are_wanted()).then(|| Review::new(Guarantees::ALL, pictures));
     let run = Run { arguments, scenario: &scenario, rules: &rules };
     let driver = if arguments.simulate { simulation::run } else { processes::run };
-    let ending = driver(&run, &mut recorder, review.as_mut());
-    recorder.flush(Duration::MAX);
-    let ending = ending?;
+    let ending = driver(&run, &mut recorder, review.as_mut())?;
 
     // A run in which a customer gave up has no result, but is still judged and drawn.
     let result = output.text(&scenario, &ending.results);
@@ -118,9 +117,11 @@ fn prepare_outputs(arguments: &Arguments, file: &Path) -> Result<(), Exit> {
     let history = log.history.as_deref();
     let outputs = [output.output.as_deref(), log.file(), history];
     pictures.prepare(&[Some(file), output.expectation.expect.as_deref()], &outputs)?;
-    if !arguments.simulate && history.is_some_and(|path| path.exists() && !path.is_file()) {
+    let is_stream = |path| is_special(path) || standard_stream(path).is_some();
+    if !arguments.simulate && history.is_some_and(is_stream) {
         return Err(Exit::Usage(
-            "the history must be a regular file, because several processes append to it".into(),
+            "the history must be a regular file of its own, because several processes append to it"
+                .into(),
         ));
     }
     for path in [log.file(), history].into_iter().flatten().filter(|path| path.is_file()) {

@@ -12,7 +12,9 @@ use crate::bank::{BranchId, Time, Timed};
 use crate::cli::launcher::child::ChildConfig;
 use crate::cli::launcher::fleet::Fleet;
 use crate::cli::launcher::review::Review;
+use crate::cli::outputs::{append, resolve};
 use crate::cli::progress::Progress;
+use crate::cli::signals::unless_interrupted;
 use crate::cli::{Exit, block_on, interruption, logging};
 use crate::grpc::{Client, Holder, Routes, StagedFaults, entropy, founding_life, now, sleep_until};
 use crate::history::Recorder;
@@ -29,8 +31,9 @@ pub(super) fn run(
     if let Some(why) = run.scenario.faults.iter().find_map(Fault::needs_simulation) {
         return Err(Exit::Usage(format!("{why}. Add --simulate")));
     }
+    let interrupted = interruption()?;
     let files = Files::new(run, review.is_some())?;
-    recorder.history = files.history.as_deref().map(logging::append).transpose()?;
+    recorder.history = logging::open_history(files.history.as_deref())?;
     let config = run.rules.config(run.scenario);
     let setup = run.rules.setup(run.scenario, run.arguments.seed, false);
     recorder
@@ -41,31 +44,32 @@ pub(super) fn run(
         founding: founding_life(files.data_dir.as_deref(), &config),
         config,
         settings: run.rules.settings(),
-        data_dir: files.data_dir.clone(),
-        tls: run.arguments.security.tls.clone(),
+        data_dir: files.data_dir.clone().map(Into::into),
+        tls: run.arguments.security.tls.clone().map(Into::into),
         style: recorder.style,
-        history: files.history.clone(),
+        // A name such as /dev/fd/3 could mean another file to a child.
+        history: files.history.as_deref().map(resolve).transpose()?.map(Into::into),
         baseline: false,
     };
     let routes = Routes::new(BTreeMap::new(), run.arguments.security.load(Holder::Customer)?);
-    let log = run.arguments.logging.file().map(logging::append).transpose()?;
+    let log = run.arguments.logging.file().map(append).transpose()?;
     let mut fleet = Fleet::new(child_config, log, routes.clone());
     let client = Client { routes };
 
     let results = block_on(async {
-        let interrupted = interruption()?;
         let results = tokio::select! {
             biased;
-            () = interrupted => Err(Exit::Failed("interrupted".into())),
+            () = interrupted => Err(Exit::interrupted()),
             results = start_and_play(run, start_order, &mut fleet, &client, recorder) => results,
         };
         // A child waits only briefly for the reader of the log, so that reader catches up first.
-        recorder.flush(if results.is_ok() { Duration::MAX } else { logging::BRIEFLY });
+        let results = results.and_then(|results| logging::flush().map(|()| results));
         let stopped = fleet.stop(results.is_ok()).await;
         results.and_then(|results| stopped.map(|()| results))
     })?;
     if let Some((review, history)) = review.zip(files.history) {
-        review.read(&[history])?;
+        let mut reader = std::mem::take(review);
+        *review = unless_interrupted(move || reader.read(&[history]).map(|()| reader))??;
     }
     Ok(Ending { results, at: now(), stall: None })
 }

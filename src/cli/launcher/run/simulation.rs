@@ -6,8 +6,9 @@ use std::path::Path;
 
 use super::{Ending, Run};
 use crate::bank::{BranchId, Timed};
+use crate::cli::Exit;
 use crate::cli::launcher::review::Review;
-use crate::cli::{Exit, logging};
+use crate::cli::log_file::LogFile;
 use crate::grpc::new_life;
 use crate::history::{LogTarget, Recorder};
 use crate::sim::{Stored, World, audit, check_size};
@@ -26,7 +27,7 @@ pub(super) fn run(
     // Virtual time is the same everywhere, and it can stand still for a slow reader.
     recorder.style.utc_offset = 0;
     recorder.log = Some(LogTarget::Direct(match arguments.logging.file() {
-        Some(path) => Box::new(logging::append(path)?),
+        Some(path) => Box::new(LogFile::open(path)?),
         None => Box::new(io::stderr()),
     }));
     let (stores, stored) = match &arguments.data_dir {

@@ -67,6 +67,8 @@ impl<'a> Customers<'a> {
             let fields = Fields::read(event, &EVENT, warnings)?;
             let operation = operation(&fields)?;
             operation.validate().map_err(|cause| event.error(cause))?;
+            let accounts = ["account", "to"].into_iter().filter_map(|key| fields.get(key));
+            accounts.for_each(|name| warnings.account(name));
             let target = self.target(event, &fields, customer, steps.len() + 1)?;
             let at = fields.optional("at", Node::duration)?.unwrap_or_default();
             let id = fields.get("id").and_then(Node::whole);

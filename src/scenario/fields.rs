@@ -1,9 +1,10 @@
 //! Matches the keys of an object to the known ones, and warns about the rest.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use super::document::{Kind, Node};
 use super::limits;
+use super::quoted::Quoted;
 use super::source::InputError;
 use super::values::{distance, holds_user_text, letters, look_up, resembles};
 
@@ -36,10 +37,12 @@ impl Shape {
     }
 }
 
-/// One warning for each unknown key, however often it comes.
+/// One warning for each unknown key or doubtful name, however often it comes.
 #[derive(Default)]
 pub(super) struct Warnings {
     seen: BTreeSet<(&'static str, String)>,
+    /// The first spelling of each account, under its letters and digits in lower case.
+    accounts: HashMap<String, String>,
     lines: Vec<String>,
     left_out: usize,
 }
@@ -64,6 +67,20 @@ impl Warnings {
             key.place(),
             shape.name,
         ));
+    }
+
+    /// Names are exact, so a slip in one opens another account. This warns of what looks like one.
+    pub fn account(&mut self, name: Node<'_>) {
+        let text = name.text();
+        let folded = text.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase);
+        let first = self.accounts.entry(folded.collect()).or_insert_with(|| text.to_string());
+        if *first != *text
+            && self.lines.len() < limits::SHOWN
+            && self.seen.insert(("account", text.to_string()))
+        {
+            let (place, first) = (name.place(), Quoted(first));
+            self.lines.push(format!("{place}: warning: {name} is another account than {first}"));
+        }
     }
 
     pub fn into_lines(mut self) -> Vec<String> {

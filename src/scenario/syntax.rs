@@ -70,6 +70,9 @@ impl<'a> Reader<'a> {
 
     fn read_list(mut self) -> Result<Vec<Item>, InputError> {
         self.skip_to_content()?;
+        if self.rest().starts_with("```") {
+            return Err(self.error("this is a Markdown fence: remove the two lines with ```"));
+        }
         if !self.rest().starts_with('[') {
             return Err(self.error("the file should be a JSON list of entries: start it with ["));
         }

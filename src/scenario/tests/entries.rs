@@ -161,6 +161,14 @@ fn an_unknown_key_is_warned_of_once_with_the_nearest() {
 }
 
 #[test]
+fn an_account_that_looks_like_a_slip_for_another_is_warned_of_once() {
+    let query = |account| format!(r#"{{"interface": "query", "account": "{account}"}}"#);
+    let found = warnings(with_events(&["ann", "Ann ", "ann", "Ann ", "anna"].map(query).concat()));
+    let [only] = &found[..] else { panic!("{found:?}") };
+    assert!(only.ends_with(r#"warning: "Ann " is another account than "ann""#), "{only}");
+}
+
+#[test]
 fn warnings_are_bounded() {
     let keys: String = (0..100).map(|number| format!(r#""note{number}": 0,"#)).collect();
     let warnings = warnings(with_events(&format!(r#"{{{keys} "interface": "query"}}"#)));

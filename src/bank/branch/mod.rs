@@ -132,7 +132,7 @@ impl Branch {
             grants: Grants::default(),
             lives: Lives::new(&replica),
             catch_up: CatchUp::default(),
-            recovery: Recovery::default(),
+            recovery: Recovery::new(founding, &replica),
             replica,
         };
         branch.use_news(true);
@@ -196,6 +196,7 @@ impl Branch {
         if recognition.is_accepted && self.replica.halted().is_none() {
             self.replica.reminders.heard_from(via.from);
             self.escrow.heard_from(via.from);
+            self.recovery.heard_from(via.from, &mut self.replica);
             if let Some(content) = envelope.message.about_rights() {
                 let to = self.replica.id();
                 self.replica.emit(|_| Event::Message { via, to, content, lost: false });

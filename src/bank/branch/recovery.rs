@@ -52,6 +52,9 @@ pub(super) struct Recovery {
     has_warned: bool,
     /// The peers that are offered another report when this branch has more to say.
     waiting_for_report: BTreeSet<BranchId>,
+    /// The peers that have not spoken since this branch started from its disk. Any of them may know
+    /// that the disk is an old backup, whose report would leave out money that was spent.
+    unheard: BTreeSet<BranchId>,
 }
 
 struct Received {
@@ -65,6 +68,12 @@ fn is_recovering(replica: &Replica) -> bool {
 }
 
 impl Recovery {
+    pub fn new(founding: bool, replica: &Replica) -> Self {
+        let has_past = !founding && replica.state().lives.len() > 1;
+        let unheard = replica.peers().iter().copied().filter(|_| has_past).collect();
+        Self { unheard, ..Self::default() }
+    }
+
     pub fn forget(&mut self, peer: BranchId, replica: &mut Replica) {
         self.drop_report(peer, replica);
         self.waiting_for_report.remove(&peer);
@@ -81,7 +90,17 @@ impl Recovery {
 
     // Helping a peer to recover.
 
-    /// Reports as soon as all lives are known, and again if this branch has yet to recover.
+    pub fn heard_from(&mut self, peer: BranchId, replica: &mut Replica) {
+        if self.unheard.remove(&peer) {
+            self.offer_again(replica);
+        }
+    }
+
+    fn may_report(&self, replica: &Replica) -> bool {
+        self.unheard.is_empty() && replica.state().lives.len() == replica.config().branches.len()
+    }
+
+    /// Reports as soon as every peer is known, and again if this branch has yet to recover.
     pub fn on_ask_page(
         &mut self,
         peer: BranchId,
@@ -91,12 +110,12 @@ impl Recovery {
         replica: &mut Replica,
     ) {
         if ask.snapshot.is_none() && !uploads.is_serving(peer, &ask) {
-            if knows_all_lives(replica) && replica.state().is_settled() {
+            if self.may_report(replica) && replica.state().is_settled() {
                 self.waiting_for_report.remove(&peer);
             } else {
                 self.waiting_for_report.insert(peer);
             }
-            if knows_all_lives(replica) {
+            if self.may_report(replica) {
                 uploads.begin(peer, &ask, replica);
             }
         }
@@ -104,7 +123,7 @@ impl Recovery {
     }
 
     pub fn offer_again(&mut self, replica: &mut Replica) {
-        if knows_all_lives(replica) {
+        if self.may_report(replica) {
             for peer in std::mem::take(&mut self.waiting_for_report) {
                 replica.send(peer, Message::Offer(TransferKind::Report));
             }
@@ -248,10 +267,6 @@ fn learn_of_retired(report: &Report, replica: &mut Replica) {
     if !news.is_empty() {
         replica.commit(Record::Retired(news));
     }
-}
-
-fn knows_all_lives(replica: &Replica) -> bool {
-    replica.state().lives.len() == replica.config().branches.len()
 }
 
 fn report_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<Cursor>) {

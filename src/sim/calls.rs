@@ -95,11 +95,6 @@ impl OpenCall {
         }
     }
 
-    /// Whether the stamp is ahead of this state, as that of another directory may be.
-    pub fn has_stamp_from_elsewhere(&self, state: &State) -> bool {
-        self.stamp.is_some_and(|stamp| stamp.position > state.outcomes.position())
-    }
-
     /// Whether a branch in this state has cause not to know of an earlier try: it is another life
     /// than the one that gave the stamp, or its table of outcomes has overflowed since.
     pub fn may_be_forgotten(&self, state: &State, sizes: &Sizes) -> bool {

@@ -277,8 +277,7 @@ impl<'a> Cluster<'a> {
             let Some(open) = self.calls.release(call) else { continue };
             let state = process.branch.state();
             if let Some((customer, problem)) = open.customer.zip(response.as_ref().err()) {
-                let may_forget = host.directory.alias.is_some()
-                    || !self.lineage.is_empty() && open.has_stamp_from_elsewhere(state)
+                let may_forget = self.lineage.has_forked(state.origin())
                     || open.may_be_forgotten(state, &self.settings.sizes);
                 self.evidence.on_problem(self.now, customer, problem, is_stray, may_forget);
             }

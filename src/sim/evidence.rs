@@ -51,6 +51,8 @@ pub(super) struct Evidence {
     foreign: Vec<Origin>,
     losses: Vec<Loss>,
     has_warned: bool,
+    /// A process has run away from its branch's address, where no peer could ask it for a write.
+    pub has_stray: bool,
     excuses: BTreeSet<Excuse>,
     flaws: Vec<String>,
 }
@@ -201,7 +203,7 @@ impl Evidence {
             // An old directory may deny a write that it has forgotten, or bring a lost one back.
             let misleads =
                 |fork: &Fork| fork.provenance != Provenance::Rewound || loss.at <= fork.at;
-            if loss.is_from_stray || self.forks.values().any(misleads) {
+            if loss.is_from_stray || self.has_stray || self.forks.values().any(misleads) {
                 excuses.insert(Excuse::Misinformed);
             } else {
                 let customer = loss.customer;

@@ -34,6 +34,11 @@ impl Lineage {
         self.forks.is_empty()
     }
 
+    /// Whether a directory of this life has been copied or put back.
+    pub fn has_forked(&self, life: Origin) -> bool {
+        self.starts.keys().any(|(started, _)| *started == life)
+    }
+
     /// Gives an alias to a directory that holds this state. Also names the first write that its
     /// twin takes without it.
     pub fn fork(&mut self, state: &State) -> (Origin, WriteId) {

@@ -155,6 +155,7 @@ impl<'a> Operator<'a> {
                 Mistake::Copy { stray, .. } => {
                     let copy = add_host(branch, backup(Provenance::Copied), cluster);
                     self.strays.insert(index, (copy, stray));
+                    cluster.evidence.has_stray = true;
                     cluster.start(copy);
                 }
                 Mistake::Replace(stray) => {

@@ -18,10 +18,12 @@ fn a_hangup_has_a_branch_reopen_its_log_and_history() {
     let are_back = || ["log", "history"].iter().all(|name| scratch.path(name).exists());
     until("the files are reopened", || are_back().then_some(()));
     scratch.customer("deposit 22 --dest 2 --history customer").exits(0);
-    let has_deposits = |name| ["money(11)", "money(33)"].map(|it| scratch.read(name).contains(it));
     scratch.wait_for_agreement("");
-    assert!(has_deposits("log.1") == [true, false] && !has_deposits("log")[0]);
-    assert!(scratch.read("log").contains("Branch(2): Execute Client request"));
+    let takers = |name| {
+        [1, 2]
+            .map(|id| scratch.read(name).contains(&format!("Branch({id}): Execute Client request")))
+    };
+    assert_eq!([takers("log.1"), takers("log")], [[true, false], [false, true]]);
 
     fs::rename(scratch.path("log"), scratch.path("log.2")).unwrap();
     fs::create_dir(scratch.path("log")).unwrap();
@@ -31,6 +33,9 @@ fn a_hangup_has_a_branch_reopen_its_log_and_history() {
     assert!(scratch.read("log.2").contains("intf(query)"));
     branches.stop();
     scratch.run("launcher check history.1 history customer").says(0, "ok:");
+    for parts in ["history", "history history.1"] {
+        scratch.run(&format!("launcher check {parts}")).says(2, "its parts, the oldest first");
+    }
 }
 
 #[test]

@@ -1,11 +1,12 @@
 //! Judging and drawing a run: `launcher check`, `launcher report`, and the same flags of a run.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
-use crate::bank::Timed;
+use crate::bank::{BranchId, Event, Timed};
 use crate::causal::Guarantees;
 use crate::check::{Checker, Verdict};
 use crate::cli::outputs::identify;
@@ -131,10 +132,23 @@ impl Review {
             }
             seen.push(identity);
         }
+        let mut started = BTreeSet::new();
         for file in files {
             self.checker.next_file();
-            let warnings = history::read(std::slice::from_ref(file), |event| self.record(&event))?;
+            let mut headless = None;
+            let warnings = history::read(std::slice::from_ref(file), |timed| {
+                headless = headless.or(branch_without_start(&timed.event, &mut started));
+                self.record(&timed);
+            })?;
             warnings.iter().for_each(logging::say);
+            // The checker would hold all that the branch had done before against it.
+            if let Some(branch) = headless {
+                return Err(Exit::Usage(format!(
+                    "{} begins after branch {branch} had started. If the history was rotated, give \
+                     all of its parts, the oldest first",
+                    file.display()
+                )));
+            }
         }
         Ok(())
     }
@@ -158,6 +172,22 @@ impl Review {
             }
         }
         Ok(verdict)
+    }
+}
+
+/// Notes a branch that starts, and gives one that acts although it has not.
+fn branch_without_start(event: &Event, started: &mut BTreeSet<BranchId>) -> Option<BranchId> {
+    match event {
+        Event::Started { origin, .. } => {
+            started.insert((*origin).into());
+            None
+        }
+        Event::Served { origin, .. }
+        | Event::Applied { origin, .. }
+        | Event::Final { origin, .. } => {
+            Some((*origin).into()).filter(|branch| !started.contains(branch))
+        }
+        _ => None,
     }
 }
 

@@ -24,7 +24,8 @@ pub(super) struct Directory {
     pub provenance: Provenance,
     /// The life under which the history tells of it, if not its own. See `lineage`.
     pub alias: Option<Origin>,
-    /// How many writes and grants it has made. A backup with fewer has forgotten some.
+    /// How many writes and grants it and its forerunners on the host have made. A backup with fewer
+    /// has forgotten some.
     pub commitments: u64,
 }
 

@@ -256,7 +256,8 @@ impl<'a> Operator<'a> {
     fn restart_on(&mut self, branch: BranchId, directory: Directory, cluster: &mut Cluster<'_>) {
         let host = cluster.addresses[&branch];
         cluster.kill(host);
-        cluster.hosts[host].directory = directory;
+        let commitments = cluster.hosts[host].directory.commitments;
+        cluster.hosts[host].directory = Directory { commitments, ..directory };
         self.broken.remove(&branch);
         if !self.down.contains(&branch) {
             cluster.start(host);

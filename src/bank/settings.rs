@@ -156,11 +156,13 @@ pub(crate) struct Sizes {
     pub batch: usize,
     /// Bytes in one page of a transfer.
     pub page: usize,
+    /// With rights moved for this many accounts, a peer is also given some that it has not asked for.
+    pub many_accounts: usize,
 }
 
 impl Sizes {
     pub const NORMAL: Self =
-        Self { log: 65_536, outcomes: 65_536, batch: 1_024, page: 256 * 1_024 };
+        Self { log: 65_536, outcomes: 65_536, batch: 1_024, page: 256 * 1_024, many_accounts: 256 };
     /// So small that a run of a few operations trims its log, pages and forgets outcomes.
-    pub const TINY: Self = Self { log: 1, outcomes: 3, batch: 2, page: 48 };
+    pub const TINY: Self = Self { log: 1, outcomes: 3, batch: 2, page: 48, many_accounts: 1 };
 }

@@ -8,6 +8,8 @@
 //!   requests need. Otherwise two branches could pass the same rights back and forth.
 //! - A giver adds half of what it can spare, up to an even share of the account. An account that
 //!   is used at several branches is then asked for rarely.
+//! - A peer that has needed the rights to many accounts will likely need those to the others. So
+//!   each grant to it also shares out a few more, much as a disk reads ahead.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,6 +19,8 @@ use crate::bank::message::{Grant, Message, Want};
 use crate::bank::{BranchId, Event, Money, Record, Text, limits};
 
 const GRANTS_PER_REMINDER: usize = 128;
+/// How many accounts after the one that was asked for may be shared out with it.
+const ACCOUNTS_AHEAD: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Grants {
@@ -61,6 +65,12 @@ impl Grants {
                 || want.received == granted && self.give(peer, &want, reservations, replica);
             if is_given { &mut given } else { &mut refused }.push(want.account);
         }
+        let is_widely_used =
+            replica.state().rights.accounts_with(peer) >= replica.settings().sizes.many_accounts;
+        if let Some(asked) = given.last().filter(|_| is_widely_used) {
+            let ahead = self.give_ahead(peer, asked.clone(), reservations, replica);
+            given.extend(ahead);
+        }
         if !refused.is_empty() {
             replica.send(peer, Message::NoRights(refused));
         }
@@ -86,10 +96,42 @@ impl Grants {
         if asked <= Money::ZERO {
             return false;
         }
-        let even_share = state.ledger.balance(account).0 / replica.config().branches.len() as i128;
-        let money = asked + Money(((spare - asked - later).0 / 2).min(even_share).max(0));
+        let money = asked + surplus_share(account, spare - asked - later, replica);
+        self.add_to_grant(peer, account, money, replica);
+        true
+    }
 
-        let total = want.received + money;
+    /// Shares out the accounts from `first` on that the peer has had no rights to, and names them.
+    fn give_ahead(
+        &mut self,
+        peer: BranchId,
+        first: Text,
+        reservations: &Reservations,
+        replica: &mut Replica,
+    ) -> Vec<Text> {
+        let state = replica.state();
+        let shares: Vec<_> = (state.ledger.names_from(first).take(1 + ACCOUNTS_AHEAD))
+            .filter(|account| state.rights.flow(account, peer).is_empty())
+            .filter(|account| !reservations.is_wanted(account))
+            .map(|account| {
+                (account.clone(), surplus_share(account, state.spendable(account), replica))
+            })
+            .filter(|(_, money)| *money > Money::ZERO)
+            .collect();
+        for (account, money) in &shares {
+            self.add_to_grant(peer, account, *money, replica);
+        }
+        shares.into_iter().map(|(account, _)| account).collect()
+    }
+
+    fn add_to_grant(
+        &mut self,
+        peer: BranchId,
+        account: &Text,
+        money: Money,
+        replica: &mut Replica,
+    ) {
+        let total = replica.state().rights.flow(account, peer).granted + money;
         replica.commit(Record::Granted { account: account.clone(), peer, total });
         replica.emit(|replica| Event::Granted {
             origin: replica.origin(),
@@ -99,7 +141,6 @@ impl Grants {
         });
         self.uncounted.entry(peer).or_default().insert(account.clone());
         replica.expect_answer(peer);
-        true
     }
 
     pub fn on_counted(&mut self, peer: BranchId, totals: &[(Text, Money)], replica: &Replica) {
@@ -176,6 +217,12 @@ impl Grants {
         }
         accounts
     }
+}
+
+/// What a giver adds unasked: half of its surplus, up to an even share of the account.
+fn surplus_share(account: &str, surplus: Money, replica: &Replica) -> Money {
+    let branches = replica.config().branches.len() as i128;
+    Money((surplus.0 / 2).min(replica.state().ledger.balance(account).0 / branches).max(0))
 }
 
 /// Sends the running totals of these accounts. Returns whether there are any.

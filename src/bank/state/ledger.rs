@@ -246,6 +246,10 @@ impl Ledger {
         self.merge(page, |_, _, total| Some(total));
     }
 
+    pub fn names_from(&self, first: Text) -> impl Iterator<Item = &Text> {
+        self.accounts.range(first..).map(|(name, _)| name)
+    }
+
     /// For each account from `first` on, its balance without the origins that are `left_out`.
     pub fn balances_without(
         &self,

@@ -37,6 +37,10 @@ pub(crate) struct Flow {
 }
 
 impl Flow {
+    pub fn is_empty(&self) -> bool {
+        self.granted == Money::ZERO && self.received == Money::ZERO
+    }
+
     fn net(&self) -> Money {
         self.received - self.granted
     }
@@ -66,6 +70,11 @@ impl Rights {
     /// The flows with a peer, summed over the accounts.
     pub fn sum(&self, peer: BranchId) -> Flow {
         self.peers.get(&peer).map(|flows| flows.sum).unwrap_or_default()
+    }
+
+    /// How many accounts' rights have moved to or from a peer.
+    pub fn accounts_with(&self, peer: BranchId) -> usize {
+        self.peers.get(&peer).map_or(0, |flows| flows.accounts.len())
     }
 
     /// Each account that the peer has been given rights to.

@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::Exit;
 use super::outputs::{append, is_special};
+use crate::grpc::lock;
 
 /// All that this process has open. Its branches share them.
 static OPEN: Mutex<Vec<LogFile>> = Mutex::new(Vec::new());
@@ -57,8 +58,4 @@ impl Write for LogFile {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

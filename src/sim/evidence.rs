@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::host::Provenance;
 use crate::bank::{
-    Attempt, BranchId, CustomerId, Event, Outcome, Problem, ProblemKind, Refusal, Time, Timed,
+    Answer, Attempt, BranchId, CustomerId, Event, Outcome, Problem, ProblemKind, Refusal, Time,
+    Timed,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -45,8 +46,8 @@ pub(super) struct Evidence {
     ending: VersionVector,
     /// All that the answers to each customer have reflected.
     seen: BTreeMap<CustomerId, VersionVector>,
-    /// The life that first decided each step.
-    deciders: BTreeMap<(CustomerId, u64), Origin>,
+    /// The life that first answered each step, and the write that it named.
+    deciders: BTreeMap<(CustomerId, u64), (Origin, Option<WriteId>)>,
     forks: BTreeMap<Origin, Fork>,
     foreign: Vec<Origin>,
     losses: Vec<Loss>,
@@ -91,13 +92,16 @@ impl Evidence {
                 operation,
                 outcome: Outcome::Answered(answer),
                 ..
-            } if operation.is_write() && !answer.repeated => {
+            } if operation.is_write() => {
+                self.compare_decisions(*origin, *attempt, answer);
                 // A cancellation rests on no write, so it is right at any branch.
                 let is_final = match answer.refusal {
                     Some(refusal) => refusal != Refusal::Cancelled,
                     None => operation.value().is_some(),
                 };
-                self.on_decision(*origin, *attempt, is_final);
+                if is_final && !answer.repeated {
+                    self.on_final_decision(*origin, *attempt);
+                }
             }
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
@@ -134,13 +138,20 @@ impl Evidence {
         !self.forks.is_empty() || !self.foreign.is_empty()
     }
 
-    /// A life takes or refuses a write. That `is_final` if a missing write could make it wrong.
-    fn on_decision(&mut self, life: Origin, attempt: Attempt, is_final: bool) {
-        let first = *self.deciders.entry((attempt.customer, attempt.step)).or_insert(life);
-        if first != life && [first, life].iter().any(|by| self.forks.contains_key(by)) {
+    /// Notes whether a second directory has decided a step. A process that is killed right after a
+    /// commit tells nobody, so its decision may show only when it is repeated.
+    fn compare_decisions(&mut self, life: Origin, attempt: Attempt, answer: &Answer) {
+        let step = (attempt.customer, attempt.step);
+        let (first, write) = *self.deciders.entry(step).or_insert((life, answer.write));
+        let is_another = first != life && (!answer.repeated || answer.write != write);
+        if is_another && [first, life].iter().any(|by| self.forks.contains_key(by)) {
             self.excuses.insert(Excuse::RetriedElsewhere);
         }
-        if is_final && self.owed.get(&life).is_some_and(|owed| !self.held[&life].covers(owed)) {
+    }
+
+    /// A life makes a decision that a missing write could make wrong.
+    fn on_final_decision(&mut self, life: Origin, attempt: Attempt) {
+        if self.owed.get(&life).is_some_and(|owed| !self.held[&life].covers(owed)) {
             self.flaw(format!(
                 "branch {} refused a write or set a detail for customer {}, before it had caught up",
                 life.replica, attempt.customer

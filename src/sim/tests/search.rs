@@ -22,6 +22,12 @@ fn search<'a>(
     }
 }
 
+fn assert_only_excused(file: &str, seed: u64, excuse: Excuse) {
+    let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
+    let trial = Case { rules: scenario.settings.rules(), scenario, seed }.try_out();
+    assert_eq!((trial.flaws, trial.excused), (Vec::new(), [excuse].into()));
+}
+
 #[test]
 fn hundreds_of_random_runs_keep_every_promise() {
     let findings = explore(&search(0, 600, &|_| {}), &|| {});
@@ -88,7 +94,21 @@ fn a_batch_that_is_decided_again_after_a_restore_is_judged_by_the_later_decision
         {"type": "crash", "branch": 2, "at": "238ms", "restart": "258ms"},
         {"type": "link", "jitter": "300ms", "at": "94ms", "until": "414ms"}
     ]"#;
-    let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
-    let trial = Case { rules: scenario.settings.rules(), scenario, seed: 195_602 }.try_out();
-    assert_eq!((trial.flaws, trial.excused), (Vec::new(), [Excuse::RetriedElsewhere].into()));
+    assert_only_excused(file, 195_602, Excuse::RetriedElsewhere);
+}
+
+#[test]
+fn a_second_decision_that_a_crash_hides_is_known_by_its_repetition() {
+    let file = r#"[
+        {"type": "settings", "copies": 3, "retry": "100ms"},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "deposit", "money": 10, "branch": 3}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "restore", "branch": "all", "backup": "3ms", "at": "4ms"},
+        {"type": "crash", "branch": 3, "at": "106ms", "restart": "1s"}
+    ]"#;
+    assert_only_excused(file, 2, Excuse::RetriedElsewhere);
 }

@@ -22,7 +22,8 @@ pub struct Network {
     pub cut_off: BTreeSet<u32>,
     /// What has happened since the script last looked.
     pub seen: Vec<(Time, Seen)>,
-    starts: u32,
+    /// Real marks are random. These count down, so that a later start has smaller serials.
+    mark: u32,
     lives: u64,
 }
 
@@ -59,7 +60,7 @@ impl Network {
             in_flight: VecDeque::new(),
             cut_off: BTreeSet::new(),
             seen: Vec::new(),
-            starts: 0,
+            mark: u32::MAX,
             lives: life,
         };
         for &BranchId(id) in &config.branches {
@@ -89,10 +90,10 @@ impl Network {
     }
 
     pub fn start(&mut self, id: u32, disk: State, founding: bool) {
-        self.starts += 1;
+        self.mark -= 1;
         let (config, state) = (self.config.clone(), disk.clone());
-        let branch = Branch::start(config, self.settings, state, founding, self.starts, self.now);
-        self.hosts.insert(id, Host { branch, disk, start: self.starts, crash: None });
+        let branch = Branch::start(config, self.settings, state, founding, self.mark, self.now);
+        self.hosts.insert(id, Host { branch, disk, start: self.mark, crash: None });
         self.step(id, |_, _| {});
     }
 

@@ -62,7 +62,7 @@ pub enum BranchState {
     Stopping,
     /// The certificate is private, and does not open the account.
     Denied,
-    /// What answers at its address is not a branch of this bank.
+    /// What answers at its address is another branch, another bank or another program.
     Foreign,
     /// Its address takes connections, but no status came: it is frozen or starved, or TLS failed.
     Silent,

@@ -89,6 +89,7 @@ impl Client {
         let reply = reply.map_err(|_| CallError::timed_out())?;
         let reply = reply.map_err(|status| self.no_status(branch, status))?.into_inner();
         self.routes.check_bank(wire::read_bank(&reply.bank)).map_err(CallError::Problem)?;
+        check_branch(branch, reply.branch.map(BranchId))?;
         Ok(StatusReport {
             applied: wire::read_vector(&reply.applied),
             balance: wire::read_balance(&reply.balance)?,
@@ -225,12 +226,7 @@ impl Client {
     /// Refuses a reply from another bank or branch than was meant.
     pub(super) fn check_answerer(&self, branch: BranchId, reply: &Reply) -> Result<(), CallError> {
         self.routes.check_bank(reply.bank).map_err(CallError::Problem)?;
-        let answering = reply.stamp.map(|stamp| BranchId::from(stamp.origin));
-        if let Some(other) = answering.filter(|other| *other != branch) {
-            let why = format!("its address belongs to branch {other}");
-            return Err(CallError::Problem(ProblemKind::Invalid.because(why)));
-        }
-        Ok(())
+        check_branch(branch, reply.stamp.map(|stamp| stamp.origin.into()))
     }
 
     /// A server without `Probe` may be a branch of the course project, but not of a bank with an id.
@@ -257,4 +253,13 @@ impl Client {
     pub(super) fn stub(&self, branch: BranchId) -> Result<BankSystemClient<Channel>, CallError> {
         self.routes.channel(branch).map(BankSystemClient::new).map_err(CallError::Unreachable)
     }
+}
+
+/// Refuses a reply that says that it is from another branch than was meant.
+fn check_branch(meant: BranchId, answering: Option<BranchId>) -> Result<(), CallError> {
+    if let Some(other) = answering.filter(|other| *other != meant) {
+        let why = format!("its address belongs to branch {other}");
+        return Err(CallError::Problem(ProblemKind::Invalid.because(why)));
+    }
+    Ok(())
 }

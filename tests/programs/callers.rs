@@ -5,6 +5,26 @@ use session_bank::{Bank, BranchId, Guarantees, Payment};
 
 use crate::support::Scratch;
 
+/// Writes `swapped.json`, in which the first two branches have each other's address.
+fn swap_addresses(scratch: &Scratch) {
+    let mut file: Value = serde_json::from_str(&scratch.read("bank.json")).unwrap();
+    let first = file[0]["address"].take();
+    file[0]["address"] = std::mem::replace(&mut file[1]["address"], first);
+    scratch.write("swapped.json", &file.to_string());
+}
+
+#[test]
+fn status_does_not_pass_one_branch_off_as_another() {
+    let scratch = Scratch::with_bank(2, 0);
+    let _branches = [1, 2].map(|id| scratch.branch(id, "--delay 0"));
+    swap_addresses(&scratch);
+    scratch
+        .run("launcher status swapped.json")
+        .says(1, "foreign")
+        .says(1, "its address belongs to branch 1")
+        .says(1, "its address belongs to branch 2");
+}
+
 #[test]
 fn a_statement_that_fails_is_called_a_statement() {
     let scratch = Scratch::with_bank(1, 0);
@@ -21,10 +41,7 @@ async fn a_write_in_doubt_that_meets_the_wrong_branch_can_still_be_settled() {
     let token = session.visit(BranchId(1)).prepare(Payment::deposit("shared", 400)).await.unwrap();
     scratch.write("me", &token.to_string());
 
-    let mut file: Value = serde_json::from_str(&scratch.read("bank.json")).unwrap();
-    let first = file[0]["address"].take();
-    file[0]["address"] = std::mem::replace(&mut file[1]["address"], first);
-    scratch.write("swapped.json", &file.to_string());
+    swap_addresses(&scratch);
     scratch
         .run("customer swapped.json deposit 1 --session me --timeout 0 -q")
         .says(3, "its address belongs to branch 2");

@@ -12,7 +12,7 @@ use crate::grpc::{Client, Holder};
 
 #[derive(Args)]
 #[command(
-    after_help = "Exits with 1 if a branch is down or another bank's, or if it refuses or cannot reach a peer."
+    after_help = "Exits with 1 if a branch is down or foreign, or if it refuses or cannot reach a peer."
 )]
 pub(super) struct Arguments {
     /// The bank's input file

@@ -199,6 +199,7 @@ impl BankSystem for BankService {
             rights: if has_rights { status.rights.to_string() } else { String::new() },
             recovering: status.recovering && has_rights,
             bank: wire::bank(self.config.id),
+            branch: Some(self.id.0),
             ..Default::default()
         };
         if caller.is_private() {

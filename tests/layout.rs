@@ -6,14 +6,15 @@ use std::fs;
 use std::path::Path;
 
 /// A module may import from earlier rows only.
-const LAYERS: [&[&str]; 11] = [
+const LAYERS: [&[&str]; 12] = [
     &["causal"],
     &["bank"],
     &["scenario"],
     &["history"],
     &["check"],
     &["store"],
-    &["grpc", "sim"],
+    &["grpc"],
+    &["sim"],
     &["report"],
     &["bench"],
     &["api"],
@@ -152,7 +153,7 @@ fn no_siblings_import_each_other_in_a_circle() {
 fn a_wrong_import_and_a_circle_through_a_re_export_are_found() {
     let files = [
         ("sim", "pub(crate) use world::{Stored, World};"),
-        ("sim::world", "use std::fmt; fn run() { super::judge::audit(crate::grpc::now()) }"),
+        ("sim::world", "use std::fmt; fn run() { super::judge::audit(crate::cli::now()) }"),
         ("sim::judge", "use crate::{bank::Time, sim::{self, World}};"),
         ("sim::shrink", "use super::judge::Case;"),
     ];
@@ -161,7 +162,7 @@ fn a_wrong_import_and_a_circle_through_a_re_export_are_found() {
         (module.clone(), paths_in(source, &module))
     };
     let modules = files.map(parse).into();
-    assert_eq!(imports_against_the_layers(&modules), ["sim::world imports grpc::now"]);
+    assert_eq!(imports_against_the_layers(&modules), ["sim::world imports cli::now"]);
     assert_eq!(
         modules_in_circles(&modules),
         ["sim::judge imports sim::world", "sim::world imports sim::judge"]

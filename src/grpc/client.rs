@@ -6,7 +6,8 @@ use tonic::transport::Channel;
 
 use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
-use super::{Routes, now, sleep_until, wire};
+use super::wire::{self, Form};
+use super::{Routes, now, sleep_until};
 use crate::bank::{
     BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, Pacing, ProblemKind, Reply,
     Request, Timed,
@@ -187,27 +188,27 @@ impl Client {
     }
 
     async fn send(&self, branch: BranchId, request: &Request) -> Result<Reply, CallError> {
-        let reply = match request.operations.len() {
-            _ if request.resolves => {
+        let reply = match Form::of(request) {
+            Form::Resolve => {
                 let reply =
                     self.stub(branch)?.resolve(wire::batch_request(request)).await?.into_inner();
                 wire::read_reply(reply.receipt, reply.answers)?
             }
-            0 => {
+            Form::Probe => {
                 let receipt =
                     self.stub(branch)?.probe(wire::session(request).unwrap_or_default()).await;
                 let receipt =
                     receipt.map_err(|status| self.explain_probe(branch, status.into()))?;
                 wire::read_reply(Some(receipt.into_inner()), Vec::new())?
             }
-            1 => {
+            Form::Single(_) => {
                 let channel = self.routes.delivery_channel(branch);
                 let mut stub = BankSystemClient::new(channel.map_err(CallError::Unreachable)?);
                 let reply = stub.msg_delivery(wire::single_request(request)).await;
                 let reply = reply.map_err(|status| self.explain_delivery(branch, status.into()))?;
                 wire::read_single_reply(reply.into_inner())?
             }
-            _ => {
+            Form::Batch => {
                 let reply =
                     self.stub(branch)?.batch(wire::batch_request(request)).await?.into_inner();
                 wire::read_reply(reply.receipt, reply.answers)?

@@ -36,6 +36,7 @@ pub(crate) use wire::{decode_token, encode_token};
 pub(crate) use {
     certificates::{issue_certificates, issue_private_certificate},
     server::{Placement, Server, Setup, StartError, founding_life, transport},
+    wire::{Form, carry_request, carry_response},
 };
 
 use crate::bank::Time;

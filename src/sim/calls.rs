@@ -9,6 +9,7 @@ use super::network::{LATENCY, Network};
 use crate::bank::{
     BranchId, Call, CallError, CallId, CustomerId, Response, Sizes, Stamp, State, Time,
 };
+use crate::grpc::Form;
 
 #[derive(Default)]
 pub(super) struct Calls {
@@ -21,6 +22,7 @@ pub(super) struct OpenCall {
     /// The launcher's own probes have none, and no fault touches them.
     pub customer: Option<CustomerId>,
     pub branch: BranchId,
+    pub form: Form,
     stamp: Option<Stamp>,
     /// The host that has the request and has not replied.
     pub held_by: Option<HostId>,
@@ -38,10 +40,8 @@ impl Calls {
     pub fn open(&mut self, Call { customer, branch, request, .. }: &Call) -> CallId {
         self.last += 1;
         let stamp = request.ticket.map(|ticket| ticket.stamp);
-        self.open.insert(
-            self.last,
-            OpenCall { customer: *customer, branch: *branch, stamp, held_by: None },
-        );
+        let (customer, branch, form) = (*customer, *branch, Form::of(request));
+        self.open.insert(self.last, OpenCall { customer, branch, form, stamp, held_by: None });
         self.last
     }
 

@@ -15,6 +15,7 @@ use crate::bank::{
 };
 use crate::causal::Origin;
 use crate::check::Statement;
+use crate::grpc::{carry_request, carry_response};
 use crate::scenario::{Arrival, Plan, Results, Rules, Scenario, Script};
 
 /// Each branch hears from each one that writes, and their summaries name all of those. So the cost
@@ -143,7 +144,7 @@ impl<'a> World<'a> {
     fn end_call(&mut self, call: CallId, ending: CallEvent, script: &mut Script) -> View {
         let Some(open) = self.cluster.calls.close(call) else { return View::default() };
         let (result, view) = match ending {
-            CallEvent::Reply(reply) => (reply.0.map_err(CallError::Problem), reply.1),
+            CallEvent::Reply(reply) => (carry_response(open.form, reply.0), reply.1),
             CallEvent::Failure(error) => (Err(*error), View::default()),
             CallEvent::Deadline => {
                 self.hang_up(call, &open);
@@ -161,8 +162,13 @@ impl<'a> World<'a> {
         cluster.agenda.add(now + call.timeout, Scheduled::Call(id, CallEvent::Deadline));
         if let Some(Arrival { lag, repeat }) = arrival {
             let host = self.operator.host_for(call.customer, call.branch, cluster);
-            let request = Input::Request(id, Box::new(call.request), repeat.is_some());
-            cluster.agenda.add(now + lag, Scheduled::Input(host, request));
+            let next = match carry_request(&call.request) {
+                Ok(request) => {
+                    Scheduled::Input(host, Input::Request(id, Box::new(request), repeat.is_some()))
+                }
+                Err(error) => Scheduled::Call(id, CallEvent::Failure(Box::new(error))),
+            };
+            cluster.agenda.add(now + lag, next);
         }
     }
 

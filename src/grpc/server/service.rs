@@ -146,8 +146,7 @@ impl BankSystem for BankService {
         call: Request<proto::BatchRequest>,
     ) -> Result<Response<proto::BatchReply>, Status> {
         let (metadata, extensions, message) = call.into_parts();
-        let request = wire::read_batch(message, &metadata)
-            .map(|request| bank::Request { resolves: true, ..request });
+        let request = wire::read_resolve(message, &metadata);
         let reply = self.serve(&Caller::of(&extensions), request).await??;
         Ok(Response::new(wire::batch_reply(&reply)))
     }

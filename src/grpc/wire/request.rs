@@ -141,6 +141,13 @@ pub(crate) fn read_batch(
     read_session(request.session.unwrap_or_default(), operations, metadata)
 }
 
+pub(crate) fn read_resolve(
+    request: proto::BatchRequest,
+    metadata: &MetadataMap,
+) -> Result<Request, String> {
+    Ok(Request { resolves: true, ..read_batch(request, metadata)? })
+}
+
 pub(crate) fn read_session(
     session: proto::Session,
     operations: Vec<Operation>,

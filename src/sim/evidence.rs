@@ -245,11 +245,13 @@ impl Evidence {
         if fork.has_spoken || !takers.is_empty() {
             excuses.insert(Excuse::SpentTwice);
         }
-        if !takers.is_empty() && self.peers_with(fork.twin).next().is_some() {
+        let holders = [takers, self.peers_with(fork.twin).collect()];
+        // A past that went with the directories that held it leaves nothing to warn of.
+        let remains = |life: &Origin| self.latest.get(&(*life).into()) == Some(life);
+        if self.has_warned && holders.iter().all(|lives| !lives.is_empty()) {
             excuses.insert(Excuse::TwoPasts);
-            if !self.has_warned {
-                flaws.push(format!("nobody warned of the two pasts of branch {}", alias.replica));
-            }
+        } else if holders.iter().all(|lives| lives.iter().any(remains)) {
+            flaws.push(format!("nobody warned of the two pasts of branch {}", alias.replica));
         }
     }
 
@@ -259,5 +261,24 @@ impl Evidence {
             life.replica != write.origin.replica && set.contains(write)
         };
         self.held.iter().filter(has_it).map(|(life, _)| *life)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_pasts_need_a_warning_while_peers_hold_both() {
+        let first = |origin| WriteId { origin, sequence: 1 };
+        let (twin, alias) = (first(Origin::new(3, 1)), Origin::new(3, 2));
+        let mut evidence = Evidence::default();
+        evidence.on_fork(Time(0), alias, twin, Provenance::Copied);
+        evidence.on_start(Origin::new(1, 1), &[twin].into_iter().collect());
+        evidence.on_start(Origin::new(2, 1), &[first(alias)].into_iter().collect());
+        assert_eq!(evidence.weigh().1, ["nobody warned of the two pasts of branch 3"]);
+
+        evidence.on_start(Origin::new(1, 2), &VersionVector::default());
+        assert_eq!(evidence.weigh(), ([Excuse::SpentTwice].into(), Vec::new()));
     }
 }

@@ -129,6 +129,7 @@ impl<'a> Cluster<'a> {
                 alias
             });
             self.lineage.start(state.origin(), mark, alias);
+            self.evidence.backed_up_clusters.extend(state.cluster_id);
         }
         let blank = || State::blank(&self.config, Origin::new(host.branch.0, life));
         let state = state.unwrap_or_else(blank);

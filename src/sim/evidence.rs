@@ -20,6 +20,8 @@ pub(crate) enum Excuse {
     RetriedElsewhere,
     /// An error rested on the word of a process that did not yet know that it must stop.
     Misinformed,
+    /// An empty branch met a backup from before the bank began anew, and took that for the bank.
+    JoinedThePast,
 }
 
 impl Excuse {
@@ -30,6 +32,7 @@ impl Excuse {
             Self::TwoPasts => "two directories of one branch each gave their writes to a peer",
             Self::RetriedElsewhere => "two directories of one branch each decided a retried write",
             Self::Misinformed => "an old or foreign directory called a write lost that was not",
+            Self::JoinedThePast => "an empty branch joined a backup of a bank that had begun anew",
         }
     }
 }
@@ -54,6 +57,8 @@ pub(super) struct Evidence {
     has_warned: bool,
     /// A process has run away from its branch's address, where no peer could ask it for a write.
     pub has_stray: bool,
+    /// The cluster ids that copied and restored directories have brought with them.
+    pub backed_up_clusters: BTreeSet<u64>,
     excuses: BTreeSet<Excuse>,
     flaws: Vec<String>,
 }
@@ -193,6 +198,10 @@ impl Evidence {
             }
             _ => {}
         }
+    }
+
+    pub fn excuse(&mut self, excuse: Excuse) {
+        self.excuses.insert(excuse);
     }
 
     pub fn flaw(&mut self, story: String) {

@@ -72,7 +72,7 @@ impl Excuse {
             Self::SpentTwice => matches!(kind, Violation(Overdraft) | StrandedMoney),
             Self::TwoPasts => kind != Misjudgement,
             Self::RetriedElsewhere => matches!(kind, Violation(DoubledWrite | WrongRefusal)),
-            Self::Misinformed => false,
+            Self::Misinformed | Self::JoinedThePast => false,
         }
     }
 }
@@ -110,8 +110,8 @@ impl Case {
         let violations = (verdict.violations.into_iter())
             .map(|found| Flaw { kind: FlawKind::Violation(found.kind), story: found.story });
         let mut flaws: Vec<_> = violations.chain(stall).collect();
-        let mut excused: BTreeSet<_> =
-            excuses.get(&Excuse::Misinformed).copied().into_iter().collect();
+        // These two are wrongs in themselves. The others count only if a flaw follows.
+        let mut excused = &excuses & &[Excuse::Misinformed, Excuse::JoinedThePast].into();
         flaws.retain(|flaw| {
             let excuse = excuses.iter().find(|excuse| excuse.covers(flaw.kind));
             excused.extend(excuse);

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::agenda::{Agenda, START};
 use super::cluster::Cluster;
+use super::evidence::Excuse;
 use super::host::{Directory, Host, HostId, Provenance};
 use crate::bank::{
     BankConfig, Branch, BranchId, Claim, CustomerId, Operation, Request, SHARED, State, Time,
@@ -217,12 +218,15 @@ impl<'a> Operator<'a> {
                 }
                 _ => true,
             };
-            if has_cause {
-                self.broken.insert(branch);
-                self.tasks.add(cluster.now + REACTION, Task::Mend(branch));
-            } else {
-                cluster.evidence.flaw(format!("branch {branch} stopped: {reason}"));
+            if !has_cause {
+                if !has_joined_the_past(cluster) {
+                    cluster.evidence.flaw(format!("branch {branch} stopped: {reason}"));
+                    continue;
+                }
+                cluster.evidence.excuse(Excuse::JoinedThePast);
             }
+            self.broken.insert(branch);
+            self.tasks.add(cluster.now + REACTION, Task::Mend(branch));
         }
     }
 
@@ -290,6 +294,17 @@ impl<'a> Operator<'a> {
         self.scenario.branches.len() > 1
             && !others.any(|(_, fault)| overlaps(fault) && disturbs(fault))
     }
+}
+
+/// Whether the bank is split, because a branch's own directory has taken a backup's cluster id and
+/// another has not. One side must then stop, and neither can tell that it is the right one.
+fn has_joined_the_past(cluster: &Cluster<'_>) -> bool {
+    let own = (cluster.addresses.values())
+        .filter(|host| cluster.hosts[**host].directory.provenance == Provenance::Own);
+    let (old, new): (Vec<u64>, Vec<u64>) = own
+        .filter_map(|host| cluster.stored_state(*host)?.cluster_id)
+        .partition(|id| cluster.evidence.backed_up_clusters.contains(id));
+    !old.is_empty() && !new.is_empty()
 }
 
 fn add_host(branch: BranchId, directory: Directory, cluster: &mut Cluster<'_>) -> HostId {

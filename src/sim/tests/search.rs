@@ -112,3 +112,17 @@ fn a_second_decision_that_a_crash_hides_is_known_by_its_repetition() {
     ]"#;
     assert_only_excused(file, 2, Excuse::RetriedElsewhere);
 }
+
+#[test]
+fn an_empty_branch_that_joins_a_backup_of_a_bank_begun_anew_stops_and_is_mended() {
+    let file = r#"[
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "restore", "branch": 2, "backup": "0", "at": "10ms"},
+        {"type": "wipe", "branch": 1},
+        {"type": "wipe", "branch": 2, "restart": "1ms"},
+        {"type": "wipe", "branch": 3, "restart": "1ms"}
+    ]"#;
+    assert_only_excused(file, 6_033_489, Excuse::JoinedThePast);
+}

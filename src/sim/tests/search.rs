@@ -114,6 +114,23 @@ fn a_second_decision_that_a_crash_hides_is_known_by_its_repetition() {
 }
 
 #[test]
+fn a_repeated_batch_is_not_judged_by_what_a_copy_made_of_it() {
+    let file = r#"[
+        {"type": "settings", "copies": 3, "batch": 4},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "withdraw", "money": 1, "branch": 3, "at": "33ms"},
+            {"interface": "deposit", "money": 50, "branch": 3}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "copy", "branch": 3, "customers": [1], "at": "172ms", "until": "6172ms"},
+        {"type": "pause", "branch": 3, "at": "35ms", "until": "2534ms"}
+    ]"#;
+    assert_only_excused(file, 1, Excuse::RetriedElsewhere);
+}
+
+#[test]
 fn an_empty_branch_that_joins_a_backup_of_a_bank_begun_anew_stops_and_is_mended() {
     let file = r#"[
         {"id": 1, "type": "branch", "balance": 250},

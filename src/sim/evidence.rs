@@ -12,7 +12,7 @@ use crate::causal::{Origin, VersionVector, WriteId};
 /// Something that no protocol can prevent. `docs/faults.md` explains each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Excuse {
-    /// A process that had forgotten what its branch spent was heard by a peer that could not know.
+    /// A process that had forgotten what its branch spent talked with a peer that could not know.
     SpentTwice,
     /// Two processes of one life each gave their writes to different peers.
     TwoPasts,
@@ -69,8 +69,9 @@ struct Fork {
     provenance: Provenance,
     /// The first write that its twin took without it.
     twin: WriteId,
-    /// It has given rights away, or it is the branch in the end.
-    has_spoken: bool,
+    has_written: bool,
+    /// It has given rights away, put a peer's writes on top of its own, or is the branch in the end.
+    has_mingled: bool,
 }
 
 /// A customer was told that its session names a lost write.
@@ -87,9 +88,11 @@ impl Evidence {
             Event::Started { origin, applied, .. } => self.on_start(*origin, applied),
             Event::Merged { origin, applied, .. } => {
                 self.held.entry(*origin).or_default().merge(applied);
+                self.on_peers_writes(*origin);
             }
             Event::Applied { origin, write, .. } => {
                 self.held.entry(*origin).or_default().insert(*write);
+                self.on_peers_writes(*origin);
             }
             Event::Served {
                 origin,
@@ -99,6 +102,9 @@ impl Evidence {
                 ..
             } if operation.is_write() => {
                 self.compare_decisions(*origin, *attempt, answer);
+                if let Some(fork) = self.forks.get_mut(origin) {
+                    fork.has_written |= answer.write.is_some() && !answer.repeated;
+                }
                 // A cancellation rests on no write, so it is right at any branch.
                 let is_final = match answer.refusal {
                     Some(refusal) => refusal != Refusal::Cancelled,
@@ -111,9 +117,9 @@ impl Evidence {
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
             }
-            Event::Granted { origin, .. } => self.has_spoken(*origin),
+            Event::Granted { origin, .. } => self.on_mingling(*origin),
             Event::Final { origin, applied, .. } => {
-                self.has_spoken(*origin);
+                self.on_mingling(*origin);
                 self.ending.merge(applied);
             }
             Event::Note { warning: true, .. } => self.has_warned = true,
@@ -164,12 +170,17 @@ impl Evidence {
         }
     }
 
-    fn has_spoken(&mut self, life: Origin) {
-        self.forks.entry(life).and_modify(|fork| fork.has_spoken = true);
+    fn on_peers_writes(&mut self, life: Origin) {
+        self.forks.entry(life).and_modify(|fork| fork.has_mingled |= fork.has_written);
+    }
+
+    fn on_mingling(&mut self, life: Origin) {
+        self.forks.entry(life).and_modify(|fork| fork.has_mingled = true);
     }
 
     pub fn on_fork(&mut self, at: Time, alias: Origin, twin: WriteId, provenance: Provenance) {
-        self.forks.insert(alias, Fork { at, provenance, twin, has_spoken: false });
+        self.forks
+            .insert(alias, Fork { at, provenance, twin, has_written: false, has_mingled: false });
     }
 
     pub fn on_foreign(&mut self, life: Origin) {
@@ -251,7 +262,7 @@ impl Evidence {
         {
             return;
         }
-        if fork.has_spoken || !takers.is_empty() {
+        if fork.has_mingled || !takers.is_empty() {
             excuses.insert(Excuse::SpentTwice);
         }
         let holders = [takers, self.peers_with(fork.twin).collect()];

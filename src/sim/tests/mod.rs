@@ -1,4 +1,5 @@
 mod backups;
+mod excuses;
 mod faults;
 mod search;
 mod statements;

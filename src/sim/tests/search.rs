@@ -2,7 +2,6 @@ use crate::bank::Withdrawals;
 use crate::causal::Guarantees;
 use crate::check::ViolationKind;
 use crate::scenario::{Rules, Scenario};
-use crate::sim::evidence::Excuse;
 use crate::sim::judge::FlawKind;
 use crate::sim::{Case, Exploration, explore};
 
@@ -20,12 +19,6 @@ fn search<'a>(
         threads: 2,
         insist,
     }
-}
-
-fn assert_only_excused(file: &str, seed: u64, excuse: Excuse) {
-    let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
-    let trial = Case { rules: scenario.settings.rules(), scenario, seed }.try_out();
-    assert_eq!((trial.flaws, trial.excused), (Vec::new(), [excuse].into()));
 }
 
 #[test]
@@ -77,69 +70,4 @@ fn every_random_case_can_be_written_as_an_input_file() {
             (scenario, Vec::new())
         );
     }
-}
-
-#[test]
-fn a_batch_that_is_decided_again_after_a_restore_is_judged_by_the_later_decision() {
-    let file = r#"[
-        {"type": "settings", "copies": 3, "retry": "100ms", "batch": 4},
-        {"id": 2, "type": "customer", "events": [
-            {"interface": "withdraw", "money": 1, "branch": 2},
-            {"interface": "withdraw", "money": 80, "branch": 2}
-        ]},
-        {"id": 1, "type": "branch", "balance": 250},
-        {"id": 2, "type": "branch", "balance": 250},
-        {"id": 3, "type": "branch", "balance": 250},
-        {"type": "restore", "branch": "all", "backup": "3ms", "at": "4ms"},
-        {"type": "crash", "branch": 2, "at": "238ms", "restart": "258ms"},
-        {"type": "link", "jitter": "300ms", "at": "94ms", "until": "414ms"}
-    ]"#;
-    assert_only_excused(file, 195_602, Excuse::RetriedElsewhere);
-}
-
-#[test]
-fn a_second_decision_that_a_crash_hides_is_known_by_its_repetition() {
-    let file = r#"[
-        {"type": "settings", "copies": 3, "retry": "100ms"},
-        {"id": 1, "type": "customer", "events": [
-            {"interface": "deposit", "money": 10, "branch": 3}
-        ]},
-        {"id": 1, "type": "branch", "balance": 250},
-        {"id": 2, "type": "branch", "balance": 250},
-        {"id": 3, "type": "branch", "balance": 250},
-        {"type": "restore", "branch": "all", "backup": "3ms", "at": "4ms"},
-        {"type": "crash", "branch": 3, "at": "106ms", "restart": "1s"}
-    ]"#;
-    assert_only_excused(file, 2, Excuse::RetriedElsewhere);
-}
-
-#[test]
-fn a_repeated_batch_is_not_judged_by_what_a_copy_made_of_it() {
-    let file = r#"[
-        {"type": "settings", "copies": 3, "batch": 4},
-        {"id": 1, "type": "customer", "events": [
-            {"interface": "withdraw", "money": 1, "branch": 3, "at": "33ms"},
-            {"interface": "deposit", "money": 50, "branch": 3}
-        ]},
-        {"id": 1, "type": "branch", "balance": 250},
-        {"id": 2, "type": "branch", "balance": 250},
-        {"id": 3, "type": "branch", "balance": 250},
-        {"type": "copy", "branch": 3, "customers": [1], "at": "172ms", "until": "6172ms"},
-        {"type": "pause", "branch": 3, "at": "35ms", "until": "2534ms"}
-    ]"#;
-    assert_only_excused(file, 1, Excuse::RetriedElsewhere);
-}
-
-#[test]
-fn an_empty_branch_that_joins_a_backup_of_a_bank_begun_anew_stops_and_is_mended() {
-    let file = r#"[
-        {"id": 1, "type": "branch", "balance": 250},
-        {"id": 2, "type": "branch", "balance": 250},
-        {"id": 3, "type": "branch", "balance": 250},
-        {"type": "restore", "branch": 2, "backup": "0", "at": "10ms"},
-        {"type": "wipe", "branch": 1},
-        {"type": "wipe", "branch": 2, "restart": "1ms"},
-        {"type": "wipe", "branch": 3, "restart": "1ms"}
-    ]"#;
-    assert_only_excused(file, 6_033_489, Excuse::JoinedThePast);
 }

@@ -1,0 +1,96 @@
+//! Runs that the search found, in which only what no protocol can prevent goes wrong.
+
+use crate::scenario::Scenario;
+use crate::sim::Case;
+use crate::sim::evidence::Excuse;
+
+fn assert_only_excused(file: &str, seed: u64, excuse: Excuse) {
+    let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
+    let trial = Case { rules: scenario.settings.rules(), scenario, seed }.try_out();
+    assert_eq!((trial.flaws, trial.excused), (Vec::new(), [excuse].into()));
+}
+
+#[test]
+fn a_batch_that_is_decided_again_after_a_restore_is_judged_by_the_later_decision() {
+    let file = r#"[
+        {"type": "settings", "copies": 3, "retry": "100ms", "batch": 4},
+        {"id": 2, "type": "customer", "events": [
+            {"interface": "withdraw", "money": 1, "branch": 2},
+            {"interface": "withdraw", "money": 80, "branch": 2}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "restore", "branch": "all", "backup": "3ms", "at": "4ms"},
+        {"type": "crash", "branch": 2, "at": "238ms", "restart": "258ms"},
+        {"type": "link", "jitter": "300ms", "at": "94ms", "until": "414ms"}
+    ]"#;
+    assert_only_excused(file, 195_602, Excuse::RetriedElsewhere);
+}
+
+#[test]
+fn a_second_decision_that_a_crash_hides_is_known_by_its_repetition() {
+    let file = r#"[
+        {"type": "settings", "copies": 3, "retry": "100ms"},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "deposit", "money": 10, "branch": 3}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "restore", "branch": "all", "backup": "3ms", "at": "4ms"},
+        {"type": "crash", "branch": 3, "at": "106ms", "restart": "1s"}
+    ]"#;
+    assert_only_excused(file, 2, Excuse::RetriedElsewhere);
+}
+
+#[test]
+fn a_repeated_batch_is_not_judged_by_what_a_copy_made_of_it() {
+    let file = r#"[
+        {"type": "settings", "copies": 3, "batch": 4},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "withdraw", "money": 1, "branch": 3, "at": "33ms"},
+            {"interface": "deposit", "money": 50, "branch": 3}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "copy", "branch": 3, "customers": [1], "at": "172ms", "until": "6172ms"},
+        {"type": "pause", "branch": 3, "at": "35ms", "until": "2534ms"}
+    ]"#;
+    assert_only_excused(file, 1, Excuse::RetriedElsewhere);
+}
+
+#[test]
+fn a_backup_that_pays_before_it_meets_a_peer_may_show_the_overdraft_itself() {
+    let file = r#"[
+        {"type": "settings", "concurrent": true, "delay": "10ms"},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "deposit", "money": 80, "branch": 3},
+            {"interface": "withdraw", "money": 30, "branch": 3, "at": "660ms"}
+        ]},
+        {"id": 3, "type": "customer", "events": [
+            {"interface": "withdraw", "money": 80, "branch": 2, "at": "600ms"}
+        ]},
+        {"id": 1, "type": "branch", "balance": 0},
+        {"id": 2, "type": "branch", "balance": 0},
+        {"id": 3, "type": "branch", "balance": 0},
+        {"type": "restore", "branch": 3, "backup": "559ms", "at": "658ms"},
+        {"type": "wipe", "branch": 2, "restart": "30ms"}
+    ]"#;
+    assert_only_excused(file, 7_202_672, Excuse::SpentTwice);
+}
+
+#[test]
+fn an_empty_branch_that_joins_a_backup_of_a_bank_begun_anew_stops_and_is_mended() {
+    let file = r#"[
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"id": 3, "type": "branch", "balance": 250},
+        {"type": "restore", "branch": 2, "backup": "0", "at": "10ms"},
+        {"type": "wipe", "branch": 1},
+        {"type": "wipe", "branch": 2, "restart": "1ms"},
+        {"type": "wipe", "branch": 3, "restart": "1ms"}
+    ]"#;
+    assert_only_excused(file, 6_033_489, Excuse::JoinedThePast);
+}

@@ -3,7 +3,7 @@ use crate::causal::Guarantees;
 use crate::check::ViolationKind;
 use crate::scenario::{Rules, Scenario};
 use crate::sim::judge::FlawKind;
-use crate::sim::{Case, Exploration, explore};
+use crate::sim::{Exploration, explore};
 
 fn search<'a>(
     first_seed: u64,

@@ -103,8 +103,11 @@ impl Outcomes {
     /// Looks up the `index`-th operation of the request that carried `ticket`.
     pub fn recall(&self, ticket: &Ticket, index: usize, write: &Operation) -> Recalled {
         let counter = ticket.counter.saturating_add(index as u64);
+        // A stamp from a past that a backup has undone may be ahead of the table. An outcome that is
+        // stored before its stamp could be forgotten unnoticed, so such a write is never new.
+        let is_reached = ticket.stamp.position <= self.position;
         let Some(recent) = self.sessions.get(&ticket.session) else {
-            let reaches_back = (self.horizon..=self.position).contains(&ticket.stamp.position);
+            let reaches_back = is_reached && self.horizon <= ticket.stamp.position;
             return if reaches_back { Recalled::New } else { Recalled::Forgotten };
         };
         match recent.decided.binary_search_by_key(&counter, |(counter, ..)| *counter) {
@@ -112,7 +115,9 @@ impl Outcomes {
                 Recalled::Decided(recent.decided[at].2)
             }
             Ok(_) => Recalled::Different,
-            Err(at) if at == recent.decided.len() && counter >= recent.floor => Recalled::New,
+            Err(at) if at == recent.decided.len() && counter >= recent.floor && is_reached => {
+                Recalled::New
+            }
             Err(_) => Recalled::Forgotten,
         }
     }

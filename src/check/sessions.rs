@@ -70,7 +70,7 @@ pub(super) fn check(customers: &Customers, guarantees: Guarantees, audit: &mut A
         let (session, set) = (&mut sessions[step.session], answered.set(record));
         let is_write = record.operations[step.operation].is_write();
         match set {
-            Some(_) if is_write && answer.repeated => judge.judge_repeat(step, answer, session),
+            Some(_) if is_write && answer.repeated => judge.judge_repeat(step, answered, session),
             Some(set) => judge.judge(Service { event, step, branch, answer, set }, session),
             None => {}
         }
@@ -124,13 +124,14 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
 
     /// A repeated answer was judged as of its first try. What remains is the write before it in
     /// the same batch, which was not yet acknowledged then.
-    fn judge_repeat(&mut self, step: &'b Exchange, repeated: &Answer, session: &SessionDebt) {
+    fn judge_repeat(&mut self, step: &'b Exchange, repeated: &Answered, session: &SessionDebt) {
         let Some(service) = self.unheard(step) else {
             return self.audit.findings.gap(Gap::NoTaking);
         };
         // A rival decision, by a copy of the branch, followed the copy's own write. That a step
         // was decided twice is reported elsewhere.
-        if service.answer.write != repeated.write {
+        let life = |served: usize| self.audit.record.served[served].origin;
+        if repeated.served.is_some_and(|served| Some(life(served)) != step.unheard.map(life)) {
             return;
         }
         let Some((write, answer)) = session.last_write else { return };

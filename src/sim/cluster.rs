@@ -129,7 +129,7 @@ impl<'a> Cluster<'a> {
                 alias
             });
             self.lineage.start(state.origin(), mark, alias);
-            self.evidence.backed_up_clusters.extend(state.cluster_id);
+            self.evidence.old_clusters.extend(state.cluster_id);
         }
         let blank = || State::blank(&self.config, Origin::new(host.branch.0, life));
         let state = state.unwrap_or_else(blank);
@@ -187,7 +187,9 @@ impl<'a> Cluster<'a> {
             }
             Input::Message(Packet { from, queued, left, bytes }) => {
                 let died_in_queue = (queued..left).contains(&self.hosts[from].ended);
-                if queued >= self.silence_before && !died_in_queue {
+                // A message may outlive the process at one end of its link, but not both.
+                let is_orphan = [from, id].iter().all(|end| self.hosts[*end].ended > queued);
+                if queued >= self.silence_before && !died_in_queue && !is_orphan {
                     let envelope = postcard::from_bytes(&bytes).expect("it was encoded here");
                     self.step(id, |branch, now| branch.handle_message(now, envelope));
                 }

@@ -57,8 +57,8 @@ pub(super) struct Evidence {
     has_warned: bool,
     /// A process has run away from its branch's address, where no peer could ask it for a write.
     pub has_stray: bool,
-    /// The cluster ids that copied and restored directories have brought with them.
-    pub backed_up_clusters: BTreeSet<u64>,
+    /// The cluster ids that a copy or a backup has brought back.
+    pub old_clusters: BTreeSet<u64>,
     excuses: BTreeSet<Excuse>,
     flaws: Vec<String>,
 }

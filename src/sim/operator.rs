@@ -219,7 +219,7 @@ impl<'a> Operator<'a> {
                 _ => true,
             };
             if !has_cause {
-                if !has_joined_the_past(cluster) {
+                if !self.has_joined_the_past(cluster) {
                     cluster.evidence.flaw(format!("branch {branch} stopped: {reason}"));
                     continue;
                 }
@@ -235,6 +235,23 @@ impl<'a> Operator<'a> {
         self.strays
             .iter()
             .any(|(index, (_, stray))| stray.branch == branch && !self.is_calm(*index))
+    }
+
+    /// Whether the bank began anew and is split, because only some of its branches have taken an old
+    /// cluster id. One side must then stop, and neither can tell that it is the right one.
+    fn has_joined_the_past(&self, cluster: &Cluster<'_>) -> bool {
+        let wiped = |id: &BranchId| {
+            let mut faults = self.scenario.faults.iter();
+            faults.any(
+                |fault| matches!(fault, Fault::Crash { branch, wipe: true, .. } if branch == id),
+            )
+        };
+        let own = (cluster.addresses.values())
+            .filter(|host| cluster.hosts[**host].directory.provenance == Provenance::Own);
+        let (old, new): (Vec<u64>, Vec<u64>) = own
+            .filter_map(|host| cluster.stored_state(*host)?.cluster_id)
+            .partition(|id| cluster.evidence.old_clusters.contains(id));
+        cluster.addresses.keys().all(wiped) && !old.is_empty() && !new.is_empty()
     }
 
     /// Of two branches that are strangers to each other, neither can tell which one is foreign.
@@ -294,17 +311,6 @@ impl<'a> Operator<'a> {
         self.scenario.branches.len() > 1
             && !others.any(|(_, fault)| overlaps(fault) && disturbs(fault))
     }
-}
-
-/// Whether the bank is split, because a branch's own directory has taken a backup's cluster id and
-/// another has not. One side must then stop, and neither can tell that it is the right one.
-fn has_joined_the_past(cluster: &Cluster<'_>) -> bool {
-    let own = (cluster.addresses.values())
-        .filter(|host| cluster.hosts[**host].directory.provenance == Provenance::Own);
-    let (old, new): (Vec<u64>, Vec<u64>) = own
-        .filter_map(|host| cluster.stored_state(*host)?.cluster_id)
-        .partition(|id| cluster.evidence.backed_up_clusters.contains(id));
-    !old.is_empty() && !new.is_empty()
 }
 
 fn add_host(branch: BranchId, directory: Directory, cluster: &mut Cluster<'_>) -> HostId {

@@ -94,3 +94,32 @@ fn an_empty_branch_that_joins_a_backup_of_a_bank_begun_anew_stops_and_is_mended(
     ]"#;
     assert_only_excused(file, 6_033_489, Excuse::JoinedThePast);
 }
+
+#[test]
+fn a_repeated_refusal_is_not_judged_by_what_the_other_copy_made_of_its_batch() {
+    let file = r#"[
+        {"type": "settings", "concurrent": true, "delay": "10ms", "retry": "100ms", "batch": 4},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "withdraw", "money": 1, "branch": 3},
+            {"interface": "withdraw", "money": 50, "branch": 1},
+            {"interface": "set", "account": "savings", "key": "address", "value": "v40", "branch": 3}
+        ]},
+        {"id": 2, "type": "customer", "events": [
+            {"interface": "set", "account": "savings", "key": "address", "value": "v3", "branch": 1},
+            {"interface": "withdraw", "money": 10, "branch": 3},
+            {"interface": "withdraw", "money": 100, "branch": 3}
+        ]},
+        {"id": 3, "type": "customer", "events": [
+            {"interface": "deposit", "money": 30, "branch": 3}
+        ]},
+        {"id": 1, "type": "branch", "balance": 0},
+        {"id": 2, "type": "branch", "balance": 0},
+        {"id": 3, "type": "branch", "balance": 0},
+        {"type": "copy", "branch": 3, "customers": [2], "at": "244ms", "until": "6244ms"},
+        {"type": "crash", "branch": 3, "at": "253ms", "restart": "453ms"},
+        {"type": "crash", "customer": 2, "resolve": true, "at": "323ms", "restart": "2823ms"},
+        {"type": "pause", "branch": 3, "at": "103ms", "until": "2603ms"},
+        {"type": "link", "from": 3, "loss": 0.2, "at": "218ms", "until": "1518ms"}
+    ]"#;
+    assert_only_excused(file, 3_608_208, Excuse::RetriedElsewhere);
+}

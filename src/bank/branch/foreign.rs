@@ -116,7 +116,11 @@ impl Foreigners {
         if !is_refusal {
             replica.send(peer, Message::Foreign);
         }
-        self.heard.insert(peer);
+        // When a bank begins anew, the last words of its dead processes may still be on their way.
+        // So a branch that is recovering counts only refusals, which answer its own messages.
+        if is_refusal || replica.state().is_settled() {
+            self.heard.insert(peer);
+        }
         let is_outvoted = self.heard.len() == replica.peers().len()
             || is_refusal
                 && envelope.standing == Standing::Confirmed

@@ -1,4 +1,4 @@
-//! Every public item of the released library, outside `causal`.
+//! Every public item of the library of version 0.1.0, outside `causal`.
 
 use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
@@ -16,7 +16,7 @@ use session_bank::{
 use crate::support::Scratch;
 
 /// Lets through only a future that can be spawned.
-fn send<F: Future + Send>(future: F) -> F {
+pub fn send<F: Future + Send>(future: F) -> F {
     future
 }
 

@@ -1,14 +1,12 @@
 """A bank of real branch processes on loopback."""
 
-import random
-import socket
 from contextlib import ExitStack
 
 import grpc
 from bank_pb2 import StatusRequest
 from bank_pb2_grpc import BankSystemStub
 
-from programs import PATIENCE, command, kill, run, start, wait_for
+from programs import PATIENCE, command, kill, reserve_address, run, start, wait_for
 
 # No proxy, and no connection or backoff that is shared with an earlier channel.
 CHANNEL_OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
@@ -24,25 +22,9 @@ class Bank(ExitStack):
     def __init__(self, directory, size, tls):
         super().__init__()
         self.directory, self.file, self.tls = directory, directory / "bank.json", tls
-        self.addresses = {branch: self.reserve_address() for branch in range(1, size + 1)}
+        self.addresses = {branch: reserve_address(self) for branch in range(1, size + 1)}
         self.processes = {}
         run(command("launcher", "init", directory, "--address", ",".join(self.addresses.values())))
-
-    def reserve_address(self):
-        """Branches must know each other's ports before they start, so port 0 will not do.
-
-        The kernel hands out no port below 32768 by itself. The socket stays bound, which keeps
-        other tests off the port, and lets a branch listen there by allowing reuse afterwards.
-        """
-        holder = self.enter_context(socket.socket())
-        for port in random.sample(range(10_000, 32_768), 1_000):
-            try:
-                holder.bind(("127.0.0.1", port))
-            except OSError:
-                continue
-            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            return f"127.0.0.1:{port}"
-        raise AssertionError("found no free port")
 
     def start(self, branch, *flags):
         """Starts a branch, and waits until it serves."""

@@ -1,6 +1,8 @@
 """Running the built programs, and waiting for what they do."""
 
 import os
+import random
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -48,3 +50,20 @@ def wait_for(what, condition):
         assert time.monotonic() < deadline, f"waited in vain for {what}"
         time.sleep(0.02)
     return value
+
+
+def reserve_address(stack):
+    """Branches must know each other's ports before they start, so port 0 will not do.
+
+    The kernel hands out no port below 32768 by itself. The socket stays bound, which keeps
+    other tests off the port, and lets a branch listen there by allowing reuse afterwards.
+    """
+    holder = stack.enter_context(socket.socket())
+    for port in random.sample(range(10_000, 32_768), 1_000):
+        try:
+            holder.bind(("127.0.0.1", port))
+        except OSError:
+            continue
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        return f"127.0.0.1:{port}"
+    raise AssertionError("found no free port")

@@ -10,7 +10,7 @@ from http.client import HTTPConnection
 import pytest
 
 from banks import PREFACE
-from programs import ENVIRONMENT, PATIENCE, command, kill, run, wait_for
+from programs import ENVIRONMENT, PATIENCE, command, kill, reserve_address, run, wait_for
 
 OPEN_FILES = 128
 
@@ -21,7 +21,7 @@ class Branch:
     def __init__(self, bank):
         self.bank, self.log = bank, bank.directory / "branch.log"
         flags = ("--tls", bank.directory) if bank.tls else ()
-        metrics = bank.reserve_address()
+        metrics = reserve_address(bank)
         flags += ("--metrics", metrics, "--data-dir", bank.directory / "data", "--quiet")
         limit = ["sh", "-c", f'ulimit -n {OPEN_FILES} && exec "$@"', "sh"]
         with self.log.open("a") as log:

@@ -37,6 +37,7 @@
 //! | --- | --- |
 //! | none | [`causal`] alone. It needs `serde` and `thiserror`, and no C compiler. |
 //! | `client` | Also [`Bank::connector`] and [`Session`], for running branches. No SQLite. |
+//! | `sim` | The simulator, the checker and the report, for the playground. No gRPC or SQLite. |
 //! | `full`, the default | Also `Bank::builder`, `BranchServer`, backups and the three programs. |
 
 // A smaller build leaves unused much of the modules that it shares with the full one.
@@ -44,27 +45,33 @@
 
 pub mod causal;
 
+#[cfg(feature = "protocol")]
+mod bank;
+#[cfg(feature = "protocol")]
+mod scenario;
+#[cfg(feature = "protocol")]
+mod wire;
+
 #[cfg(feature = "client")]
 mod api;
 #[cfg(feature = "client")]
-mod bank;
-#[cfg(feature = "client")]
 mod grpc;
-#[cfg(feature = "client")]
-mod scenario;
+
+#[cfg(feature = "sim")]
+mod check;
+#[cfg(feature = "sim")]
+mod encoding;
+#[cfg(feature = "sim")]
+mod history;
+#[cfg(feature = "sim")]
+mod report;
+#[cfg(feature = "sim")]
+mod sim;
 
 #[cfg(feature = "full")]
 mod bench;
 #[cfg(feature = "full")]
-mod check;
-#[cfg(feature = "full")]
 mod cli;
-#[cfg(feature = "full")]
-mod history;
-#[cfg(feature = "full")]
-mod report;
-#[cfg(feature = "full")]
-mod sim;
 #[cfg(feature = "full")]
 mod store;
 

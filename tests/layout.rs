@@ -6,16 +6,17 @@ use std::fs;
 use std::path::Path;
 
 /// A module may import from earlier rows only.
-const LAYERS: [&[&str]; 12] = [
+const LAYERS: [&[&str]; 13] = [
     &["causal"],
     &["bank"],
+    &["wire", "encoding"],
     &["scenario"],
     &["history"],
     &["check"],
-    &["store"],
-    &["grpc"],
     &["sim"],
     &["report"],
+    &["store"],
+    &["grpc"],
     &["bench"],
     &["api"],
     &["cli"],

@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::Error;
 use super::error::Context;
 use crate::bank::{CustomerId, Saved, limits};
-use crate::grpc::{decode_token, encode_token, entropy};
+use crate::grpc::entropy;
+use crate::wire::{decode_token, encode_token};
 
 const FORMAT: u32 = 1;
 

@@ -6,13 +6,13 @@ use tonic::transport::Channel;
 
 use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
-use super::wire::{self, Form};
 use super::{Routes, now, sleep_until};
 use crate::bank::{
     BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, Pacing, ProblemKind, Reply,
     Request, Timed,
 };
 use crate::causal::VersionVector;
+use crate::wire::{self, Form};
 
 /// How long a branch may be silent before it counts as down, unless the time-out is shorter.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(5);

@@ -2,7 +2,7 @@
 //!
 //! | module | its job |
 //! | --- | --- |
-//! | [`wire`] | turns protobuf messages into the bank's types and back |
+//! | [`status`] | turns the failures of [`wire`](crate::wire) into gRPC's and back |
 //! | [`client`], [`script`] | a customer's calls, and the loop that plays a file's customers |
 //! | [`backup`] | gathers a snapshot from each branch |
 //! | [`statements`] | a customer's calls that come in pages |
@@ -22,8 +22,8 @@ mod script;
 #[cfg(feature = "full")]
 mod server;
 mod statements;
+mod status;
 mod tls;
-mod wire;
 
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
@@ -31,20 +31,19 @@ use std::time::{Instant, SystemTime};
 pub(crate) use client::{Client, NoStatus, StatusReport};
 pub(crate) use routes::{Routes, StagedFaults};
 pub(crate) use tls::{Holder, Pem, Tls, TlsError};
-pub(crate) use wire::{decode_token, encode_token};
 #[cfg(feature = "full")]
 pub(crate) use {
     certificates::{issue_certificates, issue_private_certificate},
     server::{Placement, Server, Setup, StartError, founding_life, transport},
-    wire::{Form, carry_request, carry_response},
 };
 
 use crate::bank::Time;
 
 #[allow(clippy::all, clippy::unwrap_used)]
 pub(crate) mod proto {
-    tonic::include_proto!("client_centric_consistency");
-    tonic::include_proto!("session_bank.peer");
+    pub(crate) use crate::wire::proto::*;
+    tonic::include_proto!("grpc/client_centric_consistency");
+    tonic::include_proto!("grpc/session_bank.peer");
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 }
 

@@ -9,11 +9,12 @@ use tonic::transport::Channel;
 
 use super::client::Client;
 use super::proto::{self, bank_system_client::BankSystemClient};
-use super::{now, sleep_until, wire};
+use super::{now, sleep_until};
 use crate::bank::{
     Call, CallError, Customer, Failure, Money, Operation, Outbox, Period, Reply, SHARED,
     StatementLine, Target,
 };
+use crate::wire;
 
 /// A whole statement.
 pub(crate) struct Statement {

@@ -2,12 +2,18 @@
 
 mod clocks;
 mod log;
+#[cfg(feature = "full")]
 mod outlet;
+#[cfg(feature = "full")]
 mod read;
+#[cfg(feature = "full")]
 mod recorder;
 
 pub(crate) use clocks::Clocks;
 pub(crate) use log::{LogLine, Process, lines, timestamp};
-pub(crate) use outlet::Outlet;
-pub(crate) use read::{HistoryError, read};
-pub(crate) use recorder::{LogTarget, Recorder, Style};
+#[cfg(feature = "full")]
+pub(crate) use {
+    outlet::Outlet,
+    read::{HistoryError, read},
+    recorder::{LogTarget, Recorder, Style},
+};

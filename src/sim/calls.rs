@@ -9,7 +9,7 @@ use super::network::{LATENCY, Network};
 use crate::bank::{
     BranchId, Call, CallError, CallId, CustomerId, Response, Sizes, Stamp, State, Time,
 };
-use crate::grpc::Form;
+use crate::wire::Form;
 
 #[derive(Default)]
 pub(super) struct Calls {

@@ -17,8 +17,8 @@ use crate::bank::{
     Timed, encode,
 };
 use crate::causal::Origin;
+use crate::encoding::MemoryStore;
 use crate::scenario::{Arrival, Fault, Rules, Scenario};
-use crate::store::MemoryStore;
 
 /// How long a commit takes on a disk that no fault slows down.
 const COMMIT: Duration = Duration::from_millis(2);

@@ -3,7 +3,7 @@
 use crate::bank::state::Mark;
 use crate::bank::{Branch, BranchId, Output, Record, Time};
 use crate::causal::Origin;
-use crate::store::MemoryStore;
+use crate::encoding::MemoryStore;
 
 /// A host's place among all hosts.
 pub(super) type HostId = usize;

@@ -11,8 +11,8 @@ use crate::bank::{
     BankConfig, Branch, BranchId, Claim, CustomerId, Operation, Request, SHARED, State, Time,
 };
 use crate::causal::Origin;
+use crate::encoding::MemoryStore;
 use crate::scenario::{End, Fault, HostAction, Mistake, Rules, Scenario, Stray};
-use crate::store::MemoryStore;
 
 /// How long the operator takes to mend a branch.
 const REACTION: Duration = Duration::from_millis(500);

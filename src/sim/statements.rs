@@ -4,7 +4,7 @@ use super::cluster::Cluster;
 use crate::bank::state::Ledger;
 use crate::bank::{Period, StatementLine, Text, Walk};
 use crate::check::Statement;
-use crate::store::{MemoryStore, read_statement};
+use crate::encoding::{MemoryStore, Unreadable, read_statement};
 
 /// So few that even a short statement has several pages.
 const PAGE_LINES: usize = 3;
@@ -33,9 +33,10 @@ fn read_all(account: &str, ledger: &Ledger, store: &MemoryStore) -> Vec<Statemen
     let (mut pages, mut next) = (Vec::new(), Some(Walk::begin(ledger, account, Period::ALL)));
     while let Some(walk) = next {
         let page;
-        (page, next) =
-            read_statement(account, walk, PAGE_LINES, |place| Ok(store.commit_at(place)))
-                .expect("what was encoded can be decoded");
+        (page, next) = read_statement(account, walk, PAGE_LINES, |place| {
+            Ok::<_, Unreadable>(store.commit_at(place))
+        })
+        .expect("what was encoded can be decoded");
         pages.push(page);
     }
     pages.into_iter().rev().flatten().collect()

@@ -15,8 +15,8 @@ use crate::bank::{
 };
 use crate::causal::Origin;
 use crate::check::Statement;
-use crate::grpc::{carry_request, carry_response};
 use crate::scenario::{Arrival, Plan, Results, Rules, Scenario, Script};
+use crate::wire::{carry_request, carry_response};
 
 /// Each branch hears from each one that writes, and their summaries name all of those. So the cost
 /// of a run is the branches times the square of the writers, and this is the most that is run.

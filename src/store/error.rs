@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use rusqlite::ErrorCode;
 
+use crate::encoding::Unreadable;
+
 /// The format that this program writes.
 pub(super) const FORMAT: i64 = 2;
 
@@ -54,6 +56,12 @@ impl From<rusqlite::Error> for Cause {
             ) => Self::Io(io::Error::other(error.to_string())),
             _ => Self::Damaged(error.to_string()),
         }
+    }
+}
+
+impl From<Unreadable> for Cause {
+    fn from(error: Unreadable) -> Self {
+        Self::Damaged(error.to_string())
     }
 }
 

@@ -5,10 +5,10 @@ use std::ops::Range;
 use prost::Message;
 use rusqlite::Connection;
 
-use super::encoding::proto;
 use super::error::Cause;
 use super::rows::Table;
 use crate::bank::{BankConfig, BankId, BranchId, Withdrawals};
+use crate::encoding::proto;
 
 pub(super) struct Identity {
     pub branch: BranchId,

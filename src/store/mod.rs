@@ -10,14 +10,11 @@
 
 pub(crate) mod backup;
 mod database;
-mod encoding;
 mod error;
 mod files;
 mod format_1;
 mod head;
-mod memory;
 mod rows;
-mod statement;
 mod wal;
 
 use std::fs;
@@ -27,15 +24,13 @@ use rusqlite::Connection;
 
 use crate::bank::state::Place;
 use crate::bank::{BankConfig, BranchId, Record, Sizes, State};
-use encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices};
+use crate::encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices};
 use error::FORMAT;
 pub(crate) use error::{Cause, StoreError};
 use files::Watch;
 pub(crate) use files::{sync_directory, sync_file};
 use head::{Checkpoint, Identity};
-pub(crate) use memory::MemoryStore;
 use rows::Table;
-pub(crate) use statement::read_statement;
 
 /// About the most that a slice, or a row of a commit, holds.
 const ROW_BYTES: usize = 256 << 10;

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::encoding::Unreadable;
 use super::error::Cause;
 use crate::bank::state::Place;
+use crate::encoding::Unreadable;
 
 /// The most rows that are deleted in one step.
 const ROWS_PER_STEP: usize = 2_048;

@@ -5,8 +5,9 @@ use std::sync::{Arc, Mutex};
 use tonic::Status;
 
 use crate::bank::{StatementLine, Text, Walk};
+use crate::encoding::read_statement;
 use crate::grpc::lock;
-use crate::store::{Cause, Store, read_statement};
+use crate::store::{Cause, Store};
 
 #[derive(Clone)]
 pub(super) struct Journal {

@@ -11,7 +11,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry, Unit};
 
 use crate::bank::{BranchId, BranchStatus, ProblemKind, Response};
-use crate::grpc::wire;
+use crate::wire;
 
 #[derive(Clone)]
 pub(super) struct Metrics {

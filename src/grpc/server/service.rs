@@ -14,8 +14,10 @@ use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
 use super::node::Node;
 use super::statements;
 use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
+use crate::grpc::Holder;
 use crate::grpc::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
-use crate::grpc::{Holder, wire};
+use crate::grpc::status::timeout;
+use crate::wire;
 
 /// Both services. They are up before the branch has read its disk, and turn calls away until then.
 pub(super) struct BankService {
@@ -121,14 +123,14 @@ impl BankSystem for BankService {
         call: Request<proto::MsgDeliveryRequest>,
     ) -> Result<Response<proto::MsgDeliveryReply>, Status> {
         let (metadata, extensions, message) = call.into_parts();
-        let request = wire::read_single(message, &metadata);
+        let request = wire::read_single(message, timeout(&metadata));
         let interface = request.as_ref().map_or("", |request| request.operations[0].interface());
         let response = match self.node() {
             Ok(_) => self.serve(&Caller::of(&extensions), request).await?,
             // The course's client retries after the result "failed", and not after a gRPC error.
             Err(status) => Err(ProblemKind::Behind.because(status.message())),
         };
-        wire::single_reply(interface, response).map(Response::new)
+        Ok(Response::new(wire::single_reply(interface, response)?))
     }
 
     async fn batch(
@@ -137,7 +139,9 @@ impl BankSystem for BankService {
     ) -> Result<Response<proto::BatchReply>, Status> {
         let (metadata, extensions, message) = call.into_parts();
         Ok(Response::new(wire::batch_reply(
-            &self.serve(&Caller::of(&extensions), wire::read_batch(message, &metadata)).await??,
+            &self
+                .serve(&Caller::of(&extensions), wire::read_batch(message, timeout(&metadata)))
+                .await??,
         )))
     }
 
@@ -146,7 +150,7 @@ impl BankSystem for BankService {
         call: Request<proto::BatchRequest>,
     ) -> Result<Response<proto::BatchReply>, Status> {
         let (metadata, extensions, message) = call.into_parts();
-        let request = wire::read_resolve(message, &metadata);
+        let request = wire::read_resolve(message, timeout(&metadata));
         let reply = self.serve(&Caller::of(&extensions), request).await??;
         Ok(Response::new(wire::batch_reply(&reply)))
     }
@@ -157,7 +161,10 @@ impl BankSystem for BankService {
     ) -> Result<Response<proto::Receipt>, Status> {
         let (metadata, extensions, message) = call.into_parts();
         let reply = self
-            .serve(&Caller::of(&extensions), wire::read_session(message, Vec::new(), &metadata))
+            .serve(
+                &Caller::of(&extensions),
+                wire::read_session(message, Vec::new(), timeout(&metadata)),
+            )
             .await??;
         Ok(Response::new(wire::receipt(&reply).unwrap_or_default()))
     }

@@ -13,7 +13,9 @@ use crate::bank::{
     Money, Operation, Period, ProblemKind, Reply, Request, SHARED, Text, Time, Walk, encode,
 };
 use crate::causal::Origin;
-use crate::grpc::{proto, wire};
+use crate::grpc::proto;
+use crate::grpc::status::timeout;
+use crate::wire;
 
 const PAGE_LINES: usize = 1_000;
 const PAGE_ACCOUNTS: usize = 10_000;
@@ -84,7 +86,7 @@ async fn query(
     metadata: &MetadataMap,
 ) -> Result<(Reply, Ledger), Status> {
     let operations = vec![Operation::Query { account }];
-    let request = wire::read_session(session.unwrap_or_default(), operations, metadata)
+    let request = wire::read_session(session.unwrap_or_default(), operations, timeout(metadata))
         .map_err(|fault| ProblemKind::Invalid.because(fault))?;
     let response = node.request(Request { wants_ledger: true, ..request }).await;
     let mut reply = response.ok_or_else(|| Status::unavailable("the branch stopped"))??;

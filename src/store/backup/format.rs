@@ -6,7 +6,7 @@ use prost::Message;
 
 use crate::bank::state::Ledger;
 use crate::bank::{Backup, BankConfig, BankId, BranchId, Sizes, Withdrawals};
-use crate::store::encoding::proto;
+use crate::encoding::proto;
 
 const MAGIC: &[u8; 8] = b"SBBACKUP";
 const FORMAT: u32 = 1;

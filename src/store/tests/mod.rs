@@ -13,6 +13,7 @@ use super::*;
 use crate::bank::state::{Change, Decision, Remembered};
 use crate::bank::{BankId, Money, Operation, Refusal, SHARED, Time, Withdrawals};
 use crate::causal::Origin;
+use crate::encoding::MemoryStore;
 
 const SIZES: Sizes = Sizes { outcomes: 5, ..Sizes::NORMAL };
 

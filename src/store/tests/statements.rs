@@ -2,6 +2,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::*;
 use crate::bank::{Period, Walk};
+use crate::encoding::read_statement;
 
 fn deposit(account: &str, money: i64) -> Operation {
     Operation::Deposit { account: account.into(), money: money.into(), reference: None }

@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use tonic::metadata::MetadataMap;
-
+use super::proto;
 use super::token::{decode_token, encode_token};
 use crate::bank::{
     Attempt, Claim, CustomerId, Operation, Request, SHARED, Text, Ticket, Token, parse_amount,
 };
-use crate::grpc::proto;
 
 // From the customer's side.
 
@@ -78,11 +76,11 @@ impl From<&Operation> for proto::Operation {
     }
 }
 
-// From the branch's side.
+// From the branch's side. `timeout` is the call's header `grpc-timeout`.
 
 pub(crate) fn read_single(
     request: proto::MsgDeliveryRequest,
-    metadata: &MetadataMap,
+    timeout: Option<&str>,
 ) -> Result<Request, String> {
     let proto::MsgDeliveryRequest {
         interface,
@@ -105,7 +103,7 @@ pub(crate) fn read_single(
         reference,
     })?];
     if let Some(session) = session {
-        return read_session(session, operations, metadata);
+        return read_session(session, operations, timeout);
     }
     if let Some(number) = write_set.iter().find(|number| **number < 0) {
         return Err(format!("writeSet holds {number}, but writes are numbered from 0"));
@@ -116,7 +114,7 @@ pub(crate) fn read_single(
         operations,
         ticket: None,
         attempt: None,
-        patience: patience(None, metadata),
+        patience: patience(None, timeout),
         copies: 1,
         is_brief: false,
         resolves: false,
@@ -126,7 +124,7 @@ pub(crate) fn read_single(
 
 pub(crate) fn read_batch(
     request: proto::BatchRequest,
-    metadata: &MetadataMap,
+    timeout: Option<&str>,
 ) -> Result<Request, String> {
     if request.operations.is_empty() {
         return Err("the batch has no operations".into());
@@ -138,20 +136,20 @@ pub(crate) fn read_batch(
                 .map_err(|fault| format!("operation {}: {fault}", index + 1))?,
         );
     }
-    read_session(request.session.unwrap_or_default(), operations, metadata)
+    read_session(request.session.unwrap_or_default(), operations, timeout)
 }
 
 pub(crate) fn read_resolve(
     request: proto::BatchRequest,
-    metadata: &MetadataMap,
+    timeout: Option<&str>,
 ) -> Result<Request, String> {
-    Ok(Request { resolves: true, ..read_batch(request, metadata)? })
+    Ok(Request { resolves: true, ..read_batch(request, timeout)? })
 }
 
 pub(crate) fn read_session(
     session: proto::Session,
     operations: Vec<Operation>,
-    metadata: &MetadataMap,
+    timeout: Option<&str>,
 ) -> Result<Request, String> {
     let mut token =
         if session.token.is_empty() { Token::default() } else { decode_token(&session.token)? };
@@ -184,7 +182,7 @@ pub(crate) fn read_session(
             step,
             number,
         }),
-        patience: patience(session.patience_ms, metadata),
+        patience: patience(session.patience_ms, timeout),
         copies: session.copies as usize,
         is_brief: session.brief,
         resolves: false,
@@ -239,9 +237,8 @@ fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
 }
 
 /// How long a request may be held: as it asks, and so that the reply beats the call's deadline.
-fn patience(asked_ms: Option<u64>, metadata: &MetadataMap) -> Duration {
-    let deadline = metadata.get("grpc-timeout").and_then(|header| {
-        let header = header.to_str().ok()?;
+fn patience(asked_ms: Option<u64>, timeout: Option<&str>) -> Duration {
+    let deadline = timeout.and_then(|header| {
         let (count, unit) = header.split_at_checked(header.len().checked_sub(1)?)?;
         let unit = match unit {
             "H" => Duration::from_secs(3_600),
@@ -270,9 +267,7 @@ mod tests {
     fn a_hold_ends_before_the_deadline_that_grpcio_has_overstated() {
         for real_ms in [50, 1_001, 10_001, 30_000, 100_001, 3_600_000] {
             let stated_ms = real_ms * 101 * 103 / 10_000;
-            let mut metadata = MetadataMap::new();
-            metadata.insert("grpc-timeout", format!("{stated_ms}m").parse().unwrap());
-            let held_ms = patience(None, &metadata).as_millis();
+            let held_ms = patience(None, Some(&format!("{stated_ms}m"))).as_millis();
             assert!(held_ms + (real_ms / 5).min(100) <= real_ms, "{held_ms} of {real_ms} ms");
             assert!(held_ms >= real_ms * 3 / 4, "{held_ms} of {real_ms} ms");
         }

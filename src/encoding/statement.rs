@@ -1,7 +1,7 @@
 //! Reading a statement from the commits that are kept.
 
-use super::encoding::decode_commit;
-use super::error::Cause;
+use super::Unreadable;
+use super::records::decode_commit;
 use crate::bank::state::{Entry, Place};
 use crate::bank::{Record, StatementLine, Walk};
 
@@ -10,12 +10,12 @@ const READ_BYTES: usize = 8 << 20;
 
 /// The next page of a walk, oldest line first, and the walk that goes on to the page before it.
 /// `commit_at` gives the commit that has the write at a place, if that is kept.
-pub(crate) fn read_statement(
+pub(crate) fn read_statement<E: From<Unreadable>>(
     account: &str,
     walk: Walk,
     most_lines: usize,
-    mut commit_at: impl FnMut(Place) -> Result<Option<Vec<u8>>, Cause>,
-) -> Result<(Vec<StatementLine>, Option<Walk>), Cause> {
+    mut commit_at: impl FnMut(Place) -> Result<Option<Vec<u8>>, E>,
+) -> Result<(Vec<StatementLine>, Option<Walk>), E> {
     let (mut lines, mut next, mut bytes) = (Vec::new(), Some(walk), 0);
     // The writes of the commit at hand that the walk has not passed.
     let mut writes = Vec::new();
@@ -28,8 +28,7 @@ pub(crate) fn read_statement(
         if writes.is_empty() {
             let commit = commit_at(place)?.unwrap_or_default();
             bytes += commit.len();
-            let records =
-                decode_commit(&commit).map_err(|error| Cause::Damaged(error.to_string()))?;
+            let records = decode_commit(&commit)?;
             writes.extend(records.into_iter().filter_map(|record| match record {
                 Record::Write(write, entry) if entry.place <= place => Some((write, entry)),
                 _ => None,

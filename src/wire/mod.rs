@@ -1,24 +1,34 @@
 //! The bank's types as protobuf messages. The wire's strings are parsed here, once.
+//!
+//! It has no sockets, so both drivers send their customers' calls through it.
 
+mod failure;
 mod form;
 mod reply;
 mod request;
 mod statement;
 mod token;
-#[cfg(feature = "full")]
+#[cfg(feature = "sim")]
 mod transit;
 
+#[cfg(test)]
+pub(crate) use failure::Code;
+pub(crate) use failure::{Failure, PROBLEMS, problem_name, read_failure};
 pub(crate) use form::Form;
-pub(super) use reply::*;
-pub(super) use request::*;
-pub(super) use statement::*;
+pub(crate) use reply::*;
+pub(crate) use request::*;
+pub(crate) use statement::*;
 pub(crate) use token::{decode_token, encode_token};
-#[cfg(feature = "full")]
+#[cfg(feature = "sim")]
 pub(crate) use transit::{carry_request, carry_response};
 
-use super::proto;
 use crate::bank::Stamp;
 use crate::causal::Origin;
+
+#[allow(clippy::all)]
+pub(crate) mod proto {
+    include!(concat!(env!("OUT_DIR"), "/client_centric_consistency.rs"));
+}
 
 impl From<Stamp> for proto::Stamp {
     fn from(Stamp { origin, position }: Stamp) -> Self {

@@ -14,7 +14,7 @@ const RECORDS_KEY: u8 = 1 << 3 | 2;
 
 /// Encodes records as `Commit` messages of about `bytes` each. With each comes the place of its
 /// last write, or 0 if it has none.
-pub(in crate::store) fn encode_commit(
+pub(crate) fn encode_commit(
     records: &[Record],
     bytes: usize,
 ) -> impl Iterator<Item = (Place, Vec<u8>)> {
@@ -34,7 +34,7 @@ pub(in crate::store) fn encode_commit(
     })
 }
 
-pub(in crate::store) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unreadable> {
+pub(crate) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unreadable> {
     let mut context = Context::default();
     (proto::Commit::decode(bytes)?.records.into_iter())
         .map(|record| {

@@ -2,10 +2,10 @@
 
 use std::time::SystemTime;
 
+use super::proto;
 use super::reply::read_balance;
 use crate::bank::{CallError, LINE_KINDS, StatementLine, Time, time_of_day};
 use crate::causal::{Origin, WriteId};
-use crate::grpc::proto;
 
 impl From<StatementLine> for proto::StatementLine {
     fn from(line: StatementLine) -> Self {

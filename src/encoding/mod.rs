@@ -2,16 +2,22 @@
 //!
 //! To store something new, give it a field there and a line in each direction here: in [`records`]
 //! for a kind of record, and in [`slices`] for a part of the state.
+//!
+//! It has no files, so both drivers store their branches through it.
 
+mod memory;
 mod records;
 mod slices;
+mod statement;
 mod values;
 
-pub(super) use records::{decode_commit, encode_commit};
-pub(super) use slices::{Slices, decode_slice, encode_slices};
+pub(crate) use memory::MemoryStore;
+pub(crate) use records::{decode_commit, encode_commit};
+pub(crate) use slices::{Slices, decode_slice, encode_slices};
+pub(crate) use statement::read_statement;
 
 #[allow(clippy::all)]
-pub(super) mod proto {
+pub(crate) mod proto {
     include!(concat!(env!("OUT_DIR"), "/session_bank.store.rs"));
 }
 

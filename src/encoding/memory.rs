@@ -1,6 +1,7 @@
 //! What a data directory would hold, kept in memory for the simulator.
 
-use super::encoding::{decode_commit, decode_slice, encode_commit, encode_slices};
+use super::records::{decode_commit, encode_commit};
+use super::slices::{decode_slice, encode_slices};
 use crate::bank::state::Place;
 use crate::bank::{BankConfig, Record, Sizes, State};
 
@@ -31,7 +32,7 @@ impl MemoryStore {
         Self { included: self.commits.len(), commits: self.commits, ..Self::new(state) }
     }
 
-    /// As [`Store::commit_at`](super::Store::commit_at).
+    /// The commit that has the write at this place.
     pub fn commit_at(&self, place: Place) -> Option<Vec<u8>> {
         self.commits.iter().find(|(last, _)| *last >= place).map(|(_, commit)| commit.clone())
     }

@@ -4,9 +4,8 @@
 //! dropped or bent there too.
 
 use prost::Message;
-use tonic::Status;
-use tonic::metadata::MetadataMap;
 
+use super::failure::Failure;
 use super::form::Form;
 use super::reply::{batch_reply, read_reply, read_single_reply, receipt, single_reply};
 use super::request::{
@@ -16,14 +15,13 @@ use crate::bank::{CallError, ProblemKind, Reply, Request, Response};
 
 /// What a branch reads when a customer sends this, or the error that the customer gets.
 pub(crate) fn carry_request(request: &Request) -> Result<Request, CallError> {
-    let headers = MetadataMap::new();
     let read = match Form::of(request) {
         Form::Probe => {
-            read_session(recode(&session(request).unwrap_or_default()), Vec::new(), &headers)
+            read_session(recode(&session(request).unwrap_or_default()), Vec::new(), None)
         }
-        Form::Single(_) => read_single(recode(&single_request(request)), &headers),
-        Form::Batch => read_batch(recode(&batch_request(request)), &headers),
-        Form::Resolve => read_resolve(recode(&batch_request(request)), &headers),
+        Form::Single(_) => read_single(recode(&single_request(request)), None),
+        Form::Batch => read_batch(recode(&batch_request(request)), None),
+        Form::Resolve => read_resolve(recode(&batch_request(request)), None),
     };
     read.map_err(|fault| CallError::Problem(ProblemKind::Invalid.because(fault)))
 }
@@ -32,12 +30,12 @@ pub(crate) fn carry_request(request: &Request) -> Result<Request, CallError> {
 pub(crate) fn carry_response(form: Form, response: Response) -> Result<Reply, CallError> {
     match form {
         Form::Probe => {
-            let receipt = receipt(&response.map_err(Status::from)?).unwrap_or_default();
+            let receipt = receipt(&response.map_err(Failure::from)?).unwrap_or_default();
             read_reply(Some(recode(&receipt)), Vec::new())
         }
         Form::Single(interface) => read_single_reply(recode(&single_reply(interface, response)?)),
         Form::Batch | Form::Resolve => {
-            let reply = recode(&batch_reply(&response.map_err(Status::from)?));
+            let reply = recode(&batch_reply(&response.map_err(Failure::from)?));
             read_reply(reply.receipt, reply.answers)
         }
     }
@@ -51,7 +49,7 @@ fn recode<M: Message + Default>(message: &M) -> M {
 mod tests {
     use std::time::Duration;
 
-    use super::super::reply::PROBLEMS;
+    use super::super::PROBLEMS;
     use super::*;
     use crate::bank::{Operation, SHARED};
     use crate::causal::VersionVector;

@@ -1,28 +1,13 @@
 //! Replies and errors, as a branch writes them and as a customer reads them.
 
-use tonic::metadata::MetadataValue;
-use tonic::{Code, Status};
-
+use super::failure::{Code, Failure};
+use super::proto;
 use super::token::{decode_token, encode_token};
 use crate::bank::{
     Answer, BankId, CallError, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
-use crate::grpc::{proto, root_cause};
 
-/// The first says that nothing has changed, so an outcome that has changed something has its own.
-const PROBLEM_TRAILER: &str = "bank-problem";
-const OUTCOME_TRAILER: &str = "bank-outcome";
-pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 8] = [
-    (ProblemKind::Behind, Code::Unavailable, "behind"),
-    (ProblemKind::OutOfReach, Code::Unavailable, "out-of-reach"),
-    (ProblemKind::Overloaded, Code::ResourceExhausted, "overloaded"),
-    (ProblemKind::Invalid, Code::InvalidArgument, "invalid"),
-    (ProblemKind::Denied, Code::PermissionDenied, "denied"),
-    (ProblemKind::Lost, Code::NotFound, "lost"),
-    (ProblemKind::Forgotten, Code::Aborted, "forgotten"),
-    (ProblemKind::NotYetSafe, Code::DeadlineExceeded, "not-yet-safe"),
-];
 const REFUSALS: [(Refusal, proto::Refusal); 4] = [
     (Refusal::InsufficientFunds, proto::Refusal::InsufficientFunds),
     (Refusal::Overflow, proto::Refusal::Overflow),
@@ -35,18 +20,20 @@ const REFUSALS: [(Refusal, proto::Refusal); 4] = [
 pub(crate) fn single_reply(
     interface: &str,
     response: Response,
-) -> Result<proto::MsgDeliveryReply, Status> {
+) -> Result<proto::MsgDeliveryReply, Failure> {
     let mut wire = proto::MsgDeliveryReply { interface: interface.into(), ..Default::default() };
     match response {
         Ok(reply) => {
-            let answer =
-                reply.answers.first().ok_or_else(|| Status::internal("the reply has no answer"))?;
+            let answer = reply
+                .answers
+                .first()
+                .ok_or_else(|| Code::Internal.because("the reply has no answer"))?;
             wire.receipt = receipt(&reply);
             if let Some(refusal) = answer.refusal {
                 wire.reason = answer.explain(refusal);
                 // A plain client would count any reply but "failed" as a write.
                 if wire.receipt.is_none() {
-                    return Err(Status::failed_precondition(wire.reason));
+                    return Err(Code::FailedPrecondition.because(wire.reason));
                 }
             }
             wire.result = if answer.refusal.is_some() { "refused" } else { "success" }.into();
@@ -114,25 +101,6 @@ pub(crate) fn vector(set: &VersionVector) -> Vec<proto::WriteId> {
         sequence,
     };
     set.iter().map(write).collect()
-}
-
-fn describe(kind: ProblemKind) -> (ProblemKind, Code, &'static str) {
-    PROBLEMS.into_iter().find(|(listed, ..)| *listed == kind).expect("each kind is listed")
-}
-
-pub(crate) fn problem_name(kind: ProblemKind) -> &'static str {
-    describe(kind).2
-}
-
-impl From<Problem> for Status {
-    fn from(problem: Problem) -> Self {
-        let (_, code, name) = describe(problem.kind);
-        let mut status = Self::new(code, problem.detail);
-        let is_applied = problem.kind == ProblemKind::NotYetSafe;
-        let trailer = if is_applied { OUTCOME_TRAILER } else { PROBLEM_TRAILER };
-        status.metadata_mut().insert(trailer, MetadataValue::from_static(name));
-        status
-    }
 }
 
 // From the customer's side. One that makes no sense leaves the outcome unknown.
@@ -208,29 +176,4 @@ pub(crate) fn read_vector(writes: &[proto::WriteId]) -> VersionVector {
             sequence: write.sequence,
         })
         .collect()
-}
-
-/// What a status means for the call. Only some prove that the request changed nothing.
-impl From<Status> for CallError {
-    fn from(status: Status) -> Self {
-        let trailers = status.metadata();
-        let trailer = trailers.get(PROBLEM_TRAILER).or(trailers.get(OUTCOME_TRAILER));
-        if let Some((kind, ..)) =
-            PROBLEMS.iter().find(|(.., name)| trailer.is_some_and(|trailer| trailer == name))
-        {
-            return Self::Problem(kind.because(status.message()));
-        }
-        let mut causes =
-            std::iter::successors(std::error::Error::source(&status), |error| error.source());
-        if causes.any(|cause| cause.is::<tonic::ConnectError>()) {
-            return Self::Unreachable(root_cause(&status));
-        }
-        match status.code() {
-            Code::Unimplemented => Self::Unsupported,
-            Code::InvalidArgument | Code::FailedPrecondition => {
-                Self::Problem(ProblemKind::Invalid.because(status.message()))
-            }
-            _ => Self::NoReply(root_cause(&status)),
-        }
-    }
 }

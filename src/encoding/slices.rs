@@ -12,10 +12,10 @@ use crate::bank::{BankConfig, BranchId, SessionId, State, Text};
 use crate::causal::{Log, Origin};
 
 /// `Slice` messages, each of which is encoded only when it is asked for.
-pub(in crate::store) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
+pub(crate) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 
 /// Cuts a state into slices of about `bytes`. A merge that is under way is left out.
-pub(in crate::store) fn encode_slices(state: State, bytes: usize) -> Slices {
+pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
     let State { kept, ledger, rights, outcomes, .. } = state;
     let kept = fill(kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
@@ -39,7 +39,7 @@ pub(in crate::store) fn encode_slices(state: State, bytes: usize) -> Slices {
 }
 
 /// Adds the next slice to the state so far, of which there is none before the first.
-pub(in crate::store) fn decode_slice(
+pub(crate) fn decode_slice(
     bytes: &[u8],
     so_far: Option<State>,
     config: &BankConfig,

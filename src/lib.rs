@@ -62,6 +62,8 @@ mod check;
 #[cfg(feature = "sim")]
 mod encoding;
 #[cfg(feature = "sim")]
+mod grade;
+#[cfg(feature = "sim")]
 mod history;
 #[cfg(feature = "sim")]
 mod report;

@@ -6,13 +6,14 @@ use std::fs;
 use std::path::Path;
 
 /// A module may import from earlier rows only.
-const LAYERS: [&[&str]; 13] = [
+const LAYERS: [&[&str]; 14] = [
     &["causal"],
     &["bank"],
     &["wire", "encoding"],
     &["scenario"],
     &["history"],
     &["check"],
+    &["grade"],
     &["sim"],
     &["report"],
     &["store"],

@@ -32,7 +32,6 @@ mod audit;
 pub(crate) mod balances;
 mod balances_only;
 mod branches;
-pub(crate) mod clocks;
 mod copies;
 mod customers;
 mod ending;
@@ -41,13 +40,11 @@ mod lookup;
 mod order;
 mod record;
 mod replies;
-mod results;
 mod sessions;
 mod statements;
-mod story;
+pub(crate) mod story;
 mod verdict;
 
-pub(crate) use results::{Expected, Grade, Mark, seeded_inputs};
 pub(crate) use statements::Statement;
 #[cfg(test)]
 pub(crate) use verdict::Violation;

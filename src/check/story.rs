@@ -80,7 +80,7 @@ pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
 }
 
 /// What a customer asked for: `a deposit of 400`.
-pub(super) fn request(operation: &Operation) -> String {
+pub(crate) fn request(operation: &Operation) -> String {
     match operation {
         Operation::Query { account } => format!("a query{}", place("of", account)),
         Operation::Deposit { account, money, .. } => {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use super::{Exit, logging, print, write_file};
-use crate::check::Expected;
+use crate::grade::Expected;
 use crate::scenario::{Format, ResultFile, Results, Scenario};
 
 const HEADING: &str = "Result";

@@ -1,24 +1,22 @@
 //! `launcher grade`: judges someone else's result, or their program.
 //!
 //! [`program`] chooses the inputs, and [`trial`] runs a program on one. Each of its commands is a
-//! [`process`] under a [`keeper`]. [`score`] turns a grade into points.
+//! [`process`] under a [`keeper`].
 
 pub(super) mod keeper;
 mod process;
 mod program;
 mod result_path;
-mod score;
 mod trial;
 
 use std::path::PathBuf;
 
 use clap::Args;
 
-use self::score::{Score, gradescope};
-use crate::check::{Grade, Mark, clocks};
 use crate::cli::results::read_result;
 use crate::cli::shell::expand;
 use crate::cli::{Exit, check_outputs, print, read_scenario, write_file};
+use crate::grade::{Grade, Mark, Score, clocks, gradescope};
 use crate::scenario::{ClockFiles, Rules, Scenario};
 
 #[derive(Args)]

@@ -8,11 +8,10 @@ use clap::Args;
 
 use super::process::CommandLine;
 use super::result_path::ResultPath;
-use super::score::Score;
 use super::trial::{Program, STANDARD_OUTPUT, Trial};
 use crate::bank::parse_duration;
-use crate::check::{Grade, Mark, seeded_inputs};
 use crate::cli::{Exit, block_on, check_outputs, interruption, print, quote, write_file};
+use crate::grade::{Grade, Mark, Score, seeded_inputs};
 use crate::scenario::{Dialect, Format, ResultFile, Rules, Scenario};
 
 const HEADING: &str = "Grading a program";

@@ -4,10 +4,10 @@ use std::fmt::Display;
 
 use serde_json::{Value, json};
 
-use crate::check::{Grade, Mark};
+use super::results::{Grade, Mark};
 
 /// What was earned on one input, which is worth one point.
-pub(super) struct Score {
+pub(crate) struct Score {
     pub name: String,
     pub mark: Mark,
     pub points: f64,
@@ -45,7 +45,7 @@ impl Score {
 }
 
 /// The text of Gradescope's `results.json`, with a test for each input.
-pub(super) fn gradescope(scores: &[Score]) -> String {
+pub(crate) fn gradescope(scores: &[Score]) -> String {
     let test = |score: &Score| {
         // A student who reads this cannot open the files that were kept.
         let input = score.input.iter().map(|text| format!("\nthe input:\n{text}"));

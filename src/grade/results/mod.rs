@@ -2,22 +2,20 @@
 //!
 //! Either way there is a *reference*: what a result could say of each event. [`align`] pairs the
 //! saved replies with the reference, and [`fields`] compares a pair. [`expected`] then lists the
-//! differences. [`grade`] hands the balances to [`super::balances`], because with customers at
-//! once many results are right. [`seeded`] makes the further inputs that a program is graded on.
+//! differences. [`paper`] hands the balances to [`crate::check::balances`], because with customers
+//! at once many results are right.
 
 mod align;
 mod expected;
 mod fields;
-mod grade;
-mod seeded;
+mod paper;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 
 pub(crate) use expected::Expected;
-pub(crate) use grade::{Grade, Mark};
-pub(crate) use seeded::seeded_inputs;
+pub(crate) use paper::{Grade, Mark};
 
 use crate::scenario::Reported;
 

@@ -14,9 +14,9 @@ pub(crate) const LEDGER_BYTES: usize = 512 << 20;
 pub(crate) const BATCH: usize = 1_024;
 /// Bytes in a token.
 pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
-/// Operations that a branch holds while it waits for writes or rights.
-pub(crate) const HELD: usize = 65_536;
-/// Peers' writes that a branch holds back for their causes. Their senders bound their bytes.
-pub(crate) const HELD_BACK: usize = 262_144;
+/// Operations that wait at a branch for one reason: writes, rights or copies.
+pub(crate) const WAITING: usize = 65_536;
+/// Peers' writes that have come before their causes. Their senders bound their bytes.
+pub(crate) const EARLY: usize = 262_144;
 /// The longest duration that a flag or a file may give.
 pub(crate) const DURATION: std::time::Duration = std::time::Duration::from_secs(24 * 3_600);

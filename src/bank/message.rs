@@ -1,10 +1,9 @@
 //! What passes between branches. Any message may be lost, repeated, delayed or overtaken.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
-use super::state::{self, Change, Contents, Cursor, Mark};
+use super::roster::{Lives, View};
+use super::state::{self, Change, Contents, Cursor, StartId};
 use super::{BranchId, Content, Event, Hop, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
 
@@ -15,17 +14,17 @@ const MESSAGE_BYTES: usize = 64 * 1_024;
 pub(crate) struct Envelope {
     /// The sender's life, and its start of that life.
     pub from: Origin,
-    pub start: Mark,
+    pub start: StartId,
     /// It is the start that founded the bank. No copy of a directory is.
     pub(super) is_founder: bool,
     /// The start of the receiver whose message this answers. An answer should go back to that very
     /// process, on the reply to its call. All else goes to whoever holds the receiver's address.
-    pub answers: Option<Mark>,
+    pub answers: Option<StartId>,
     /// The life in which the sender knows the receiver.
     pub(super) to: Option<u64>,
-    /// How many writes of that life the sender has, and the mark of the last. So an old backup finds
+    /// How many writes of that life the sender has, and the start id of the last. So an old copy finds
     /// out before it takes in anything that rests on a past which it lacks.
-    pub(super) knows: (u64, Mark),
+    pub(super) knows: (u64, StartId),
     pub(super) cluster_id: Option<u64>,
     pub(super) standing: Standing,
     /// No rule compares it with another branch's clock.
@@ -57,10 +56,10 @@ impl Envelope {
 /// How firmly a branch belongs to its bank.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Standing {
-    /// It started empty, and has not yet had every peer's report.
+    /// It started empty, and has not yet had every peer's inventory.
     Recovering,
-    /// It has *settled*: it holds its part of the rights. But no such peer has spoken since it started.
-    Settled,
+    /// It has *recovered*: it holds its part of the rights. But no such peer has spoken since it started.
+    Recovered,
     Confirmed,
 }
 
@@ -68,13 +67,13 @@ pub(super) enum Standing {
 pub(super) enum Message {
     Hello(Box<Hello>),
     /// This life of the receiver has been replaced by a later one.
-    Retired {
+    Replaced {
         life: u64,
     },
     /// Another process than this one answers at the receiver's address.
     Duplicate {
         life: u64,
-        start: Mark,
+        start: StartId,
     },
     /// The sender and the receiver are of different banks.
     Foreign,
@@ -94,16 +93,16 @@ pub(super) enum Message {
     /// Acknowledges the totals of a [`Grant`].
     Counted(Vec<(Text, Money)>),
     /// The sender has something that the receiver should fetch.
-    Offer(TransferKind),
+    Offer(DownloadKind),
     AskPage(AskPage),
     Page(Box<Page>),
-    /// The sender cannot begin this transfer, or cannot go on with it.
+    /// The sender cannot begin this number, or cannot go on with it.
     NoPage {
-        transfer: u64,
+        number: u64,
     },
-    /// The receiver needs no more pages of this transfer.
+    /// The receiver needs no more pages of this download.
     Done {
-        transfer: u64,
+        number: u64,
     },
 }
 
@@ -127,7 +126,7 @@ pub(super) struct Hello {
     /// A new number for the receiver to send back, and the receiver's own sent back.
     pub challenge: Option<u64>,
     pub echo: Option<u64>,
-    /// The receiver's life on whose report the sender recovered its rights.
+    /// The receiver's life on whose inventory the sender recovered its rights.
     pub witness: Option<u64>,
     /// From a sender without a cluster id: the lives of other branches whose writes it has.
     pub writers: Vec<Origin>,
@@ -193,7 +192,7 @@ pub(super) struct Tell {
     pub summary: Summary,
     pub round: u64,
     pub asked: Time,
-    /// How many of the receiver's own writes have arrived, applied or held back.
+    /// How many of the receiver's own writes have arrived, applied or early.
     pub arrived: u64,
 }
 
@@ -203,12 +202,11 @@ pub(super) struct Summary {
     /// The whole version vector, or only its frontier.
     pub applied: VersionVector,
     pub is_whole: bool,
-    /// The mark of each last write in `applied`, in the same order.
-    pub marks: Vec<Mark>,
+    /// The start id of each last write in `applied`, in the same order.
+    pub start_ids: Vec<StartId>,
     /// The rights that have counted from the receiver, summed over all accounts.
     pub received: Money,
-    /// A checksum of the lives that the sender listens to.
-    pub lives: u32,
+    pub view: View,
     pub is_caught_up: bool,
     pub has_disk: bool,
 }
@@ -241,12 +239,12 @@ pub(super) struct Grant {
     pub after: VersionVector,
 }
 
-/// Asks for one page of a transfer.
+/// Asks for one page of a download.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct AskPage {
-    pub kind: TransferKind,
-    /// The receiver's number for the transfer.
-    pub transfer: u64,
+    pub kind: DownloadKind,
+    /// The receiver's number for the download.
+    pub number: u64,
     /// The sender's number for its clone of the state, once the first page has told it.
     pub snapshot: Option<u64>,
     pub from: Cursor,
@@ -259,7 +257,7 @@ pub(super) struct AskPage {
 /// Answers an [`AskPage`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Page {
-    pub transfer: u64,
+    pub number: u64,
     pub snapshot: u64,
     /// When the question was sent, on the receiver's own clock.
     pub asked: Time,
@@ -269,30 +267,30 @@ pub(super) struct Page {
     pub body: Body,
 }
 
-/// What a page holds. Only the first has the `contents` or the `report`.
+/// What a page holds. Only the first has the `contents` or the `inventory`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Body {
     State { contents: Option<Contents>, ledger: state::Page },
-    Report { report: Option<Report>, inherited: Vec<(Text, Money)> },
+    Inventory { inventory: Option<Inventory>, inherited: Vec<(Text, Money)> },
 }
 
-/// What a transfer holds.
+/// What a download holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) enum TransferKind {
+pub(super) enum DownloadKind {
     /// The ledger, and which writes it holds.
     State,
-    /// A [`Report`], and the rights that the sender has inherited.
-    Report,
+    /// An [`Inventory`], and the rights that the sender has inherited.
+    Inventory,
 }
 
 /// What a branch tells a peer that is recovering its rights.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Report {
+pub(super) struct Inventory {
     /// The one life of each branch that the sender listens to, its own included.
-    pub lives: BTreeMap<BranchId, u64>,
+    pub lives: Lives,
     pub applied: VersionVector,
     /// Whether the sender has recovered its own rights.
-    pub settled: bool,
+    pub recovered: bool,
     /// The lives that it knows to be replaced, latest first. One of them may yet call.
-    pub retired: Vec<Origin>,
+    pub replaced: Vec<Origin>,
 }

@@ -4,7 +4,7 @@
 //! in; replies, messages, records to store and events come out. `grpc` drives these machines over
 //! the network and `sim` in virtual time, so every rule of the protocol is written once.
 //!
-//! Start with [`branch`], whose `serve` module checks a customer's session, and [`customer`].
+//! Start with [`branch`], whose `serve` folder checks a customer's session, and [`customer`].
 
 mod branch;
 mod customer;
@@ -14,13 +14,14 @@ mod message;
 mod money;
 mod operation;
 mod request;
+pub(crate) mod roster;
 mod settings;
 pub(crate) mod state;
 mod statement;
 mod ticket;
 mod time;
 
-pub(crate) use branch::{Branch, BranchStatus, Output};
+pub(crate) use branch::{BROKEN_INVARIANT, Branch, BranchStatus, Output};
 pub(crate) use customer::{Call, CallError, Customer, Done, Failure, Outbox, Pacing, Saved};
 pub(crate) use event::*;
 pub(crate) use message::Envelope;
@@ -29,7 +30,7 @@ pub(crate) use money::parse_amount;
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
 pub(crate) use request::{
-    CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, Response, Token,
+    CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, RequestKind, Response, Token,
 };
 pub use settings::OnBehind;
 pub(crate) use settings::{BankConfig, BankId, Settings, Sizes, Withdrawals};

@@ -13,11 +13,9 @@ use crate::causal::{Access, Guarantee, Guarantees, Session, VersionVector, Write
 pub(crate) type CallId = u64;
 
 /// Some operations of one session, to be served in order.
-///
-/// A request without operations is a *probe*. It is answered once the branch covers the write set
-/// in its token, changes nothing, and is not logged.
 #[derive(Clone, Debug)]
 pub(crate) struct Request {
+    pub kind: RequestKind,
     pub claim: Claim,
     pub operations: Vec<Operation>,
     /// Without one, a write counts each time that it arrives.
@@ -30,30 +28,45 @@ pub(crate) struct Request {
     pub copies: usize,
     /// The reply may give the branch's frontier in place of its whole version vector.
     pub is_brief: bool,
-    /// A write that has not been decided is cancelled, and not taken. This needs a ticket.
-    pub resolves: bool,
-    /// The reply is to have a snapshot of the ledger.
-    pub wants_ledger: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum RequestKind {
+    /// To have the operations served.
+    Serve,
+    /// It has no operations. It is answered once the branch covers the write set in its token,
+    /// changes nothing, and is not logged.
+    Probe,
+    /// To learn what became of its writes. One that has not been decided is cancelled, and not
+    /// taken. This needs a ticket.
+    Resolve,
+    /// To have the operations served, and a snapshot of the ledger after them.
+    Snapshot,
 }
 
 impl Request {
     pub fn probe(writes: VersionVector, patience: Duration) -> Self {
         let session = Session { write_set: writes, ..Session::new(Guarantees::ALL) };
+        let claim = Claim::Token { token: Token { session, ..Token::default() }, list: None };
+        Self { kind: RequestKind::Probe, ..Self::new(claim, Vec::new(), patience) }
+    }
+
+    /// A request to serve these operations, without a ticket.
+    pub fn new(claim: Claim, operations: Vec<Operation>, patience: Duration) -> Self {
         Self {
-            claim: Claim::Token { token: Token { session, ..Token::default() }, list: None },
-            operations: Vec::new(),
+            kind: RequestKind::Serve,
+            claim,
+            operations,
             ticket: None,
             attempt: None,
             patience,
             copies: 1,
             is_brief: false,
-            resolves: false,
-            wants_ledger: false,
         }
     }
 
     pub fn is_probe(&self) -> bool {
-        self.operations.is_empty()
+        self.kind == RequestKind::Probe
     }
 
     pub fn writes(&self) -> bool {
@@ -75,9 +88,10 @@ impl Request {
         if size > most {
             return Err(format!("the batch has {size} operations, and the most is {most}"));
         }
-        if self.resolves && self.ticket.is_none() {
+        if self.kind == RequestKind::Resolve && self.ticket.is_none() {
             return Err("only a write with a ticket can be resolved".into());
         }
+        debug_assert_eq!(self.is_probe(), self.operations.is_empty());
         bank.check_copies(self.copies)?;
         self.operations.iter().try_for_each(Operation::validate)
     }
@@ -113,7 +127,8 @@ impl Claim {
 pub(crate) struct Token {
     pub session: Session,
     /// The session has met concurrent writes, so logs show its sets as vectors.
-    pub forked: bool,
+    #[serde(rename = "forked")]
+    pub has_concurrent: bool,
     #[serde(default, skip_serializing_if = "Extent::is_empty")]
     pub written: Extent,
     #[serde(default, skip_serializing_if = "Extent::is_empty")]
@@ -125,7 +140,7 @@ pub(crate) struct Token {
 pub(crate) struct Extent {
     /// How many writes the set stands for, while they form one chain.
     pub writes: u64,
-    /// The writes in it that no other follows, each with its mark.
+    /// The writes in it that no other follows, each with its start id.
     pub heads: Vec<(WriteId, u32)>,
 }
 
@@ -148,11 +163,11 @@ impl Token {
     pub fn merge(&mut self, other: &Self) {
         let (ours, theirs) = (&mut self.session, &other.session);
         ours.guarantees = theirs.guarantees.iter().fold(ours.guarantees, Guarantees::with);
-        self.forked |= other.forked;
+        self.has_concurrent |= other.has_concurrent;
         for (ours, theirs) in
             [(&mut ours.write_set, &theirs.write_set), (&mut ours.read_set, &theirs.read_set)]
         {
-            self.forked |= !ours.covers(theirs) && !theirs.covers(ours);
+            self.has_concurrent |= !ours.covers(theirs) && !theirs.covers(ours);
             *ours = ours.iter().chain(theirs.iter()).collect();
         }
         self.written.merge(&other.written);
@@ -175,7 +190,7 @@ impl Token {
     }
 
     fn show(&self, set: &VersionVector, extent: &Extent) -> SetView {
-        if self.forked {
+        if self.has_concurrent {
             SetView::new(set, true)
         } else {
             SetView::Chain(extent.writes.max(set.count()))
@@ -195,7 +210,7 @@ pub(crate) struct Reply {
     pub stamp: Option<Stamp>,
     /// The branch's writes after those answers.
     pub applied: VersionVector,
-    pub forked: bool,
+    pub has_concurrent: bool,
     pub bank: Option<BankId>,
     /// The ledger after those answers, if the request wanted it.
     pub ledger: Option<Box<Ledger>>,

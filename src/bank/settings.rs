@@ -142,6 +142,8 @@ pub(crate) struct Settings {
     pub durable: bool,
     /// Whether the driver wants every event, or only the warnings.
     pub observed: bool,
+    /// Whether the branch asserts its invariants as it goes. A debug build always does.
+    pub checked: bool,
 }
 
 /// The sizes at which a branch trims, forgets and splits.
@@ -154,7 +156,7 @@ pub(crate) struct Sizes {
     pub outcomes: usize,
     /// Writes in one message.
     pub batch: usize,
-    /// Bytes in one page of a transfer.
+    /// Bytes in one page of a download.
     pub page: usize,
     /// With rights moved for this many accounts, a peer is also given some that it has not asked for.
     pub many_accounts: usize,

@@ -29,7 +29,7 @@
 //!
 //! - Nothing here sends or stores anything. Messages may be reordered, repeated or lost, but it
 //!   is the caller who must send a lost write again: see [`Log::missing`].
-//! - Causal delivery leaves concurrent writes in any order. They must commute, or be settled by
+//! - Causal delivery leaves concurrent writes in any order. They must commute, or be decided by
 //!   [`Write::rank`].
 //! - A replica that loses its state must come back as a new [`Origin`], or it would give an old
 //!   name to a new write. The same goes for a clone of a [`Log`], and for a stored one that is not
@@ -37,13 +37,14 @@
 //! - The serde forms of these types can be stored, and later versions read them. A stored log leaves
 //!   out the writes that wait for their causes, as if the network had lost them.
 
+mod kept;
 mod log;
 mod session;
 mod vector;
 mod write;
 
+pub(crate) use kept::Shared;
 pub use log::Log;
-pub(crate) use log::select_missing;
 pub use session::{Access, Guarantee, Guarantees, Session, UnknownGuarantee};
 pub use vector::{Origin, VersionVector, WriteId};
 pub use write::{Rank, Write};

@@ -105,14 +105,14 @@ fn merged_state_releases_the_writes_that_waited_for_it() {
 }
 
 #[test]
-fn a_log_is_forked_only_by_concurrent_writes() {
+fn a_log_has_concurrent_only_by_concurrent_writes() {
     let (mut a, mut b) = (Log::new(Origin::new(1, 0)), Log::new(Origin::new(2, 0)));
     b.receive(a.write(()));
     a.receive(b.write(()));
-    assert!(!a.is_forked() && !b.is_forked());
+    assert!(!a.has_concurrent() && !b.has_concurrent());
     a.write(());
     a.receive(b.write(()));
-    assert!(a.is_forked() && !b.is_forked());
+    assert!(a.has_concurrent() && !b.has_concurrent());
 }
 
 #[test]

@@ -69,13 +69,13 @@ impl Context {
             Record::MergeAbandoned => Kind::MergeAbandoned(proto::Nothing {}),
             Record::ClusterId(id) => Kind::ClusterId(*id),
             Record::Life(origin) => Kind::Life((*origin).into()),
-            Record::Retired(lives) => {
-                Kind::Retired(proto::Origins { origins: each(lives.iter().copied()) })
+            Record::Replaced(lives) => {
+                Kind::Replaced(proto::Origins { origins: each(lives.iter().copied()) })
             }
             Record::Granted { account, peer, total } => Kind::Granted(flow(account, peer, total)),
             Record::Received { account, peer, total } => Kind::Received(flow(account, peer, total)),
             Record::Inherited(shares) => Kind::Inherited(proto::Shares { shares: each(shares) }),
-            Record::Settled(shares) => Kind::Settled(proto::Shares { shares: each(shares) }),
+            Record::Recovered(shares) => Kind::Recovered(proto::Shares { shares: each(shares) }),
         }
     }
 
@@ -89,7 +89,7 @@ impl Context {
             Kind::MergeAbandoned(_) => Record::MergeAbandoned,
             Kind::ClusterId(id) => Record::ClusterId(id),
             Kind::Life(origin) => Record::Life(origin.into()),
-            Kind::Retired(lives) => Record::Retired(each(lives.origins)),
+            Kind::Replaced(lives) => Record::Replaced(each(lives.origins)),
             Kind::Granted(proto::Total { account, peer, money }) => Record::Granted {
                 account: account.into(),
                 peer: BranchId(peer),
@@ -101,7 +101,7 @@ impl Context {
                 total: field(money),
             },
             Kind::Inherited(list) => Record::Inherited(each(list.shares)),
-            Kind::Settled(list) => Record::Settled(each(list.shares)),
+            Kind::Recovered(list) => Record::Recovered(each(list.shares)),
         })
     }
 

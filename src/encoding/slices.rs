@@ -17,8 +17,8 @@ pub(crate) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 /// Cuts a state into slices of about `bytes`. A merge that is under way is left out.
 pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
-    let State { kept, ledger, rights, outcomes, .. } = state;
-    let kept = fill(kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
+    let State { log, ledger, rights, outcomes, .. } = state;
+    let kept = fill(log.kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
         push(&mut slice.kept, writes.encode(&write))
     });
     let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
@@ -74,10 +74,10 @@ fn encode_header(state: &State) -> proto::Header {
         contents: Some((&state.contents()).into()),
         news: each(state.log.news().iter()),
         cluster_id: state.cluster_id,
-        lives: lives(&state.lives),
-        retired: each(state.retired.iter().copied()),
-        witnesses: lives(&state.witnesses),
-        settled: state.settled,
+        lives: lives(state.roster.lives()),
+        replaced: each(state.roster.replaced().iter().copied()),
+        witnesses: lives(state.roster.witnesses()),
+        recovered: state.recovered,
         outcomes: state.outcomes.position(),
         horizon: state.outcomes.horizon(),
     }
@@ -88,15 +88,13 @@ fn decode_header(header: proto::Header, config: &BankConfig) -> State {
         lives.into_iter().map(|origin| (BranchId(origin.branch), origin.life)).collect()
     };
     let origin: Origin = field(header.origin);
-    let Contents { applied, forked, pasts } = field(header.contents);
+    let Contents { applied, has_concurrent, pasts } = field(header.contents);
     let mut state = State::blank(config, origin);
-    state.log = Log::restore(origin, applied, vector(header.news), forked);
+    state.log = Log::restore(origin, applied, vector(header.news), has_concurrent);
     state.pasts = pasts;
     state.cluster_id = header.cluster_id;
-    state.lives = lives(header.lives);
-    state.retired = each(header.retired);
-    state.witnesses = lives(header.witnesses);
-    state.settled = header.settled;
+    state.roster.restore(lives(header.lives), each(header.replaced), lives(header.witnesses));
+    state.recovered = header.recovered;
     state.outcomes = Outcomes::restore(header.outcomes, header.horizon);
     state
 }

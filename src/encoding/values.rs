@@ -1,7 +1,7 @@
 //! The values that both records and slices hold.
 
 use super::{Unreadable, proto};
-use crate::bank::state::{Change, Contents, Decision, Detail, Mark, Page, Pasts};
+use crate::bank::state::{Change, Contents, Decision, Detail, Page, Pasts, StartId};
 use crate::bank::{Money, Operation, Refusal, Text, Time};
 use crate::causal::{Origin, Rank, VersionVector, Write, WriteId};
 
@@ -81,12 +81,12 @@ impl From<proto::Share> for (Text, Money) {
 impl From<&Contents> for proto::Contents {
     fn from(contents: &Contents) -> Self {
         let starts = contents.pasts.starts().map(|(origin, starts)| {
-            let (sequences, marks) = starts.iter().copied().unzip();
-            proto::Starts { origin: Some((*origin).into()), sequences, marks }
+            let (sequences, start_ids) = starts.iter().copied().unzip();
+            proto::Starts { origin: Some((*origin).into()), sequences, start_ids }
         });
         Self {
             applied: each(contents.applied.iter()),
-            forked: contents.forked,
+            has_concurrent: contents.has_concurrent,
             heads: each(contents.pasts.heads().iter()),
             starts: starts.collect(),
         }
@@ -96,11 +96,11 @@ impl From<&Contents> for proto::Contents {
 impl From<proto::Contents> for Contents {
     fn from(contents: proto::Contents) -> Self {
         let starts = contents.starts.into_iter().map(|starts| {
-            (field(starts.origin), starts.sequences.into_iter().zip(starts.marks).collect())
+            (field(starts.origin), starts.sequences.into_iter().zip(starts.start_ids).collect())
         });
         Self {
             applied: vector(contents.applied),
-            forked: contents.forked,
+            has_concurrent: contents.has_concurrent,
             pasts: Pasts::restore(starts, vector(contents.heads)),
         }
     }
@@ -172,16 +172,16 @@ pub(super) fn decode_decision(decision: i64) -> Result<Decision, Unreadable> {
 /// Converts the writes of one commit or slice, each of which leaves out what the last one implies.
 #[derive(Default)]
 pub(super) struct Writes {
-    /// The id and the mark that the next write of the same run would have.
-    next: Option<(WriteId, Mark)>,
+    /// The id and the start that the next write of the same run would have.
+    next: Option<(WriteId, StartId)>,
     next_number: u64,
     time: Time,
 }
 
 impl Writes {
     pub fn encode(&mut self, write: &Write<Change>) -> proto::Write {
-        let Change { ref operation, time, previous, mark } = write.payload;
-        let continues = self.next == Some((write.id, mark)) && previous == mark;
+        let Change { ref operation, time, previous, start } = write.payload;
+        let continues = self.next == Some((write.id, start)) && previous == start;
         let interface = match operation {
             Operation::Deposit { .. } => proto::Interface::Deposit,
             Operation::Withdraw { .. } => proto::Interface::Withdraw,
@@ -193,7 +193,7 @@ impl Writes {
         let text = |text: Option<&Text>| text.map_or("", Text::as_str).into();
         let money = proto::Money::from(operation.money());
         let stored = proto::Write {
-            run: (!continues).then(|| proto::Run { id: Some(write.id.into()), mark, previous }),
+            run: (!continues).then(|| proto::Run { id: Some(write.id.into()), start, previous }),
             number_gap: write.number.wrapping_sub(self.next_number) as i64,
             after: each(write.after.iter()),
             interface: interface.into(),
@@ -211,9 +211,9 @@ impl Writes {
     }
 
     pub fn decode(&mut self, stored: proto::Write) -> Result<Write<Change>, Unreadable> {
-        let (id, mark, previous) = match (stored.run, self.next) {
-            (Some(run), _) => (field(run.id), run.mark, run.previous),
-            (None, Some((id, mark))) => (id, mark, mark),
+        let (id, start, previous) = match (stored.run, self.next) {
+            (Some(run), _) => (field(run.id), run.start, run.previous),
+            (None, Some((id, start))) => (id, start, start),
             (None, None) => return Err(Unreadable::Has("a write without an id")),
         };
         let (account, name) = (stored.account.into(), stored.name.into());
@@ -237,7 +237,7 @@ impl Writes {
             id,
             number: self.next_number.wrapping_add(stored.number_gap as u64),
             after: vector(stored.after),
-            payload: Change { operation, time, previous, mark },
+            payload: Change { operation, time, previous, start },
         };
         self.pass(&write);
         Ok(write)
@@ -246,7 +246,7 @@ impl Writes {
     fn pass(&mut self, write: &Write<Change>) {
         let id = WriteId { sequence: write.id.sequence.wrapping_add(1), ..write.id };
         (self.next, self.next_number) =
-            (Some((id, write.payload.mark)), write.number.wrapping_add(1));
+            (Some((id, write.payload.start)), write.number.wrapping_add(1));
         self.time = write.payload.time;
     }
 }

@@ -105,6 +105,7 @@ impl Rules {
             keep: self.keep,
             durable: false,
             observed: false,
+            checked: false,
         }
     }
 

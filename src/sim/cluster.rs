@@ -13,8 +13,8 @@ use super::host::{Host, HostId, Process, Provenance};
 use super::lineage::Lineage;
 use super::network::Network;
 use crate::bank::{
-    BankConfig, Branch, BranchId, CallId, Envelope, Event, Output, Request, Settings, State, Time,
-    Timed, encode,
+    BROKEN_INVARIANT, BankConfig, Branch, BranchId, CallId, Envelope, Event, Output, Request,
+    Settings, State, Time, Timed, encode,
 };
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
@@ -82,7 +82,7 @@ impl<'a> Cluster<'a> {
         Self {
             faults: &scenario.faults,
             config: rules.config(scenario),
-            settings: Settings { observed: observer.is_some(), ..rules.settings() },
+            settings: Settings { observed: observer.is_some(), checked: true, ..rules.settings() },
             random: fastrand::Rng::with_seed(seed),
             salt,
             now: START,
@@ -118,7 +118,7 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn start_with(&mut self, id: HostId, state: Option<State>, founding: bool) {
-        let (life, mark) = (self.draw(), self.draw() as u32);
+        let (life, start) = (self.draw(), self.draw() as u32);
         let host = &mut self.hosts[id];
         let directory = &mut host.directory;
         let is_duplicate = !matches!(directory.provenance, Provenance::Own | Provenance::Foreign);
@@ -128,7 +128,7 @@ impl<'a> Cluster<'a> {
                 self.evidence.on_fork(self.now, alias, twin, directory.provenance);
                 alias
             });
-            self.lineage.start(state.origin(), mark, alias);
+            self.lineage.start(state.origin(), start, alias);
             self.evidence.old_clusters.extend(state.cluster_id);
         }
         let blank = || State::blank(&self.config, Origin::new(host.branch.0, life));
@@ -138,8 +138,8 @@ impl<'a> Cluster<'a> {
             None => MemoryStore::new(&state),
         });
         let settings = Settings { durable: host.has_disk, ..self.settings };
-        let branch = Branch::start(self.config.clone(), settings, state, founding, mark, self.now);
-        host.process = Some(Process::new(branch, mark));
+        let branch = Branch::start(self.config.clone(), settings, state, founding, start, self.now);
+        host.process = Some(Process::new(branch, start));
         self.step(id, |_, _| {});
     }
 
@@ -253,6 +253,9 @@ impl<'a> Cluster<'a> {
         if let Some(reason) = halted {
             self.kill(id);
             self.warn(branch, format!("Has stopped: {reason}"));
+            if reason.starts_with(BROKEN_INVARIANT) {
+                self.evidence.flaw(format!("branch {branch} stopped: {reason}"));
+            }
             self.halted.push((id, reason));
         }
     }
@@ -297,7 +300,7 @@ impl<'a> Cluster<'a> {
         let address = self.addresses[&peer];
         let has_asked = |host: &HostId| {
             let Host { branch, process, .. } = &self.hosts[*host];
-            *branch == peer && process.as_ref().map(|process| process.mark) == envelope.answers
+            *branch == peer && process.as_ref().map(|process| process.start) == envelope.answers
         };
         let to = match envelope.answers {
             None => Some(address),

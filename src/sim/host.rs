@@ -1,6 +1,6 @@
 //! A virtual machine: a data directory, and the process that runs on it.
 
-use crate::bank::state::Mark;
+use crate::bank::state::StartId;
 use crate::bank::{Branch, BranchId, Output, Record, Time};
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
@@ -47,7 +47,7 @@ pub(super) enum Provenance {
 
 pub(super) struct Process {
     pub branch: Branch,
-    pub mark: Mark,
+    pub start: StartId,
     pub timer: Option<Time>,
     pub paused_until: Time,
     /// When the commit under way ends, and the output that waits for it.
@@ -75,9 +75,9 @@ impl Directory {
 }
 
 impl Process {
-    pub fn new(branch: Branch, mark: Mark) -> Self {
+    pub fn new(branch: Branch, start: StartId) -> Self {
         let queued = Output::default();
-        Self { branch, mark, timer: None, paused_until: Time(0), commit: None, queued }
+        Self { branch, start, timer: None, paused_until: Time(0), commit: None, queued }
     }
 
     pub fn life(&self) -> Origin {

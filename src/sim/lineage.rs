@@ -1,13 +1,13 @@
 //! Keeps one name for each write in the history, when a directory is copied or put back.
 //!
 //! A process on such a directory gives its writes ids that its twin gives to others. So the history
-//! tells of it as of a new life, its *alias*, that began with what the directory held. The mark of
+//! tells of it as of a new life, its *alias*, that began with what the directory held. The start id of
 //! a write says which process took it, and so which name it has. The checker then needs no rule of
 //! its own for this: a session that is served from the wrong past just lacks a write.
 
 use std::collections::BTreeMap;
 
-use crate::bank::state::Mark;
+use crate::bank::state::StartId;
 use crate::bank::{Event, Outcome, State};
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -15,7 +15,7 @@ use crate::causal::{Origin, VersionVector, WriteId};
 pub(super) struct Lineage {
     forks: BTreeMap<Origin, Fork>,
     /// The alias of each process that has one.
-    starts: BTreeMap<(Origin, Mark), Origin>,
+    starts: BTreeMap<(Origin, StartId), Origin>,
 }
 
 /// Where an alias parts from its life.
@@ -51,12 +51,13 @@ impl Lineage {
         (alias, self.names(WriteId { origin: life, sequence: base + 1 }, &self.view(state))[0])
     }
 
-    pub fn start(&mut self, life: Origin, mark: Mark, alias: Origin) {
-        self.starts.insert((life, mark), alias);
+    pub fn start(&mut self, life: Origin, start: StartId, alias: Origin) {
+        self.starts.insert((life, start), alias);
     }
 
     pub fn view(&self, state: &State) -> View {
-        let held = self.starts.iter().filter(|((life, mark), _)| state.pasts.last(*life) == *mark);
+        let held =
+            self.starts.iter().filter(|((life, start), _)| state.pasts.last(*life) == *start);
         View(held.map(|((life, _), alias)| (*life, *alias)).collect())
     }
 

@@ -322,15 +322,8 @@ fn add_host(branch: BranchId, directory: Directory, cluster: &mut Cluster<'_>) -
 fn foreign_directory(config: &BankConfig, life: Origin) -> Directory {
     let (settings, state) = (Rules::default().settings(), State::founding(config, life));
     let mut branch = Branch::start(config.clone(), settings, state, true, 1, START);
-    let deposit = Request {
-        claim: Claim::Plain { writes: 0 },
-        operations: vec![Operation::Deposit {
-            account: SHARED,
-            money: 1_000_000.into(),
-            reference: None,
-        }],
-        ..Request::probe(Default::default(), Duration::ZERO)
-    };
+    let deposit = Operation::Deposit { account: SHARED, money: 1_000_000.into(), reference: None };
+    let deposit = Request::new(Claim::Plain { writes: 0 }, vec![deposit], Duration::ZERO);
     branch.handle_request(START, 0, deposit);
     let store = Some(MemoryStore::new(branch.state()));
     Directory { store, provenance: Provenance::Foreign, ..Directory::default() }

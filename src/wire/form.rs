@@ -1,6 +1,6 @@
 //! Which gRPC call carries a request.
 
-use crate::bank::Request;
+use crate::bank::{Request, RequestKind};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
@@ -13,10 +13,10 @@ pub(crate) enum Form {
 
 impl Form {
     pub fn of(request: &Request) -> Self {
-        match &request.operations[..] {
-            _ if request.resolves => Self::Resolve,
-            [] => Self::Probe,
-            [operation] => Self::Single(operation.interface()),
+        match (request.kind, &request.operations[..]) {
+            (RequestKind::Resolve, _) => Self::Resolve,
+            (RequestKind::Probe, _) => Self::Probe,
+            (_, [operation]) => Self::Single(operation.interface()),
             _ => Self::Batch,
         }
     }

@@ -67,7 +67,7 @@ pub(crate) fn receipt(reply: &Reply) -> Option<proto::Receipt> {
         stamp: Some(reply.stamp?.into()),
         token: reply.token.as_ref().map(encode_token).unwrap_or_default(),
         applied: vector(&reply.applied),
-        forked: reply.forked,
+        forked: reply.has_concurrent,
         bank: bank(reply.bank),
     })
 }
@@ -155,7 +155,7 @@ pub(crate) fn read_reply(
         token: token.transpose().map_err(CallError::NoReply)?,
         stamp,
         applied: read_vector(&receipt.applied),
-        forked: receipt.forked,
+        has_concurrent: receipt.forked,
         bank: read_bank(&receipt.bank),
         ledger: None,
     })

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::proto;
 use super::token::{decode_token, encode_token};
 use crate::bank::{
-    Attempt, Claim, CustomerId, Operation, Request, SHARED, Text, Ticket, Token, parse_amount,
+    Attempt, Claim, CustomerId, Operation, Request, RequestKind, SHARED, Text, Ticket, Token,
+    parse_amount,
 };
 
 // From the customer's side.
@@ -109,17 +110,7 @@ pub(crate) fn read_single(
         return Err(format!("writeSet holds {number}, but writes are numbered from 0"));
     }
     let claim = Claim::Plain { writes: write_set.into_iter().max().unwrap_or(0) as u64 };
-    Ok(Request {
-        claim,
-        operations,
-        ticket: None,
-        attempt: None,
-        patience: patience(None, timeout),
-        copies: 1,
-        is_brief: false,
-        resolves: false,
-        wants_ledger: false,
-    })
+    Ok(Request::new(claim, operations, patience(None, timeout)))
 }
 
 pub(crate) fn read_batch(
@@ -143,7 +134,7 @@ pub(crate) fn read_resolve(
     request: proto::BatchRequest,
     timeout: Option<&str>,
 ) -> Result<Request, String> {
-    Ok(Request { resolves: true, ..read_batch(request, timeout)? })
+    Ok(Request { kind: RequestKind::Resolve, ..read_batch(request, timeout)? })
 }
 
 pub(crate) fn read_session(
@@ -174,6 +165,7 @@ pub(crate) fn read_session(
         })
     });
     Ok(Request {
+        kind: if operations.is_empty() { RequestKind::Probe } else { RequestKind::Serve },
         claim: Claim::Token { token, list: None },
         operations,
         ticket: ticket.transpose()?,
@@ -185,8 +177,6 @@ pub(crate) fn read_session(
         patience: patience(session.patience_ms, timeout),
         copies: session.copies as usize,
         is_brief: session.brief,
-        resolves: false,
-        wants_ledger: false,
     })
 }
 

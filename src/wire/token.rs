@@ -7,8 +7,8 @@ const TOKEN_FORMAT: u8 = 1;
 /// A format version, the token, and a checksum of both. The extents come last, so a reader that
 /// does not know them can leave them off.
 pub(crate) fn encode_token(token: &Token) -> Vec<u8> {
-    let Token { session, forked, written, read } = token;
-    let mut bytes = encode(&(TOKEN_FORMAT, session, forked, written, read));
+    let Token { session, has_concurrent, written, read } = token;
+    let mut bytes = encode(&(TOKEN_FORMAT, session, has_concurrent, written, read));
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
@@ -36,8 +36,8 @@ pub(crate) fn decode_token(bytes: &[u8]) -> Result<Token, String> {
 }
 
 fn read_fields(bytes: &[u8]) -> postcard::Result<Token> {
-    let ((session, forked), rest) = postcard::take_from_bytes(bytes)?;
+    let ((session, has_concurrent), rest) = postcard::take_from_bytes(bytes)?;
     let (written, read): (Extent, Extent) =
         if rest.is_empty() { Default::default() } else { postcard::from_bytes(rest)? };
-    Ok(Token { session, forked, written, read })
+    Ok(Token { session, has_concurrent, written, read })
 }

@@ -51,21 +51,21 @@ mod tests {
 
     use super::super::PROBLEMS;
     use super::*;
-    use crate::bank::{Operation, SHARED};
+    use crate::bank::{Operation, RequestKind, SHARED};
     use crate::causal::VersionVector;
 
     #[test]
     fn a_request_keeps_its_form_and_has_the_precision_of_the_wire() {
         let forms = [
-            (0, false, Form::Probe),
-            (1, false, Form::Single("query")),
-            (2, false, Form::Batch),
-            (1, true, Form::Resolve),
+            (0, RequestKind::Probe, Form::Probe),
+            (1, RequestKind::Serve, Form::Single("query")),
+            (2, RequestKind::Serve, Form::Batch),
+            (1, RequestKind::Resolve, Form::Resolve),
         ];
-        for (count, resolves, form) in forms {
+        for (count, kind, form) in forms {
             let sent = Request {
                 operations: vec![Operation::Query { account: SHARED }; count],
-                resolves,
+                kind,
                 ..Request::probe(VersionVector::default(), Duration::from_micros(2_500))
             };
             let read = carry_request(&sent).unwrap();

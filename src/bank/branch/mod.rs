@@ -3,73 +3,51 @@
 //! A driver (the gRPC server or the simulator) calls the four `handle_*` methods, and after each
 //! takes the [`Output`]. [`Branch`] only passes each event to the parts below, as [`route`] does each
 //! kind of message. Each part owns its state, and its signatures name the other parts that it uses.
-//! `docs/glossary.md` defines the words: life, origin, token, ticket, rights, mark.
+//! `docs/glossary.md` defines the words: life, origin, token, ticket, rights, start id.
 //!
-//! | for | part | what it does |
-//! | --- | --- | --- |
-//! | all | [`replica`] | holds the stored state, the time and the output |
-//! | a request | [`serve`], [`tokens`] | checks a session against the applied writes, and answers it |
-//! | | [`hold`], [`search`] | keeps a request that cannot be served yet, and looks for its writes |
-//! | | [`copies`] | holds a reply until enough branches have stored its write |
-//! | a write | [`propagate`] | pushes it to the peers after the delay |
-//! | | [`deliver`] | applies a peer's write after its causes |
-//! | | [`fetch`], [`merge`], [`transfer`] | asks for missing writes, or for the whole state in pages |
-//! | rights | [`escrow`], [`reservations`], [`grants`] | asks for them, queues for them, and moves them |
-//! | a peer | [`lives`], [`foreign`], [`divergence`] | refuses one that is replaced, of another bank, or an old backup |
-//! | an empty start | [`catch_up`], [`recovery`] | waits for the bank's writes, and finds the lost rights |
+//! | part | what it is about |
+//! | --- | --- |
+//! | [`serve`] | a request, its guarantees, and why it waits |
+//! | [`replicate`] | propagation, delivery, catching up and copies |
+//! | [`rights`] | asking for spending rights, granting them and recovering them |
+//! | [`identity`] | which bank, which process and which past a peer is of |
+//! | [`replica`], [`timers`], [`reminders`] | what all of them use: the state, the time and the output |
 //!
-//! To follow a request, read [`Branch::handle_request`], `Holding::attempt` and then [`serve`]. To
+//! To follow a request, read [`Branch::handle_request`], `Waiting::attempt` and then [`serve`]. To
 //! watch the messages between branches, read the scripts in `src/bank/branch/tests/scripts`.
 
-mod catch_up;
-mod copies;
-mod deliver;
-mod divergence;
-mod escrow;
-mod fetch;
-mod foreign;
-mod grants;
-mod hold;
-mod lives;
-mod merge;
-mod propagate;
-mod recovery;
+mod identity;
 mod reminders;
 mod replica;
-mod reservations;
+mod replicate;
+mod rights;
 mod route;
-mod search;
 mod serve;
-mod tokens;
-mod transfer;
+mod timers;
 
 use std::collections::BTreeSet;
 
 use super::message::{Envelope, Message};
-use super::state::Mark;
+use super::state::StartId;
 use super::{
     BankConfig, BranchId, CallId, Event, Hop, Money, ProblemKind, Request, SHARED, Settings, State,
     Time,
 };
 use crate::causal::{VersionVector, WriteId};
-use catch_up::CatchUp;
-use copies::Copies;
-use deliver::Delivery;
-use escrow::Escrow;
-use fetch::{Fetching, Scope};
-use grants::Grants;
-use hold::{Holding, Uses};
-use lives::Lives;
-use merge::Merging;
-use propagate::Propagation;
-use recovery::Recovery;
-pub(crate) use replica::Output;
+use identity::divergence;
+use identity::lives::{self, Lives};
+pub(crate) use replica::{BROKEN_INVARIANT, Output};
 use replica::{Garbage, Replica};
-use transfer::Uploads;
+use replicate::fetch::{Fetching, Scope};
+use replicate::{catch_up::CatchUp, copies::Copies, deliver::Delivery, download::Uploads};
+use replicate::{merge::Merging, propagate::Propagation};
+use rights::{escrow::Escrow, grants::Grants, recovery::Recovery};
+use serve::waiting::{Uses, Waiting};
+use timers::Timer;
 
 pub(crate) struct Branch {
     replica: Replica,
-    holding: Holding,
+    waiting: Waiting,
     copies: Copies,
     propagation: Propagation,
     delivery: Delivery,
@@ -93,7 +71,7 @@ pub(crate) struct BranchStatus {
     /// The accounts and details, as their limits count them.
     pub items: usize,
     pub bytes: usize,
-    pub held: usize,
+    pub waiting: usize,
     /// How many of this branch's own writes no peer has acknowledged.
     pub unshared: u64,
     /// Per peer, how many of the applied writes it is not known to have.
@@ -104,16 +82,16 @@ pub(crate) struct BranchStatus {
 
 impl Branch {
     /// Starts a branch. `founding` says that the whole bank is new, so that no peer has anything
-    /// to tell. `mark` must be drawn at random.
+    /// to tell. `start` must be drawn at random.
     pub fn start(
         config: BankConfig,
         settings: Settings,
         state: State,
         founding: bool,
-        mark: Mark,
+        start: StartId,
         now: Time,
     ) -> Self {
-        let mut replica = Replica::new(config, settings, state, founding, mark, now);
+        let mut replica = Replica::new(config, settings, state, founding, start, now);
         replica.emit(|replica| Event::Started {
             origin: replica.origin(),
             applied: replica.applied().clone(),
@@ -121,7 +99,7 @@ impl Branch {
             balance: replica.state().ledger.balance(&SHARED),
         });
         let mut branch = Self {
-            holding: Holding::default(),
+            waiting: Waiting::default(),
             copies: Copies::default(),
             propagation: Propagation::new(founding, &mut replica),
             delivery: Delivery::default(),
@@ -132,7 +110,7 @@ impl Branch {
             grants: Grants::default(),
             lives: Lives::new(&replica),
             catch_up: CatchUp::default(),
-            recovery: Recovery::new(founding, &replica),
+            recovery: Recovery::default(),
             replica,
         };
         branch.use_news(true);
@@ -152,26 +130,20 @@ impl Branch {
             // What is wrong may be its size, so it is not logged.
             return replica.reply(call, Err(ProblemKind::Invalid.because(fault)));
         }
-        if self.copies.is_full() && request.writes() {
-            return serve::reject(call, &request, hold::overloaded(), replica);
-        }
-        let (holding, mut uses) = self.holding();
-        if holding.admit(call, request, &mut uses) {
-            holding.retry(&mut uses);
-        }
+        let (waiting, mut uses) = self.waiting();
+        waiting.admit(call, request, &mut uses);
         self.end_step();
     }
 
-    /// Takes the news that nobody waits for these calls any more. What is still held for them is
+    /// Takes the news that nobody waits for these calls any more. What still waits to be served for them is
     /// never applied. They come together, since one lost connection can end thousands.
     pub fn handle_hang_ups(&mut self, now: Time, calls: &BTreeSet<CallId>) {
         self.replica.begin_step(now, None);
         if self.replica.halted().is_some() {
             return;
         }
-        self.copies.drop_calls(calls);
-        let (holding, mut uses) = self.holding();
-        holding.drop_calls(calls, &mut uses);
+        let (waiting, mut uses) = self.waiting();
+        waiting.drop_calls(calls, &mut uses);
         self.end_step();
     }
 
@@ -189,18 +161,22 @@ impl Branch {
             self.on_peer_change(via.from, change);
         }
         if recognition.is_accepted {
-            let (sequence, mark) = envelope.knows;
+            let (sequence, start) = envelope.knows;
             let last = WriteId { origin: self.replica.origin(), sequence };
-            divergence::compare_own_write(via.from, last, mark, &mut self.replica);
+            divergence::compare_own_write(via.from, last, start, &mut self.replica);
         }
         if recognition.is_accepted && self.replica.halted().is_none() {
-            self.replica.reminders.heard_from(via.from);
+            if self.replica.hear_from(via.from) {
+                self.recovery.offer_again(&mut self.replica);
+            }
             self.escrow.heard_from(via.from);
-            self.recovery.heard_from(via.from, &mut self.replica);
             if let Some(content) = envelope.message.about_rights() {
                 let to = self.replica.id();
                 self.replica.emit(|_| Event::Message { via, to, content, lost: false });
             }
+            self.replica.assert("a branch listens to one life of each peer", |replica| {
+                replica.roster().is_live(envelope.from)
+            });
             self.route(via, envelope.message);
         }
         if self.replica.halted().is_some() {
@@ -213,33 +189,53 @@ impl Branch {
     /// Does what is due. Call it at [`Self::wake`]; calling it early does no harm.
     pub fn handle_timeout(&mut self, now: Time) {
         self.replica.begin_step(now, None);
-        self.replica.clear_wake();
-        if self.replica.halted().is_some() {
-            return;
-        }
-        self.propagation.on_timeout(&mut self.replica);
-        self.fetching.on_timeout(&mut self.replica);
-        self.delivery.on_timeout(&mut self.fetching, &mut self.replica);
-        let (holding, mut uses) = self.holding();
-        if uses.escrow.on_timeout(uses.replica) {
-            holding.retry(&mut uses);
-        }
-        holding.on_timeout(&mut uses);
-        self.copies.on_timeout(&mut self.replica);
-        self.merging.on_timeout(&mut self.replica);
-        self.recovery.on_timeout(&mut self.replica);
-        self.uploads.on_timeout(&mut self.replica);
-        for (peer, at) in self.replica.reminders.scheduled() {
-            if self.replica.is_due(at) {
-                self.remind(peer);
+        drop(self.take_garbage());
+        for timer in Timer::ALL {
+            if self.replica.timers.take_due(timer, now) && self.replica.halted().is_none() {
+                self.fire(timer);
             }
         }
-        self.use_news(!self.state().is_settled());
-        self.end_step();
+        if self.replica.halted().is_none() {
+            self.end_step();
+            self.replica.assert("a waiting request has a timer", |replica| {
+                self.waiting.next_deadline().is_none_or(|at| replica.timers.next() <= at)
+            });
+        }
     }
 
-    /// Counts the grants whose writes have come, and retries the held requests if that may help.
-    /// `has_news` says that writes, or peers' reports for the recovery of rights, may have come.
+    fn fire(&mut self, timer: Timer) {
+        let (waiting, mut uses) = self.waiting();
+        match timer {
+            Timer::Propagate => self.propagation.on_timeout(&mut self.replica),
+            Timer::Gossip => self.fetching.on_timeout(&mut self.replica),
+            Timer::Causes => self.delivery.on_timeout(&mut self.fetching, &mut self.replica),
+            Timer::Rights => {
+                if uses.escrow.on_timeout(uses.replica) {
+                    waiting.retry(&mut uses);
+                }
+            }
+            Timer::Deadline => waiting.on_deadline(&mut uses),
+            Timer::Inquiry => waiting.inquire(&mut uses),
+            Timer::Download => {
+                self.merging.on_timeout(&mut self.replica);
+                self.recovery.on_timeout(&mut self.replica);
+                self.uploads.on_timeout(&mut self.replica);
+            }
+            Timer::Reminder => {
+                for (peer, at) in self.replica.reminders.scheduled() {
+                    if at <= self.replica.now() {
+                        self.remind(peer);
+                    } else {
+                        self.replica.set_timer(Timer::Reminder, at);
+                    }
+                }
+            }
+            Timer::Recovery => self.use_news(true),
+        }
+    }
+
+    /// Counts the grants whose writes have come, and retries the waiting requests if that may help.
+    /// `has_news` says that writes, or peers' inventories for the recovery of rights, may have come.
     fn use_news(&mut self, has_news: bool) {
         let replica = &mut self.replica;
         let granted = self.grants.count(replica);
@@ -248,19 +244,16 @@ impl Branch {
             self.recovery.step(replica);
         }
         let has_caught_up = self.catch_up.try_to_finish(replica);
-        foreign::draw_cluster_id(replica);
+        identity::draw_cluster_id(replica);
         if has_news || !granted.is_empty() || has_caught_up {
-            let (holding, mut uses) = self.holding();
-            holding.retry(&mut uses);
+            let (waiting, mut uses) = self.waiting();
+            waiting.retry(&mut uses);
         }
     }
 
-    /// Schedules the propagation of new writes, and asks for the rights that held requests lack.
+    /// Schedules the propagation of new writes, and asks for the rights that waiting requests lack.
     fn end_step(&mut self) {
         self.propagation.schedule_own_writes(&mut self.replica);
-        if self.copies.take_urgency() {
-            self.propagation.hurry(&mut self.replica);
-        }
         self.escrow.ask(&mut self.replica);
     }
 
@@ -282,20 +275,19 @@ impl Branch {
         }
     }
 
-    fn holding(&mut self) -> (&mut Holding, Uses<'_>) {
-        let Self { holding, escrow, fetching, copies, replica, .. } = self;
-        (holding, Uses { escrow, fetching, copies, replica })
+    fn waiting(&mut self) -> (&mut Waiting, Uses<'_>) {
+        let Self { waiting, escrow, fetching, propagation, copies, replica, .. } = self;
+        (waiting, Uses { escrow, fetching, propagation, copies, replica })
     }
 
     fn fail_all(&mut self) {
-        let (holding, mut uses) = self.holding();
-        holding.fail_all(&mut uses);
-        self.copies.fail_all(&mut self.replica);
+        let (waiting, mut uses) = self.waiting();
+        waiting.fail_all(&mut uses);
     }
 
     /// When [`Self::handle_timeout`] is next needed.
     pub fn wake(&self) -> Time {
-        self.replica.wake()
+        self.replica.timers.next()
     }
 
     /// What the branch wants done. The driver drains it.
@@ -313,7 +305,7 @@ impl Branch {
         self.replica.halted()
     }
 
-    /// Ends the branch cleanly: held requests fail, and the state is recorded if it `is_final`.
+    /// Ends the branch cleanly: waiting requests fail, and the state is recorded if it `is_final`.
     pub fn stop(&mut self, now: Time, is_final: bool) {
         self.replica.begin_step(now, None);
         self.fail_all();
@@ -338,8 +330,8 @@ impl Branch {
             bytes: self.state().ledger.bytes(),
             balance: self.state().ledger.balance(account),
             rights: self.state().spendable(account),
-            recovering: !self.state().is_settled(),
-            held: self.holding.operations() + self.copies.operations(),
+            recovering: !self.state().is_recovered(),
+            waiting: self.waiting.operations(),
             unshared: self.propagation.unshared(&self.replica),
             lag: self.propagation.lag(&self.replica),
             troubles: self.replica.troubles(),

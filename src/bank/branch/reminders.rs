@@ -3,15 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::timers::{FIRST_REMINDER, LAST_REMINDER, LONGEST_ROUND_TRIP};
 use crate::bank::{BranchId, Time};
-
-/// How long a peer has to answer before what it owes is asked for again.
-pub(super) const FIRST_REMINDER: Duration = Duration::from_millis(400);
-/// The pause between reminders doubles up to this while a peer is silent.
-const LAST_REMINDER: Duration = Duration::from_secs(2);
-
-/// A longer round trip is taken for an accident, such as a process that was paused.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Reminders(BTreeMap<BranchId, Timer>);

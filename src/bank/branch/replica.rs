@@ -1,20 +1,22 @@
 //! What every part of a branch uses: the stored state, the time, and the way out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::reminders::Reminders;
+use super::timers::{TROUBLE_LASTS, Timer, Timers};
 use crate::bank::message::{Envelope, Message, Standing};
-use crate::bank::state::{Change, Mark};
+use crate::bank::roster::Roster;
+use crate::bank::state::{Change, StartId};
 use crate::bank::{
     BankConfig, BranchId, CallId, Event, Record, Request, Response, SetView, Settings, State, Time,
-    Timed, encode, limits,
+    Timed, limits,
 };
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
-/// How long a trouble is told to an operator after it was last seen.
-const TROUBLE_LASTS: Duration = Duration::from_secs(10);
+/// Begins the reason of a branch that has stopped because an assertion has failed.
+pub(crate) const BROKEN_INVARIANT: &str = "a fault in session-bank has broken the rule that";
 
 /// What a branch wants done. The order is the contract that keeps money safe:
 ///
@@ -56,23 +58,24 @@ pub(crate) type Garbage = Vec<Box<dyn Send>>;
 pub(super) struct Replica {
     config: BankConfig,
     settings: Settings,
-    peers: Arc<[BranchId]>,
     /// Private, so that what is stored changes only through [`Self::commit`] and `commit_write`.
     state: State,
     /// Drawn at this start. See `state::pasts`.
-    mark: Mark,
-    /// Numbers questions and transfers. It begins at the mark, so no two starts use the same numbers.
+    start: StartId,
+    /// Numbers questions and downloads. It begins at the start id, so no two starts use the same numbers.
     serial: u64,
     /// Whether the bank was founded with this start.
     is_founder: bool,
-    /// Whether a settled peer has spoken since this start, or the branch had no past to doubt.
+    /// Whether a recovered peer has spoken since this start, or the branch had no past to doubt.
     is_confirmed: bool,
-    /// See [`super::catch_up`].
+    /// The peers that have spoken since this start.
+    heard: BTreeSet<BranchId>,
+    /// See [`catch_up`](super::replicate::catch_up).
     is_caught_up: bool,
     now: Time,
     /// The peer whose message is being handled, and its start.
-    answering: Option<(BranchId, Mark)>,
-    wake: Time,
+    answering: Option<(BranchId, StartId)>,
+    pub timers: Timers,
     pub reminders: Reminders,
     output: Output,
     garbage: Garbage,
@@ -86,18 +89,17 @@ impl Replica {
         settings: Settings,
         state: State,
         founding: bool,
-        mark: Mark,
+        start: StartId,
         now: Time,
     ) -> Self {
-        let id = BranchId::from(state.origin());
         Self {
-            peers: config.branches.iter().copied().filter(|peer| *peer != id).collect(),
-            serial: u64::from(mark) << 32,
+            serial: u64::from(start) << 32,
             is_founder: founding,
-            is_confirmed: founding || !state.is_settled(),
-            is_caught_up: state.is_settled(),
+            is_confirmed: founding || !state.is_recovered(),
+            is_caught_up: state.is_recovered(),
             answering: None,
-            wake: now,
+            timers: Timers::new(now),
+            heard: BTreeSet::new(),
             troubles: BTreeMap::new(),
             reminders: Reminders::default(),
             output: Output::default(),
@@ -106,7 +108,7 @@ impl Replica {
             config,
             settings,
             state,
-            mark,
+            start,
             now,
         }
     }
@@ -129,23 +131,34 @@ impl Replica {
         self.origin().into()
     }
 
-    pub fn mark(&self) -> Mark {
-        self.mark
+    pub fn start_id(&self) -> StartId {
+        self.start
     }
 
     /// The other branches, in the order of their ids.
     pub fn peers(&self) -> Arc<[BranchId]> {
-        self.peers.clone()
+        self.roster().peers().clone()
     }
 
-    pub fn is_peer(&self, branch: BranchId) -> bool {
-        self.peers.binary_search(&branch).is_ok()
+    pub fn roster(&self) -> &Roster {
+        &self.state.roster
+    }
+
+    /// Returns whether this is the peer's first word since this start.
+    pub fn hear_from(&mut self, peer: BranchId) -> bool {
+        self.reminders.heard_from(peer);
+        self.heard.insert(peer)
+    }
+
+    /// Whether no peer can know this directory to be an old copy. Its first word would have shown that.
+    pub fn is_sure_of_its_past(&self) -> bool {
+        self.is_founder || self.roster().peers().iter().all(|peer| self.heard.contains(peer))
     }
 
     pub fn standing(&self) -> Standing {
-        match (self.state.is_settled(), self.is_confirmed) {
+        match (self.state.is_recovered(), self.is_confirmed) {
             (false, _) => Standing::Recovering,
-            (true, false) => Standing::Settled,
+            (true, false) => Standing::Recovered,
             (true, true) => Standing::Confirmed,
         }
     }
@@ -155,7 +168,7 @@ impl Replica {
     }
 
     pub fn is_caught_up(&self) -> bool {
-        self.is_caught_up || self.state.is_settled()
+        self.is_caught_up || self.state.is_recovered()
     }
 
     pub fn set_caught_up(&mut self) {
@@ -184,7 +197,7 @@ impl Replica {
 
     /// The last applied write of each life that this branch listens to.
     pub fn living_writes(&self) -> VersionVector {
-        let lives = self.state.lives.iter().map(|(id, life)| Origin::new(id.0, *life));
+        let lives = self.roster().living();
         lives.map(|origin| WriteId { origin, sequence: self.applied().get(origin) }).collect()
     }
 
@@ -198,16 +211,11 @@ impl Replica {
 
     /// The applied writes, as the event log shows them.
     pub fn set(&self) -> SetView {
-        if self.state.log.is_forked() {
+        if self.state.log.has_concurrent() {
             SetView::new(&self.frontier(), true)
         } else {
             SetView::Chain(self.applied().count())
         }
-    }
-
-    /// Equal at two branches that listen to the same lives.
-    pub fn lives_checksum(&self) -> u32 {
-        crc32fast::hash(&encode(&self.state.lives))
     }
 
     pub fn final_state(&self) -> Event {
@@ -231,6 +239,7 @@ impl Replica {
 
     /// The same for a write.
     pub fn commit_write(&mut self, write: Write<Change>) {
+        self.assert("a write is applied once, after its causes", |it| it.is_ready(&write));
         let stored = self.settings.durable.then(|| write.clone());
         let entry = self.state.apply_write(write, self.now, &self.settings.sizes);
         self.output.records.extend(stored.map(|write| Record::Write(write, entry)));
@@ -242,10 +251,10 @@ impl Replica {
 
     /// Hands back a peer's write if its causes are here. If not, it waits in memory.
     pub fn admit_write(&mut self, write: Write<Change>) -> Option<Write<Change>> {
-        self.state.log.admit(write, limits::HELD_BACK)
+        self.state.log.admit(write, limits::EARLY)
     }
 
-    /// Hands back a waiting write whose causes have come: if it can, the one after the `last`.
+    /// Hands back an early write whose causes have come: if it can, the one after the `last`.
     pub fn release_write(&mut self, last: Option<WriteId>) -> Option<Write<Change>> {
         match last {
             Some(last) => self.state.log.release_after(last),
@@ -253,8 +262,8 @@ impl Replica {
         }
     }
 
-    pub fn drop_waiting_writes(&mut self) {
-        self.state.log.drop_waiting();
+    pub fn drop_early_writes(&mut self) {
+        self.state.log.drop_early();
     }
 
     // Time.
@@ -264,7 +273,7 @@ impl Replica {
     }
 
     /// Begins to handle an event. If that is a peer's message, what is sent to the peer answers it.
-    pub fn begin_step(&mut self, now: Time, answering: Option<(BranchId, Mark)>) {
+    pub fn begin_step(&mut self, now: Time, answering: Option<(BranchId, StartId)>) {
         (self.now, self.answering) = (now, answering);
     }
 
@@ -273,29 +282,11 @@ impl Replica {
         span + 2 * self.reminders.longest_round_trip()
     }
 
-    pub fn wake(&self) -> Time {
-        self.wake
+    pub fn set_timer(&mut self, timer: Timer, at: Time) {
+        self.timers.set(timer, at);
     }
 
-    pub fn wake_at(&mut self, at: Time) {
-        self.wake = self.wake.min(at);
-    }
-
-    /// Begins a time-out, in which each part says anew when it must be woken.
-    pub fn clear_wake(&mut self) {
-        self.wake = Time::NEVER;
-        self.garbage.clear();
-    }
-
-    /// Whether this time has come. If not, the branch will wake for it.
-    pub fn is_due(&mut self, at: Time) -> bool {
-        if at > self.now {
-            self.wake_at(at);
-        }
-        at <= self.now
-    }
-
-    /// The number of the last question or transfer.
+    /// The number of the last question or download.
     pub fn serial(&self) -> u64 {
         self.serial
     }
@@ -334,12 +325,12 @@ impl Replica {
         self.post(peer, None, message);
     }
 
-    fn post(&mut self, peer: BranchId, answers: Option<Mark>, message: Message) {
-        let to = self.state.lives.get(&peer).copied();
+    fn post(&mut self, peer: BranchId, answers: Option<StartId>, message: Message) {
+        let to = self.roster().life(peer).map(|origin| origin.life);
         let origin = Origin::new(peer.0, to.unwrap_or_default());
         let envelope = Envelope {
             from: self.origin(),
-            start: self.mark,
+            start: self.start,
             is_founder: self.is_founder,
             answers,
             to,
@@ -355,7 +346,7 @@ impl Replica {
     /// Makes sure that the peer will be reminded of what it has not answered.
     pub fn expect_answer(&mut self, peer: BranchId) {
         let at = self.reminders.schedule(peer, self.now);
-        self.wake_at(at);
+        self.set_timer(Timer::Reminder, at);
     }
 
     pub fn emit(&mut self, event: impl FnOnce(&Self) -> Event) {
@@ -390,6 +381,14 @@ impl Replica {
     /// Stops the branch for good. The first reason stands.
     pub fn halt(&mut self, reason: String) {
         self.halted.get_or_insert(reason);
+    }
+
+    /// Asserts an invariant, in the simulator and in a debug build. A failure stops the branch, and
+    /// does not panic, so that the search can shrink the run and show it.
+    pub fn assert(&mut self, rule: &str, holds: impl FnOnce(&Self) -> bool) {
+        if (self.settings.checked || cfg!(debug_assertions)) && !holds(self) {
+            self.halt(format!("{BROKEN_INVARIANT} {rule}"));
+        }
     }
 
     pub fn halted(&self) -> Option<&str> {

@@ -1,9 +1,10 @@
 //! Which part of a branch takes which message from a peer.
 
-use super::fetch::{self, Scope};
-use super::lives::PeerChange;
-use super::{Branch, divergence, merge};
-use crate::bank::message::{Ack, Body, Message, Page, Reason, Summary, Tell, TransferKind};
+use super::Branch;
+use super::identity::{divergence, lives::PeerChange};
+use super::replicate::fetch::{self, Scope};
+use super::replicate::merge;
+use crate::bank::message::{Ack, Body, DownloadKind, Message, Page, Reason, Summary, Tell};
 use crate::bank::{BranchId, Hop};
 
 impl Branch {
@@ -23,7 +24,7 @@ impl Branch {
         match message {
             // `Lives` has dealt with these.
             Message::Hello(_) | Message::Foreign => {}
-            Message::Retired { .. } | Message::Duplicate { .. } => {}
+            Message::Replaced { .. } | Message::Duplicate { .. } => {}
             Message::Writes { writes, reason, more } => {
                 let before = replica.applied().count();
                 fetching.on_writes(via, &writes, reason, more, replica);
@@ -54,24 +55,30 @@ impl Branch {
             }
             Message::NoRights(accounts) => self.escrow.on_answer(&accounts, false, replica),
             Message::Counted(totals) => grants.on_counted(peer, &totals, replica),
-            Message::Offer(TransferKind::State) => merging.on_offer(peer, replica),
-            Message::Offer(TransferKind::Report) => recovery.fetch_report(peer, replica),
+            Message::Offer(DownloadKind::State) => merging.on_offer(peer, replica),
+            Message::Offer(DownloadKind::Inventory) => recovery.fetch_inventory(peer, replica),
             Message::AskPage(ask) => match ask.kind {
-                TransferKind::State => merge::on_ask_page(peer, ask, via.sent, uploads, replica),
-                TransferKind::Report => recovery.on_ask_page(peer, ask, via.sent, uploads, replica),
+                DownloadKind::State => merge::on_ask_page(peer, ask, via.sent, uploads, replica),
+                DownloadKind::Inventory => {
+                    recovery.on_ask_page(peer, ask, via.sent, uploads, replica)
+                }
             },
             Message::Page(page) => self.on_page(via, *page),
-            Message::NoPage { transfer } => {
-                merging.on_no_page(peer, transfer, replica);
-                recovery.on_no_page(peer, transfer, replica);
+            Message::NoPage { number } => {
+                merging.on_no_page(peer, number, replica);
+                recovery.on_no_page(peer, number, replica);
             }
-            Message::Done { transfer } => uploads.on_done(peer, transfer, replica),
+            Message::Done { number } => uploads.on_done(peer, number, replica),
         }
     }
 
-    fn on_ack(&mut self, peer: BranchId, Ack { writes, has_disk }: Ack) {
-        self.propagation.on_acknowledged(peer, writes, &mut self.replica);
-        self.copies.on_stored(peer, writes, has_disk, &mut self.replica);
+    fn on_ack(&mut self, peer: BranchId, ack: Ack) {
+        self.replica.assert("a copy is of a write that exists", |it| ack.writes <= it.own_writes());
+        self.propagation.on_acknowledged(peer, ack.writes, &mut self.replica);
+        if self.copies.on_ack(peer, ack, &self.replica) {
+            let (waiting, mut uses) = self.waiting();
+            waiting.on_copies(&mut uses);
+        }
     }
 
     fn on_tell(&mut self, peer: BranchId, Tell { summary, round, asked, arrived }: &Tell) {
@@ -80,29 +87,28 @@ impl Branch {
         self.on_summary(peer, summary);
         if self.replica.halted().is_none() {
             self.fetching.on_tell(peer, *round, &mut self.replica);
-            let (holding, mut uses) = self.holding();
-            holding.on_tell(peer, *round, summary, &mut uses);
+            let (waiting, mut uses) = self.waiting();
+            waiting.on_tell(peer, *round, summary, &mut uses);
         }
     }
 
-    /// A peer says how far it has got, which may show this branch to be an old backup.
+    /// A peer says how far it has got, which may show this branch to be an old copy.
     fn on_summary(&mut self, peer: BranchId, summary: &Summary) {
         let Self { replica, delivery, .. } = self;
-        delivery.divergence.compare_writes(peer, &summary.applied, &summary.marks, replica);
+        delivery.divergence.compare_writes(peer, &summary.applied, &summary.start_ids, replica);
         divergence::compare_grants(peer, summary.received, replica);
         if replica.halted().is_none() {
             let writes = summary.applied.get(replica.origin());
-            self.propagation.on_acknowledged(peer, writes, replica);
-            self.copies.on_stored(peer, writes, summary.has_disk, replica);
-            self.grants.on_counted_in_all(peer, summary.received, replica);
+            self.on_ack(peer, Ack { writes, has_disk: summary.has_disk });
+            self.grants.on_counted_in_all(peer, summary.received, &mut self.replica);
             self.propagation.note_known(peer, &summary.applied);
-            self.catch_up.on_summary(peer, summary, replica);
+            self.catch_up.on_summary(peer, summary, &self.replica);
         }
     }
 
     fn on_page(&mut self, via: Hop, page: Page) {
         let Self { replica, propagation, delivery, merging, recovery, .. } = self;
-        if let Body::Report { .. } = page.body {
+        if let Body::Inventory { .. } = page.body {
             recovery.on_page(via.from, page, replica);
         } else if let Some(gained) =
             merging.on_page(via.from, page, &mut delivery.divergence, replica)
@@ -116,7 +122,7 @@ impl Branch {
         if change == PeerChange::Listens {
             self.fetching.forget(peer);
             self.fetching.ask(peer, Scope::Ripe, &mut self.replica);
-            return self.recovery.fetch_report(peer, &mut self.replica);
+            return self.recovery.fetch_inventory(peer, &mut self.replica);
         }
         self.replica.reminders.forget(peer);
         self.propagation.forget(peer);
@@ -125,13 +131,12 @@ impl Branch {
         self.grants.on_restart(peer);
         self.recovery.on_restart(peer, &mut self.replica);
         if change == PeerChange::NewLife {
-            self.replica.drop_waiting_writes();
+            self.replica.drop_early_writes();
             self.grants.forget(peer);
             self.catch_up.forget(peer);
             self.recovery.forget(peer, &mut self.replica);
             self.merging.forget(peer, &mut self.replica);
             self.uploads.forget(peer, &mut self.replica);
-            self.holding.restart_searches(&self.replica);
         }
         self.remind(peer);
         self.recovery.offer_again(&mut self.replica);

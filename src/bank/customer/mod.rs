@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use super::{
     Answer, Attempt, BranchId, Claim, CustomerId, Event, Operation, ProblemKind, Request,
-    SessionId, SetView, Stamp, Target, Ticket, Time,
+    RequestKind, SessionId, SetView, Stamp, Target, Ticket, Time,
 };
 use crate::causal::{Guarantees, VersionVector};
 pub(crate) use call::{Call, CallError, Outbox, Pacing};
@@ -371,7 +371,9 @@ impl Customer {
         }
         let Pacing { patience, slack, .. } = self.pacing;
         let (patience, timeout) = self.fit(patience, patience + slack, now, &job, branch);
+        let resolves = job.purpose == Purpose::Resolve && job.writes();
         let request = Request {
+            kind: if resolves { RequestKind::Resolve } else { RequestKind::Serve },
             claim: Claim::Token { token: self.saved.token.clone(), list: self.list },
             operations,
             ticket: job.ticket,
@@ -379,8 +381,6 @@ impl Customer {
             patience,
             copies: job.copies,
             is_brief: !outbox.is_judged,
-            resolves: job.purpose == Purpose::Resolve && job.writes(),
-            wants_ledger: false,
         };
         outbox.calls.push(Call { customer: Some(self.id), branch, request, timeout });
         self.job = Some(Job { phase: Phase::Sending(branch), ..job });

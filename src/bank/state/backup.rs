@@ -53,7 +53,7 @@ impl Backup {
         let theirs;
         (theirs, self.ledger) = merge.end();
         ours.pasts.merge(&ours.applied, &theirs.pasts, &theirs.applied);
-        ours.forked |= theirs.forked
+        ours.has_concurrent |= theirs.has_concurrent
             || !(ours.applied.covers(&theirs.applied) || theirs.applied.covers(&ours.applied));
         ours.applied.merge(&theirs.applied);
         self.cluster_id = self.cluster_id.or(other.cluster_id);
@@ -71,9 +71,9 @@ impl Backup {
         let (ours, theirs) = (&self.contents, &other.contents);
         for last in ours.applied.iter() {
             let sequence = last.sequence.min(theirs.applied.get(last.origin));
-            let [our_mark, their_mark] =
-                [ours, theirs].map(|side| side.pasts.mark_of(WriteId { sequence, ..last }));
-            if our_mark.zip(their_mark).is_some_and(|(ours, theirs)| ours != theirs) {
+            let [our_start, their_start] =
+                [ours, theirs].map(|side| side.pasts.start_of(WriteId { sequence, ..last }));
+            if our_start.zip(their_start).is_some_and(|(ours, theirs)| ours != theirs) {
                 return Err(format!("they know two pasts of branch {}", last.origin.replica));
             }
         }

@@ -16,7 +16,7 @@ use crate::causal::{Rank, VersionVector, WriteId};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Contents {
     pub applied: VersionVector,
-    pub forked: bool,
+    pub has_concurrent: bool,
     pub pasts: Pasts,
 }
 

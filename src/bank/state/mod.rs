@@ -9,7 +9,6 @@
 //! small steps while the branch goes on.
 
 mod backup;
-mod kept;
 mod ledger;
 mod merge;
 mod outcomes;
@@ -17,44 +16,34 @@ mod pasts;
 mod rights;
 mod table;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::operation::BinaryOperation;
+use super::roster::Roster;
 use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
-use crate::causal::{Log, Origin, Write, WriteId};
+use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
-use kept::Kept;
 pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};
-pub(crate) use pasts::{Mark, Pasts};
+pub(crate) use pasts::{Pasts, StartId};
 pub(crate) use rights::{Flow, Rights};
-
-/// How many replaced lives are remembered, to tell one that returns from a backup.
-const RETIRED_LIVES: usize = 1_024;
 
 #[derive(Clone, Debug)]
 pub(crate) struct State {
-    pub log: Log<Change>,
-    pub kept: Kept,
+    pub log: Log<Change, Shared<Change>>,
     pub ledger: Ledger,
     pub pasts: Pasts,
     pub rights: Rights,
     pub outcomes: Outcomes,
     /// Shared by the branches that have one past. `None` until this one knows which that is.
     pub cluster_id: Option<u64>,
-    /// The one life of each branch that this one listens to, its own included.
-    pub lives: BTreeMap<BranchId, u64>,
-    /// Lives that have been replaced, latest first.
-    pub retired: VecDeque<Origin>,
-    /// The lives that were known when this one last took over rights that earlier lives left.
-    /// Empty until then.
-    pub witnesses: BTreeMap<BranchId, u64>,
-    /// Whether it has taken over all of its part.
-    pub settled: bool,
+    pub roster: Roster,
+    /// Whether it has taken over all of its part of the rights that earlier lives left.
+    pub recovered: bool,
     /// Per origin, the bytes in the values of the writes that the log keeps.
     kept_bytes: BTreeMap<Origin, usize>,
     all_kept_bytes: usize,
@@ -68,9 +57,9 @@ pub(crate) struct Change {
     pub operation: Operation,
     /// When its origin took it, by the clock there. It is 0 in a write of format 1.
     pub time: Time,
-    /// The mark of the origin's previous write.
-    pub previous: Mark,
-    pub mark: Mark,
+    /// The start id of the origin's previous write.
+    pub previous: StartId,
+    pub start: StartId,
 }
 
 /// How a branch applied a write. It is stored with the write, and only a statement reads it.
@@ -104,7 +93,7 @@ pub(crate) enum Record {
     /// A peer is known in this life from now on.
     Life(Origin),
     /// These lives are known to have been replaced.
-    Retired(Vec<Origin>),
+    Replaced(Vec<Origin>),
     /// The running total of rights given to a peer.
     Granted { account: Text, peer: BranchId, total: Money },
     /// The running total of rights that have counted from a peer.
@@ -112,24 +101,21 @@ pub(crate) enum Record {
     /// This life takes over these rights from earlier lives, and more are to come.
     Inherited(Vec<(Text, Money)>),
     /// The same, and they are the last.
-    Settled(Vec<(Text, Money)>),
+    Recovered(Vec<(Text, Money)>),
 }
 
 impl State {
     /// The state of a branch that cannot know whether it has lived before.
     pub fn blank(config: &BankConfig, origin: Origin) -> Self {
         Self {
-            log: Log::new(origin),
-            kept: Kept::default(),
+            log: Log::restore(origin, Default::default(), Default::default(), false),
             ledger: Ledger::new(config.opening),
             pasts: Pasts::default(),
             rights: Rights::default(),
             outcomes: Outcomes::default(),
             cluster_id: None,
-            lives: BTreeMap::from([(origin.into(), origin.life)]),
-            retired: VecDeque::new(),
-            witnesses: BTreeMap::new(),
-            settled: false,
+            roster: Roster::new(&config.branches, origin),
+            recovered: false,
             kept_bytes: BTreeMap::new(),
             all_kept_bytes: 0,
             merge: None,
@@ -145,7 +131,9 @@ impl State {
     fn founding_with(config: &BankConfig, origin: Origin, ledger: Ledger) -> Self {
         let mut state = Self::blank(config, origin);
         state.cluster_id = Some(origin.life);
-        state.lives = config.branches.iter().map(|branch| (*branch, origin.life)).collect();
+        for peer in state.roster.peers().clone().iter() {
+            state.roster.meet(Origin::new(peer.0, origin.life));
+        }
         let count = config.branches.len() as i128;
         let place = config.branches.range(..BranchId::from(origin)).count() as i128;
         let share = |(account, Money(all)): (&Text, Money)| {
@@ -153,7 +141,7 @@ impl State {
             (account.clone(), Money(share))
         };
         let shares = ledger.balances_without(Text::default(), |_| false).map(share).collect();
-        state.apply(Record::Settled(shares), &Sizes::NORMAL);
+        state.apply(Record::Recovered(shares), &Sizes::NORMAL);
         state.ledger = ledger;
         state
     }
@@ -181,12 +169,13 @@ impl State {
             Record::MergeAbandoned => self.merge = None,
             Record::ClusterId(id) => self.cluster_id = Some(id),
             Record::Life(origin) => {
-                if let Some(life) = self.lives.insert(origin.into(), origin.life) {
+                if self.roster.meet(origin).is_some() {
                     self.rights.close(origin.into());
-                    self.retire(Origin { life, ..origin });
                 }
             }
-            Record::Retired(lives) => lives.into_iter().for_each(|life| self.retire(life)),
+            Record::Replaced(lives) => {
+                lives.into_iter().for_each(|life| self.roster.note_replaced(life))
+            }
             Record::Granted { account, peer, total } => {
                 self.rights.update(account, peer, |flow| flow.granted = total);
             }
@@ -194,9 +183,9 @@ impl State {
                 self.rights.update(account, peer, |flow| flow.received = total);
             }
             Record::Inherited(shares) => self.inherit(shares),
-            Record::Settled(shares) => {
+            Record::Recovered(shares) => {
                 self.inherit(shares);
-                self.settled = true;
+                self.recovered = true;
             }
         }
     }
@@ -205,38 +194,42 @@ impl State {
     pub fn frees_much(&self, record: &Record) -> bool {
         match record {
             Record::MergeEnded | Record::MergeAbandoned => true,
-            Record::Life(origin) => self.lives.contains_key(&(*origin).into()),
+            Record::Life(origin) => self.roster.life((*origin).into()).is_some(),
             _ => false,
         }
     }
 
     /// Applies a [`Record::Write`], and works out the entry to store in it.
     pub fn apply_write(&mut self, write: Write<Change>, now: Time, sizes: &Sizes) -> Entry {
-        let Change { operation, mark, .. } = &write.payload;
+        let Change { operation, start, .. } = &write.payload;
         let place = self.log.applied().count() + 1;
         let (debit, credit) = self.ledger.apply(operation, write.rank(), place);
         if let Some(merge) = &mut self.merge {
             merge.add_write(write.id, operation, write.rank(), place);
         }
-        self.pasts.extend(write.id, *mark);
+        self.pasts.extend(write.id, *start);
         if write.id.origin == self.origin() {
             self.pasts.follow_all(write.id);
         } else {
             self.pasts.follow(write.id, &write.after);
         }
-        self.log.count_applied(&write);
-        self.keep(write);
+        self.count_kept_bytes(&write);
+        self.log.apply(write);
         self.trim_log(sizes);
         Entry { place, applied: now, debit, credit }
     }
 
-    /// Keeps an applied write for the peers. Each origin's must come in order.
+    /// Puts back a stored write that is kept for the peers. Each origin's must come in order.
     pub fn keep(&mut self, write: Write<Change>) {
+        self.count_kept_bytes(&write);
+        self.log.kept.push(write);
+    }
+
+    fn count_kept_bytes(&mut self, write: &Write<Change>) {
         if let Some(value) = write.payload.operation.value() {
             *self.kept_bytes.entry(write.id.origin).or_default() += value.len();
             self.all_kept_bytes += value.len();
         }
-        self.kept.push(write);
     }
 
     /// Keeps the log in proportion to the ledger, in writes and in bytes. It forgets only a few
@@ -246,10 +239,10 @@ impl State {
         let most_writes = sizes.log + self.ledger.items();
         let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
         for _ in 0..AT_ONCE {
-            if self.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
+            if self.log.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
                 break;
             }
-            if let Some(write) = self.kept.pop()
+            if let Some(write) = self.log.kept.pop()
                 && let Some(value) = write.payload.operation.value()
             {
                 *self.kept_bytes.entry(write.id.origin).or_default() -= value.len();
@@ -264,38 +257,30 @@ impl State {
         (theirs, self.ledger) = merge.end();
         for last in theirs.applied.beyond(self.log.applied()) {
             self.all_kept_bytes -= self.kept_bytes.remove(&last.origin).unwrap_or(0);
-            self.kept.remove(last.origin);
         }
         self.pasts.merge(self.log.applied(), &theirs.pasts, &theirs.applied);
-        self.log.absorb(&theirs.applied, theirs.forked);
-    }
-
-    fn retire(&mut self, life: Origin) {
-        if !self.retired.contains(&life) {
-            self.retired.push_front(life);
-            self.retired.truncate(RETIRED_LIVES);
-        }
+        self.log.absorb(&theirs.applied, theirs.has_concurrent);
     }
 
     fn inherit(&mut self, shares: Vec<(Text, Money)>) {
         shares.into_iter().for_each(|(account, share)| self.rights.inherit(account, share));
-        self.witnesses = self.lives.clone();
+        self.roster.note_witnesses();
     }
 
     /// How much of the account's balance this branch alone may spend.
     pub fn spendable(&self, account: &str) -> Money {
-        self.rights.held(account) + self.ledger.total(account, self.origin())
+        self.rights.owned(account) + self.ledger.total(account, self.origin())
     }
 
-    /// The mark of a write. `None` if it is not applied, or too many starts ago.
-    pub fn mark_of(&self, write: WriteId) -> Option<Mark> {
-        self.pasts.mark_of(write).filter(|_| self.log.applied().contains(write))
+    /// The start id of a write. `None` if it is not applied, or too many starts ago.
+    pub fn start_of(&self, write: WriteId) -> Option<StartId> {
+        self.pasts.start_of(write).filter(|_| self.log.applied().contains(write))
     }
 
     pub fn contents(&self) -> Contents {
         Contents {
             applied: self.log.applied().clone(),
-            forked: self.log.is_forked(),
+            has_concurrent: self.log.has_concurrent(),
             pasts: self.pasts.clone(),
         }
     }
@@ -305,13 +290,8 @@ impl State {
         self.merge.is_some()
     }
 
-    pub fn is_settled(&self) -> bool {
-        self.settled
-    }
-
-    /// Whether this is the life in which its branch is known now.
-    pub fn is_live(&self, origin: Origin) -> bool {
-        self.lives.get(&origin.into()) == Some(&origin.life)
+    pub fn is_recovered(&self) -> bool {
+        self.recovered
     }
 }
 

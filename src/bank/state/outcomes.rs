@@ -103,7 +103,7 @@ impl Outcomes {
     /// Looks up the `index`-th operation of the request that carried `ticket`.
     pub fn recall(&self, ticket: &Ticket, index: usize, write: &Operation) -> Recalled {
         let counter = ticket.counter.saturating_add(index as u64);
-        // A stamp from a past that a backup has undone may be ahead of the table. An outcome that is
+        // A stamp from a past that an old copy has undone may be ahead of the table. An outcome that is
         // stored before its stamp could be forgotten unnoticed, so such a write is never new.
         let is_reached = ticket.stamp.position <= self.position;
         let Some(recent) = self.sessions.get(&ticket.session) else {

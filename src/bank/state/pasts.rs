@@ -1,8 +1,8 @@
-//! What a version vector does not say about the applied writes: their marks and their heads.
+//! What a version vector does not say about the applied writes: their start ids and their heads.
 //!
-//! A branch restored from an old backup gives old ids to new writes, and version vectors cannot see
-//! that. So each start of a branch draws a random *mark*, and each write carries its own mark and
-//! that of the write before it. Two pasts can only part at a start, so from there on their marks
+//! A branch restored from an old copy gives old ids to new writes, and version vectors cannot see
+//! that. So each start of a branch draws a random *start id*, and each write carries its own start id and
+//! that of the write before it. Two pasts can only part at a start, so from there on their start ids
 //! differ. This does the work of a running hash, and also catches writes with equal content.
 //!
 //! The *heads* are the applied writes that no other follows. No branch applies a write before its
@@ -15,11 +15,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::causal::{Origin, VersionVector, WriteId};
 
-pub(crate) type Mark = u32;
+pub(crate) type StartId = u32;
 
-/// The first sequence and the mark of an origin's starts, latest first. Earlier starts are unknown,
+/// The first sequence and the start id of an origin's starts, latest first. Earlier starts are unknown,
 /// and the earliest one here may have begun before its sequence.
-pub(crate) type Starts = VecDeque<(u64, Mark)>;
+pub(crate) type Starts = VecDeque<(u64, StartId)>;
 
 /// How many starts of each origin are remembered.
 const STARTS: usize = 1_024;
@@ -45,28 +45,28 @@ impl Pasts {
         &self.heads
     }
 
-    /// The mark of the origin's last applied write, or 0 before its first.
-    pub fn last(&self, origin: Origin) -> Mark {
-        self.starts.get(&origin).map_or(0, latest_mark)
+    /// The start id of the origin's last applied write, or 0 before its first.
+    pub fn last(&self, origin: Origin) -> StartId {
+        self.starts.get(&origin).map_or(0, latest_start)
     }
 
-    /// The last marks, in the order of the origins.
-    pub fn marks(&self) -> impl Iterator<Item = Mark> {
-        self.starts.values().map(latest_mark)
+    /// The last start ids, in the order of the origins.
+    pub fn start_ids(&self) -> impl Iterator<Item = StartId> {
+        self.starts.values().map(latest_start)
     }
 
-    /// The mark of a write that is applied, if it is still known.
-    pub fn mark_of(&self, write: WriteId) -> Option<Mark> {
+    /// The start id of a write that is applied, if it is still known.
+    pub fn start_of(&self, write: WriteId) -> Option<StartId> {
         let starts = self.starts.get(&write.origin)?;
         let at = starts.partition_point(|(first, _)| *first > write.sequence);
-        starts.get(at).map(|(_, mark)| *mark)
+        starts.get(at).map(|(_, start)| *start)
     }
 
-    /// Notes the mark of an origin's next write.
-    pub fn extend(&mut self, write: WriteId, mark: Mark) {
-        if self.starts.get(&write.origin).is_none_or(|starts| latest_mark(starts) != mark) {
+    /// Notes the start id of an origin's next write.
+    pub fn extend(&mut self, write: WriteId, start: StartId) {
+        if self.starts.get(&write.origin).is_none_or(|starts| latest_start(starts) != start) {
             let starts = self.starts.entry(write.origin).or_default();
-            starts.push_front((write.sequence, mark));
+            starts.push_front((write.sequence, start));
             starts.truncate(STARTS);
         }
     }
@@ -111,6 +111,6 @@ impl Pasts {
     }
 }
 
-fn latest_mark(starts: &Starts) -> Mark {
-    starts.front().map_or(0, |(_, mark)| *mark)
+fn latest_start(starts: &Starts) -> StartId {
+    starts.front().map_or(0, |(_, start)| *start)
 }

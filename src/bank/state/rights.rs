@@ -7,7 +7,7 @@
 //! ```
 //!
 //! *Inherited* is the share of the opening balance, and whatever came from or went to lives that
-//! are over. It is not kept, but found as what is held less the flows with present lives. So when a
+//! are over. It is not kept, but found as what is owned less the flows with present lives. So when a
 //! life ends, forgetting its flows is all there is to do.
 
 use std::collections::BTreeMap;
@@ -18,7 +18,7 @@ use crate::bank::{BranchId, Money, Text};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Rights {
     /// Per account, inherited + received - granted.
-    held: Table<Money>,
+    owned: Table<Money>,
     /// The flows with each peer's present life.
     peers: BTreeMap<BranchId, Flows>,
 }
@@ -48,18 +48,18 @@ impl Flow {
 
 impl Rights {
     /// Inherited + received - granted.
-    pub fn held(&self, account: &str) -> Money {
-        self.held.get(account).copied().unwrap_or_default()
+    pub fn owned(&self, account: &str) -> Money {
+        self.owned.get(account).copied().unwrap_or_default()
     }
 
     pub fn inherited(&self, account: &str) -> Money {
         let flows = self.peers.values().filter_map(|flows| flows.accounts.get(account));
-        self.held(account) - flows.map(Flow::net).sum()
+        self.owned(account) - flows.map(Flow::net).sum()
     }
 
     /// What is inherited of each account from `first` on, in order. It may be nothing.
     pub fn inherited_from(&self, first: Text) -> impl Iterator<Item = (&Text, Money)> {
-        self.held.range(first..).map(|(account, _)| (account, self.inherited(account)))
+        self.owned.range(first..).map(|(account, _)| (account, self.inherited(account)))
     }
 
     pub fn flow(&self, account: &str, peer: BranchId) -> Flow {
@@ -84,7 +84,7 @@ impl Rights {
     }
 
     pub fn inherit(&mut self, account: Text, money: Money) {
-        *self.held.or_default(account) += money;
+        *self.owned.or_default(account) += money;
     }
 
     pub fn update(&mut self, account: Text, peer: BranchId, change: impl FnOnce(&mut Flow)) {
@@ -94,7 +94,7 @@ impl Rights {
         change(flow);
         flows.sum.granted += flow.granted - before.granted;
         flows.sum.received += flow.received - before.received;
-        *self.held.or_default(account) += flow.net() - before.net();
+        *self.owned.or_default(account) += flow.net() - before.net();
     }
 
     /// Ends the flows with a life that is over. What this branch may spend stays the same.
@@ -104,7 +104,7 @@ impl Rights {
 
     /// What is inherited of each account. With [`Self::into_flows`] it makes up the whole.
     pub fn into_inherited(self) -> impl Iterator<Item = (Text, Money)> {
-        self.held.clone().into_entries().map(move |(account, _)| {
+        self.owned.clone().into_entries().map(move |(account, _)| {
             let inherited = self.inherited(&account);
             (account, inherited)
         })

@@ -17,9 +17,9 @@ fn blank(replica: u32) -> State {
     State::blank(&config, Origin::new(replica, 0))
 }
 
-fn write(state: &mut State, operation: Operation, mark: Mark) -> Write<Change> {
+fn write(state: &mut State, operation: Operation, start: StartId) -> Write<Change> {
     let previous = state.pasts.last(state.origin());
-    let write = state.log.draft(Change { operation, time: Time(0), previous, mark });
+    let write = state.log.draft(Change { operation, time: Time(0), previous, start });
     state.apply(Record::Write(write.clone(), Entry::default()), &SIZES);
     write
 }
@@ -51,8 +51,8 @@ fn judge(state: &State, all: &[(Write<Change>, VersionVector)]) {
     let heads: VersionVector = applied().map(|(write, _)| write.id).filter(is_head).collect();
     assert_eq!(state.pasts.heads(), &heads);
     for (write, _) in all {
-        let mark = state.log.applied().contains(write.id).then_some(write.payload.mark);
-        assert_eq!(state.mark_of(write.id), mark);
+        let start = state.log.applied().contains(write.id).then_some(write.payload.start);
+        assert_eq!(state.start_of(write.id), start);
     }
 }
 
@@ -122,7 +122,7 @@ fn a_full_ledger_takes_only_writes_that_add_no_bytes() {
         write(&mut state, keeping, 0);
     }
     assert_eq!(state.ledger.refusal(&deposit("new")), None, "a shorter value has made room");
-    assert!(state.kept.len() <= 512 / 8 + 3, "the log is bounded in bytes");
+    assert!(state.log.kept.len() <= 512 / 8 + 3, "the log is bounded in bytes");
 }
 
 #[test]

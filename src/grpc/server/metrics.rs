@@ -117,7 +117,7 @@ impl Metrics {
             self.recovering.set(status.recovering.into());
             self.items.set(status.items as i64);
             self.bytes.set(status.bytes as i64);
-            self.held.set(status.held as i64);
+            self.held.set(status.waiting as i64);
             self.applied.set(status.applied.count() as i64);
         }
         let mut text = String::new();

@@ -293,6 +293,7 @@ impl Node {
         callers: &mut HashMap<CallId, oneshot::Sender<Response>>,
         mut deliveries: Deliveries,
     ) {
+        debug_assert!(output.records.is_empty(), "nothing leaves before its state is stored");
         for (call, response) in output.replies.drain(..) {
             if let Some(caller) = callers.remove(&call) {
                 // A caller that has gone away needs no reply.

@@ -55,7 +55,7 @@ impl BankService {
         request: Result<bank::Request, String>,
     ) -> Result<bank::Response, Status> {
         let node = self.node()?;
-        let is_probe = request.as_ref().is_ok_and(|request| request.operations.is_empty());
+        let is_probe = request.as_ref().is_ok_and(bank::Request::is_probe);
         let timed =
             node.metrics.as_ref().filter(|_| !is_probe).map(|metrics| (metrics, Instant::now()));
         let allowed = request
@@ -212,7 +212,7 @@ impl BankSystem for BankService {
             return Ok(Response::new(for_anyone));
         }
         Ok(Response::new(proto::StatusReply {
-            held: status.held as u64,
+            held: status.waiting as u64,
             refusals: [links.refusals(), status.troubles].concat(),
             unreachable: links.unreachable().into_iter().map(|peer| peer.0).collect(),
             ..for_anyone

@@ -10,7 +10,8 @@ use super::access::Caller;
 use super::node::Node;
 use crate::bank::state::Ledger;
 use crate::bank::{
-    Money, Operation, Period, ProblemKind, Reply, Request, SHARED, Text, Time, Walk, encode,
+    Money, Operation, Period, ProblemKind, Reply, Request, RequestKind, SHARED, Text, Time, Walk,
+    encode,
 };
 use crate::causal::Origin;
 use crate::grpc::proto;
@@ -88,7 +89,7 @@ async fn query(
     let operations = vec![Operation::Query { account }];
     let request = wire::read_session(session.unwrap_or_default(), operations, timeout(metadata))
         .map_err(|fault| ProblemKind::Invalid.because(fault))?;
-    let response = node.request(Request { wants_ledger: true, ..request }).await;
+    let response = node.request(Request { kind: RequestKind::Snapshot, ..request }).await;
     let mut reply = response.ok_or_else(|| Status::unavailable("the branch stopped"))??;
     let ledger = reply.ledger.take().ok_or_else(|| Status::internal("the reply has no ledger"))?;
     Ok((reply, *ledger))

@@ -39,10 +39,9 @@ pub(super) fn state(old: stored::State, config: &BankConfig) -> State {
         }
     }
     state.outcomes = outcomes(old.outcomes);
-    state.settled = !old.witnesses.is_empty();
-    state.lives = lives(old.lives);
-    state.witnesses = lives(old.witnesses);
-    state.retired = old.retired.into_iter().map(origin).collect();
+    state.recovered = !old.witnesses.is_empty();
+    let replaced = old.retired.into_iter().map(origin).collect();
+    state.roster.restore(lives(old.lives), replaced, lives(old.witnesses));
     state
 }
 
@@ -127,7 +126,7 @@ fn write(old: stored::Write) -> Write<Change> {
         id: WriteId { origin: origin(old.origin), sequence: old.sequence },
         number: old.number,
         after: vector(&old.after),
-        payload: Change { operation, time: Time(0), previous: old.previous, mark: old.mark },
+        payload: Change { operation, time: Time(0), previous: old.previous, start: old.mark },
     }
 }
 

@@ -38,13 +38,16 @@ fn migration_works_out_the_heads_and_the_marks_that_it_can() {
     let applied = state.log.applied();
     let last = WriteId { origin: state.origin(), sequence: applied.get(state.origin()) };
     assert_eq!(state.pasts.heads().iter().collect::<Vec<_>>(), [last]);
-    assert!(applied.iter().count() > 2 && applied.iter().all(|last| state.mark_of(last).is_some()));
+    assert!(
+        applied.iter().count() > 2 && applied.iter().all(|last| state.start_of(last).is_some())
+    );
     assert!(
         state
+            .log
             .kept
             .clone()
             .into_writes()
-            .all(|write| state.mark_of(write.id) == Some(write.payload.mark))
+            .all(|write| state.start_of(write.id) == Some(write.payload.start))
     );
     assert_eq!(state.cluster_id, None);
 }

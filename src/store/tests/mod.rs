@@ -121,11 +121,11 @@ impl Running {
     }
 }
 
-fn write(state: &mut State, operation: Operation, mark: u32) -> Record {
+fn write(state: &mut State, operation: Operation, start: u32) -> Record {
     let previous = state.pasts.last(state.origin());
     // A second passes with each write.
     let time = Time(1_000_000 * (state.log.applied().count() + 1));
-    let write = state.log.draft(Change { operation, time, previous, mark });
+    let write = state.log.draft(Change { operation, time, previous, start });
     Record::Write(write.clone(), state.apply_write(write, time, &SIZES))
 }
 
@@ -159,11 +159,11 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
         Record::MergeAbandoned,
         Record::ClusterId(0),
         Record::Life(Origin::new(2, 5)),
-        Record::Retired(vec![Origin::new(2, 4), Origin::new(3, 0)]),
+        Record::Replaced(vec![Origin::new(2, 4), Origin::new(3, 0)]),
         Record::Granted { account: account(), peer, total: 3.into() },
         Record::Received { account: account(), peer, total: wide },
         Record::Inherited(vec![(account(), -wide)]),
-        Record::Settled(vec![(SHARED, 4.into())]),
+        Record::Recovered(vec![(SHARED, 4.into())]),
     ]);
     let refusals = [Refusal::InsufficientFunds, Refusal::Overflow, Refusal::Full];
     let decisions =
@@ -179,7 +179,7 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
         })
     }));
     records.iter().for_each(|record| state.apply(record.clone(), &SIZES));
-    for (operation, mark) in [
+    for (operation, start) in [
         (Operation::Withdraw { account: SHARED, money: 1.into(), reference: None }, 8),
         (
             Operation::Transfer {
@@ -192,7 +192,7 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
         ),
         (Operation::Set { account: SHARED, key: "k".into(), value: "w".into() }, 9),
     ] {
-        records.push(write(&mut state, operation, mark));
+        records.push(write(&mut state, operation, start));
     }
     assert!(state.outcomes.horizon() > 0);
 

@@ -66,7 +66,7 @@ impl goldenscript::Runner for Runner {
             }
             "hang-up" => self.hang_up(&mut args)?,
             "status" => text = self.status(args.take_key("account").unwrap_or(&SHARED)),
-            "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().kept.len()),
+            "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().log.kept.len()),
             "deliver" | "until-page" | "pass" | "tick" | "duplicate" | "postpone" | "resume"
             | "cut" | "heal" => {
                 self.on_network(&command.name, &mut args)?;
@@ -108,6 +108,7 @@ impl Runner {
             keep: 0,
             durable: true,
             observed: true,
+            checked: true,
         };
         let shown = SHOWN_AT_FIRST.map(Into::into).into();
         let network = Some(Network::new(config, settings, key(args, "life", "0")?));
@@ -153,7 +154,9 @@ impl Runner {
         }
         let session = args.take_key("by").map(String::from);
         let token = session.as_ref().and_then(|name| self.sessions.get(name)).cloned();
+        let resolves = key(args, "resolve", "false")?;
         let request = Request {
+            kind: if resolves { RequestKind::Resolve } else { RequestKind::Serve },
             claim: Claim::Token { token: token.unwrap_or_default(), list: None },
             operations,
             ticket: args.take_key("ticket").map(|name| self.ticket(name, id)).transpose()?,
@@ -161,8 +164,6 @@ impl Runner {
             patience: parse_duration(args.take_key("patience").unwrap_or("10s"))?,
             copies: key(args, "copies", "1")?,
             is_brief: true,
-            resolves: key(args, "resolve", "false")?,
-            wants_ledger: false,
         };
         for _ in 0..key(args, "times", "1")? {
             let call = self.calls.len() as CallId;
@@ -261,9 +262,13 @@ impl Runner {
                 None if status.recovering => ", recovering",
                 None => "",
             };
-            let held = if status.held > 0 { format!(", {} held", status.held) } else { "".into() };
+            let waiting = if status.waiting > 0 {
+                format!(", {} waiting", status.waiting)
+            } else {
+                "".into()
+            };
             format!(
-                "branch {}: balance {}, rights {}{held}{remark}\n",
+                "branch {}: balance {}, rights {}{waiting}{remark}\n",
                 name(*id),
                 status.balance,
                 status.rights

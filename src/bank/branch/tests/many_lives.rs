@@ -13,13 +13,9 @@ fn sizes_after(lives: usize) -> [usize; 4] {
     let mut token = Token::default();
     let mut perform = |network: &mut Network, id, operation| {
         let claim = Claim::Token { token: token.clone(), list: None };
-        let probe = Request::probe(Default::default(), Duration::from_secs(1));
+        let request = Request::new(claim, vec![operation], Duration::from_secs(1));
         network.seen.clear();
-        network.request(
-            id,
-            0,
-            Request { claim, operations: vec![operation], is_brief: true, ..probe },
-        );
+        network.request(id, 0, Request { is_brief: true, ..request });
         network.deliver_all();
         let reply = network.seen.iter().find_map(|(_, seen)| match seen {
             Seen::Reply(.., response) => response.clone().ok(),
@@ -44,7 +40,7 @@ fn sizes_after(lives: usize) -> [usize; 4] {
         Seen::Message { from: 2, envelope, .. } => Some(encode(envelope).len()),
         _ => None,
     });
-    let token = Token { forked: true, ..reply.token.unwrap() };
+    let token = Token { has_concurrent: true, ..reply.token.unwrap() };
     [
         serde_json::to_string(&token).unwrap().len(),
         encode(&reply.applied).len(),

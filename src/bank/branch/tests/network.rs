@@ -22,8 +22,8 @@ pub struct Network {
     pub cut_off: BTreeSet<u32>,
     /// What has happened since the script last looked.
     pub seen: Vec<(Time, Seen)>,
-    /// Real marks are random. These count down, so that a later start has smaller serials.
-    mark: u32,
+    /// Real start ids are random. These count down, so that a later start has smaller serials.
+    start: u32,
     lives: u64,
 }
 
@@ -60,7 +60,7 @@ impl Network {
             in_flight: VecDeque::new(),
             cut_off: BTreeSet::new(),
             seen: Vec::new(),
-            mark: u32::MAX,
+            start: u32::MAX,
             lives: life,
         };
         for &BranchId(id) in &config.branches {
@@ -85,15 +85,16 @@ impl Network {
             keep: 0,
             durable: true,
             observed: false,
+            checked: true,
         };
         (config, settings)
     }
 
     pub fn start(&mut self, id: u32, disk: State, founding: bool) {
-        self.mark -= 1;
+        self.start -= 1;
         let (config, state) = (self.config.clone(), disk.clone());
-        let branch = Branch::start(config, self.settings, state, founding, self.mark, self.now);
-        self.hosts.insert(id, Host { branch, disk, start: self.mark, crash: None });
+        let branch = Branch::start(config, self.settings, state, founding, self.start, self.now);
+        self.hosts.insert(id, Host { branch, disk, start: self.start, crash: None });
         self.step(id, |_, _| {});
     }
 

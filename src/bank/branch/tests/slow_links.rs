@@ -37,8 +37,11 @@ impl Pair {
     }
 
     fn write(&mut self, id: u32, operation: Operation) {
-        let request =
-            Request { operations: vec![operation], ..Request::probe(Default::default(), TICK) };
+        let request = Request::new(
+            Claim::Token { token: Token::default(), list: None },
+            vec![operation],
+            TICK,
+        );
         self.network.request(id, 0, request);
     }
 
@@ -94,7 +97,7 @@ fn recovery_ends_while_writes_flow_although_a_report_takes_many_slow_round_trips
     pair.network.wipe(1);
     pair.agree();
     pair.network.wipe(2);
-    while !pair.state(2).is_settled() {
+    while !pair.state(2).is_recovered() {
         assert!(pair.network.now - Time(0) < Duration::from_secs(15), "recovery does not end");
         pair.write(1, Operation::Deposit { account: SHARED, money: 1.into(), reference: None });
         pair.tick();

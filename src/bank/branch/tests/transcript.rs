@@ -32,7 +32,7 @@ pub fn message(message: &Message) -> (String, String) {
             ("ask-page", format!("of the {:?} {}", ask.kind, cursor(&ask.from)))
         }
         Message::Page(page) => {
-            let kind = if matches!(page.body, Body::State { .. }) { "state" } else { "report" };
+            let kind = if matches!(page.body, Body::State { .. }) { "state" } else { "inventory" };
             let last = if page.next.is_none() { ", the last" } else { "" };
             ("page", format!("of the {kind} {}{last}", cursor(&page.from)))
         }

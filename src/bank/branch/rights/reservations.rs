@@ -10,11 +10,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::replica::Replica;
+use crate::bank::branch::replica::Replica;
 use crate::bank::message::Priority;
 use crate::bank::{Money, Operation, Request, SessionId, Text, Time, limits};
 
-pub(super) type ReservationId = u64;
+pub(in crate::bank::branch) type ReservationId = u64;
 
 /// A reservation's place in the queue of each of its accounts.
 type Place = (Priority, ReservationId);
@@ -23,7 +23,7 @@ type Place = (Priority, ReservationId);
 const UNRESERVED: Place = (Priority { is_stuck: false, rank: u64::MAX }, u64::MAX);
 
 #[derive(Default)]
-pub(super) struct Reservations {
+pub(in crate::bank::branch) struct Reservations {
     all: BTreeMap<ReservationId, Reservation>,
     by_key: BTreeMap<Key, ReservationId>,
     /// Per account, who waits for how much.
@@ -161,7 +161,7 @@ impl Reservations {
 
     /// Keeps a reservation for the next try of its request, if there is room.
     pub fn keep_until(&mut self, id: ReservationId, lapses: Time) {
-        if self.all.len() > limits::HELD {
+        if self.all.len() > limits::WAITING {
             self.release(id);
         } else if let Some(reservation) = self.all.get_mut(&id) {
             reservation.lapses = Some(lapses);

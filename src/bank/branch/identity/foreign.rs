@@ -1,27 +1,25 @@
 //! Keeps out the branches of another bank that is set up just like this one.
 //!
 //! A bank whose file has an id never gets this far: its driver refuses the call. For the others, a
-//! true successor starts blank, and can have settled only on the reports of all its peers. So a
+//! true successor starts blank, and can have recovered only on the inventories of all its peers. So a
 //! stranger is foreign if
 //!
-//! - it has another *cluster id*. The lowest branch draws one when it has settled, and a branch that
+//! - it has another *cluster id*. The lowest branch draws one when it has recovered, and a branch that
 //!   has none takes that of the first peer whom it accepts;
-//! - or both have settled, and yet they have never met;
+//! - or both have recovered, and yet they have never met;
 //! - or it has writes of a life that this bank never had.
 //!
 //! Each then takes the other for foreign, and neither applies anything of the other's. The one that
 //! stops is the one that no peer has confirmed since it started.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
-use super::replica::Replica;
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::BENEFIT_OF_DOUBT;
 use crate::bank::message::{Envelope, Message, Standing};
 use crate::bank::{BranchId, Record, Time, encode};
 use crate::causal::Origin;
 
-/// How long a branch that has just started waits for its own peers, before it believes another.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(1);
 /// How many of the lives that wrote a greeting names.
 const WRITERS_IN_HELLO: usize = 32;
 
@@ -48,20 +46,20 @@ pub(super) fn kinship(
     if state.cluster_id.zip(envelope.cluster_id).is_some_and(|(ours, theirs)| ours != theirs) {
         return Kinship::Foreign;
     }
-    if state.is_live(envelope.from) {
+    if state.roster.is_live(envelope.from) {
         return Kinship::Plausible;
     }
-    let both_settled = state.is_settled() && envelope.standing != Standing::Recovering;
-    if both_settled || matches!(envelope.message, Message::Foreign) {
+    let both_recovered = state.is_recovered() && envelope.standing != Standing::Recovering;
+    if both_recovered || matches!(envelope.message, Message::Foreign) {
         return Kinship::Foreign;
     }
-    if !state.is_settled() {
+    if !state.is_recovered() {
         return Kinship::Plausible;
     }
     let is_unknown = |life: &&Origin| {
         replica.applied().get(**life) == 0
-            && !state.is_live(**life)
-            && !state.retired.contains(life)
+            && !state.roster.is_live(**life)
+            && !state.roster.replaced().contains(life)
     };
     let writers = envelope.hello().into_iter().flat_map(|hello| &hello.writers);
     let unknown: Vec<_> = writers.filter(is_unknown).map(|life| BranchId::from(*life)).collect();
@@ -82,13 +80,13 @@ pub(super) fn writers(replica: &Replica) -> Vec<Origin> {
 }
 
 /// Gives the bank its cluster id, if that is due. The same past gives the same id.
-pub(super) fn draw_cluster_id(replica: &mut Replica) {
+pub(in crate::bank::branch) fn draw_cluster_id(replica: &mut Replica) {
     let state = replica.state();
     if state.cluster_id.is_none()
-        && state.is_settled()
+        && state.is_recovered()
         && replica.config().branches.first() == Some(&replica.id())
     {
-        let checksum = crc32fast::hash(&encode(&state.witnesses));
+        let checksum = crc32fast::hash(&encode(state.roster.witnesses()));
         replica.commit(Record::ClusterId(replica.origin().life ^ u64::from(checksum) << 32));
     }
 }
@@ -118,7 +116,7 @@ impl Foreigners {
         }
         // When a bank begins anew, the last words of its dead processes may still be on their way.
         // So a branch that is recovering counts only refusals, which answer its own messages.
-        if is_refusal || replica.state().is_settled() {
+        if is_refusal || replica.state().is_recovered() {
             self.heard.insert(peer);
         }
         let is_outvoted = self.heard.len() == replica.peers().len()

@@ -7,13 +7,13 @@
 
 use std::collections::BTreeMap;
 
-use super::replica::Replica;
 use crate::bank::BranchId;
+use crate::bank::branch::replica::Replica;
 use crate::bank::message::Summary;
 use crate::causal::VersionVector;
 
 #[derive(Default)]
-pub(super) struct CatchUp {
+pub(in crate::bank::branch) struct CatchUp {
     /// What each peer first said that it has, and whether it had caught up. Going by its latest
     /// word would let a busy peer stay ahead for ever.
     targets: BTreeMap<BranchId, (VersionVector, bool)>,

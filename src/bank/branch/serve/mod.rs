@@ -10,37 +10,44 @@
 //! 3. Does the balance allow the write? If not, it is refused for good, except that a branch which
 //!    started empty must catch up first.
 //! 4. Does this branch hold the rights to spend the money? If not, it must ask its peers for them.
+//!
+//! A request that cannot be answered yet goes to [`waiting`], and [`search`] looks for the writes
+//! that it lacks. [`tokens`] records in a session what it has been served.
 
-use super::replica::Replica;
-use super::reservations::{ReservationId, Reservations};
-use super::tokens::{self, Unrecorded};
+mod search;
+mod tokens;
+pub(super) mod waiting;
+
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::rights::reservations::{ReservationId, Reservations};
 use crate::bank::state::{Change, Decision, Recalled, Remembered};
 use crate::bank::{
     Answer, Attempt, BranchId, CallId, Claim, Event, Money, Operation, Outcome, Problem,
-    ProblemKind, Record, Refusal, Reply, Request, SetView, Stamp, Ticket, Withdrawals,
+    ProblemKind, Record, Refusal, Reply, Request, RequestKind, SetView, Stamp, Ticket, Withdrawals,
 };
 use crate::causal::{Access, Guarantees, WriteId};
+use tokens::Unrecorded;
 
 /// Why an operation cannot be served now.
-pub(super) enum Obstacle {
+enum Obstacle {
     /// The session is owed writes that have not been applied here, or the branch has yet to catch up.
     Behind,
     /// The balance is large enough, but this branch's rights are not.
     Rights,
-    /// Waiting would not help.
+    /// Waiting here would not help.
     Final(Problem),
 }
 
 /// Answers as many operations as can be served at once, or says what stops the first. `own` is the
 /// request's place among the `reservations`, if it has waited for rights.
-pub(super) fn serve(
+fn serve(
     request: &mut Request,
     own: Option<ReservationId>,
     reservations: &Reservations,
     replica: &mut Replica,
 ) -> Result<Reply, Obstacle> {
     if let Claim::Token { token, .. } = &request.claim {
-        tokens::check_marks(token, replica).map_err(Obstacle::Final)?;
+        tokens::check_starts(token, replica).map_err(Obstacle::Final)?;
     }
     if request.is_probe() {
         check_session(&request.claim, Access::Read, replica)?;
@@ -62,6 +69,11 @@ pub(super) fn serve(
             // The customer sends the rest again, and meets the obstacle then.
             Err(_) => break,
         };
+        replica.assert("a session is served only after the writes that it is owed", |replica| {
+            let Claim::Token { token, .. } = &request.claim else { return true };
+            let is_anew = !answer.repeated && request.kind != RequestKind::Resolve;
+            !is_anew || replica.applied().covers(&token.session.required(access))
+        });
         unrecorded.add(answer.moves(&request.operations[index]));
         if let Some((set, waived)) = seen {
             log_served(request, index, set, waived, Outcome::Answered(answer.clone()), replica);
@@ -87,7 +99,7 @@ fn serve_one(
         return Ok(Answer { repeated: true, ..answer(operation, Some(decision), replica) });
     }
 
-    if let Some(ticket) = ticket.filter(|_| request.resolves) {
+    if let Some(ticket) = ticket.filter(|_| request.kind == RequestKind::Resolve) {
         let decision = Decision::Refused(Refusal::Cancelled);
         replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
         return Ok(answer(operation, Some(decision), replica));
@@ -133,11 +145,16 @@ fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
         operation: operation.clone(),
         time: replica.now(),
         previous,
-        mark: replica.mark(),
+        start: replica.start_id(),
     };
     let write = replica.state().log.draft(change);
     let id = write.id;
     replica.commit_write(write);
+    replica.assert("a branch spends only its own rights", |replica| {
+        let left = operation.debit().map(|(account, _)| replica.state().spendable(account));
+        replica.config().withdrawals == Withdrawals::Local
+            || left.unwrap_or_default() >= Money::ZERO
+    });
     id
 }
 
@@ -206,9 +223,9 @@ fn reply_with(answers: Vec<Answer>, request: &mut Request, replica: &Replica) ->
         token: (!answers.is_empty()).then(|| std::mem::take(token)),
         stamp: Some(Stamp { origin: replica.origin(), position: state.outcomes.position() }),
         applied: if request.is_brief { replica.frontier() } else { replica.applied().clone() },
-        forked: state.log.is_forked(),
+        has_concurrent: state.log.has_concurrent(),
         bank: replica.config().id,
-        ledger: request.wants_ledger.then(|| Box::new(state.ledger.clone())),
+        ledger: (request.kind == RequestKind::Snapshot).then(|| Box::new(state.ledger.clone())),
         answers,
     }
 }

@@ -19,29 +19,27 @@
 //! A process that has no address can still be told things, on the reply to its own call.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
 
-use super::divergence::halt_as_backup;
+use super::divergence::halt_as_old_copy;
 use super::foreign::{self, Foreigners, Kinship};
-use super::replica::Replica;
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::PROBATION;
 use crate::bank::message::{Envelope, Hello, Message, Standing};
-use crate::bank::state::Mark;
+use crate::bank::state::StartId;
 use crate::bank::{BranchId, Record, Time};
 use crate::causal::Origin;
 
-/// How long the peer's address has to answer, before a newcomer from elsewhere is let in.
-const PROBATION: Duration = Duration::from_secs(2);
 /// How many newcomers are remembered for each peer.
 const NEWCOMERS: usize = 8;
 
-pub(super) struct Lives {
+pub(in crate::bank::branch) struct Lives {
     peers: BTreeMap<BranchId, Peer>,
     foreigners: Foreigners,
 }
 
 struct Peer {
     /// The start that this branch listens to. Only a founder needs no handshake to become that.
-    start: Option<Mark>,
+    start: Option<StartId>,
     /// Challenges with a later number than this were made after that process was accepted.
     accepted_at: u64,
     newcomers: VecDeque<Newcomer>,
@@ -52,7 +50,7 @@ struct Peer {
 #[derive(Clone, Copy)]
 struct Newcomer {
     life: u64,
-    start: Mark,
+    start: StartId,
     since: Time,
     /// Challenges with a later number than this were made after it was first heard.
     serial: u64,
@@ -62,7 +60,7 @@ struct Newcomer {
 
 /// What to make of a message.
 #[derive(Default)]
-pub(super) struct Recognition {
+pub(in crate::bank::branch) struct Recognition {
     /// It is from the process that this branch listens to, and meant for this life.
     pub is_accepted: bool,
     /// It has ended a handshake.
@@ -70,7 +68,7 @@ pub(super) struct Recognition {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum PeerChange {
+pub(in crate::bank::branch) enum PeerChange {
     /// The peer has started again from its disk.
     NewStart,
     /// The peer has come back empty, or is met for the first time.
@@ -102,7 +100,7 @@ impl Lives {
         let Some(peer) = self.peers.get_mut(&id) else { return Recognition::default() };
         let echo = envelope.hello().and_then(|hello| hello.echo);
         let echo = echo.filter(|echo| peer.accepted_at < *echo && *echo <= replica.serial());
-        let is_live = replica.state().is_live(envelope.from);
+        let is_live = replica.roster().is_live(envelope.from);
         peer.start = peer.start.or((is_live && envelope.is_founder).then_some(envelope.start));
         let is_known = is_live && peer.start == Some(envelope.start);
 
@@ -129,37 +127,37 @@ impl Lives {
         Recognition { is_accepted: knows_us, change }
     }
 
-    /// Deals with all that ends before the handshake: replaced lives, old backups and other banks.
+    /// Deals with all that ends before the handshake: replaced lives, old copys and other banks.
     fn passes_screening(&mut self, envelope: &Envelope, replica: &mut Replica) -> bool {
         let (from, own_life) = (envelope.from, replica.origin().life);
         let peer = BranchId::from(from);
-        if !replica.is_peer(peer) {
+        if !replica.roster().is_peer(peer) {
             return false;
         }
-        if let Message::Retired { life } | Message::Duplicate { life, .. } = envelope.message {
+        if let Message::Replaced { life } | Message::Duplicate { life, .. } = envelope.message {
             if life == own_life {
                 obey(peer, &envelope.message, replica);
             }
             return false;
         }
-        if replica.state().retired.contains(&from) {
+        if replica.roster().replaced().contains(&from) {
             let text = format!("A replaced life of Branch({peer}) has called, and is told to stop");
             replica.report_trouble(peer, text);
-            replica.send(peer, Message::Retired { life: from.life });
+            replica.send(peer, Message::Replaced { life: from.life });
             return false;
         }
         let witness = envelope.hello().and_then(|hello| hello.witness);
-        if witness == Some(own_life) && !replica.state().is_live(from) {
+        if witness == Some(own_life) && !replica.roster().is_live(from) {
             let evidence =
-                format!("branch {peer} relies on a report that this branch does not remember");
-            halt_as_backup(evidence, replica);
+                format!("branch {peer} relies on an inventory that this branch does not remember");
+            halt_as_old_copy(evidence, replica);
             return false;
         }
         let has_newcomer = |branch: BranchId| {
             let newcomers = self.peers.get(&branch).into_iter().flat_map(|peer| &peer.newcomers);
             newcomers
                 .map(|newcomer| Origin::new(branch.0, newcomer.life))
-                .any(|life| !replica.state().is_live(life))
+                .any(|life| !replica.roster().is_live(life))
         };
         match foreign::kinship(envelope, has_newcomer, replica) {
             // To answer a refusal would only bring another.
@@ -197,7 +195,7 @@ impl Peer {
         // A true successor starts blank. Any other life must prove that it holds the address.
         let may_have_moved = replica.now() - since >= PROBATION
             && (envelope.standing == Standing::Recovering
-                || replica.state().lives.get(&id).is_none_or(|known| *known == life));
+                || replica.roster().life(id).is_none_or(|known| known.life == life));
         let challenge = Some(replica.next_serial());
         let echo = envelope.hello().and_then(|hello| hello.challenge);
         if may_have_moved {
@@ -214,10 +212,10 @@ impl Peer {
         let (start, accepted_at) = (Some(envelope.start), replica.serial());
         *self = Self { start, accepted_at, newcomers: [].into(), has_challenged: false };
         let (id, state) = (BranchId::from(envelope.from), replica.state());
-        if state.is_live(envelope.from) {
+        if state.roster.is_live(envelope.from) {
             return PeerChange::NewStart;
         }
-        if state.lives.contains_key(&id) {
+        if state.roster.life(id).is_some() {
             replica.warn(format!(
                 "Branch({id}) has come back without its state. If its disk is not lost, its --data-dir is wrong"
             ));
@@ -228,8 +226,8 @@ impl Peer {
 }
 
 /// Greets a peer whose life is not known yet. Returns whether it was not.
-pub(super) fn introduce(peer: BranchId, replica: &mut Replica) -> bool {
-    let is_stranger = !replica.state().lives.contains_key(&peer);
+pub(in crate::bank::branch) fn introduce(peer: BranchId, replica: &mut Replica) -> bool {
+    let is_stranger = replica.roster().life(peer).is_none();
     if is_stranger {
         let challenge = Some(replica.next_serial());
         replica.send_to_address(peer, hello(peer, challenge, None, replica));
@@ -242,7 +240,7 @@ fn hello(peer: BranchId, challenge: Option<u64>, echo: Option<u64>, replica: &Re
     Message::Hello(Box::new(Hello {
         challenge,
         echo,
-        witness: state.witnesses.get(&peer).copied(),
+        witness: state.roster.witnesses().get(&peer).copied(),
         writers: foreign::writers(replica),
     }))
 }
@@ -251,11 +249,11 @@ fn hello(peer: BranchId, challenge: Option<u64>, echo: Option<u64>, replica: &Re
 fn obey(peer: BranchId, message: &Message, replica: &mut Replica) {
     let id = replica.id();
     match message {
-        Message::Duplicate { start, .. } if *start == replica.mark() => replica.halt(format!(
+        Message::Duplicate { start, .. } if *start == replica.start_id() => replica.halt(format!(
             "branch {peer} reaches another process at the address of branch {id}, so this one is a \
              second copy. Only one may run: to replace the other, stop it first"
         )),
-        Message::Retired { .. } => replica.halt(format!(
+        Message::Replaced { .. } => replica.halt(format!(
             "it has been replaced: branch {peer} has met a later life of branch {id}, which has taken \
              over its spending rights. Do not use this data directory again. If no other branch {id} \
              runs, start with an empty one, so that the branch catches up from its peers"

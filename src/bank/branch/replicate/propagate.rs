@@ -10,23 +10,17 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::replica::Replica;
-use crate::bank::message::{Message, Reason, TransferKind, fill_message};
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::{LONGEST_PUSH_PAUSE, LONGEST_ROUNDING, PUSH_PAUSE_MS, Timer};
+use crate::bank::message::{DownloadKind, Message, Reason, fill_message};
 use crate::bank::{BranchId, Time};
-use crate::causal::{Origin, VersionVector, WriteId};
+use crate::causal::{VersionVector, WriteId};
 
-/// After pushing n writes a branch pauses for n² milliseconds, up to this many, so that a quiet
-/// branch is quick and a busy one sends few, large messages.
-const PAUSE_MS: u64 = 10;
-/// A push costs a call per peer, so the pause also grows with each two peers, up to this.
-const LONGEST_PAUSE: Duration = Duration::from_millis(200);
-/// The most that a write ripens late, so that a customer who allows for the delay still gets it.
-const LONGEST_ROUNDING: Duration = Duration::from_millis(500);
 /// How many full messages may be unacknowledged, counted in writes, and at most how many bytes.
 const WINDOW: u64 = 64;
 const WINDOW_BYTES: usize = 2 << 20;
 
-pub(super) struct Propagation {
+pub(in crate::bank::branch) struct Propagation {
     ripe: VersionVector,
     /// The writes that ripen at each coming moment, earliest first.
     ripening: VecDeque<(Time, VersionVector)>,
@@ -43,7 +37,7 @@ pub(super) struct Propagation {
 #[derive(Default)]
 struct Push {
     /// Unknown after a start. Nothing is pushed until the peer has said, so that a branch restored
-    /// from an old backup finds out before it spreads a second past.
+    /// from an old copy finds out before it spreads a second past.
     acknowledged: Option<u64>,
     /// What the peer has said that it has, of every origin. Only operators are told of it.
     known: VersionVector,
@@ -92,7 +86,7 @@ impl Propagation {
     pub fn lag(&self, replica: &Replica) -> Vec<(BranchId, u64)> {
         let frontier = replica.frontier();
         let lag = |peer: BranchId, push: &Push| {
-            let own = replica.state().lives.get(&peer).map(|life| Origin::new(peer.0, *life));
+            let own = replica.roster().life(peer);
             let others = frontier.iter().filter(|last| Some(last.origin) != own);
             others.map(|last| last.sequence.saturating_sub(push.known.get(last.origin))).sum()
         };
@@ -100,11 +94,10 @@ impl Propagation {
     }
 
     pub fn on_timeout(&mut self, replica: &mut Replica) {
-        while let Some(&(at, _)) = self.ripening.front()
-            && replica.is_due(at)
-            && let Some((_, writes)) = self.ripening.pop_front()
-        {
-            self.ripe.merge(&writes);
+        let due = self.ripening.partition_point(|(at, _)| *at <= replica.now());
+        self.ripening.drain(..due).for_each(|(_, writes)| self.ripe.merge(&writes));
+        if let Some((at, _)) = self.ripening.front() {
+            replica.set_timer(Timer::Propagate, *at);
         }
         self.push_to_all(replica);
     }
@@ -125,7 +118,7 @@ impl Propagation {
         self.ripens_later(replica).insert(last);
         if replica.settings().delay.is_zero() {
             let full = last.sequence - self.pushed >= replica.settings().sizes.batch as u64;
-            replica.wake_at(if full { replica.now() } else { self.push_at });
+            replica.set_timer(Timer::Propagate, if full { replica.now() } else { self.push_at });
         }
     }
 
@@ -152,7 +145,7 @@ impl Propagation {
     pub fn end_pause(&mut self, replica: &mut Replica) {
         if self.ripe.get(replica.origin()) > self.pushed {
             self.push_at = replica.now();
-            replica.wake_at(self.push_at);
+            replica.set_timer(Timer::Propagate, self.push_at);
         }
     }
 
@@ -167,7 +160,7 @@ impl Propagation {
         if self.ripening.back().is_none_or(|(last, _)| *last < at) {
             let at = at + (delay / 1_000).min(LONGEST_ROUNDING);
             self.ripening.push_back((at, VersionVector::default()));
-            replica.wake_at(at);
+            replica.set_timer(Timer::Propagate, at);
         }
         let last = self.ripening.len() - 1;
         &mut self.ripening[last].1
@@ -179,12 +172,14 @@ impl Propagation {
         let ripe = self.ripe.get(replica.origin());
         let fresh = ripe - self.pushed;
         let is_full = fresh >= replica.settings().sizes.batch as u64;
-        if is_full || fresh > 0 && replica.is_due(self.push_at) {
+        if is_full || fresh > 0 && self.push_at <= replica.now() {
             self.pushed = ripe;
             let peers = replica.peers();
-            let pause = fresh.saturating_pow(2).min(PAUSE_MS) * peers.len().div_ceil(2) as u64;
-            self.push_at = replica.now() + Duration::from_millis(pause).min(LONGEST_PAUSE);
+            let pause = fresh.saturating_pow(2).min(PUSH_PAUSE_MS) * peers.len().div_ceil(2) as u64;
+            self.push_at = replica.now() + Duration::from_millis(pause).min(LONGEST_PUSH_PAUSE);
             peers.iter().for_each(|peer| self.push(*peer, replica));
+        } else if fresh > 0 {
+            replica.set_timer(Timer::Propagate, self.push_at);
         }
     }
 
@@ -200,10 +195,10 @@ impl Propagation {
         let last = self.pushed.min(acknowledged + WINDOW * batch as u64);
         let mut in_flight: usize = push.in_flight.iter().map(|(_, bytes)| bytes).sum();
         while push.sent < last && in_flight < WINDOW_BYTES {
-            let kept = replica.state().kept.between(&upto(push.sent), &upto(last), batch);
+            let kept = replica.state().log.kept.between(&upto(push.sent), &upto(last), batch);
             let Some(mut writes) = kept else {
                 if push.in_flight.is_empty() {
-                    replica.send(peer, Message::Offer(TransferKind::State));
+                    replica.send(peer, Message::Offer(DownloadKind::State));
                 }
                 return;
             };
@@ -228,7 +223,7 @@ impl Propagation {
     }
 
     /// In answer to question `round`, a peer has said how many of this branch's writes have arrived,
-    /// held back or not. Those that were sent before the question and have not, are lost.
+    /// early or not. Those that were sent before the question and have not, are lost.
     pub fn on_arrived(&mut self, peer: BranchId, round: u64, arrived: u64) {
         let push = self.pushes.entry(peer).or_default();
         let check = push.check.take_if(|(serial, _)| *serial < round);

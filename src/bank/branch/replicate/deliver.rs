@@ -1,29 +1,25 @@
-//! Causal delivery: a peer's write is applied when its causes are here, and held back until then.
+//! Causal delivery: a peer's write is applied when its causes are here, and is *early* until then.
 //!
 //! Its origin is told once it is applied, and so stored, whichever message brought the last cause.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use super::divergence::Divergence;
 use super::fetch::{Fetching, Scope};
 use super::propagate::Propagation;
-use super::replica::Replica;
+use crate::bank::branch::identity::divergence::Divergence;
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::{CAUSES_PAUSE, CAUSES_REPEAT, Timer};
 use crate::bank::message::{Ack, Message, Reason};
 use crate::bank::state::Change;
 use crate::bank::{BranchId, Event, Hop, SHARED, Time};
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
-/// How long the causes of an urgent write have to come by themselves, and then after each pull.
-const CAUSES_PAUSE: Duration = Duration::from_millis(20);
-const CAUSES_REPEAT: Duration = Duration::from_millis(250);
-
 #[derive(Default)]
-pub(super) struct Delivery {
+pub(in crate::bank::branch) struct Delivery {
     pub divergence: Divergence,
     /// The origins that are owed an acknowledgement.
     unacknowledged: BTreeSet<Origin>,
-    /// Per peer, a held-back write that a reply there waits for, and when to pull its causes.
+    /// Per peer, an early write that a reply there waits for, and when to pull its causes.
     urgent: BTreeMap<BranchId, (WriteId, Time)>,
 }
 
@@ -38,24 +34,24 @@ impl Delivery {
     ) {
         let (own, last) = (replica.origin(), writes.last().map(Write::id));
         let is_ripe = reason != Reason::Fetch { pull: true };
-        // Whether writes have been applied since the waiting ones were last looked at.
+        // Whether writes have been applied since the early ones were last looked at.
         let mut has_applied = false;
         for write in writes.into_iter().filter(|write| write.id.origin != own) {
             if !replica.is_ready(&write) && std::mem::take(&mut has_applied) {
-                self.apply_waiting(is_ripe, propagation, replica);
+                self.apply_early(is_ripe, propagation, replica);
             }
             let (id, number) = (write.id, write.number);
-            let was_waiting = replica.state().log.is_waiting(id);
+            let was_early = replica.state().log.is_early(id);
             if let Some(write) = replica.admit_write(write) {
                 self.apply(write, Some(via), is_ripe, propagation, replica);
-                self.unacknowledged.extend(was_waiting.then_some(id.origin));
+                self.unacknowledged.extend(was_early.then_some(id.origin));
                 has_applied = true;
-            } else if !was_waiting && replica.state().log.is_waiting(id) {
+            } else if !was_early && replica.state().log.is_early(id) {
                 replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
             }
         }
         if has_applied {
-            self.apply_waiting(is_ripe, propagation, replica);
+            self.apply_early(is_ripe, propagation, replica);
         }
         if let (Reason::Push { is_urgent }, Some(last)) = (reason, last) {
             self.unacknowledged.insert(last.origin);
@@ -74,6 +70,7 @@ impl Delivery {
         propagation: &mut Propagation,
         replica: &mut Replica,
     ) {
+        replica.assert("a merge brings all of the peer's writes", |it| it.applied().covers(gained));
         propagation.delay(gained, replica);
         replica.emit(|replica| Event::Merged {
             origin: replica.origin(),
@@ -83,19 +80,19 @@ impl Delivery {
             balance: replica.state().ledger.balance(&SHARED),
         });
         self.unacknowledged.extend(gained.iter().map(|last| last.origin));
-        self.apply_waiting(false, propagation, replica);
+        self.apply_early(false, propagation, replica);
         self.acknowledge(replica);
     }
 
     /// Pulls the causes of urgent writes from the peer that sent them, which has them all.
     pub fn on_timeout(&mut self, fetching: &mut Fetching, replica: &mut Replica) {
-        self.urgent.retain(|_, (write, _)| replica.state().log.is_waiting(*write));
+        self.urgent.retain(|_, (write, _)| replica.state().log.is_early(*write));
         for (peer, (_, at)) in &mut self.urgent {
-            if replica.is_due(*at) {
+            if *at <= replica.now() {
                 *at = replica.now() + CAUSES_REPEAT;
-                replica.wake_at(*at);
                 fetching.ask(*peer, Scope::All, replica);
             }
+            replica.set_timer(Timer::Causes, *at);
         }
     }
 
@@ -105,15 +102,10 @@ impl Delivery {
             self.urgent.get(&peer).filter(|(write, _)| !replica.applied().contains(*write));
         let at = earlier.map_or(fresh, |(_, at)| fresh.min(*at));
         self.urgent.insert(peer, (write, at));
-        replica.wake_at(at);
+        replica.set_timer(Timer::Causes, at);
     }
 
-    fn apply_waiting(
-        &mut self,
-        is_ripe: bool,
-        propagation: &mut Propagation,
-        replica: &mut Replica,
-    ) {
+    fn apply_early(&mut self, is_ripe: bool, propagation: &mut Propagation, replica: &mut Replica) {
         let mut last = None;
         while let Some(write) = replica.release_write(last) {
             last = Some(write.id);
@@ -132,6 +124,7 @@ impl Delivery {
         replica: &mut Replica,
     ) {
         let (id, number) = (write.id, write.number);
+        replica.assert("only a life itself gives out its ids", |it| id.origin != it.origin());
         if write.payload.previous != replica.state().pasts.last(id.origin) {
             return self.divergence.warn_of_two_pasts(id.origin, replica);
         }
@@ -154,7 +147,7 @@ impl Delivery {
     fn acknowledge(&mut self, replica: &mut Replica) {
         for origin in std::mem::take(&mut self.unacknowledged) {
             let (state, has_disk) = (replica.state(), replica.settings().durable);
-            if state.is_live(origin) {
+            if state.roster.is_live(origin) {
                 let writes = replica.applied().get(origin);
                 replica.send(origin.into(), Message::Ack(Ack { writes, has_disk }));
             }

@@ -1,30 +1,25 @@
 //! Looking for the writes that a session is owed, and finding out that one is lost.
 //!
-//! A write is lost if, asked after the request arrived, its origin says that it lacks it. If the
-//! origin's life is over, every peer must say so, and all must listen to the same lives. Otherwise
-//! the write could still be on its way from a dead life to a peer that has not heard of that death.
+//! A write is lost if every peer, asked after the request arrived, says that it lacks it. Even its
+//! origin's word alone is not enough, since that may run on an old copy of its directory.
 //!
 //! Asking everybody is costly, so a branch does that only to pull, or when the write is overdue.
-//! For that it briefly holds even a request that it would fail at once.
+//! For that it briefly keeps even a request that it would fail at once.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::fetch::{Fetching, Scope};
-use super::replica::Replica;
+use crate::bank::branch::identity::divergence::warn_of_old_copy;
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::replicate::fetch::{Fetching, Scope};
+use crate::bank::branch::timers::{GRACE, INQUIRY, PULL_PAUSE, TIMED_FOR, Timer};
 use crate::bank::message::Summary;
+use crate::bank::roster::RollCall;
 use crate::bank::{BranchId, OnBehind, Problem, ProblemKind, Request, Time, count, name_branches};
-use crate::causal::WriteId;
+use crate::causal::{Origin, WriteId};
 
-/// Beyond the delay, how long a write or a grant may take before something seems wrong.
-pub(super) const GRACE: Duration = Duration::from_secs(1);
-/// How long the origin has to answer a pull before all peers are asked.
-const PULL_PAUSE: Duration = Duration::from_millis(50);
-/// Beyond two round trips, how long the peers have to say whether they have a write.
-const INQUIRY: Duration = Duration::from_millis(250);
-/// How many missing writes are timed, and for how long.
+/// How many missing writes are timed.
 const TIMED_WRITES: usize = 1_024;
-const TIMED_FOR: Duration = Duration::from_secs(30);
 
 /// What all searches share.
 #[derive(Default)]
@@ -42,13 +37,13 @@ pub(super) struct Search {
     /// Questions with a later number than this were asked after the request arrived.
     serial: u64,
     /// The peers that have answered such a question, and lack the write.
-    lacking: BTreeSet<BranchId>,
+    lacking: RollCall<()>,
     ask_at: Time,
     pull: bool,
 }
 
 impl Searches {
-    /// Begins to look for what a request lacks. Also says how long it may be held for that.
+    /// Begins to look for what a request lacks. Also says how long it may wait for that.
     pub fn begin(
         &mut self,
         request: &Request,
@@ -61,13 +56,16 @@ impl Searches {
         if let Some(write) = missing.iter().find(|write| !could_exist(**write, replica)) {
             return Err(lost(*write));
         }
+        if missing.iter().any(|write| write.origin == replica.origin()) {
+            warn_of_old_copy(replica);
+        }
         let on_behind =
             if request.is_probe() { OnBehind::Wait } else { replica.settings().on_behind };
         let write = missing.first().copied();
         let mut search = Search {
             write,
             serial: replica.serial(),
-            lacking: BTreeSet::new(),
+            lacking: RollCall::default(),
             ask_at: write.map_or(Time::NEVER, |write| self.overdue_at(write, replica)),
             pull: on_behind == OnBehind::Pull,
         };
@@ -78,7 +76,7 @@ impl Searches {
             OnBehind::Pull => {
                 let origins = missing.iter().map(|write| write.origin);
                 let living: Vec<_> =
-                    origins.filter(|life| replica.state().is_live(*life)).collect();
+                    origins.filter(|life| is_living_peer(*life, replica)).collect();
                 search.ask_at = if living.is_empty() { now } else { now + PULL_PAUSE };
                 for origin in living {
                     fetching.ask(origin.into(), Scope::Living, replica);
@@ -86,14 +84,14 @@ impl Searches {
                 Duration::MAX
             }
         };
-        replica.wake_at(search.ask_at.max(self.quiet_until));
+        replica.set_timer(Timer::Inquiry, search.ask_at.max(self.quiet_until));
         Ok((search, longest))
     }
 
     fn overdue_at(&mut self, write: WriteId, replica: &Replica) -> Time {
         let now = replica.now();
         // The origin of a write from another life will not send it.
-        let expected = if replica.state().is_live(write.origin) {
+        let expected = if is_living_peer(write.origin, replica) {
             replica.settings().delay + GRACE
         } else {
             Duration::ZERO
@@ -118,12 +116,14 @@ impl Searches {
         let now = replica.now();
         let mut scope = None;
         for search in searches {
-            if !replica.is_due(search.ask_at.max(self.quiet_until)) {
+            let due = search.ask_at.max(self.quiet_until);
+            if due > now {
+                replica.set_timer(Timer::Inquiry, due);
                 continue;
             }
             scope = scope.max(Some(if search.pull { Scope::All } else { Scope::Ripe }));
             search.ask_at = now + if search.pull { INQUIRY } else { GRACE };
-            replica.wake_at(search.ask_at);
+            replica.set_timer(Timer::Inquiry, search.ask_at);
             if let Some(at) = search.write.and_then(|write| self.overdue.get_mut(&write)) {
                 *at = now + GRACE;
             }
@@ -158,29 +158,24 @@ impl Search {
         if round <= self.serial || round > replica.serial() {
             return None;
         }
-        let is_lost = if replica.state().is_live(write.origin) {
-            BranchId::from(write.origin) == peer
-        } else {
-            if theirs.is_whole && theirs.lives == replica.lives_checksum() {
-                self.lacking.insert(peer);
-            }
-            self.lacking.len() == replica.peers().len() && !replica.state().log.is_waiting(write)
-        };
-        is_lost.then(|| lost(write))
+        if theirs.is_whole {
+            self.lacking.note(peer, theirs.view, ());
+        }
+        let is_lost = self.lacking.everyone(replica.roster()).is_some();
+        (is_lost && !replica.state().log.is_early(write)).then(|| lost(write))
     }
+}
 
-    /// A peer has begun a new life. It may have passed writes on before, so everyone is asked anew.
-    pub fn restart(&mut self, replica: &Replica) {
-        self.serial = replica.serial();
-        self.lacking.clear();
-    }
+fn is_living_peer(origin: Origin, replica: &Replica) -> bool {
+    origin != replica.origin() && replica.roster().is_live(origin)
 }
 
 /// Whether some peer might have a write that this branch lacks.
 fn could_exist(write: WriteId, replica: &Replica) -> bool {
-    write.origin != replica.origin()
-        && !replica.peers().is_empty()
-        && replica.config().branches.contains(&write.origin.into())
+    if write.origin == replica.origin() {
+        return !replica.is_sure_of_its_past();
+    }
+    !replica.peers().is_empty() && replica.config().branches.contains(&write.origin.into())
 }
 
 /// The problem of a request whose writes have not come in time.

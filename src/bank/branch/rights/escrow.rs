@@ -9,25 +9,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::replica::Replica;
 use super::reservations::{ReservationId, Reservations};
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::{
+    BETWEEN_TRIES, FIRST_WANT_PAUSE, LAST_WANT_PAUSE, OUT_OF_REACH, Timer, UNANSWERED,
+};
 use crate::bank::message::{Message, Want};
 use crate::bank::{BranchId, Money, Request, Text, Time, limits};
-use crate::causal::Origin;
 
-/// The pause before asking peers again who had nothing to give. It doubles up to the second.
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LAST_PAUSE: Duration = Duration::from_millis(320);
-/// Each of these is added to two round trips. A question that has no answer is asked again; a peer
-/// that has not answered is taken to be out of reach; a reservation waits for its next try.
-const UNANSWERED: Duration = Duration::from_millis(200);
-const OUT_OF_REACH: Duration = Duration::from_secs(1);
-const BETWEEN_TRIES: Duration = Duration::from_secs(2);
 /// A busy peer is not asked again for this many times as long as a silent one.
 const BUSY_FOR: u32 = 4;
 
 #[derive(Default)]
-pub(super) struct Escrow {
+pub(in crate::bank::branch) struct Escrow {
     pub reservations: Reservations,
     /// One for each account that has a reservation.
     questions: BTreeMap<Text, Question>,
@@ -75,8 +69,10 @@ impl Escrow {
 
     /// Asks the questions that are due, in one message for each peer.
     pub fn ask(&mut self, replica: &mut Replica) {
-        if self.questions.is_empty() || !replica.is_due(self.next_question) {
+        if self.questions.is_empty() {
             return;
+        } else if self.next_question > replica.now() {
+            return replica.set_timer(Timer::Rights, self.next_question);
         }
         let now = replica.now();
         let wait = replica.beyond_round_trips(UNANSWERED);
@@ -103,7 +99,7 @@ impl Escrow {
         }
         self.next_question = self.questions.values().map(|it| it.due).min().unwrap_or(now);
         if !self.questions.is_empty() {
-            replica.wake_at(self.next_question);
+            replica.set_timer(Timer::Rights, self.next_question);
         }
     }
 
@@ -159,14 +155,14 @@ impl Question {
         {
             return vec![peer];
         }
-        self.pause = (self.pause * 2).clamp(first_pause(replica), LAST_PAUSE);
+        self.pause = (self.pause * 2).clamp(first_pause(replica), LAST_WANT_PAUSE);
         replica.peers().to_vec()
     }
 }
 
 /// The more peers there are, the longer it takes until all have answered.
 fn first_pause(replica: &Replica) -> Duration {
-    Duration::from_millis(replica.peers().len() as u64).clamp(FIRST_PAUSE, LAST_PAUSE / 2)
+    Duration::from_millis(replica.peers().len() as u64).clamp(FIRST_WANT_PAUSE, LAST_WANT_PAUSE / 2)
 }
 
 /// What the requests that wait for this account lack together, if anything.
@@ -185,10 +181,10 @@ fn shortfall(account: &Text, reservations: &Reservations, replica: &Replica) -> 
 /// The peer that has paid in the most, less what it has given this branch, if that is enough.
 fn likely_holder(want: &Want, replica: &Replica) -> Option<BranchId> {
     let state = replica.state();
-    let holdings = state.lives.iter().filter(|(id, _)| **id != replica.id()).map(|(id, life)| {
-        let flow = state.rights.flow(&want.account, *id);
-        let paid_in = state.ledger.total(&want.account, Origin::new(id.0, *life));
-        (paid_in + flow.granted - flow.received, *id)
+    let holdings = state.roster.living().filter(|life| *life != replica.origin()).map(|life| {
+        let flow = state.rights.flow(&want.account, life.into());
+        let paid_in = state.ledger.total(&want.account, life);
+        (paid_in + flow.granted - flow.received, life.into())
     });
     holdings.max().filter(|(money, _)| *money >= want.money).map(|(_, id)| id)
 }

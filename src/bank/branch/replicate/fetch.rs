@@ -8,25 +8,19 @@
 //! it leaves out the origins whose writes are already streaming in another way.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use super::replica::Replica;
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::{GOSSIP_PERIOD, NUDGE_PAUSE, STREAM_PAUSE, Timer};
 use crate::bank::message::{
-    Ask, Fetch, Message, Reason, Summary, Tell, TransferKind, fill_message,
+    Ask, DownloadKind, Fetch, Message, Reason, Summary, Tell, fill_message,
 };
 use crate::bank::state::Change;
 use crate::bank::{BranchId, Hop, Time};
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
-const GOSSIP_PERIOD: Duration = Duration::from_secs(1);
-/// While a question is open, the peer is asked whether it was lost no more often than this.
-const NUDGE_PAUSE: Duration = Duration::from_millis(50);
-/// How long the next message of a stream may take.
-const STREAM_PAUSE: Duration = Duration::from_secs(5);
-
 /// Which writes to ask for. Of two, the later one is asked.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Scope {
+pub(in crate::bank::branch) enum Scope {
     /// Those whose delay has passed.
     Ripe,
     /// All of the present lives'. This question does not grow with the number of past lives.
@@ -34,7 +28,7 @@ pub(super) enum Scope {
     All,
 }
 
-pub(super) struct Fetching {
+pub(in crate::bank::branch) struct Fetching {
     gossip_at: Time,
     gossiped_with: BranchId,
     open: BTreeMap<BranchId, OpenQuestion>,
@@ -72,15 +66,15 @@ impl Fetching {
 
     /// Anti-entropy.
     pub fn on_timeout(&mut self, replica: &mut Replica) {
-        if !replica.is_due(self.gossip_at) {
-            return;
+        if self.gossip_at > replica.now() {
+            return replica.set_timer(Timer::Gossip, self.gossip_at);
         }
         let peers = replica.peers();
         let later = peers.partition_point(|peer| *peer <= self.gossiped_with);
         if let Some(&peer) = peers.get(later).or(peers.first()) {
             self.gossiped_with = peer;
             self.gossip_at = replica.now() + GOSSIP_PERIOD;
-            replica.wake_at(self.gossip_at);
+            replica.set_timer(Timer::Gossip, self.gossip_at);
             self.ask(peer, Scope::Ripe, replica);
         }
     }
@@ -150,12 +144,17 @@ fn send_ask(peer: BranchId, fetch: Option<Fetch>, is_whole: bool, replica: &mut 
 
 /// Sends a peer the writes that it asks for, and then says what this branch has. If the log
 /// no longer has those writes, it offers the state.
-pub(super) fn answer(via: Hop, ask: &Ask, ripe: &VersionVector, replica: &mut Replica) {
+pub(in crate::bank::branch) fn answer(
+    via: Hop,
+    ask: &Ask,
+    ripe: &VersionVector,
+    replica: &mut Replica,
+) {
     let Ask { summary: theirs, round, fetch } = ask;
     let is_in_log =
         fetch.as_ref().is_none_or(|it| send_writes(via.from, theirs, it, ripe, replica));
     if !is_in_log && theirs.is_whole {
-        replica.send(via.from, Message::Offer(TransferKind::State));
+        replica.send(via.from, Message::Offer(DownloadKind::State));
     }
     let summary = summary(via.from, theirs.is_whole, replica);
     let arrived = arrived(via.from, replica);
@@ -178,7 +177,8 @@ fn send_writes(
     };
     let offered = available.beyond(&theirs.applied).filter(|last| !except.contains(&last.origin));
     let (offered, batch) = (offered.collect(), replica.settings().sizes.batch);
-    let Some(mut writes) = replica.state().kept.between(&theirs.applied, &offered, batch) else {
+    let Some(mut writes) = replica.state().log.kept.between(&theirs.applied, &offered, batch)
+    else {
         return false;
     };
     if !writes.is_empty() {
@@ -193,29 +193,28 @@ fn send_writes(
 fn summary(peer: BranchId, is_whole: bool, replica: &Replica) -> Summary {
     let state = replica.state();
     let applied = if is_whole { replica.applied().clone() } else { replica.frontier() };
-    let marks = if is_whole {
-        state.pasts.marks().collect()
+    let start_ids = if is_whole {
+        state.pasts.start_ids().collect()
     } else {
         applied.iter().map(|last| state.pasts.last(last.origin)).collect()
     };
     Summary {
-        marks,
+        start_ids,
         applied,
         is_whole,
         received: state.rights.sum(peer).received,
-        lives: replica.lives_checksum(),
+        view: replica.roster().view(),
         is_caught_up: replica.is_caught_up(),
         has_disk: replica.settings().durable,
     }
 }
 
-/// How many of the peer's own writes are here without a gap, applied or held back.
+/// How many of the peer's own writes are here without a gap, applied or early.
 fn arrived(peer: BranchId, replica: &Replica) -> u64 {
     let state = replica.state();
-    let Some(life) = state.lives.get(&peer) else { return 0 };
-    let origin = Origin::new(peer.0, *life);
+    let Some(origin) = state.roster.life(peer) else { return 0 };
     let mut sequence = replica.applied().get(origin);
-    while state.log.is_waiting(WriteId { origin, sequence: sequence + 1 }) {
+    while state.log.is_early(WriteId { origin, sequence: sequence + 1 }) {
         sequence += 1;
     }
     sequence

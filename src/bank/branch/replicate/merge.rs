@@ -3,23 +3,19 @@
 //! Every peer that is too far ahead offers its state. This branch fetches one at a time, and merges
 //! each page as it comes: see `state::merge`. Nothing of it shows until the last page is in.
 
-use std::time::Duration;
-
-use super::divergence::Divergence;
-use super::replica::Replica;
-use super::transfer::{Download, Uploads};
-use crate::bank::message::{AskPage, Body, Page, TransferKind};
+use super::download::{Download, Uploads};
+use crate::bank::branch::identity::divergence::Divergence;
+use crate::bank::branch::replica::Replica;
+use crate::bank::branch::timers::DOWNLOAD_STALL;
+use crate::bank::message::{AskPage, Body, DownloadKind, Page};
 use crate::bank::state::{Contents, Cursor};
 use crate::bank::{BranchId, Record, State, Time};
 use crate::causal::VersionVector;
 
-/// How long a transfer may stand still, at the least, before another peer's offer is taken.
-const STALL: Duration = Duration::from_secs(2);
-
 #[derive(Default)]
-pub(super) struct Merging {
+pub(in crate::bank::branch) struct Merging {
     incoming: Option<Incoming>,
-    /// How often a transfer has given way to another since one last ended well.
+    /// How often a download has given way to another since one last ended well.
     switches: u32,
 }
 
@@ -40,15 +36,16 @@ impl Merging {
     pub fn on_offer(&mut self, peer: BranchId, replica: &mut Replica) {
         if let Some(Incoming { download, begun, .. }) = &self.incoming {
             // The wait grows with the work that would be lost, and with each switch, so that one
-            // transfer ends even if all links are slow.
-            let wait = (STALL * (1 << self.switches.min(6))).max(download.moved() - *begun);
+            // download ends even if all links are slow.
+            let wait =
+                (DOWNLOAD_STALL * (1 << self.switches.min(6))).max(download.moved() - *begun);
             if download.peer() == peer || replica.now() - download.moved() < wait {
                 return;
             }
             self.switches += 1;
             self.stop(replica);
         }
-        let download = Download::begin(peer, TransferKind::State, replica);
+        let download = Download::begin(peer, DownloadKind::State, replica);
         self.incoming = Some(Incoming { download, begun: replica.now(), theirs: None });
     }
 
@@ -63,8 +60,8 @@ impl Merging {
         let incoming = self.incoming.as_mut().filter(|it| it.download.expects(peer, &page))?;
         let Body::State { contents, ledger } = &mut page.body else { return None };
         if let Some(contents) = contents.take() {
-            let marks: Vec<_> = contents.pasts.marks().collect();
-            divergence.compare_writes(peer, &contents.applied, &marks, replica);
+            let start_ids: Vec<_> = contents.pasts.start_ids().collect();
+            divergence.compare_writes(peer, &contents.applied, &start_ids, replica);
             if replica.halted().is_some() {
                 return None;
             }
@@ -89,13 +86,13 @@ impl Merging {
         Some(gained)
     }
 
-    pub fn on_no_page(&mut self, peer: BranchId, transfer: u64, replica: &mut Replica) {
-        if self.incoming.as_ref().is_some_and(|it| it.download.number() == transfer) {
+    pub fn on_no_page(&mut self, peer: BranchId, number: u64, replica: &mut Replica) {
+        if self.incoming.as_ref().is_some_and(|it| it.download.number() == number) {
             self.forget(peer, replica);
         }
     }
 
-    /// Gives up a transfer from this peer. It will offer again if there is still need.
+    /// Gives up a download from this peer. It will offer again if there is still need.
     pub fn forget(&mut self, peer: BranchId, replica: &mut Replica) {
         if self.incoming.take_if(|it| it.download.peer() == peer).is_some() {
             abandon_merge(replica);
@@ -123,7 +120,7 @@ fn abandon_merge(replica: &mut Replica) {
 }
 
 /// Sends a peer a page of the state, unless it took an old offer and the log will do by now.
-pub(super) fn on_ask_page(
+pub(in crate::bank::branch) fn on_ask_page(
     peer: BranchId,
     ask: AskPage,
     asked: Time,
@@ -131,7 +128,7 @@ pub(super) fn on_ask_page(
     replica: &mut Replica,
 ) {
     let is_new = ask.snapshot.is_none() && !uploads.is_serving(peer, &ask);
-    if is_new && replica.state().kept.between(&ask.has, replica.applied(), 1).is_none() {
+    if is_new && replica.state().log.kept.between(&ask.has, replica.applied(), 1).is_none() {
         replica.note(|| format!("Send the state to Branch({peer}), which is behind the log"));
         uploads.begin(peer, &ask, replica);
     }

@@ -13,8 +13,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::replica::Replica;
 use super::reservations::Reservations;
+use crate::bank::branch::replica::Replica;
 use crate::bank::message::{Grant, Message, Want};
 use crate::bank::{BranchId, Event, Money, Record, Text, limits};
 
@@ -23,7 +23,7 @@ const GRANTS_PER_REMINDER: usize = 128;
 const ACCOUNTS_AHEAD: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Grants {
+pub(in crate::bank::branch) struct Grants {
     /// Per peer, the accounts whose last grant it has not acknowledged.
     uncounted: BTreeMap<BranchId, BTreeSet<Text>>,
     /// The peers that have said how much they have counted, since they or this branch last started.
@@ -40,7 +40,7 @@ impl Grants {
     }
 
     /// Drops what a peer granted before it started again. It repeats all that it remembers giving,
-    /// and an old backup's grants may wait for writes that will never come.
+    /// and an old copy's grants may wait for writes that will never come.
     pub fn on_restart(&mut self, peer: BranchId) {
         self.compared.remove(&peer);
         self.early.retain(|(giver, _)| *giver != peer);
@@ -131,6 +131,9 @@ impl Grants {
         money: Money,
         replica: &mut Replica,
     ) {
+        replica.assert("a branch gives only what it may spend", |replica| {
+            Money::ZERO < money && money <= replica.state().spendable(account)
+        });
         let total = replica.state().rights.flow(account, peer).granted + money;
         replica.commit(Record::Granted { account: account.clone(), peer, total });
         replica.emit(|replica| Event::Granted {
@@ -186,7 +189,7 @@ impl Grants {
         if !repeats.is_empty() {
             replica.send(peer, Message::Counted(repeats));
         }
-        if self.early_totals.len() >= limits::HELD && !replica.applied().covers(&after) {
+        if self.early_totals.len() >= limits::WAITING && !replica.applied().covers(&after) {
             return;
         }
         // A repeat names more writes than the first copy did. Waiting for those would let a busy

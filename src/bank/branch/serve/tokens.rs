@@ -4,11 +4,12 @@
 //! applied. The bank does that here, in place of `Session::record`, to store only the branch's
 //! [frontier](Replica::frontier): a life that is over drops out once a later write has seen it.
 //!
-//! If a whole bank is put back from a backup, it gives old ids to new writes, and a version vector
-//! alone would take those for the session's own. So a token also holds the random marks of its
+//! If a whole bank is put back from old copies, it gives old ids to new writes, and a version vector
+//! alone would take those for the session's own. So a token also holds the random start ids of its
 //! heads, the writes that no other follows. `state::pasts` explains both.
 
-use super::replica::Replica;
+use crate::bank::branch::identity::divergence::warn_of_old_copy;
+use crate::bank::branch::replica::Replica;
 use crate::bank::{Claim, Problem, ProblemKind, Token};
 use crate::causal::{Access, Guarantees, VersionVector};
 
@@ -48,8 +49,8 @@ impl Unrecorded {
 fn record(token: &mut Token, access: Access, replica: &Replica) {
     let (state, applied, frontier) = (replica.state(), replica.applied(), replica.frontier());
     let is_concurrent = |set: &VersionVector| !applied.covers(set) && !set.covers(&frontier);
-    token.forked = token.forked
-        || state.log.is_forked()
+    token.has_concurrent = token.has_concurrent
+        || state.log.has_concurrent()
         || is_concurrent(token.session.write_set())
         || is_concurrent(token.session.read_set());
 
@@ -64,14 +65,14 @@ fn record(token: &mut Token, access: Access, replica: &Replica) {
     extent.writes = extent.writes.max(applied.count());
     extent.heads.retain(|(head, _)| !applied.contains(*head));
     let heads = state.pasts.heads().iter();
-    extent.heads.extend(heads.filter_map(|head| Some((head, state.mark_of(head)?))));
+    extent.heads.extend(heads.filter_map(|head| Some((head, state.start_of(head)?))));
 }
 
 /// Refuses a session that names a write whose id now belongs to another.
-pub(super) fn check_marks(token: &Token, replica: &Replica) -> Result<(), Problem> {
+pub(super) fn check_starts(token: &Token, replica: &mut Replica) -> Result<(), Problem> {
     let mut heads = token.written.heads.iter().chain(&token.read.heads);
-    let reused = heads.find(|(head, mark)| match replica.state().mark_of(*head) {
-        Some(known) => known != *mark,
+    let reused = heads.find(|(head, start)| match replica.state().start_of(*head) {
+        Some(known) => known != *start,
         // With a guarantee off, this very request could be given the id.
         None => {
             head.origin == replica.origin()
@@ -81,9 +82,16 @@ pub(super) fn check_marks(token: &Token, replica: &Replica) -> Result<(), Proble
     });
     match reused.filter(|_| token.session.guarantees() != Guarantees::NONE) {
         None => Ok(()),
+        Some((write, _)) if write.origin == replica.origin() && !replica.is_sure_of_its_past() => {
+            warn_of_old_copy(replica);
+            Err(ProblemKind::Behind.because(format!(
+                "it lacks its own write {}, and has not yet heard from all of its peers",
+                write.sequence
+            )))
+        }
         Some((write, _)) => Err(ProblemKind::Lost.because(format!(
             "the session names write {} of branch {}, but that is another write now: the bank has been \
-             put back from a backup that lacks it; start a new session",
+             put back from an old copy that lacks it; start a new session",
             write.sequence, write.origin.replica
         ))),
     }

@@ -1,6 +1,7 @@
 //! Version 0.1.1. Its `causal` is that of 0.1.0.
 
 mod api;
+mod grpc;
 mod stored;
 
 use std::path::PathBuf;

@@ -96,7 +96,7 @@ impl Load {
         for first in 0..self.branches.len().min(self.in_flight) {
             let sessions = (first..self.in_flight).step_by(self.branches.len()).count();
             let routes = &self.client.routes;
-            let routes = Routes::new(routes.addresses(), routes.tls().cloned());
+            let routes = Routes::new(routes.addresses(), routes.tls());
             let load = Self { client: Client { routes }, ..self.clone() };
             threads.spawn_blocking(move || {
                 let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -1,7 +1,9 @@
 //! Makes a bank's certificate authority and its certificates.
 //!
-//! A *private* certificate opens only some accounts. It has the URI `session-bank:account:NAME`
-//! among its alternative names for each of them, with the name percent-encoded.
+//! A certificate is limited by URIs among its alternative names. A *private* one has
+//! `session-bank:account:NAME` for each account that it opens, with the name percent-encoded. With
+//! `spend` in place of `account` it makes no deposits, and with `read` it only reads. For those two,
+//! the name `*` stands for every account.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,14 +14,75 @@ use rcgen::{
 };
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, UnixTime};
-use tokio_rustls::rustls::crypto;
 
 use super::Holder;
+use super::tls::cryptography;
 use crate::bank::{BranchId, Text};
 
 const VALID_YEARS: i32 = 10;
 const SCHEME: &str = "session-bank";
-const ACCOUNT: &str = "account:";
+const EVERY_ACCOUNT: &str = "*";
+/// Each allowance, and its word in a URI.
+const ALLOWANCES: [(Allowance, &str); 3] =
+    [(Allowance::Read, "read"), (Allowance::Spend, "spend"), (Allowance::Deposit, "account")];
+
+/// What a holder may do with its accounts. Each includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Allowance {
+    Read,
+    /// Also withdraw, transfer, and set details.
+    Spend,
+    /// Also deposit, which brings money into the bank on the holder's word.
+    Deposit,
+}
+
+/// What a certificate opens.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Scope {
+    /// `None` for every account.
+    pub accounts: Option<BTreeSet<Text>>,
+    pub allowance: Allowance,
+}
+
+impl Scope {
+    /// That of the shared certificate.
+    pub const EVERYTHING: Self = Self { accounts: None, allowance: Allowance::Deposit };
+    pub(super) const NOTHING: Self =
+        Self { accounts: Some(BTreeSet::new()), allowance: Allowance::Read };
+
+    /// Any URI of the bank's scheme limits a certificate, even a misspelt one, since a slip must not
+    /// open every account. Of several allowances, the least counts.
+    pub(super) fn of(certificate: &CertificateDer<'_>) -> Self {
+        let Ok(certificate) = webpki::EndEntityCert::try_from(certificate) else {
+            return Self::NOTHING;
+        };
+        let uris = certificate.valid_uri_names().filter_map(|uri| uri.split_once(':'));
+        let mut ours = uris.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(SCHEME)).peekable();
+        let mut scope = Self { accounts: ours.peek().map(|_| BTreeSet::new()), ..Self::EVERYTHING };
+        for (word, name) in ours.filter_map(|(_, rest)| rest.split_once(':')) {
+            let Some((allowance, _)) = ALLOWANCES.into_iter().find(|it| it.1 == word) else {
+                continue;
+            };
+            scope.allowance = scope.allowance.min(allowance);
+            if name == EVERY_ACCOUNT && allowance < Allowance::Deposit {
+                scope.accounts = None;
+            } else if let Some(accounts) = &mut scope.accounts {
+                accounts.extend(percent_decode_str(name).decode_utf8().map(Text::new));
+            }
+        }
+        scope
+    }
+
+    fn uris(&self) -> impl Iterator<Item = String> {
+        let encode = |name: &Text| utf8_percent_encode(name, NON_ALPHANUMERIC).to_string();
+        let names = match &self.accounts {
+            Some(accounts) => accounts.iter().map(encode).collect(),
+            None => vec![EVERY_ACCOUNT.into()],
+        };
+        let (_, word) = ALLOWANCES[self.allowance as usize];
+        names.into_iter().map(move |name| format!("{SCHEME}:{word}:{name}"))
+    }
+}
 
 /// File names and contents.
 type Files = Vec<(String, String)>;
@@ -46,19 +109,17 @@ pub(crate) fn issue_certificates(
     Ok(files)
 }
 
-/// Makes a customer's certificate for these accounts only, given the text of `ca.pem` and `ca.key`.
+/// Makes a customer's certificate of this scope, given the text of `ca.pem` and `ca.key`.
 pub(crate) fn issue_private_certificate(
     authorities: &str,
     authority_key: &str,
-    accounts: &BTreeSet<Text>,
+    scope: &Scope,
 ) -> Result<Files, String> {
     let key = KeyPair::from_pem(authority_key)
         .map_err(|error| format!("ca.key is not a key that `launcher init` made ({error})"))?;
     let issue = || {
         let mut leaf = draft("private customer", Vec::new())?;
-        for account in accounts {
-            let name = utf8_percent_encode(account, NON_ALPHANUMERIC);
-            let uri = format!("{SCHEME}:{ACCOUNT}{name}");
+        for uri in scope.uris() {
             leaf.subject_alt_names.push(SanType::URI(uri.try_into()?));
         }
         sign(Holder::Customer, leaf, &Issuer::new(authority()?, key))
@@ -70,30 +131,6 @@ pub(crate) fn issue_private_certificate(
             .into());
     }
     Ok(vec![("ca.pem".into(), authorities.into()), certificate, key])
-}
-
-/// The accounts that a certificate opens, if it is private. Any URI of the bank's scheme makes it
-/// so, even a misspelt one, since a slip must not open every account.
-pub(super) fn accounts_of(certificate: &CertificateDer<'_>) -> Option<BTreeSet<Text>> {
-    let Ok(certificate) = webpki::EndEntityCert::try_from(certificate) else {
-        return Some(BTreeSet::new());
-    };
-    let uris = certificate.valid_uri_names().filter_map(|uri| uri.split_once(':'));
-    let mut ours = uris.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(SCHEME)).peekable();
-    ours.peek()?;
-    let names = ours.filter_map(|(_, rest)| rest.strip_prefix(ACCOUNT));
-    Some(
-        names
-            .filter_map(|name| percent_decode_str(name).decode_utf8().ok())
-            .map(Text::new)
-            .collect(),
-    )
-}
-
-/// The algorithms that tonic's end of a connection uses too.
-#[allow(deprecated, reason = "it lacks post-quantum algorithms, but is much lighter to build")]
-pub(super) fn cryptography() -> crypto::CryptoProvider {
-    crypto::ring::default_provider()
 }
 
 fn authority() -> Result<CertificateParams, rcgen::Error> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 
 use super::http2::{STREAMS, WINDOW};
 use super::{Tls, lock, now, root_cause};
@@ -41,7 +41,6 @@ pub(crate) struct StagedFaults {
 pub(crate) struct Routes {
     table: Arc<Mutex<Table>>,
     moved: Arc<Notify>,
-    tls: Option<Tls>,
     /// The id that a branch must give, if the bank's file has one.
     bank: Option<BankId>,
 }
@@ -49,6 +48,7 @@ pub(crate) struct Routes {
 #[derive(Default)]
 struct Table {
     addresses: BTreeMap<BranchId, String>,
+    tls: Option<Tls>,
     channels: BTreeMap<(BranchId, Watch), Channel>,
     /// The branches whose answers have shown them to be this program.
     ours: BTreeSet<BranchId>,
@@ -58,9 +58,8 @@ struct Table {
 impl Routes {
     pub fn new(addresses: BTreeMap<BranchId, String>, tls: Option<Tls>) -> Self {
         Self {
-            table: Arc::new(Mutex::new(Table { addresses, ..Table::default() })),
+            table: Arc::new(Mutex::new(Table { addresses, tls, ..Table::default() })),
             moved: Arc::default(),
-            tls,
             bank: None,
         }
     }
@@ -79,8 +78,15 @@ impl Routes {
         )))
     }
 
-    pub fn tls(&self) -> Option<&Tls> {
-        self.tls.as_ref()
+    pub fn tls(&self) -> Option<Tls> {
+        lock(&self.table).tls.clone()
+    }
+
+    /// Makes the next calls use new connections, with these credentials.
+    pub(super) fn set_tls(&self, tls: Tls) {
+        let mut table = lock(&self.table);
+        table.tls = Some(tls);
+        table.channels.clear();
     }
 
     pub fn addresses(&self) -> BTreeMap<BranchId, String> {
@@ -134,7 +140,9 @@ impl Routes {
 
     /// The channel for `MsgDelivery`. Any other call a branch of the course project refuses at once.
     pub(super) fn delivery_channel(&self, branch: BranchId) -> Result<Channel, String> {
-        let is_ours = self.tls.is_some() || lock(&self.table).ours.contains(&branch);
+        let table = lock(&self.table);
+        let is_ours = table.tls.is_some() || table.ours.contains(&branch);
+        drop(table);
         self.watched_channel(branch, if is_ours { Watch::Pings } else { Watch::Tcp })
     }
 
@@ -153,8 +161,7 @@ impl Routes {
         if let Some(channel) = table.channels.get(&(branch, watch)) {
             return Ok(channel.clone());
         }
-        let address = table.addresses.get(&branch).ok_or("it is not running")?;
-        let endpoint = self.endpoint(branch, address)?;
+        let endpoint = table.endpoint(branch)?;
         let endpoint = match watch {
             Watch::Pings => {
                 endpoint.http2_keep_alive_interval(KEEPALIVE).keep_alive_timeout(2 * KEEPALIVE)
@@ -175,11 +182,12 @@ impl Routes {
 
     /// Adds advice to the cause of a failed call, where it is what a mismatch in TLS looks like.
     pub(super) fn advise(&self, cause: String) -> String {
-        if let Some(fault) = self.tls.as_ref().and_then(Tls::fault) {
+        let tls = self.tls();
+        if let Some(fault) = tls.as_ref().and_then(Tls::fault) {
             return format!("{cause}; {fault}");
         }
         let says = |signs: &[&str]| signs.iter().any(|sign| cause.contains(sign));
-        match self.tls {
+        match tls {
             None if says(&["frame with invalid size"]) => {
                 cause + "; the server may not speak gRPC. Or if the branch uses TLS, give --tls DIR"
             }
@@ -193,12 +201,14 @@ impl Routes {
 
     /// Finds what would make every call fail: an address or a key that cannot be used.
     pub fn validate(&self) -> Result<(), String> {
-        self.addresses()
-            .iter()
-            .try_for_each(|(branch, address)| self.endpoint(*branch, address).map(drop))
+        let table = lock(&self.table);
+        table.addresses.keys().try_for_each(|branch| table.endpoint(*branch).map(drop))
     }
+}
 
-    fn endpoint(&self, branch: BranchId, address: &str) -> Result<Endpoint, String> {
+impl Table {
+    fn endpoint(&self, branch: BranchId) -> Result<Endpoint, String> {
+        let address = self.addresses.get(&branch).ok_or("it is not running")?;
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
             .ok()
@@ -211,8 +221,9 @@ impl Routes {
         .http2_max_concurrent_reset_streams(STREAMS)
         .http2_max_local_error_reset_streams(STREAMS);
         match &self.tls {
-            Some(tls) => (endpoint.tls_config(tls.client(branch).timeout(CONNECT_TIMEOUT)))
-                .map_err(|error| format!("cannot use the certificates: {}", root_cause(&error))),
+            Some(tls) => tls
+                .secure(endpoint, branch, ClientTlsConfig::new().timeout(CONNECT_TIMEOUT))
+                .map_err(|error| format!("cannot use the certificates: {}", root_cause(&*error))),
             None => Ok(endpoint),
         }
     }

@@ -3,10 +3,10 @@
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, Issuer, KeyPair};
 use session_bank::{Bank, Error, Guarantees};
 
-use crate::support::{Running, Scratch};
+use crate::support::{Ended, Scratch, until};
 
 /// With the files of `launcher init`, for branches that have ports of their own.
-fn bank_of(branches: u16) -> Scratch {
+pub fn bank_of(branches: u16) -> Scratch {
     let mut scratch = Scratch::new();
     let base = scratch.base_port();
     let addresses: Vec<_> = (0..branches).map(|at| format!("127.0.0.1:{}", base + at)).collect();
@@ -54,6 +54,47 @@ fn a_private_certificate_opens_its_own_accounts_and_pays_into_any() {
 }
 
 #[test]
+fn a_limited_certificate_makes_no_money_or_only_reads() {
+    let scratch = bank_of(1);
+    let _branch = scratch.branch(1, "--tls .");
+    scratch.customer("deposit 50 --account ann --tls .").exits(0);
+    let commands = [
+        "deposit 1 --account ann",
+        "deposit 1 --account bob",
+        "withdraw 1 --account ann",
+        "transfer 1 --account ann --to bob",
+        "set k v --account ann",
+        "statement --account ann",
+        "get k --account ann",
+        "query --account bob",
+    ];
+    for (holder, flags, allowed) in [
+        ("spender", "--account ann --no-deposits", "--+++++--"),
+        ("reader", "--account ann --read-only", "-----++--"),
+        ("star", "--account '*' --read-only", "---------"),
+        ("clerk", "--no-deposits", "--+++++++"),
+        ("auditor", "--read-only", "-----++++"),
+    ] {
+        scratch.run(&format!("launcher certify . {flags} --output {holder}")).exits(0);
+        let backup =
+            scratch.run(&format!("launcher backup bank.json -o {holder}/b --tls {holder}"));
+        let tried = commands.map(|words| scratch.customer(&format!("{words} --tls {holder}")));
+        let mark = |ended: Ended| match ended.code {
+            Some(0) => '+',
+            _ if ended.err.contains("permission denied") => '-',
+            _ => panic!("{ended:#?}"),
+        };
+        assert_eq!(
+            tried.into_iter().chain([backup]).map(mark).collect::<String>(),
+            allowed,
+            "{holder}"
+        );
+    }
+    assert_eq!(scratch.customer("accounts --tls auditor").balances(), [46, 2, 0]);
+    scratch.run("launcher certify . --renew --read-only --output x").says(2, "cannot be used with");
+}
+
+#[test]
 #[cfg_attr(windows, ignore = "expects slashes in paths")]
 fn certify_overwrites_nothing_and_names_what_it_cannot_use() {
     let scratch = bank_of(1);
@@ -70,7 +111,7 @@ fn certify_overwrites_nothing_and_names_what_it_cannot_use() {
 }
 
 #[test]
-fn certificates_are_replaced_one_branch_at_a_time_while_the_bank_stays_whole() {
+fn certificates_are_replaced_without_a_restart_while_the_bank_stays_whole() {
     let scratch = bank_of(2);
     let copy = |from: &str, to: &str| scratch.write(to, &scratch.read(from));
     let install = |from: &str, host: &str, holder: &str| {
@@ -85,21 +126,21 @@ fn certificates_are_replaced_one_branch_at_a_time_while_the_bank_stays_whole() {
         install(".", host, host);
     }
     let start = |id| scratch.branch(id, &format!("--tls branch-{id} --data-dir d{id} --delay 0"));
-    let mut branches: Vec<Running> = [1, 2].map(start).into();
+    let branches = [1, 2].map(start);
     scratch.run("launcher certify . --account ann --output ann").exits(0);
-    scratch.run("launcher certify . --renew --output new").says(0, "one at a time");
+    scratch.run("launcher certify . --renew --output new").says(0, "three rounds");
     assert_eq!(scratch.read("new/bank.json"), scratch.read("bank.json"));
 
     let mut deposits = 0;
-    for authorities in [Some("new/both.pem"), None, Some("new/ca.pem")] {
-        for (id, host) in (1..).zip(hosts) {
+    for (round, authorities) in (1..).zip([Some("new/both.pem"), None, Some("new/ca.pem")]) {
+        for (at, host) in hosts.into_iter().enumerate() {
             match authorities {
                 Some(file) => copy(file, &format!("{host}/ca.pem")),
                 None => install("new", host, host),
             }
-            if host != "customer" {
-                branches.remove(0).stop();
-                branches.push(start(id));
+            if let Some(branch) = branches.get(at) {
+                let renewals = || branch.errors().matches("Uses its new certificates").count();
+                until("the branch takes the files", || (renewals() == round).then_some(()));
             }
             // A session is served at one branch only once its write has come from the other.
             for branch in [1, 2] {
@@ -159,7 +200,7 @@ fn an_expired_or_unfit_certificate_is_named_at_both_ends() {
     branch.wait_to_say("old/branch-1.pem: the certificate expired at 2020-02-03");
     let _customer = query(".");
     branch.wait_to_say("refused this branch's certificate as expired");
-    crate::support::until("the caller names it", || {
+    until("the caller names it", || {
         let status = scratch.run("launcher status bank.json --tls .").exits(1);
         status.out.contains("certificate expired").then_some(())
     });

@@ -13,6 +13,7 @@ mod course;
 #[cfg(unix)]
 mod deployment;
 mod durability;
+mod expiry;
 mod grading;
 mod guarantees;
 mod habits;

@@ -8,8 +8,8 @@ use clap::{ArgGroup, Args};
 use super::init::{FILE, issue_for, write_new_files};
 use crate::bank::{Operation, Text, count};
 use crate::cli::shell::quote_text;
-use crate::cli::{Exit, print, quote, read_scenario};
-use crate::grpc::issue_private_certificate;
+use crate::cli::{Exit, logging, print, quote, read_scenario};
+use crate::grpc::{Allowance, Scope, issue_private_certificate};
 
 /// With the longest names, this many still fit in a TLS handshake.
 const MOST_ACCOUNTS: usize = 100;
@@ -17,7 +17,7 @@ const MOST_ACCOUNTS: usize = 100;
 const BOTH: &str = "both.pem";
 
 #[derive(Args)]
-#[command(group = ArgGroup::new("what").required(true))]
+#[command(group = ArgGroup::new("what").required(true).multiple(true))]
 pub(super) struct Arguments {
     /// The directory that `launcher init` wrote
     #[arg(value_name = "DIR")]
@@ -25,8 +25,14 @@ pub(super) struct Arguments {
     /// Make a private certificate, which opens only this account. Repeat it for more accounts
     #[arg(long = "account", value_name = "NAME", group = "what")]
     accounts: Vec<Text>,
-    /// Make a new authority and new certificates, to replace those of a running bank
+    /// The holder may spend, but not deposit, and so cannot make money. Without --account, from any account
     #[arg(long, group = "what")]
+    no_deposits: bool,
+    /// The holder may only read. Without --account, every account, and it may take backups
+    #[arg(long, group = "what", conflicts_with = "no_deposits")]
+    read_only: bool,
+    /// Make a new authority and new certificates, to replace those of a running bank
+    #[arg(long, group = "what", conflicts_with_all = ["accounts", "no_deposits", "read_only"])]
     renew: bool,
     /// The directory to write to, which then works as --tls OUT
     #[arg(short, long, value_name = "OUT")]
@@ -36,13 +42,23 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let Arguments { directory, accounts, output, .. } = arguments;
     if arguments.renew {
-        renew(directory, output)
-    } else {
-        certify(directory, &accounts.iter().cloned().collect(), output)
+        return renew(directory, output);
     }
+    let allowance = match arguments {
+        Arguments { read_only: true, .. } => Allowance::Read,
+        Arguments { no_deposits: true, .. } => Allowance::Spend,
+        _ => Allowance::Deposit,
+    };
+    certify(directory, &accounts.iter().cloned().collect(), allowance, output)
 }
 
-fn certify(directory: &Path, accounts: &BTreeSet<Text>, output: &Path) -> Result<(), Exit> {
+/// With no accounts, the certificate opens them all.
+fn certify(
+    directory: &Path,
+    accounts: &BTreeSet<Text>,
+    allowance: Allowance,
+    output: &Path,
+) -> Result<(), Exit> {
     if accounts.len() > MOST_ACCOUNTS {
         return Err(Exit::Usage(format!("a certificate opens at most {MOST_ACCOUNTS} accounts")));
     }
@@ -50,17 +66,33 @@ fn certify(directory: &Path, accounts: &BTreeSet<Text>, output: &Path) -> Result
         Operation::Query { account: account.clone() }.validate().map_err(Exit::Usage)?;
     }
     let (authorities, key) = (read(directory, "ca.pem")?, read(directory, "ca.key")?);
-    let mut files = issue_private_certificate(&authorities, &key, accounts)
+    let scope = Scope { accounts: (!accounts.is_empty()).then(|| accounts.clone()), allowance };
+    let mut files = issue_private_certificate(&authorities, &key, &scope)
         .map_err(|why| Exit::Usage(format!("{}: {why}", directory.display())))?;
     files.push((FILE.into(), read(directory, FILE)?));
     write_new_files(output, &files)?;
 
     let (file, tls) = (quote(&output.join(FILE)), quote(output));
-    let first = quote_text(accounts.first().map_or("", Text::as_str));
+    let (opened, command) = match accounts.first() {
+        Some(first) => (
+            count(accounts.len() as u64, "account"),
+            format!("query --account={}", quote_text(first)),
+        ),
+        None => ("every account".into(), "accounts".into()),
+    };
+    let may = match allowance {
+        Allowance::Read => "only reads",
+        Allowance::Spend => "may transfer to any, but not deposit",
+        Allowance::Deposit => "may pay into any",
+    };
+    if allowance == Allowance::Deposit {
+        logging::say(
+            "note: its holder can deposit any amount, and so make money. --no-deposits prevents that",
+        );
+    }
     print(format_args!(
-        "Wrote {tls}, which opens {} and may pay into any. Its holder can now run:\n  \
-         customer {file} query --account={first} --tls {tls}",
-        count(accounts.len() as u64, "account")
+        "Wrote {tls}, which opens {opened} and {may}. Its holder can now run:\n  \
+         customer {file} {command} --tls {tls}"
     ))
 }
 
@@ -75,7 +107,7 @@ fn renew(directory: &Path, output: &Path) -> Result<(), Exit> {
     let (both, new) = (quote(&output.join(BOTH)), quote(&output.join("ca.pem")));
     print(format_args!(
         "Wrote {}. Change the files in each host's --tls directory in three rounds. In each round,\n\
-         restart the branches one at a time, with the same flags as before, and then the customers.\n  \
+         wait until every branch has logged that it uses them, and restart the customers.\n  \
          1. Copy {both} over ca.pem.\n  \
          2. Replace the host's own .pem and .key. Make private certificates again, from the new directory.\n  \
          3. Copy {new} over ca.pem. From then on the old certificates open nothing.",

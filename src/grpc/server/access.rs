@@ -1,20 +1,23 @@
 //! Who may do what. Every call to every service passes the [`Gate`].
 //!
-//! The holder of a private certificate gets through only to the calls in [`OPEN_TO_ALL`], so a new
+//! The holder of a limited certificate gets through only to the calls in [`OPEN_TO_ALL`], so a new
 //! call is closed to it. To open one, list it there, and have its handler ask the [`Caller`] about
-//! each account that the call names.
+//! each account that the call names, and each operation.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use rustls_pki_types::CertificateDer;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service, http};
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tonic::{Extensions, Status};
 
+use super::credentials::Credentials;
 use super::metrics::Metrics;
 use crate::bank::{Answer, Escaped, Money, Operation, Problem, ProblemKind, Text};
-use crate::grpc::certificates::accounts_of;
+use crate::grpc::certificates::{Allowance, Scope};
 
 const OPEN_TO_ALL: [&str; 8] = [
     "/client_centric_consistency.BankSystem/MsgDelivery",
@@ -26,39 +29,54 @@ const OPEN_TO_ALL: [&str; 8] = [
     "/client_centric_consistency.BankSystem/Accounts",
     "/grpc.health.v1.Health/Check",
 ];
+/// Open to whoever may read every account.
+const BACKUP: &str = "/client_centric_consistency.BankSystem/Backup";
 
 /// The most that a private certificate pays at once into an account that is not its own. A payment
 /// that would overflow a balance is refused, so one batch of huge ones could measure any balance.
 const LARGEST_PAYMENT: Money = Money(1_000_000_000);
 
-/// What a caller's certificate opens.
-pub(super) enum Caller {
-    /// Every account: the certificate names none, or the branch runs without TLS.
-    Unrestricted,
-    Private(BTreeSet<Text>),
+/// What a caller's certificate opens. Without TLS, that is everything.
+pub(super) struct Caller(Scope);
+
+/// The certificates that came with a call, if the branch uses TLS.
+fn chain_of(call: &Extensions) -> Option<Arc<Vec<CertificateDer<'static>>>> {
+    call.get::<TlsConnectInfo<TcpConnectInfo>>().map(|it| it.peer_certs().unwrap_or_default())
 }
 
 impl Caller {
     /// Whoever made the call that has these extensions.
     pub fn of(call: &Extensions) -> Self {
-        let Some(connection) = call.get::<TlsConnectInfo<TcpConnectInfo>>() else {
-            return Self::Unrestricted;
-        };
-        match connection.peer_certs().as_ref().and_then(|chain| chain.first()) {
-            Some(certificate) => accounts_of(certificate).map_or(Self::Unrestricted, Self::Private),
-            None => Self::Private(BTreeSet::new()),
-        }
+        Self(
+            chain_of(call)
+                .map_or(Scope::EVERYTHING, |chain| chain.first().map_or(Scope::NOTHING, Scope::of)),
+        )
+    }
+
+    /// Its own accounts, if it is private.
+    pub fn accounts(&self) -> Option<&BTreeSet<Text>> {
+        self.0.accounts.as_ref()
     }
 
     pub fn is_private(&self) -> bool {
-        matches!(self, Self::Private(_))
+        self.accounts().is_some()
     }
 
     fn owns(&self, account: &str) -> bool {
-        match self {
-            Self::Unrestricted => true,
-            Self::Private(accounts) => accounts.contains(account),
+        self.accounts().is_none_or(|accounts| accounts.contains(account))
+    }
+
+    fn check_call(&self, path: &str) -> Result<(), Problem> {
+        match self.0 {
+            Scope { accounts: None, allowance: Allowance::Deposit } => Ok(()),
+            Scope { accounts: None, .. } if path == BACKUP => Ok(()),
+            _ => Err(self.deny("it may not make this call")),
         }
+    }
+
+    fn deny(&self, why: impl std::fmt::Display) -> Problem {
+        let kind = if self.is_private() { "private" } else { "limited" };
+        deny(format_args!("the certificate is {kind}, and {why}"))
     }
 
     /// Denies an account that is not the caller's, in words that tell nothing about it.
@@ -67,23 +85,29 @@ impl Caller {
             return Ok(());
         }
         let shown: String = account.chars().take(crate::bank::limits::NAME_BYTES).collect();
-        Err(deny(format_args!("it does not open the account \"{}\"", Escaped(&shown))))
+        Err(self.deny(format_args!("it does not open the account \"{}\"", Escaped(&shown))))
     }
 
     /// Denies all of a request's operations unless each is allowed. Returns the places of those
     /// whose answers would give the balance of another's account, for [`withhold`].
     pub fn check_operations(&self, operations: &[Operation]) -> Result<Vec<usize>, Problem> {
         let mut foreign = Vec::new();
-        if !self.is_private() {
+        if self.0 == Scope::EVERYTHING {
             return Ok(foreign);
         }
         for (place, operation) in operations.iter().enumerate() {
             match operation {
+                _ if operation.is_write() && self.0.allowance < Allowance::Spend => {
+                    return Err(self.deny("it only reads"));
+                }
+                Operation::Deposit { .. } if self.0.allowance < Allowance::Deposit => {
+                    return Err(self.deny("it makes no deposits"));
+                }
                 Operation::Deposit { account, .. } if !self.owns(account) => foreign.push(place),
                 _ => self.check_account(operation.account())?,
             }
             if operation.credit().is_some_and(|(to, sum)| sum > LARGEST_PAYMENT && !self.owns(to)) {
-                return Err(deny(format_args!(
+                return Err(self.deny(format_args!(
                     "it pays at most {LARGEST_PAYMENT} at once into another's account"
                 )));
             }
@@ -101,15 +125,28 @@ pub(super) fn withhold(answers: &mut [Answer], places: &[usize]) {
     }
 }
 
-fn deny(why: std::fmt::Arguments<'_>) -> Problem {
-    ProblemKind::Denied.because(format!("permission denied: the certificate is private, and {why}"))
+fn deny(why: impl std::fmt::Display) -> Problem {
+    ProblemKind::Denied.because(format!("permission denied: {why}"))
 }
 
 /// Stands in front of all of a branch's services.
 #[derive(Clone)]
 pub(super) struct Gate<S> {
     pub services: S,
+    pub credentials: Option<Arc<Credentials>>,
     pub metrics: Option<Metrics>,
+}
+
+impl<S> Gate<S> {
+    fn check(&self, call: &http::Request<Body>) -> Result<(), Problem> {
+        if let Some(credentials) = &self.credentials {
+            credentials.admit(&chain_of(call.extensions()).unwrap_or_default()).map_err(deny)?;
+        }
+        match call.uri().path() {
+            path if OPEN_TO_ALL.contains(&path) => Ok(()),
+            path => Caller::of(call.extensions()).check_call(path),
+        }
+    }
 }
 
 impl<S> Service<http::Request<Body>> for Gate<S>
@@ -125,11 +162,11 @@ where
     }
 
     fn call(&mut self, call: http::Request<Body>) -> Self::Future {
-        if OPEN_TO_ALL.contains(&call.uri().path()) || !Caller::of(call.extensions()).is_private() {
+        let Err(problem) = self.check(&call) else {
             return Box::pin(self.services.call(call));
-        }
+        };
         self.metrics.iter().for_each(|metrics| metrics.rejected(ProblemKind::Denied));
-        let status = Status::from(deny(format_args!("it may not make this call")));
+        let status = Status::from(problem);
         Box::pin(async { Ok(status.into_http()) })
     }
 }

@@ -5,29 +5,31 @@ use std::sync::Arc;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{
-    AlertDescription, CertificateError, Error, RootCertStore, ServerConfig,
-};
+use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use tokio_rustls::rustls::{AlertDescription, CertificateError, Error, ServerConfig};
 use tokio_rustls::server::TlsStream;
 
 use super::port::Warnings;
 use crate::grpc::Tls;
-use crate::grpc::certificates::cryptography;
+use crate::grpc::tls::cryptography;
 
 /// Shows the branch's certificate, and demands one that an authority of `ca.pem` has signed.
 pub(super) fn acceptor(tls: &Tls) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
     let provider = Arc::new(cryptography());
-    let mut authorities = RootCertStore::empty();
-    authorities.add_parsable_certificates(tls.authorities());
     let verifier =
-        WebPkiClientVerifier::builder_with_provider(authorities.into(), provider.clone())
-            .build()?;
+        WebPkiClientVerifier::builder_with_provider(tls.roots(), provider.clone()).build()?;
     let mut config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(verifier)
-        .with_single_cert(tls.chain(), tls.key()?)?;
+        .with_single_cert(tls.chain(), tls.key()?)
+        .map_err(|error| match error {
+            Error::InconsistentKeys(_) => tls.wrong_key().into(),
+            other => Box::<dyn std::error::Error>::from(other),
+        })?;
     config.alpn_protocols = vec![b"h2".to_vec()];
+    // A session that is resumed shows no certificate at either end, so it would outlive them.
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
     Ok(Arc::new(config).into())
 }
 

@@ -13,6 +13,7 @@ use tonic::metadata::MetadataValue;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
+use super::credentials::Credentials;
 use super::metrics::Metrics;
 use super::node::Node;
 use super::port::Port;
@@ -40,6 +41,9 @@ pub(super) enum Trouble {
     Busy,
     #[error("the branch is stopping")]
     Stopping,
+    /// Only those who are still connected can hear of this over gRPC.
+    #[error("the branch's certificate, or its authority's, has expired or is not valid yet")]
+    Uncertified,
 }
 
 impl From<Trouble> for Status {
@@ -49,6 +53,7 @@ impl From<Trouble> for Status {
             Trouble::Stalled => "stalled",
             Trouble::Busy => "busy",
             Trouble::Stopping => "stopping",
+            Trouble::Uncertified => "uncertified",
         };
         let mut status = Self::unavailable(trouble.to_string());
         status.metadata_mut().insert(STATE_TRAILER, MetadataValue::from_static(state));
@@ -66,6 +71,21 @@ fn ready(slot: &NodeSlot) -> Result<&Arc<Node>, Trouble> {
     }
 }
 
+/// What a branch's readiness depends on.
+#[derive(Clone)]
+pub(super) struct Vitals {
+    pub node: NodeSlot,
+    pub credentials: Option<Arc<Credentials>>,
+}
+
+impl Vitals {
+    /// Why the branch is not ready for new callers, if it is not.
+    fn trouble(&self) -> Option<Trouble> {
+        let is_certified = self.credentials.as_ref().is_none_or(|it| it.are_current());
+        ready(&self.node).err().or((!is_certified).then_some(Trouble::Uncertified))
+    }
+}
+
 /// The branch's figures, or why it cannot give them.
 pub(super) async fn status(slot: &NodeSlot, account: &str) -> Result<BranchStatus, Trouble> {
     let status = ready(slot)?.status(account).await;
@@ -80,11 +100,11 @@ pub(super) async fn report(health: &HealthReporter, is_ready: bool) {
 }
 
 /// Keeps the health service of a branch that has started up to date, and warns of a stalled disk.
-pub(super) async fn watch(id: BranchId, slot: NodeSlot, health: HealthReporter) {
+pub(super) async fn watch(id: BranchId, vitals: Vitals, health: HealthReporter) {
     let mut before = None;
     loop {
         tokio::time::sleep(WATCH_PERIOD).await;
-        let trouble = ready(&slot).err();
+        let trouble = vitals.trouble();
         if trouble == before {
             continue;
         }
@@ -95,28 +115,33 @@ pub(super) async fn watch(id: BranchId, slot: NodeSlot, health: HealthReporter) 
                  over {} s, and requests wait for it",
                 STALL.as_secs()
             ),
-            None => tracing::warn!("Branch({id}): The disk answers again"),
-            Some(_) => {}
+            None if before == Some(Trouble::Stalled) => {
+                tracing::warn!("Branch({id}): The disk answers again")
+            }
+            _ => {}
         }
         before = trouble;
     }
 }
 
 /// Serves `/metrics`, `/livez` and `/readyz`, which need no certificate.
-pub(super) async fn serve_http(metrics: Metrics, slot: NodeSlot, port: Port) {
+pub(super) async fn serve_http(metrics: Metrics, vitals: Vitals, port: Port) {
     let readiness = {
-        let slot = slot.clone();
+        let vitals = vitals.clone();
         move || async move {
-            match ready(&slot) {
-                Ok(_) => (StatusCode::OK, "ready\n".into()),
-                Err(trouble) => (StatusCode::SERVICE_UNAVAILABLE, format!("{trouble}\n")),
+            match vitals.trouble() {
+                None => (StatusCode::OK, "ready\n".into()),
+                Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, format!("{trouble}\n")),
             }
         }
     };
     let page = move || async move {
-        let status = status(&slot, &SHARED).await;
-        if let Some(node) = slot.get() {
-            metrics.set_condition(ready(&slot).is_ok(), node.disk_wait.elapsed());
+        let status = status(&vitals.node, &SHARED).await;
+        if let Some(credentials) = &vitals.credentials {
+            metrics.set_certificate_left(credentials.seconds_left());
+        }
+        if let Some(node) = vitals.node.get() {
+            metrics.set_condition(vitals.trouble().is_none(), node.disk_wait.elapsed());
             metrics.set_peers_up(node.links.peers_up());
         }
         match metrics.render(status.ok()) {

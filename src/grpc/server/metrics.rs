@@ -21,6 +21,8 @@ pub(super) struct Metrics {
     commits: Histogram,
     ready: Gauge,
     disk_wait: Gauge<f64, AtomicU64>,
+    /// Absent without TLS.
+    certificate_left: Option<Gauge>,
     peers_up: ByPeer,
     lag: ByPeer,
     recovering: Gauge,
@@ -45,7 +47,7 @@ fn register_duration(registry: &mut Registry, name: &str, help: &str) -> Histogr
 }
 
 impl Metrics {
-    pub fn new() -> Self {
+    pub fn new(uses_tls: bool) -> Self {
         let mut registry = Registry::with_prefix("bank");
         let all = &mut registry;
         let metrics = Self {
@@ -54,6 +56,13 @@ impl Metrics {
             commits: register_duration(all, "commit_duration", "Time to store a commit"),
             ready: register(all, "ready", "Whether the branch is ready for requests"),
             disk_wait: register(all, "disk_wait_seconds", "Age of the disk write under way"),
+            certificate_left: uses_tls.then(|| {
+                register(
+                    all,
+                    "certificate_seconds_left",
+                    "Time until the certificate or its authority expires",
+                )
+            }),
             peers_up: register(all, "peer_up", "Whether the last call to a peer succeeded"),
             lag: register(all, "peer_lag_writes", "Writes that a peer is not known to have"),
             recovering: register(all, "recovering", "Whether the branch is recovering its rights"),
@@ -96,6 +105,12 @@ impl Metrics {
     pub fn set_condition(&self, is_ready: bool, disk_wait: Duration) {
         self.ready.set(is_ready.into());
         self.disk_wait.set(disk_wait.as_secs_f64());
+    }
+
+    pub fn set_certificate_left(&self, seconds: i64) {
+        if let Some(gauge) = &self.certificate_left {
+            gauge.set(seconds);
+        }
     }
 
     pub fn set_peers_up(&self, peers: Vec<(BranchId, bool)>) {

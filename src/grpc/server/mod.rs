@@ -3,11 +3,13 @@
 //! A connection comes in through a [`port`] and [`transport`]. A request on it passes [`access`],
 //! [`admission`] and [`service`], and [`node`] hands it to the branch. What that makes of it waits
 //! in the [`queue`] until the [`writer`] has stored and logged it. Then the reply goes back, and
-//! messages for peers go out over a [`link`]. [`health`] says how that is going.
+//! messages for peers go out over a [`link`]. [`health`] says how that is going, and
+//! [`credentials`] looks after the certificates.
 
 mod access;
 mod admission;
 mod backup;
+mod credentials;
 mod handshake;
 mod health;
 mod journal;
@@ -31,13 +33,13 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio_rustls::TlsAcceptor;
 use tonic::codec::CompressionEncoding::{Deflate, Gzip};
 use tonic_health::server::HealthReporter;
 
 use self::access::Gate;
 use self::admission::Limited;
-use self::health::report;
+use self::credentials::Credentials;
+use self::health::{Vitals, report};
 use self::link::Links;
 use self::metrics::Metrics;
 use self::node::Node;
@@ -47,7 +49,7 @@ use self::service::BankService;
 use self::transport::bind;
 use super::http2::OPEN_CALLS;
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
-use super::{Routes, Tls, entropy, new_life, now, root_cause};
+use super::{Routes, entropy, new_life, now, root_cause};
 use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, count, limits};
 use crate::causal::Origin;
 use crate::history::Recorder;
@@ -99,7 +101,7 @@ pub(crate) struct Server {
     health: HealthReporter,
     shutdown: Option<oneshot::Sender<()>>,
     serving: JoinSet<()>,
-    /// The pages for probes and metrics, and the watch on the disk.
+    /// The pages for probes and metrics, and the watches on the disk and the certificates.
     _watching: JoinSet<()>,
 }
 
@@ -107,7 +109,8 @@ impl Server {
     /// Listens, reads the disk, and begins to serve.
     pub async fn start(setup: Setup) -> Result<Self, StartError> {
         let Setup { id, ref config, ref routes, .. } = setup;
-        let acceptor = routes.tls().map(|tls| secure(id, tls)).transpose()?;
+        let credentials = routes.tls().map(|tls| Credentials::new(id, tls));
+        let credentials = credentials.transpose().map_err(StartError::Tls)?;
         let open = |directory| {
             Store::open(directory, id, config).map(|it| it.keeping(setup.settings.keep))
         };
@@ -117,22 +120,27 @@ impl Server {
             Some(address) => Some(bind(address).await?).unzip(),
             None => (None, None),
         };
-        let metrics = setup.metrics.map(|_| Metrics::new());
+        let metrics = setup.metrics.map(|_| Metrics::new(credentials.is_some()));
 
         // Reading the disk can take long. Meanwhile callers are told to try again.
         let service = Arc::new(BankService::new(id, config.clone(), routes.tls().is_some()));
-        let (services, health) = route_services(&service, metrics.clone()).await?;
-        let (serving, shutdown) = serve(id, services, acceptor, listener);
+        let (services, health) =
+            route_services(&service, credentials.clone(), metrics.clone()).await?;
+        let (serving, shutdown) = serve(id, services, listener);
         let mut watching = JoinSet::new();
+        if let Some(credentials) = credentials.clone() {
+            watching.spawn(credentials.watch(routes.clone()));
+        }
+        let vitals = Vitals { node: service.node.clone(), credentials };
         if let Some((metrics, listener)) = metrics.clone().zip(metrics_listener) {
             let port = Port::for_metrics(format!("Branch({id})"), listener);
-            watching.spawn(health::serve_http(metrics, service.node.clone(), port));
+            watching.spawn(health::serve_http(metrics, vitals.clone(), port));
         }
 
         let node = start_node(setup, store, metrics).await?;
         service.node.get_or_init(|| node.clone());
         report(&health, true).await;
-        watching.spawn(health::watch(id, service.node.clone(), health.clone()));
+        watching.spawn(health::watch(id, vitals, health.clone()));
         Ok(Self {
             address,
             metrics_address,
@@ -196,21 +204,13 @@ pub(crate) fn founding_life(data_dir: Option<&Path>, config: &BankConfig) -> Opt
     old.is_empty().then(new_life)
 }
 
-/// Prepares the branch's end of TLS. A certificate that is not valid yet may become so, and a bank
-/// of one branch needs no clientAuth, so a fault in it is only warned of.
-fn secure(id: BranchId, tls: &Tls) -> Result<TlsAcceptor, StartError> {
-    if let Some(fault) = tls.fault() {
-        tracing::warn!("Branch({id}): Others will refuse {fault}");
-    }
-    handshake::acceptor(tls).map_err(|error| StartError::Tls(root_cause(&*error)))
-}
-
 /// All of a branch's services, behind their gate.
 type Services = Gate<tonic::service::Routes>;
 
 /// The branch's two services with their limits, and the standard ones: health and reflection.
 async fn route_services(
     service: &Arc<BankService>,
+    credentials: Option<Arc<Credentials>>,
     metrics: Option<Metrics>,
 ) -> Result<(Services, HealthReporter), StartError> {
     // The generated servers share no trait.
@@ -236,14 +236,13 @@ async fn route_services(
         .add_service(unpacking!(health_service))
         .add_service(unpacking!(reflection().build_v1().map_err(StartError::other)?))
         .add_service(unpacking!(reflection().build_v1alpha().map_err(StartError::other)?));
-    Ok((Gate { services: services.prepare(), metrics }, health))
+    Ok((Gate { services: services.prepare(), credentials, metrics }, health))
 }
 
 /// Takes calls in a task of its own, until the sender is dropped.
 fn serve(
     id: BranchId,
     services: Services,
-    acceptor: Option<TlsAcceptor>,
     listener: TcpListener,
 ) -> (JoinSet<()>, oneshot::Sender<()>) {
     let (shutdown, stopped) = oneshot::channel();
@@ -251,12 +250,12 @@ fn serve(
     serving.spawn(async move {
         let (server, stopped) = (transport::builder(), async { drop(stopped.await) });
         let owner = format!("Branch({id})");
-        let ended = match acceptor {
-            Some(acceptor) => {
+        let ended = match services.credentials.clone() {
+            Some(credentials) => {
                 let port = Port::for_calls(owner, listener);
                 let warnings = port.warnings.clone();
                 let (incoming, accepting) = transport::incoming(port, move |connection| {
-                    handshake::shake_hands(acceptor.clone(), connection, warnings.clone())
+                    handshake::shake_hands(credentials.acceptor(), connection, warnings.clone())
                 });
                 let serving = server.serve_with_incoming_shutdown(services, incoming, stopped);
                 tokio::join!(serving, accepting).0

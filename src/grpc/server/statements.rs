@@ -66,11 +66,11 @@ pub(super) async fn accounts(
         account: name.as_str().into(),
         balance: balance.to_string(),
     };
-    let mut accounts: Vec<_> = match Caller::of(&extensions) {
-        Caller::Unrestricted => {
+    let mut accounts: Vec<_> = match Caller::of(&extensions).accounts() {
+        None => {
             ledger.balances_without(first, |_| false).take(PAGE_ACCOUNTS + 1).map(entry).collect()
         }
-        Caller::Private(own) => (own.range(first..).take(PAGE_ACCOUNTS + 1))
+        Some(own) => (own.range(first..).take(PAGE_ACCOUNTS + 1))
             .map(|name| entry((name, ledger.balance(name))))
             .collect(),
     };

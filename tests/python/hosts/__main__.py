@@ -2,7 +2,7 @@
 
 Each fault lasts until there is evidence that it has hit the load, however fast the machine is. At
 the end the branches must hold exactly what the customers were told. Then the same hosts run the
-examples for systemd and Kubernetes. `.ci/hosts` runs this.
+examples for nginx, systemd and Kubernetes. `.ci/hosts` runs this.
 """
 
 import json
@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from hosts import kubernetes, systemd
+from hosts import kubernetes, proxy, systemd
 from hosts.deployment import BRANCHES, Deployment
 from hosts.histories import count_unrecorded
 from hosts.load import Load
@@ -193,6 +193,7 @@ def main(directory):
             crash(bank, load)
             move(network, bank, load)
             audit(bank, load)
+        proxy.check(network, BRANCHES, directory)
         systemd.check(network, BRANCHES, directory)
         kubernetes.check(network, BRANCHES, directory)
 

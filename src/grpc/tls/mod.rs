@@ -4,20 +4,28 @@
 //! demands that name, whatever the address, and the peer service demands it of a caller that says
 //! it is branch N. The customers' certificate holds no such name, and cannot serve.
 
+mod term;
+mod verifier;
+
+use std::error::Error;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 use std::{fmt, io};
 
 use rustls_pki_types::pem::{self, PemObject};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::{RootCertStore, crypto};
+use tonic::transport::{ClientTlsConfig, Endpoint, Identity};
 use webpki::{EndEntityCert, KeyUsage};
 
+pub(super) use self::term::Term;
+use self::term::{date, validity};
+use self::verifier::BranchVerifier;
 use crate::bank::BranchId;
 
 /// Whose certificate it is.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Holder {
     Branch(BranchId),
     Customer,
@@ -52,7 +60,7 @@ pub(crate) enum TlsError {
 }
 
 /// Certificates or a key in PEM form, and what messages call them.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Pem {
     name: Arc<str>,
     text: Arc<[u8]>,
@@ -90,20 +98,42 @@ impl fmt::Debug for Pem {
 }
 
 /// One holder's credentials.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Tls {
     holder: Holder,
+    /// Where they were read from, unless they were given as text.
+    directory: Option<Arc<Path>>,
     authorities: Pem,
     chain: Pem,
     key: Pem,
+    term: Term,
 }
 
 impl Tls {
     /// Reads `ca.pem` and the holder's `.pem` and `.key`.
     pub fn load(directory: &Path, holder: Holder) -> Result<Self, TlsError> {
+        let [authorities, chain, key] = Self::read(directory, holder)?;
+        Ok(Self {
+            directory: Some(directory.into()),
+            ..Self::new(holder, authorities, chain, key)?
+        })
+    }
+
+    fn read(directory: &Path, holder: Holder) -> Result<[Pem; 3], TlsError> {
         let own = |extension| directory.join(holder.stem()).with_extension(extension);
-        let authorities = Pem::read(&directory.join("ca.pem"))?;
-        Self::new(holder, authorities, Pem::read(&own("pem"))?, Pem::read(&own("key"))?)
+        Ok([
+            Pem::read(&directory.join("ca.pem"))?,
+            Pem::read(&own("pem"))?,
+            Pem::read(&own("key"))?,
+        ])
+    }
+
+    /// The credentials as their files have them now.
+    pub(super) fn read_again(self) -> Result<Self, TlsError> {
+        let Some(directory) = &self.directory else { return Ok(self) };
+        let is_same = Self::read(directory, self.holder)?.each_ref()
+            == [&self.authorities, &self.chain, &self.key];
+        if is_same { Ok(self) } else { Self::load(directory, self.holder) }
     }
 
     /// Checks that each part is what it is given as.
@@ -117,7 +147,12 @@ impl Tls {
                 holder.name()
             )));
         }
-        let tls = Self { holder, authorities, chain, key };
+        let term = Term::of_own(
+            &chain.certificates(),
+            &authorities.certificates(),
+            KeyUsage::client_auth(),
+        );
+        let tls = Self { holder, directory: None, authorities, chain, key, term };
         tls.key().map_err(|_| tls.key.unfit("this is not a private key in PEM form"))?;
         Ok(tls)
     }
@@ -125,6 +160,9 @@ impl Tls {
     /// Why nobody would accept the holder's own certificate now, if that is so. Who signed it is
     /// for the other end to judge, whose `ca.pem` may differ.
     pub(super) fn fault(&self) -> Option<TlsError> {
+        if self.term.is_over() {
+            return Some(self.ending());
+        }
         let certificate = self.chain.first_certificate().ok()?;
         let certificate = EndEntityCert::try_from(&certificate).ok()?;
         let mut usages = vec![(KeyUsage::client_auth(), "clientAuth")];
@@ -140,7 +178,41 @@ impl Tls {
         Some(self.chain.unfit(cause))
     }
 
-    pub(super) fn authorities(&self) -> Vec<CertificateDer<'static>> {
+    pub(super) fn wrong_key(&self) -> TlsError {
+        self.key.unfit(format!("this is not the key of {}", self.chain.name))
+    }
+
+    pub(super) fn term(&self) -> Term {
+        self.term
+    }
+
+    /// The file that expires first, and when.
+    pub(super) fn ending(&self) -> TlsError {
+        let file = if self.term.ends_with_authority() { &self.authorities } else { &self.chain };
+        file.unfit(self.term.describe())
+    }
+
+    /// Whether the holder's own certificate has begun, and neither it nor its authority has ended.
+    pub(super) fn is_current(&self) -> bool {
+        let span = self.chain.first_certificate().ok().as_ref().and_then(validity);
+        !self.term.is_over() && span.is_none_or(|span| span.contains(&UnixTime::now()))
+    }
+
+    /// How long a caller's chain is good for, or why it is no good now.
+    pub(super) fn judge_caller(&self, chain: &[CertificateDer<'_>]) -> Result<Term, String> {
+        match Term::of(chain, &self.authorities(), KeyUsage::client_auth(), UnixTime::now()) {
+            Ok(term) if term.is_over() => Err(term.describe()),
+            judged => judged.map_err(|error| describe(&error, "clientAuth")),
+        }
+    }
+
+    pub(super) fn roots(&self) -> Arc<RootCertStore> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(self.authorities());
+        roots.into()
+    }
+
+    fn authorities(&self) -> Vec<CertificateDer<'static>> {
         self.authorities.certificates()
     }
 
@@ -152,25 +224,43 @@ impl Tls {
         PrivateKeyDer::from_pem_slice(&self.key.text)
     }
 
-    pub(super) fn client(&self, branch: BranchId) -> ClientTlsConfig {
-        ClientTlsConfig::new()
+    /// Has an endpoint show this certificate, and demand that of the branch. The handshake names
+    /// the address's host, for a proxy to route by. It cannot name a number.
+    pub(super) fn secure(
+        &self,
+        endpoint: Endpoint,
+        branch: BranchId,
+        settings: ClientTlsConfig,
+    ) -> Result<Endpoint, Box<dyn Error>> {
+        let name = Holder::Branch(branch).name();
+        let is_name =
+            |host: &&str| matches!(ServerName::try_from(*host), Ok(ServerName::DnsName(_)));
+        let settings = settings
             .identity(Identity::from_pem(&self.chain.text, &self.key.text))
-            .ca_certificate(Certificate::from_pem(&self.authorities.text))
-            .domain_name(Holder::Branch(branch).name())
+            .domain_name(endpoint.uri().host().filter(is_name).unwrap_or(&name));
+        let usual =
+            WebPkiServerVerifier::builder_with_provider(self.roots(), cryptography().into());
+        let verifier = BranchVerifier {
+            name: name.try_into()?,
+            authorities: self.authorities(),
+            usual: usual.build()?,
+        };
+        Ok(endpoint.tls_config_with_verifier(settings, Arc::new(verifier))?)
     }
+}
+
+/// The algorithms that tonic's end of a connection uses too.
+#[allow(deprecated, reason = "it lacks post-quantum algorithms, but is much lighter to build")]
+pub(super) fn cryptography() -> crypto::CryptoProvider {
+    crypto::ring::default_provider()
 }
 
 /// What is wrong with a certificate that was checked for this extended key usage.
 fn describe(error: &webpki::Error, usage: &str) -> String {
-    let date = |time: &UnixTime| {
-        humantime::format_rfc3339_seconds(
-            SystemTime::UNIX_EPOCH + Duration::from_secs(time.as_secs()),
-        )
-    };
     let fault = match error {
-        webpki::Error::CertExpired { not_after, .. } => format!("expired at {}", date(not_after)),
+        webpki::Error::CertExpired { not_after, .. } => format!("expired at {}", date(*not_after)),
         webpki::Error::CertNotValidYet { not_before, .. } => {
-            format!("is not valid before {}", date(not_before))
+            format!("is not valid before {}", date(*not_before))
         }
         webpki::Error::RequiredEkuNotFoundContext(_) => {
             format!("lacks the extended key usage {usage}")
@@ -178,6 +268,9 @@ fn describe(error: &webpki::Error, usage: &str) -> String {
         webpki::Error::CaUsedAsEndEntity => "is an authority's: it needs CA:FALSE".into(),
         webpki::Error::UnsupportedCertVersion => {
             "is not of X.509 version 3: sign it with extensions".into()
+        }
+        webpki::Error::UnknownIssuer | webpki::Error::InvalidSignatureForPublicKey => {
+            "is not signed by an authority in this branch's ca.pem".into()
         }
         other => format!("is unfit: {other}"),
     };

@@ -16,6 +16,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         std::fs::create_dir_all(out.join("grpc"))?;
         tonic_prost_build::configure()
             .build_transport(false)
+            .codec_path("crate::grpc::codec::Bounded")
             .extern_path(".client_centric_consistency", "crate::wire::proto")
             .out_dir(out.join("grpc"))
             .compile_fds(descriptors)?;

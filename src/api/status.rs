@@ -169,7 +169,8 @@ fn status_of(
     all: &VersionVector,
     is_up: impl Fn(&BranchId) -> bool,
 ) -> BranchStatus {
-    let StatusReport { applied, balance, rights, recovering, held, refusals, unreachable } = report;
+    let StatusReport { applied, balance, rights, recovering, held, refusals, unreachable, .. } =
+        report;
     let unreachable = unreachable.into_iter().filter(is_up).map(|peer| {
         format!("cannot reach branch {peer}, which is up. Its file may have an old address")
     });

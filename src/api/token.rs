@@ -107,6 +107,7 @@ impl FromStr for Token {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
+        let text = text.trim_start_matches('\u{feff}');
         const MALFORMED: &str = "the session token is malformed";
         let malformed = |cause: &str| Error::invalid(format!("{MALFORMED}: {cause}"));
         let unreadable = |error: serde_json::Error| Error::Invalid {

@@ -9,6 +9,7 @@
 mod branch;
 mod customer;
 mod event;
+mod likeness;
 pub(crate) mod limits;
 mod message;
 mod money;
@@ -24,9 +25,10 @@ mod time;
 pub(crate) use branch::{BROKEN_INVARIANT, Branch, BranchStatus, Output};
 pub(crate) use customer::{Call, CallError, Customer, Done, Failure, Outbox, Pacing, Saved};
 pub(crate) use event::*;
+pub(crate) use likeness::{likeness, tell_apart};
 pub(crate) use message::Envelope;
 pub use money::Money;
-pub(crate) use money::parse_amount;
+pub(crate) use money::{check_dots, parse_amount};
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
 pub(crate) use request::{

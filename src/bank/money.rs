@@ -82,6 +82,7 @@ pub(crate) fn parse_amount(text: &str) -> Result<Money, String> {
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
     let digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());
+    check_dots(text)?;
     let fault = if text.is_empty() {
         return Err("the amount is missing".into());
     } else if whole.is_empty() || !digits(whole) || !digits(fraction) {
@@ -97,6 +98,25 @@ pub(crate) fn parse_amount(text: &str) -> Result<Money, String> {
         }
     };
     Err(format!("the amount {:?} {fault}", text.chars().take(40).collect::<String>()))
+}
+
+/// Refuses a number such as `25.000`, whose dot much of the world would read as parting the thousands.
+pub(crate) fn check_dots(text: &str) -> Result<(), String> {
+    let numbers = text.split(|letter: char| !letter.is_ascii_digit() && letter != '.');
+    for (whole, fraction) in numbers.filter_map(|number| number.split_once('.')) {
+        let is_group = fraction.len() == 3 && !fraction.contains('.');
+        if is_group && (1..=3).contains(&whole.len()) && !whole.starts_with('0') {
+            let small = match fraction.trim_end_matches('0') {
+                "" => whole.into(),
+                digits if digits == fraction => format!("{whole}.{fraction}0"),
+                digits => format!("{whole}.{digits}"),
+            };
+            return Err(format!(
+                "{whole}.{fraction} can be read two ways: write {whole}{fraction} or {small}"
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// In JSON a number, or a string of digits where it does not fit 64 bits.
@@ -148,7 +168,7 @@ mod tests {
 
     #[test]
     fn an_amount_is_read_exactly_or_refused_with_the_cause() {
-        for text in ["400", " 400 ", "400.0", "+400", "0400.00"] {
+        for text in ["400", " 400 ", "400.0", "+400", "0400.00", "400.0000"] {
             assert_eq!(parse_amount(text), Ok(400.into()));
         }
         assert_eq!(parse_amount("9223372036854775807"), Ok(Money::MAX));
@@ -157,6 +177,9 @@ mod tests {
             ("-1", "negative"),
             ("0.5", "fractional"),
             ("9223372036854775808", "too large"),
+            ("25.000", "two ways: write 25000 or 25"),
+            ("1.000.000", "not a whole number"),
+            ("25,000", "not a whole number"),
             ("null", "not a whole number"),
         ] {
             assert!(parse_amount(text).unwrap_err().contains(cause), "{text}");

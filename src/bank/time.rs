@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::limits;
+use super::{check_dots, limits};
 
 /// Microseconds since 1970 on a clock that never runs backwards, real or virtual.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -36,6 +36,7 @@ impl Sub for Time {
 
 /// Reads a duration such as `0`, `300ms` or `1.5s`. The error says what is wrong.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+    check_dots(text)?;
     let shown: String = text.chars().take(40).collect();
     match humantime::parse_duration(&text.trim().to_lowercase()) {
         Ok(span) if span <= limits::DURATION => Ok(span),

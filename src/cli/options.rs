@@ -10,7 +10,7 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::{Exit, quote};
-use crate::bank::{OnBehind, Sizes, Withdrawals, limits, parse_duration};
+use crate::bank::{OnBehind, Sizes, Withdrawals, check_dots, limits, parse_duration};
 use crate::causal::Guarantees;
 use crate::grpc::{Holder, Routes, Tls};
 use crate::scenario::{BASE_PORT, ON_BEHIND, Rules, Scenario};
@@ -30,6 +30,7 @@ fn on_behind_parser() -> impl TypedValueParser<Value = OnBehind> {
 
 /// Reads a number of bytes. It needs a unit, since a slip would delete statements for good.
 fn parse_size(text: &str) -> Result<u64, String> {
+    check_dots(text)?;
     let text = text.trim().to_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let power = |units: [&str; 5]| (0..).zip(units).find(|(_, it)| *it == unit).map(|(at, _)| at);
@@ -167,6 +168,10 @@ mod tests {
     fn a_size_needs_a_unit_unless_it_is_nothing() {
         let sizes = ["0", "500MB", "1.5 GiB", "64kib"].map(|text| parse_size(text).unwrap());
         assert_eq!(sizes, [0, 500_000_000, 3 << 29, 64 << 10]);
-        assert!(["10", "-1GB", "1G", "GB", "", "infGB"].iter().all(|it| parse_size(it).is_err()));
+        assert!(
+            ["10", "-1GB", "1G", "GB", "", "infGB", "1.024MB"]
+                .iter()
+                .all(|it| parse_size(it).is_err())
+        );
     }
 }

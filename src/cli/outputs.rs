@@ -56,6 +56,15 @@ fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
     standard_stream(path).map_or_else(|| options.write(true).create(true).open(path), Ok)
 }
 
+/// Standard output, for bytes that are not text.
+pub(super) fn standard_output() -> io::Result<File> {
+    #[cfg(unix)]
+    let own = std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned();
+    #[cfg(windows)]
+    let own = std::os::windows::io::AsHandle::as_handle(&io::stdout()).try_clone_to_owned();
+    own.map(File::from)
+}
+
 /// Standard output or error, if the path leads there, as `/dev/stdout` does. To open it anew would
 /// empty the file that the shell appends it to, or write over what has been printed.
 pub(super) fn standard_stream(path: &Path) -> Option<File> {

@@ -45,6 +45,7 @@ pub(crate) struct StatusReport {
     pub refusals: Vec<String>,
     /// The peers that it cannot reach.
     pub unreachable: Vec<BranchId>,
+    pub look_alikes: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -100,6 +101,7 @@ impl Client {
             recovering: reply.recovering,
             held: reply.held,
             refusals: reply.refusals,
+            look_alikes: reply.look_alikes,
             unreachable: reply.unreachable.into_iter().map(BranchId).collect(),
         })
     }

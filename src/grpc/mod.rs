@@ -7,7 +7,7 @@
 //! | [`backup`] | gathers a snapshot from each branch |
 //! | [`statements`] | a customer's calls that come in pages |
 //! | [`server`] | a branch: its services, its disk and its links to its peers |
-//! | [`routes`], [`http2`] | where the branches are, and what a connection may carry |
+//! | [`routes`], [`http2`], [`codec`] | where the branches are, and what a connection may carry |
 //! | [`tls`], [`certificates`] | how they prove who they are |
 
 #[cfg(feature = "full")]
@@ -15,6 +15,7 @@ mod backup;
 #[cfg(feature = "full")]
 mod certificates;
 mod client;
+mod codec;
 mod http2;
 mod routes;
 #[cfg(feature = "full")]

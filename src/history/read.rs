@@ -9,6 +9,9 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, Scope};
 
+use encoding_rs::WINDOWS_1252;
+use encoding_rs_io::DecodeReaderBytes;
+
 use crate::bank::{Escaped, Event, HISTORY_FORMAT, Timed};
 use crate::scenario::Scenario;
 
@@ -72,6 +75,8 @@ pub(crate) fn read(
     for path in paths {
         let mut reading = Reading { path, line: 1, begun: false, torn: None, warnings };
         let file = File::open(path).map_err(|error| reading.error(error.into()))?;
+        // A file with a byte-order mark is turned into UTF-8, and any other is passed on as it is.
+        let file = DecodeReaderBytes::new(file);
         reading.stream(file, LINE_BYTES, &mut each).map_err(|cause| reading.error(cause))?;
         warnings = reading.warnings;
     }
@@ -270,7 +275,10 @@ fn parse_block(block: &[u8]) -> Vec<Parsed> {
             lines
         }
         Err(_) => (block.split_inclusive(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end))
-            .map(|line| judge(line, serde_json::from_slice(line)))
+            .map(|line| match str::from_utf8(line) {
+                Ok(text) => judge(line, serde_json::from_str(text)),
+                Err(_) => judge(line, serde_json::from_str(&WINDOWS_1252.decode(line).0)),
+            })
             .collect(),
     }
 }

@@ -285,6 +285,7 @@ impl<'a> Faults<'a> {
 /// Reads a rate such as `500kB/s`, as bytes a second.
 fn bandwidth(written: Node<'_>) -> Result<u64, InputError> {
     let text = written.scalar().unwrap_or_default();
+    crate::bank::check_dots(&text).map_err(|cause| written.error(cause))?;
     let in_unit = |(unit, bits): &(&str, f64)| {
         Some(text.trim().strip_suffix(unit)?.trim().parse::<f64>().ok()? * bits / 8.0)
     };

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::document::{Kind, Node};
 use super::source::{InputError, listed};
-use crate::bank::{Money, Text, parse_amount, parse_duration};
+use crate::bank::{Money, Text, check_dots, parse_amount, parse_duration};
 use crate::causal::Guarantees;
 
 /// The letters of a key or a name that count: not its case, spaces, hyphens or underscores.
@@ -39,7 +39,9 @@ pub(super) fn resembles(name: &str, known: &str) -> bool {
 impl<'a> Node<'a> {
     /// An error that says what should stand here.
     pub fn is_not(self, wanted: &str) -> InputError {
-        self.error(format!("{self} is not {wanted}"))
+        let is_number = |text: &Cow<'_, str>| text.trim().parse::<f64>().is_ok();
+        let doubt = self.scalar().filter(is_number).and_then(|text| check_dots(&text).err());
+        self.error(doubt.unwrap_or_else(|| format!("{self} is not {wanted}")))
     }
 
     pub fn is_name(self, name: &str) -> bool {
@@ -87,6 +89,7 @@ impl<'a> Node<'a> {
     pub fn whole<T: TryFrom<i128>>(self) -> Option<T> {
         let text = self.scalar()?;
         let text = without_exponent(text.trim());
+        check_dots(&text).ok()?;
         let (whole, fraction) = text.split_once('.').unwrap_or((&text, ""));
         let number: i128 = whole.parse().ok()?;
         fraction.bytes().all(|digit| digit == b'0').then(|| number.try_into().ok())?

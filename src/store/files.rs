@@ -9,21 +9,28 @@ use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use tempfile::NamedTempFile;
+
 use super::error::Cause;
 
 pub(super) const DATABASE: &str = "branch.sqlite";
 pub(super) const LOG: &str = "branch.sqlite-wal";
 pub(super) const NOTE: &str = "branch.acknowledged";
 
-/// Makes a directory so that it outlasts a power cut, and in it an empty database if there is none.
-pub(super) fn create(directory: &Path) -> io::Result<()> {
+/// Makes a directory so that it outlasts a power cut.
+pub(super) fn create_directory(directory: &Path) -> io::Result<()> {
     let absolute = std::path::absolute(directory)?;
     let made = absolute.ancestors().take_while(|path| !path.exists()).count();
     let mut builder = DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
     builder.recursive(true).create(&absolute)?;
-    absolute.ancestors().skip(1).take(made).try_for_each(sync_directory)?;
+    absolute.ancestors().skip(1).take(made).try_for_each(sync_directory)
+}
+
+/// Makes a directory, and in it an empty database if there is none.
+pub(super) fn create(directory: &Path) -> io::Result<()> {
+    create_directory(directory)?;
     // SQLite gives its log the permissions of the database. One that exists must not be opened
     // here, since closing it would drop this process's locks on it.
     match private_file().create_new(true).open(directory.join(DATABASE)) {
@@ -143,6 +150,13 @@ fn make_private(path: &Path) -> io::Result<()> {
         return Err(error);
     }
     Ok(())
+}
+
+/// Gives a file a name that must be free. Many mounted volumes cannot promise that in one step.
+pub(crate) fn publish_new(draft: NamedTempFile, path: &Path) -> io::Result<File> {
+    Ok(draft.persist_noclobber(path).or_else(|refused| {
+        if path.symlink_metadata().is_ok() { Err(refused) } else { refused.file.persist(path) }
+    })?)
 }
 
 /// Waits until a file is on the disk.

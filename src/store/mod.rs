@@ -28,7 +28,7 @@ use crate::encoding::{Slices, decode_commit, decode_slice, encode_commit, encode
 use error::FORMAT;
 pub(crate) use error::{Cause, StoreError};
 use files::Watch;
-pub(crate) use files::{sync_directory, sync_file};
+pub(crate) use files::{publish_new, sync_directory, sync_file};
 use head::{Checkpoint, Identity};
 use rows::Table;
 

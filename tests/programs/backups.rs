@@ -165,3 +165,33 @@ async fn a_private_certificate_takes_no_backup_and_resolves_only_its_own_payment
     scratch.customer("resolve --session bob.json --tls ann").says(3, "permission denied");
     scratch.customer("query --session bob.json --tls .").says(0, "refused: not enough money");
 }
+
+#[test]
+fn a_backup_goes_through_pipes_and_into_places_that_are_there_already() {
+    let scratch = Scratch::with_bank(1, 70);
+    let old = scratch.branch(1, "");
+    let shell = |line: &str| scratch.run(&format!("sh -ec '{line}'"));
+    let (backup, restore) = ("launcher backup bank.json --output", "launcher restore");
+    for (at, line) in [
+        format!("{backup} - | {restore} -"),
+        format!("{backup} /dev/stdout | {restore} /dev/stdin"),
+        format!("{backup} /dev/stdout >redirected; {restore} redirected"),
+        format!("mkfifo pipe; {backup} pipe & {restore} pipe"),
+        format!(": >empty; {backup} empty; {restore} empty"),
+    ]
+    .iter()
+    .enumerate()
+    {
+        shell(&format!("{line} bank.json --data-dir new-{at}")).says(0, "Restored 1 account");
+    }
+    shell(&format!("{backup} - | head -c 40 | {restore} - bank.json --data-dir cut"))
+        .says(2, "standard input: the backup is damaged: it is cut short");
+
+    // A link stands in for a mount: neither can be replaced by another directory.
+    shell("mkdir -p volume/lost+found mounts; ln -s ../volume mounts/branch-1").exits(0);
+    scratch.run("launcher restore empty bank.json --data-dir mounts").exits(0);
+    assert_eq!(scratch.path("volume").read_dir().unwrap().count(), 2);
+    drop(old);
+    let _new = scratch.branch(1, "--data-dir volume");
+    scratch.customer("withdraw 70").says(0, "success");
+}

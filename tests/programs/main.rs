@@ -33,3 +33,4 @@ mod signals;
 mod simulation;
 mod statements;
 mod support;
+mod typing;

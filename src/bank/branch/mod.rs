@@ -67,6 +67,8 @@ pub(crate) struct BranchStatus {
     pub applied: VersionVector,
     pub balance: Money,
     pub rights: Money,
+    /// Other accounts whose names look like this one's.
+    pub look_alikes: Vec<super::Text>,
     pub recovering: bool,
     /// The accounts and details, as their limits count them.
     pub items: usize,
@@ -330,6 +332,7 @@ impl Branch {
             bytes: self.state().ledger.bytes(),
             balance: self.state().ledger.balance(account),
             rights: self.state().spendable(account),
+            look_alikes: self.state().ledger.look_alikes(account),
             recovering: !self.state().is_recovered(),
             waiting: self.waiting.operations(),
             unshared: self.propagation.unshared(&self.replica),

@@ -10,6 +10,7 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use super::table::Table;
+use crate::bank::likeness::look_alikes;
 use crate::bank::{AccountView, Money, Operation, Refusal, SHARED, Text, limits};
 use crate::causal::{Origin, Rank};
 
@@ -260,6 +261,10 @@ impl Ledger {
             let totals = account.totals.iter().filter(|(origin, _)| left_out(*origin));
             (name, account.balance - totals.map(|(_, total)| *total).sum())
         })
+    }
+
+    pub fn look_alikes(&self, account: &str) -> Vec<Text> {
+        look_alikes(account, |from| Some(self.accounts.range(from.into()..).next()?.0.clone()))
     }
 
     pub fn view(&self) -> BTreeMap<Text, AccountView> {

@@ -2,6 +2,7 @@
 
 mod absent;
 mod command;
+mod look_alikes;
 mod session_commands;
 mod session_file;
 mod statement;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use clap::parser::ValueSource;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::logging::{self, LogOptions};
@@ -100,10 +102,15 @@ pub fn main() -> ExitCode {
         let is_flag = !argument.is_positional();
         argument.global(is_flag)
     });
+    let doubled = doubled_flag(parser.clone());
     let arguments: Arguments = match parse(parser) {
         Ok(arguments) => arguments,
         Err(answer) => return answer_arguments(&answer),
     };
+    if let Some(flag) = doubled {
+        let why = format!("--{flag} is given twice, with different values: drop one");
+        return conclude(|| Err(Exit::Usage(why)));
+    }
     conclude(|| match (&arguments.command, &arguments.session) {
         (None | Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _)
             if arguments.reference.is_some() =>
@@ -132,6 +139,22 @@ pub fn main() -> ExitCode {
         }
         _ => run(&arguments),
     })
+}
+
+/// A flag that has one value before the command and another after it. clap would take the second.
+fn doubled_flag(parser: clap::Command) -> Option<String> {
+    let before = Arguments::command().ignore_errors(true).try_get_matches().ok()?;
+    let taken = parser.try_get_matches().ok()?;
+    let is_doubled = |id: &str| {
+        before.value_source(id) == Some(ValueSource::CommandLine)
+            && !before.get_raw(id).into_iter().flatten().eq(taken.get_raw(id).into_iter().flatten())
+    };
+    let flags = Arguments::command();
+    flags
+        .get_arguments()
+        .find(|flag| is_doubled(flag.get_id().as_str()))?
+        .get_long()
+        .map(Into::into)
 }
 
 impl Arguments {
@@ -292,7 +315,16 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
             return Err(Exit::Failed("interrupted: nothing new was sent".into()));
         };
         match ended {
-            Some(Ok(())) => Ok(script.into_results()),
+            Some(Ok(())) => {
+                let results = script.into_results();
+                if let (Some(_), Some(done)) =
+                    (&arguments.command, results.done.iter().flatten().next())
+                {
+                    let operation = &plan.visits[0].steps[0].operation;
+                    look_alikes::warn_at(&client, done.branch, operation).await;
+                }
+                Ok(results)
+            }
             Some(Err(exit)) => Err(exit.adding(format_args!("Stopped: {}", what_stands(&script)))),
             None => Err(Exit::Failed(format!("interrupted: {}", what_stands(&script)))),
         }

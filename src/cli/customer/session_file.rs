@@ -86,6 +86,7 @@ mod system {
     use std::path::Path;
 
     use super::{NamedTempFile, open_if_there, read};
+    use crate::store::publish_new;
 
     /// The lock is on the session's own file, if there is one yet.
     pub struct Lock(Option<File>);
@@ -108,8 +109,7 @@ mod system {
         pub fn publish(&mut self, draft: NamedTempFile, path: &Path) -> io::Result<()> {
             let _ = draft.as_file().try_lock();
             let is_new = self.0.is_none();
-            self.0 =
-                Some(if is_new { draft.persist_noclobber(path) } else { draft.persist(path) }?);
+            self.0 = Some(if is_new { publish_new(draft, path)? } else { draft.persist(path)? });
             Ok(())
         }
     }

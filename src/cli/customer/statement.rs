@@ -2,11 +2,12 @@
 
 use std::time::SystemTime;
 
-use chrono::{DateTime, Local, NaiveDate, NaiveTime, SecondsFormat, Utc};
+use chrono::{DateTime, Local, NaiveDate, NaiveDateTime, NaiveTime, SecondsFormat, Utc};
 use clap::Subcommand;
 use serde_json::Value;
 
-use crate::bank::{Customer, Failure, Money, Period, StatementLine, Target};
+use super::look_alikes;
+use crate::bank::{Customer, Failure, Money, Period, StatementLine, Target, check_dots};
 use crate::cli::logging;
 use crate::grpc::Client;
 
@@ -67,8 +68,10 @@ impl Listing {
                 Ok(table(LINE_COLUMNS, statement.lines.into_iter().map(cells), csv))
             }
             Self::Accounts { csv } => {
-                let accounts = client.accounts(customer, target).await?.into_iter();
+                let accounts = client.accounts(customer, target).await?;
+                look_alikes::warn_among(accounts.keys());
                 let rows = accounts
+                    .into_iter()
                     .map(|(name, Money(balance))| [Cell::Text(name), Cell::Number(balance)]);
                 Ok(table(ACCOUNT_COLUMNS, rows, csv))
             }
@@ -78,6 +81,9 @@ impl Listing {
 
 fn parse_since(text: &str) -> Result<SystemTime, String> {
     let text = text.trim();
+    if let Some(why) = doubt_about(text) {
+        return Err(format!("it can be read two ways: {why}"));
+    }
     let moment = DateTime::parse_from_rfc3339(text).ok().map(SystemTime::from);
     let day = || {
         let midnight = text.parse::<NaiveDate>().ok()?.and_time(NaiveTime::MIN);
@@ -85,9 +91,27 @@ fn parse_since(text: &str) -> Result<SystemTime, String> {
         let mut hours = (0..2).map(|hours| midnight + chrono::Duration::hours(hours));
         hours.find_map(|time| time.and_local_timezone(Local).earliest()).map(SystemTime::from)
     };
-    let ago = || SystemTime::now().checked_sub(humantime::parse_duration(text).ok()?);
-    (moment.or_else(day).or_else(ago))
-        .ok_or_else(|| "write it as 2026-03-01, 2026-03-01T09:30:00Z, 2h or 30days".into())
+    if let Some(time) = moment.or_else(day) {
+        return Ok(time);
+    }
+    check_dots(text)?;
+    let ago =
+        humantime::parse_duration(text).ok().and_then(|ago| SystemTime::now().checked_sub(ago));
+    ago.ok_or_else(|| "write it as 2026-03-01, 2026-03-01T09:30:00Z, 2h or 30days".into())
+}
+
+fn doubt_about(time: &str) -> Option<&'static str> {
+    let parts: Vec<_> = time.split(['-', '/', '.']).collect();
+    let is_date = parts.len() == 3 && parts.iter().all(|part| part.trim().parse::<u16>().is_ok());
+    if is_date && parts[0].len() < 4 {
+        Some("write the year first and in full, as in 2026-03-01")
+    } else if time.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
+        Some("write min or months in place of M")
+    } else if time.replacen(' ', "T", 1).parse::<NaiveDateTime>().is_ok() {
+        Some("add its time zone, as in 2026-03-01T09:30:00Z or 2026-03-01T09:30:00+01:00")
+    } else {
+        None
+    }
 }
 
 fn cells(line: StatementLine) -> [Cell; 8] {

@@ -1,5 +1,7 @@
 //! `launcher backup` and `launcher restore`.
 
+use std::fs::File;
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -7,11 +9,16 @@ use clap::Args;
 use super::init::{FILE, write_new_files};
 use crate::bank::{Backup, BankId, count, name_branches};
 use crate::cli::options::Network;
+use crate::cli::outputs::{cannot_print, standard_output, standard_stream};
+use crate::cli::signals::unless_interrupted;
 use crate::cli::{Exit, block_on, interruption, logging, print, quote, read_scenario};
 use crate::grpc::{Client, Holder, entropy, new_life};
 use crate::scenario::{FileSettings, Scenario};
 use crate::store::Store;
 use crate::store::backup::{self, BackupError, Draft};
+
+/// In place of a file, a standard stream.
+const STANDARD: &str = "-";
 
 #[derive(Args)]
 #[command(
@@ -21,7 +28,7 @@ pub(super) struct BackupArguments {
     /// The bank's input file
     #[arg(env = "SESSION_BANK_FILE")]
     file: PathBuf,
-    /// The file to write, which must not exist
+    /// The file to write, which must be new or empty. Or a pipe, or - for standard output
     #[arg(short, long, value_name = "BACKUP")]
     output: PathBuf,
     #[command(flatten)]
@@ -30,7 +37,7 @@ pub(super) struct BackupArguments {
 
 #[derive(Args)]
 pub(super) struct RestoreArguments {
-    /// A file that `launcher backup` wrote
+    /// A file that `launcher backup` wrote, or - for standard input
     backup: PathBuf,
     /// The input file of the new bank. If it has the old bank's id, DIR gets a copy with a new one
     file: PathBuf,
@@ -56,7 +63,13 @@ pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
         Exit::Mismatch
     };
     let interrupted = interruption()?;
-    let draft = Draft::create(&arguments.output)?;
+    let output = arguments.output.clone();
+    let stream = stream_of(&output)?;
+    let is_printed = stream.is_some();
+    // A pipe may wait for its reader.
+    let draft = unless_interrupted(move || {
+        stream.map_or_else(|| Draft::create(&output), |stream| Ok(Draft::to(stream, &output)))
+    })??;
     let (backup, gap) = block_on(async {
         tokio::select! {
             gathered = client.backup() => gathered.map_err(incomplete),
@@ -64,14 +77,34 @@ pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
         }
     })?;
     let summary = describe(&backup);
-    draft.write(backup)?;
-    print(format_args!("Wrote {}: {summary}", quote(&arguments.output)))?;
+    unless_interrupted(move || draft.write(backup))??;
+    let wrote = format!("Wrote {}: {summary}", quote(&arguments.output));
+    if is_printed {
+        logging::say(wrote)
+    } else {
+        print(wrote)?
+    }
     gap.map_or(Ok(()), |gap| Err(incomplete(gap)))
+}
+
+/// The standard stream that the output stands for, if any.
+fn stream_of(output: &Path) -> Result<Option<File>, Exit> {
+    let stream = match output.to_str() {
+        Some(STANDARD) => Some(standard_output().map_err(cannot_print)?),
+        _ => standard_stream(output),
+    };
+    if stream.as_ref().is_some_and(File::is_terminal) {
+        return Err(Exit::Usage("a backup is not text: send it to a file or a pipe".into()));
+    }
+    Ok(stream)
 }
 
 pub(super) fn restore(arguments: &RestoreArguments) -> Result<(), Exit> {
     let RestoreArguments { file, data_dir, .. } = arguments;
-    let backup = backup::read(&arguments.backup)?;
+    let backup = match arguments.backup.to_str() {
+        Some(STANDARD) => backup::read_from(io::stdin(), Path::new("standard input"))?,
+        _ => backup::read(&arguments.backup)?,
+    };
     let mut scenario = read_scenario(file)?;
     let mut rules = scenario.settings.rules();
     // With the old id, the old bank's customers could not tell the two banks apart.

@@ -206,6 +206,10 @@ impl BankSystem for BankService {
             recovering: status.recovering && has_rights,
             bank: wire::bank(self.config.id),
             branch: Some(self.id.0),
+            look_alikes: (status.look_alikes.into_iter())
+                .filter(|name| caller.check_account(name).is_ok())
+                .map(Into::into)
+                .collect(),
             ..Default::default()
         };
         if caller.is_private() {

@@ -10,9 +10,9 @@ use std::collections::{BTreeMap, HashMap};
 use super::ledger::Ledger;
 use super::record::{Final, Record};
 use super::story::{self, place, request};
-use super::verdict::{Findings, Gap, ViolationKind};
+use super::verdict::{About, Findings, Gap, ViolationKind};
 use crate::bank::{Answer, BranchId, Money, Operation, Refusal, SHARED, Text};
-use crate::causal::VersionVector;
+use crate::causal::{VersionVector, WriteId};
 
 pub(super) struct Audit<'a> {
     pub record: &'a Record,
@@ -96,7 +96,12 @@ impl<'a> Audit<'a> {
             let (place, when) = (place("in", account), when());
             let story =
                 format!("branch {branch} showed {shown}{place} {when}, but {source} make {right}");
-            self.findings.violation(ViolationKind::WrongBalance, event, story);
+            self.findings.violation(
+                ViolationKind::WrongBalance,
+                event,
+                story,
+                About::account(account),
+            );
         }
         right
     }
@@ -126,7 +131,12 @@ impl<'a> Audit<'a> {
             };
             let (detail, shown, when) = (story::detail(account, key), story::value(shown), when());
             let story = format!("branch {branch} showed {detail} as {shown} {when}, but {truth}");
-            self.findings.violation(ViolationKind::WrongDetail, event, story);
+            self.findings.violation(
+                ViolationKind::WrongDetail,
+                event,
+                story,
+                About::account(account),
+            );
         }
     }
 
@@ -147,7 +157,8 @@ impl<'a> Audit<'a> {
         {
             let verb = if answer.refusal.is_some() { "refused" } else { "took" };
             let story = format!("branch {} {verb} {}, {fault}", scene.branch, request(operation));
-            self.findings.violation(ViolationKind::WrongRefusal, scene.event, story);
+            let about = About::account(operation.account());
+            self.findings.violation(ViolationKind::WrongRefusal, scene.event, story, about);
         }
     }
 
@@ -217,27 +228,29 @@ impl<'a> Audit<'a> {
 
     pub fn finish(mut self) -> Findings {
         for (account, overdraft) in &self.overdrafts {
-            let story = self.tell_overdraft(account, overdraft);
-            self.findings.violation(ViolationKind::Overdraft, overdraft.event, story);
+            let (story, writes) = self.tell_overdraft(account, overdraft);
+            let about = About { writes, ..About::account(account) };
+            self.findings.violation(ViolationKind::Overdraft, overdraft.event, story, about);
         }
         self.findings
     }
 
     /// A branch pays only what its own balance covers. So if a balance is negative, the last
     /// payment was made without knowing of some other: those are the double spend.
-    fn tell_overdraft(&self, account: &str, overdraft: &Overdraft) -> String {
+    fn tell_overdraft(&self, account: &str, overdraft: &Overdraft) -> (String, Vec<WriteId>) {
         let Overdraft { branch, set, balance, .. } = overdraft;
         let shown = format!("branch {branch} showed {balance}{}", place("in", account));
         let mut debits = self.ledger.last_debits(account, set);
         debits.sort_by_key(|write| (write.number, write.id));
-        let Some(last) = debits.last().copied() else { return shown };
+        let Some(last) = debits.last().copied() else { return (shown, Vec::new()) };
         if let Some(past) = self.record.past(last) {
             debits.retain(|write| write.id == last.id || !past.contains(write.id));
         }
         let payments = story::list(debits.iter().map(|write| self.record.tell(write)));
-        match debits.len() {
+        let story = match debits.len() {
             1 => format!("{payments}, and {shown}"),
             _ => format!("{payments}: a double spend, after which {shown}"),
-        }
+        };
+        (story, debits.iter().map(|write| write.id).collect())
     }
 }

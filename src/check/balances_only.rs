@@ -7,7 +7,7 @@ use super::balances::{self, Observed, Order, Outcome, Ruling};
 use super::customers::{Answered, Customers, Exchange};
 use super::order::sort_chains;
 use super::record::Record;
-use super::verdict::{Findings, Gap, ViolationKind};
+use super::verdict::{About, Findings, Gap, ViolationKind};
 use crate::bank::Money;
 use crate::causal::Guarantees;
 
@@ -36,7 +36,7 @@ pub(super) fn check(
         match ruling {
             Ruling::Right => {}
             Ruling::Wrong(mistake) if is_asked_for(mistake.kind, guarantees) => {
-                findings.violation(mistake.kind, answered.event, mistake.story);
+                findings.violation(mistake.kind, answered.event, mistake.story, About::default());
             }
             Ruling::Wrong(_) | Ruling::NotJudged => {
                 findings.gap(Gap::Search);

@@ -10,7 +10,7 @@ use super::ledger::previous;
 use super::order::sort_runs;
 use super::record::{Clash, Fact, Record, Served, Write};
 use super::story::{request, who};
-use super::verdict::{Gap, ViolationKind};
+use super::verdict::{About, Gap, ViolationKind};
 use crate::bank::{BranchId, SHARED};
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -63,7 +63,12 @@ pub(super) fn check(audit: &mut Audit) -> BTreeMap<Origin, VersionVector> {
             _ => request(&record.operations[clash.operation]),
         };
         let story = format!("{}, but its id {} also names {other}", record.tell(write), write.id);
-        audit.findings.violation(ViolationKind::ReusedId, clash.event, story);
+        audit.findings.violation(
+            ViolationKind::ReusedId,
+            clash.event,
+            story,
+            About::writes([write.id]),
+        );
     }
     let untraced = record.writes.iter().filter(|write| record.past(write).is_none());
     audit.findings.gaps(Gap::Causes, untraced.count() as u64);
@@ -118,10 +123,10 @@ impl Life<'_, '_> {
                 self.check_kept(event, &state.applied, "at its end");
                 let extra = state.applied.beyond(&self.set).next();
                 if let Some(extra) = extra {
-                    let extra = record.name(extra);
+                    let name = record.name(extra);
                     let story =
-                        format!("branch {branch} ended with {extra}, which it never applied");
-                    self.violation(ViolationKind::Disagreement, event, story);
+                        format!("branch {branch} ended with {name}, which it never applied");
+                    self.violation(ViolationKind::Disagreement, event, story, [extra]);
                 }
                 self.audit.last_state(event, branch, state);
             }
@@ -141,7 +146,7 @@ impl Life<'_, '_> {
                 let story = format!(
                     "branch {branch} acknowledged {request} to {customer}, but had no such write"
                 );
-                self.violation(ViolationKind::LostWrite, event, story);
+                self.violation(ViolationKind::LostWrite, event, story, served.answer.write);
             }
         }
         self.audit.answer(Scene { event, branch, set: &self.set }, operation, &served.answer);
@@ -161,7 +166,7 @@ impl Life<'_, '_> {
         };
         if reused {
             let story = format!("branch {branch} gave a new write the id {id}, which was not free");
-            self.violation(ViolationKind::ReusedId, served.event, story);
+            self.violation(ViolationKind::ReusedId, served.event, story, [id]);
             self.set.insert(id);
         } else {
             self.apply(served.event, write);
@@ -172,7 +177,7 @@ impl Life<'_, '_> {
         if self.set.contains(write.id) {
             let told = self.audit.record.tell(write);
             let story = format!("{told}, and branch {} applied it twice", self.branch);
-            return self.violation(ViolationKind::DoubledWrite, event, story);
+            return self.violation(ViolationKind::DoubledWrite, event, story, [write.id]);
         }
         let skipped = Some(previous(write.id)).filter(|id| !self.set.contains(*id));
         self.set.insert(write.id);
@@ -183,7 +188,8 @@ impl Life<'_, '_> {
     fn check_causes(&mut self, event: usize, write: &Write, skipped: Option<WriteId>) {
         let record = self.audit.record;
         let past = record.past(write);
-        let missing = match skipped.or_else(|| past?.beyond(&self.set).next()) {
+        let cause = skipped.or_else(|| past?.beyond(&self.set).next());
+        let missing = match cause {
             Some(cause) => format!("{}, which came before it", record.name(cause)),
             // With no record of the causes, the number still says how many there are.
             None if past.is_none() && write.number > Some(self.set.count()) => {
@@ -193,7 +199,12 @@ impl Life<'_, '_> {
         };
         let story =
             format!("branch {} applied {} without {missing}", self.branch, record.name(write.id));
-        self.violation(ViolationKind::CausalOrder, event, story);
+        self.violation(
+            ViolationKind::CausalOrder,
+            event,
+            story,
+            cause.into_iter().chain([write.id]),
+        );
     }
 
     /// A branch's events tell only of what is stored, so no later state may lack any of it.
@@ -210,10 +221,16 @@ impl Life<'_, '_> {
             }
             None => format!("branch {} had write {gone}, but lacked it {when}", self.branch),
         };
-        self.violation(ViolationKind::LostWrite, event, story);
+        self.violation(ViolationKind::LostWrite, event, story, [gone]);
     }
 
-    fn violation(&mut self, kind: ViolationKind, event: usize, story: String) {
-        self.audit.findings.violation(kind, event, story);
+    fn violation(
+        &mut self,
+        kind: ViolationKind,
+        event: usize,
+        story: String,
+        writes: impl IntoIterator<Item = WriteId>,
+    ) {
+        self.audit.findings.violation(kind, event, story, About::writes(writes));
     }
 }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::audit::Audit;
 use super::customers::Customers;
 use super::record::{Fact, Record, Run};
-use super::verdict::{Gap, ViolationKind};
+use super::verdict::{About, Gap, ViolationKind};
 use crate::bank::{BranchId, count};
 use crate::causal::{Origin, WriteId};
 
@@ -38,7 +38,12 @@ pub(super) fn check(customers: &Customers, audit: &mut Audit) {
         if stored + *unrecorded < copies {
             let (told, stored) = (record.tell(write), count(stored as u64, "disk"));
             let story = format!("{told} with {copies} copies, but it was on only {stored} then");
-            audit.findings.violation(ViolationKind::TooFewCopies, answered.event, story);
+            audit.findings.violation(
+                ViolationKind::TooFewCopies,
+                answered.event,
+                story,
+                About::writes([write.id]),
+            );
         } else if stored < copies {
             audit.findings.gap(Gap::Copies);
         }

@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::lookup::Numbered;
 use super::order::sort_acts;
 use super::record::{Act, ActKind, OperationId, Record, Reply, Try};
+use super::verdict::About;
 use crate::bank::{Attempt, BranchId, CustomerId, Time};
-use crate::causal::VersionVector;
+use crate::causal::{VersionVector, WriteId};
 
 /// How many look-alikes are considered where sessions share a customer id.
 pub(super) const NEARBY: usize = 16;
@@ -50,6 +51,13 @@ pub(super) struct Exchange {
     pub judged: Cell<bool>,
     /// The customer's previous step with the same number, in an earlier session.
     namesake: Option<usize>,
+}
+
+impl Exchange {
+    /// For a story of this step and these writes.
+    pub fn about(&self, writes: impl IntoIterator<Item = WriteId>) -> About {
+        About { step: Some((self.customer, self.number)), ..About::writes(writes) }
+    }
 }
 
 /// An answer as the customer got it.

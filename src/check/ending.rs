@@ -6,7 +6,7 @@ use super::audit::Audit;
 use super::order::{LastRun, last_runs};
 use super::record::Final;
 use super::story::{self, list};
-use super::verdict::ViolationKind;
+use super::verdict::{About, ViolationKind};
 use crate::bank::{AccountView, BranchId, Text, count, name_branches};
 use crate::causal::{Origin, VersionVector};
 
@@ -47,7 +47,12 @@ pub(super) fn check(
         match survivors.get(&write.id.origin.into()) {
             Some(Survivor { origin, end: Some((event, _)) }) if *origin == write.id.origin => {
                 let story = format!("{}, but no branch ended with it", record.tell(write));
-                audit.findings.violation(ViolationKind::LostWrite, *event, story);
+                audit.findings.violation(
+                    ViolationKind::LostWrite,
+                    *event,
+                    story,
+                    About::writes([write.id]),
+                );
             }
             Some(Survivor { origin, .. })
                 if *origin != write.id.origin && !in_down.contains(write.id) =>
@@ -115,7 +120,7 @@ fn check_agreement(survivors: &BTreeMap<BranchId, Survivor>, audit: &mut Audit) 
         } else {
             continue;
         };
-        audit.findings.violation(ViolationKind::Disagreement, event, story);
+        audit.findings.violation(ViolationKind::Disagreement, event, story, About::default());
     }
 }
 

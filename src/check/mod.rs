@@ -46,9 +46,7 @@ pub(crate) mod story;
 mod verdict;
 
 pub(crate) use statements::Statement;
-#[cfg(test)]
-pub(crate) use verdict::Violation;
-pub(crate) use verdict::{Verdict, ViolationKind};
+pub(crate) use verdict::{About, Verdict, Violation, ViolationKind};
 
 use self::audit::Audit;
 use self::customers::Customers;
@@ -62,12 +60,18 @@ pub(crate) struct Checker {
     guarantees: Guarantees,
     record: Record,
     statements: Vec<Statement>,
+    keeps_all: bool,
 }
 
 impl Checker {
     /// A checker that holds every session to these guarantees, whichever the run enforced.
     pub fn new(guarantees: Guarantees) -> Self {
-        Self { guarantees, record: Record::default(), statements: Vec::new() }
+        Self { guarantees, record: Record::default(), statements: Vec::new(), keeps_all: false }
+    }
+
+    /// Has the verdict list every violation, however many there are of a kind.
+    pub fn keeping_all(self) -> Self {
+        Self { keeps_all: true, ..self }
     }
 
     /// Notes the next event.
@@ -92,12 +96,13 @@ impl Checker {
 
     /// Judges all that was recorded.
     pub fn finish(self) -> Verdict {
-        let Self { guarantees, mut record, statements } = self;
+        let Self { guarantees, mut record, statements, keeps_all } = self;
         let mut acts = std::mem::take(&mut record.acts);
         branches::replay(&mut record);
         let mut customers = Customers::follow(&mut acts, &mut record);
 
         let mut audit = Audit::new(&record);
+        audit.findings.keeps_all = keeps_all;
         let held = branches::check(&mut audit);
         let strangers = replies::check(&mut customers, &mut audit);
         sessions::check(&customers, guarantees, &mut audit);

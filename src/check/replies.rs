@@ -129,7 +129,12 @@ fn check_answer(answered: &Answered, step: &Exchange, audit: &mut Audit) {
     };
     let did = did(operation, &reply.answer);
     let story = format!("customer {} {did} at branch {branch}, but {difference}", step.customer);
-    audit.findings.violation(ViolationKind::Disagreement, event, story);
+    audit.findings.violation(
+        ViolationKind::Disagreement,
+        event,
+        story,
+        step.about(claimed.beyond(set).chain(set.beyond(claimed))),
+    );
 }
 
 /// One write must not be the answer to two steps: one of them would vanish.
@@ -149,7 +154,12 @@ fn check_owner(answered: &Answered, write: usize, steps: &[Exchange], audit: &mu
             step.number,
             step.customer
         );
-        audit.findings.violation(ViolationKind::ReusedId, answered.event, story);
+        audit.findings.violation(
+            ViolationKind::ReusedId,
+            answered.event,
+            story,
+            step.about([write.id]),
+        );
     }
 }
 
@@ -159,6 +169,7 @@ fn settle(step: &mut Exchange, index: usize, event: usize, audit: &mut Audit) {
     let write = &record.writes[index];
     let taken_at = write.served.and_then(|served| record.served[served].attempt);
     let denied = taken_at.is_some_and(|attempt| Some(attempt.number) <= step.denied);
+    let mut writes = vec![write.id];
     let (kind, ending) = match step.write.replace(index) {
         Some(other) if other == index => return,
         Some(other) => {
@@ -168,6 +179,7 @@ fn settle(step: &mut Exchange, index: usize, event: usize, audit: &mut Audit) {
                 format!("{} at branch {}", record.name(write.id), write.id.origin.replica)
             });
             step.write = Some(other);
+            writes.push(record.writes[other].id);
             (ViolationKind::DoubledWrite, format!("once, but it became both {first} and {second}"))
         }
         None if step.refused || denied => {
@@ -182,7 +194,7 @@ fn settle(step: &mut Exchange, index: usize, event: usize, audit: &mut Audit) {
     };
     let request = request(&record.operations[step.operation]);
     let story = format!("customer {} asked for {request} {ending}", step.customer);
-    audit.findings.violation(kind, event, story);
+    audit.findings.violation(kind, event, story, step.about(writes));
 }
 
 fn sort_steps(steps: &[Exchange]) -> Vec<usize> {

@@ -171,6 +171,12 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
         };
         let customer = service.step.customer;
         let story = format!("customer {customer} {first}{link}, then {then}, which lacked {name}");
-        self.audit.findings.violation(ViolationKind::Guarantee(guarantee), service.event, story);
+        let about = service.step.about([write]);
+        self.audit.findings.violation(
+            ViolationKind::Guarantee(guarantee),
+            service.event,
+            story,
+            about,
+        );
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use super::audit::Audit;
 use super::record::{Fact, Record, Write};
-use super::verdict::ViolationKind;
+use super::verdict::{About, ViolationKind};
 use crate::bank::{Escaped, LineKind, Money, Operation, StatementLine, Text};
 use crate::causal::Origin;
 
@@ -29,7 +29,12 @@ pub(super) fn check(statements: &[Statement], audit: &mut Audit) {
         {
             let (account, branch) = (Escaped(&statement.account), statement.life.replica);
             let story = format!("the statement of {account} at branch {branch} {fault}");
-            audit.findings.violation(ViolationKind::WrongStatement, event, story);
+            audit.findings.violation(
+                ViolationKind::WrongStatement,
+                event,
+                story,
+                About::account(&statement.account),
+            );
         }
     }
 }

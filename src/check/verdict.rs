@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use crate::bank::count;
-use crate::causal::{Guarantee, Guarantees};
+use crate::bank::{CustomerId, Text, count};
+use crate::causal::{Guarantee, Guarantees, WriteId};
 
 /// Stories kept of each kind. A limit on all together would let one kind hide the others.
 const KEPT_OF_A_KIND: usize = 20;
@@ -97,6 +97,26 @@ pub(crate) struct Violation {
     pub story: String,
     /// Where it happens: the index among the recorded events, from 0.
     pub event: usize,
+    pub about: About,
+}
+
+/// What a violation's story names.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct About {
+    pub account: Option<Text>,
+    pub writes: Vec<WriteId>,
+    /// A customer, and the operation's place in its session.
+    pub step: Option<(CustomerId, u64)>,
+}
+
+impl About {
+    pub(super) fn account(account: &str) -> Self {
+        Self { account: Some(account.into()), ..Self::default() }
+    }
+
+    pub(super) fn writes(writes: impl IntoIterator<Item = WriteId>) -> Self {
+        Self { writes: writes.into_iter().collect(), ..Self::default() }
+    }
 }
 
 impl Violation {
@@ -243,6 +263,7 @@ impl Gap {
 /// Violations and notes as they are found.
 #[derive(Default)]
 pub(super) struct Findings {
+    pub keeps_all: bool,
     kept: BTreeMap<ViolationKind, Vec<Violation>>,
     total: u64,
     checked: BTreeSet<Guarantee>,
@@ -251,13 +272,15 @@ pub(super) struct Findings {
 }
 
 impl Findings {
-    pub fn violation(&mut self, kind: ViolationKind, event: usize, story: String) {
+    pub fn violation(&mut self, kind: ViolationKind, event: usize, story: String, about: About) {
         self.total += 1;
-        let violation = Violation { kind, story, event };
+        let violation = Violation { kind, story, event, about };
         let kept = self.kept.entry(kind).or_default();
         let at = kept.partition_point(|other| other.order() <= violation.order());
         kept.insert(at, violation);
-        kept.truncate(KEPT_OF_A_KIND);
+        if !self.keeps_all {
+            kept.truncate(KEPT_OF_A_KIND);
+        }
     }
 
     /// Notes that the history tells enough to hold an operation to this guarantee.
@@ -281,7 +304,7 @@ impl Findings {
 
     /// The verdict by the guarantees that were `asked` for, with its counts still at zero.
     pub fn into_verdict(self, asked: Guarantees) -> Verdict {
-        let Self { kept, total, checked, gaps, mut notes } = self;
+        let Self { kept, total, checked, gaps, mut notes, .. } = self;
         let guarantees = asked.iter().filter(|guarantee| checked.contains(guarantee));
         let guarantees = guarantees.fold(Guarantees::NONE, Guarantees::with);
         let mut violations: Vec<_> = kept.into_values().flatten().collect();

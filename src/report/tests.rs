@@ -308,7 +308,12 @@ fn a_huge_run_is_cut_and_a_later_violation_is_still_told() {
     }
     let (picture, mut verdict) = run.judge();
     let (story, event) = ("it went wrong".into(), run.events.len() - 2);
-    verdict.violations.push(Violation { kind: ViolationKind::Overdraft, story, event });
+    verdict.violations.push(Violation {
+        kind: ViolationKind::Overdraft,
+        story,
+        event,
+        about: Default::default(),
+    });
     verdict.total = 1;
     assert_eq!(picture.kept.len(), KEPT_WEIGHT);
     for markup in [picture.diagram(&verdict), picture.page("run", &verdict, None)] {

@@ -23,6 +23,7 @@ pub(super) struct OpenCall {
     pub customer: Option<CustomerId>,
     pub branch: BranchId,
     pub form: Form,
+    pub began: Time,
     stamp: Option<Stamp>,
     /// The host that has the request and has not replied.
     pub held_by: Option<HostId>,
@@ -37,11 +38,12 @@ pub(super) enum CallEvent {
 }
 
 impl Calls {
-    pub fn open(&mut self, Call { customer, branch, request, .. }: &Call) -> CallId {
+    pub fn open(&mut self, Call { customer, branch, request, .. }: &Call, began: Time) -> CallId {
         self.last += 1;
         let stamp = request.ticket.map(|ticket| ticket.stamp);
         let (customer, branch, form) = (*customer, *branch, Form::of(request));
-        self.open.insert(self.last, OpenCall { customer, branch, form, stamp, held_by: None });
+        self.open
+            .insert(self.last, OpenCall { customer, branch, form, began, stamp, held_by: None });
         self.last
     }
 

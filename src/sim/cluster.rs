@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::agenda::{Agenda, START};
 use super::calls::{CallEvent, Calls};
-use super::evidence::Evidence;
+use super::evidence::{Evidence, Fork, Telling};
 use super::host::{Host, HostId, Process, Provenance};
 use super::lineage::Lineage;
 use super::network::Network;
@@ -93,7 +93,7 @@ impl<'a> Cluster<'a> {
             silence_before: START,
             calls: Calls::default(),
             lineage: Lineage::default(),
-            evidence: Evidence::default(),
+            evidence: Evidence::new(rules.copies),
             observer,
             halted: Vec::new(),
         }
@@ -125,7 +125,8 @@ impl<'a> Cluster<'a> {
         if let Some(state) = state.as_ref().filter(|_| is_duplicate) {
             let alias = *directory.alias.get_or_insert_with(|| {
                 let (alias, twin) = self.lineage.fork(state);
-                self.evidence.on_fork(self.now, alias, twin, directory.provenance);
+                let (provenance, parted) = (directory.provenance, directory.backed_up);
+                self.evidence.on_fork(Fork { alias, twin, provenance, parted, started: self.now });
                 alias
             });
             self.lineage.start(state.origin(), start, alias);
@@ -133,6 +134,10 @@ impl<'a> Cluster<'a> {
         }
         let blank = || State::blank(&self.config, Origin::new(host.branch.0, life));
         let state = state.unwrap_or_else(blank);
+        directory.name = directory.alias.or(Some(state.origin()));
+        if self.addresses[&host.branch] != id {
+            self.evidence.on_displaced(directory.name);
+        }
         directory.store = host.has_disk.then(|| match directory.store.take() {
             Some(store) => store.checkpoint(&state),
             None => MemoryStore::new(&state),
@@ -151,6 +156,8 @@ impl<'a> Cluster<'a> {
         // The commit under way may have reached the disk, though nobody has been told.
         if let Some((_, output)) = process.commit.as_ref().filter(|_| self.random.bool()) {
             host.directory.append(&output.records, process.life());
+            let names = host.directory.names(process.life());
+            self.evidence.on_stored(self.now, names, &output.records);
         }
         self.network.close(id);
         for (at, call, reset) in self.calls.reset(id, self.now) {
@@ -267,6 +274,7 @@ impl<'a> Cluster<'a> {
         };
         let Some((_, mut output)) = process.commit.take() else { return false };
         directory.append(&output.records, process.life());
+        self.evidence.on_stored(self.now, directory.names(process.life()), &output.records);
         self.release(id, &mut output);
         self.flush(id);
         true
@@ -277,15 +285,18 @@ impl<'a> Cluster<'a> {
         output.events.drain(..).for_each(|event| self.tell(event));
         let host = &self.hosts[id];
         let Some(process) = &host.process else { return };
-        let is_stray =
-            self.addresses[&host.branch] != id || host.directory.provenance == Provenance::Foreign;
         for (call, response) in output.replies.drain(..) {
             let Some(open) = self.calls.release(call) else { continue };
             let state = process.branch.state();
             if let Some((customer, problem)) = open.customer.zip(response.as_ref().err()) {
                 let may_forget = self.lineage.has_forked(state.origin())
                     || open.may_be_forgotten(state, &self.settings.sizes);
-                self.evidence.on_problem(self.now, customer, problem, is_stray, may_forget);
+                let peers = self.addresses.iter().filter(|(peer, _)| **peer != host.branch);
+                let peers = peers.filter_map(|(_, peer)| self.hosts[*peer].directory.name);
+                let (_, teller) = host.directory.names(process.life());
+                let within_reach = peers.chain([teller]).collect();
+                let telling = Telling { customer, asked: open.began, teller, within_reach };
+                self.evidence.on_problem(telling, problem, may_forget);
             }
             let view = self.lineage.view(state);
             if let Some(lag) = open.reply_lag(self.now, &self.network, &mut self.random) {
@@ -332,7 +343,7 @@ impl<'a> Cluster<'a> {
 
     pub fn tell(&mut self, event: Timed) {
         if let Some(observer) = &mut self.observer {
-            self.evidence.observe(&event);
+            self.evidence.observe(self.now, &event.event);
             observer(event);
         }
     }

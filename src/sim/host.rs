@@ -24,6 +24,10 @@ pub(super) struct Directory {
     pub provenance: Provenance,
     /// The life under which the history tells of it, if not its own. See `lineage`.
     pub alias: Option<Origin>,
+    /// That, or else its life, once a process has run on it.
+    pub name: Option<Origin>,
+    /// When the backup was made that it came from, if it did.
+    pub backed_up: Time,
     /// How many writes and grants it and its forerunners on the host have made. A backup with fewer
     /// has forgotten some.
     pub commitments: u64,
@@ -63,6 +67,11 @@ impl Host {
 }
 
 impl Directory {
+    /// The life that runs on it, and the name of that in the history.
+    pub fn names(&self, life: Origin) -> (Origin, Origin) {
+        (life, self.alias.unwrap_or(life))
+    }
+
     /// Stores the records of a process of this life.
     pub fn append(&mut self, records: &[Record], life: Origin) {
         let is_commitment = |record: &&Record| match record {

@@ -10,14 +10,15 @@
 //! | [`calls`] | keeps the customers' open calls |
 //! | [`operator`] | stages crashes and mistakes, and mends a branch that has stopped |
 //! | [`lineage`] | tells apart the writes of two directories of one life |
-//! | [`judge`] | says whether a run kept the bank's promises, with the world's own [`evidence`] |
-//! | [`explore()`] | searches for a run that does not, with [`generate`] and [`shrink`] |
+//! | [`judge`] | says whether a run has a [`flaw`], with the world's own [`evidence`] |
+//! | [`explore()`] | searches for a run that has one, with [`generate`] and [`shrink`] |
 
 mod agenda;
 mod calls;
 mod cluster;
 mod evidence;
 mod explore;
+mod flaw;
 mod generate;
 mod host;
 mod judge;
@@ -29,7 +30,8 @@ mod statements;
 mod world;
 
 pub(crate) use explore::{Exploration, explore};
-pub(crate) use judge::{Case, Flaw, audit};
+pub(crate) use flaw::Flaw;
+pub(crate) use judge::{Case, audit};
 pub(crate) use world::{Stored, World, check_size};
 
 #[cfg(test)]

@@ -106,7 +106,9 @@ impl<'a> Operator<'a> {
             Task::Host(branch, action) => self.act_on_host(branch, action, cluster),
             Task::BackUp(index) => {
                 for (branch, host) in self.concerned(index, cluster) {
-                    self.backups.insert((index, branch), cluster.hosts[host].directory.clone());
+                    let directory = cluster.hosts[host].directory.clone();
+                    let backup = Directory { alias: None, name: None, backed_up: at, ..directory };
+                    self.backups.insert((index, branch), backup);
                 }
             }
             Task::Make(index) => self.make(index, cluster),
@@ -151,16 +153,16 @@ impl<'a> Operator<'a> {
         }
         for (branch, host) in concerned {
             let backup = self.backups.remove(&(index, branch)).unwrap_or_default();
-            let backup = |provenance| Directory { provenance, alias: None, ..backup.clone() };
+            let backup = |provenance| Directory { provenance, ..backup.clone() };
             match mistake {
                 Mistake::Copy { stray, .. } => {
                     let copy = add_host(branch, backup(Provenance::Copied), cluster);
                     self.strays.insert(index, (copy, stray));
-                    cluster.evidence.has_stray = true;
                     cluster.start(copy);
                 }
                 Mistake::Replace(stray) => {
                     self.strays.insert(index, (host, stray));
+                    cluster.evidence.on_displaced(cluster.hosts[host].directory.name);
                     self.set_aside.remove(&branch);
                     let successor = add_host(branch, Directory::default(), cluster);
                     cluster.addresses.insert(branch, successor);
@@ -178,6 +180,7 @@ impl<'a> Operator<'a> {
                 Mistake::Foreign { .. } => {
                     cluster.kill(host);
                     let own = std::mem::take(&mut cluster.hosts[host].directory);
+                    cluster.evidence.on_displaced(own.name);
                     self.set_aside.entry(branch).or_insert(own);
                     let life = Origin::new(branch.0, cluster.draw());
                     cluster.evidence.on_foreign(life);

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::judge::FlawKind;
+use super::flaw::FlawKind;
 use super::{Case, Flaw};
 use crate::bank::{BranchId, CustomerId, Operation, SHARED, Target};
 use crate::scenario::{Fault, LinkFault, Mistake, Rules, Step};

@@ -158,7 +158,7 @@ impl<'a> World<'a> {
     fn dial(&mut self, call: Call) {
         let arrival = self.arrival(call.customer, call.branch);
         let cluster = &mut self.cluster;
-        let (now, id) = (cluster.now, cluster.calls.open(&call));
+        let (now, id) = (cluster.now, cluster.calls.open(&call, cluster.now));
         cluster.agenda.add(now + call.timeout, Scheduled::Call(id, CallEvent::Deadline));
         if let Some(Arrival { lag, repeat }) = arrival {
             let host = self.operator.host_for(call.customer, call.branch, cluster);
@@ -219,6 +219,10 @@ impl<'a> World<'a> {
 
     pub(super) fn evidence(&self) -> &Evidence {
         &self.cluster.evidence
+    }
+
+    pub(super) fn into_evidence(self) -> Evidence {
+        self.cluster.evidence
     }
 
     pub(super) fn statements(&self) -> Vec<Statement> {

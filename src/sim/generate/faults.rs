@@ -49,8 +49,16 @@ impl Generator<'_> {
     /// A bank that is started by hand: its branches come up one by one, knowing nothing.
     fn start_blank(&mut self) {
         for &branch in &self.branches {
-            let restart = Some(milliseconds(self.random, &[0, 0, 1, 30, 500]));
-            self.faults.push(Fault::Crash { branch, wipe: true, at: Duration::ZERO, restart });
+            let down = milliseconds(self.random, &[0, 0, 1, 30, 500]);
+            // No input file could say that it is wiped for a mistake while it is still down.
+            let wiped = self.faults.iter().find_map(|fault| match fault {
+                Fault::Crash { branch: same, at, .. } if *same == branch => Some(*at),
+                _ => None,
+            });
+            if wiped != Some(Duration::ZERO) {
+                let restart = Some(down.min(wiped.unwrap_or(down)));
+                self.faults.push(Fault::Crash { branch, wipe: true, at: Duration::ZERO, restart });
+            }
         }
     }
 

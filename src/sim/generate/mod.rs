@@ -15,7 +15,7 @@ use crate::bank::{BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Targ
 use crate::scenario::{FileSettings, Format, Rules, Scenario, Step, Visit};
 pub(super) use faults::faults;
 pub(super) use lasting::{LASTING_SHARE, lasting_load};
-use random::{milliseconds, pick};
+use random::{index_below, milliseconds, pick};
 
 pub(super) fn rules(random: &mut Rng, branches: usize) -> Rules {
     let delay = milliseconds(random, &[0, 0, 10, 10, 50, 50, 200, 1_000]);
@@ -56,7 +56,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
             17..19 => Operation::Set { account, key, value: format!("v{index}").into() },
             _ => Operation::Get { account, key },
         };
-        let customer = random.usize(..visits.len());
+        let customer = index_below(random, visits.len());
         let steps = &mut visits[customer].steps;
         let target = match (random.u8(..10), steps.last()) {
             (0, _) => Target::Any,

@@ -11,6 +11,43 @@ fn assert_only_excused(file: &str, seed: u64, excuse: Excuse) {
 }
 
 #[test]
+fn a_blank_branch_is_not_owed_the_writes_of_a_blank_copy() {
+    let file = r#"[
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "deposit", "money": 100, "branch": 2}
+        ]},
+        {"id": 2, "type": "customer", "events": [
+            {"interface": "set", "account": "savings", "key": "address", "value": "v32", "branch": 1}
+        ]},
+        {"id": 1, "type": "branch", "balance": 100},
+        {"id": 2, "type": "branch", "balance": 100},
+        {"type": "wipe", "branch": 2, "restart": "142ms"},
+        {"type": "copy", "branch": 2, "customers": [1], "at": "142ms", "until": "6142ms"},
+        {"type": "wipe", "branch": 1, "restart": "500ms"}
+    ]"#;
+    let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
+    let trial = Case { rules: scenario.settings.rules(), scenario, seed: 11_003 }.try_out();
+    assert_eq!(trial.flaws, []);
+}
+
+#[test]
+fn a_replaced_host_cannot_ask_its_successor_for_a_write() {
+    let file = r#"[
+        {"type": "settings", "on-behind": "wait", "delay": "50ms"},
+        {"id": 2, "type": "customer", "events": [
+            {"interface": "deposit", "money": 1, "branch": 1, "at": "56ms"},
+            {"interface": "withdraw", "money": 100, "branch": 2}
+        ]},
+        {"id": 1, "type": "branch", "balance": 250},
+        {"id": 2, "type": "branch", "balance": 250},
+        {"type": "replace", "branch": 2, "customers": [2], "at": "103ms", "until": "3103ms"},
+        {"type": "crash", "branch": 2, "at": "510ms", "restart": "3010ms"},
+        {"type": "wipe", "branch": 1, "at": "531ms", "restart": "731ms"}
+    ]"#;
+    assert_only_excused(file, 42_462, Excuse::Misinformed);
+}
+
+#[test]
 fn a_batch_that_is_decided_again_after_a_restore_is_judged_by_the_later_decision() {
     let file = r#"[
         {"type": "settings", "copies": 3, "retry": "100ms", "batch": 4},

@@ -110,7 +110,7 @@ fn a_branch_on_an_old_backup_stops_and_is_started_again_empty() {
     let events = json!([event("deposit", 5, 1, "100ms"), event("withdraw", 305, 1, "3s")]);
     let restore = json!({"type": "restore", "branch": 1, "backup": 0, "at": "1s"});
     let ran = run(json!([customer(1, events), restore]));
-    assert!(ran.stopped("old backup") < Duration::from_secs(2));
+    assert!(ran.stopped("old copy") < Duration::from_secs(2));
     assert_eq!((ran.balances(), ran.trial.lost), (vec![305, 0], 0));
 }
 

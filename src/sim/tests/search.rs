@@ -2,7 +2,7 @@ use crate::bank::Withdrawals;
 use crate::causal::Guarantees;
 use crate::check::ViolationKind;
 use crate::scenario::{Rules, Scenario};
-use crate::sim::judge::FlawKind;
+use crate::sim::flaw::FlawKind;
 use crate::sim::{Exploration, explore};
 
 fn search<'a>(
@@ -63,7 +63,7 @@ fn the_search_finds_each_anomaly_and_shrinks_it_to_six_events() {
 
 #[test]
 fn every_random_case_can_be_written_as_an_input_file() {
-    for seed in 0..300 {
+    for seed in 0..2_000 {
         let scenario = search(0, 0, &|_| {}).case(seed).scenario;
         assert_eq!(
             Scenario::parse("case", scenario.to_json().as_bytes()).unwrap(),

@@ -1,6 +1,7 @@
 //! The three programs: their arguments, their start-up, and how they end.
 
 pub(crate) mod branch;
+mod csv;
 pub(crate) mod customer;
 pub(crate) mod launcher;
 mod log_file;

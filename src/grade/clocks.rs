@@ -5,14 +5,20 @@
 //! condition: an event has a higher clock than whatever happened before it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 
-use super::results::Grade;
+use super::mark::{Grade, Mistake, Spot, share};
 use crate::bank::{Escaped, Money, SHARED, Target, Text};
 use crate::scenario::{ClockEvent, ClockFiles, Direction, Party, Scenario, Step, request_ids};
 
-/// Grades the files by the input. A request is right if no mistake is about it.
-pub(crate) fn grade(scenario: &Scenario, files: &ClockFiles) -> Grade {
+/// Grades the files by the input. A request is right if no mistake is about it. Also gives the
+/// files as they were understood, which is with their labels mended.
+pub(crate) fn grade(scenario: &Scenario, mut files: ClockFiles) -> (Grade, ClockFiles) {
     let requests = requests(scenario);
+    let mut slips = Mistakes::default();
+    check_agreement(&mut files, &mut slips);
+    mend_labels(&requests, &mut files.branches, &mut slips);
+
     let events: Vec<_> = files.customers.iter().chain(&files.branches).collect();
     let mut mistakes = Mistakes::default();
     check_rising(&events, &mut mistakes);
@@ -24,24 +30,41 @@ pub(crate) fn grade(scenario: &Scenario, files: &ClockFiles) -> Grade {
         messages.follow(request, &branches, &mut mistakes);
     }
     messages.check_none_left(&mut mistakes);
-    check_agreement(&events, &files.requests, &mut mistakes);
 
     let ids: BTreeSet<_> = requests.iter().map(|request| request.id).collect();
-    let right = requests.iter().filter(|request| !mistakes.requests.contains(&request.id));
+    let sound = requests.iter().filter(|request| !mistakes.requests.contains(&request.id));
     let surplus = mistakes.requests.difference(&ids).count();
-    Grade::of_mistakes(requests.len(), right.count(), surplus, mistakes.lines)
+    let mut grade = Grade {
+        events: requests.len(),
+        right: sound.clone().filter(|request| !slips.requests.contains(&request.id)).count(),
+        surplus,
+        share: share(sound.count(), requests.len() + surplus),
+        mistakes: mistakes.all,
+        ..Grade::default()
+    };
+    if grade.mistakes.is_empty() && !slips.all.is_empty() {
+        grade.notes.push("the clocks themselves keep Lamport's rules".into());
+    }
+    grade.mistakes.extend(slips.all.into_iter().map(Mistake::into_slip));
+    (grade, files)
 }
 
 #[derive(Default)]
 struct Mistakes {
-    lines: Vec<String>,
+    all: Vec<Mistake>,
     requests: BTreeSet<u64>,
 }
 
 impl Mistakes {
-    fn add(&mut self, request: u64, mistake: String) {
+    fn add(&mut self, name: &str, request: u64, event: Option<&ClockEvent>, story: String) {
         self.requests.insert(request);
-        self.lines.push(format!("request {request}: {mistake}"));
+        let spot = event.cloned().map(Spot::Clock);
+        self.all.push(Mistake::new(name, format!("request {request}: {story}"), spot));
+    }
+
+    /// Tells of an event, and then of what is wrong with it.
+    fn blame(&mut self, name: &str, event: &ClockEvent, why: impl Display) {
+        self.add(name, event.request, Some(event), format!("{}, {why}", tell(event)));
     }
 }
 
@@ -88,7 +111,7 @@ fn requests(scenario: &Scenario) -> Vec<Request<'_>> {
 }
 
 /// `branch 2 receives propagate_deposit from branch 1 at clock 4`.
-fn tell(event: &ClockEvent) -> String {
+pub(crate) fn tell(event: &ClockEvent) -> String {
     let ClockEvent { party, clock, .. } = event;
     let interface = Escaped(&event.interface);
     match event.direction {
@@ -108,9 +131,8 @@ fn check_rising(events: &[&ClockEvent], mistakes: &mut Mistakes) {
         if let Some(before) =
             clocks.insert(event.party, event.clock).filter(|at| *at >= event.clock)
         {
-            let mistake =
-                format!("{}, but its clock was {before} already: it must rise", tell(event));
-            mistakes.add(event.request, mistake);
+            let why = format!("but its clock was {before} already: it must rise");
+            mistakes.blame("clock must rise", event, why);
         }
     }
 }
@@ -128,20 +150,31 @@ fn check_sending_order(requests: &[Request], sent: &[ClockEvent], mistakes: &mut
         };
         if let Some(later) = last_sent.insert(event.party, place).filter(|last| *last > place) {
             let later = requests[later].id;
-            let mistake =
-                format!("{}, after request {later}, which follows it in the input", tell(event));
-            mistakes.add(event.request, mistake);
+            let why = format!("after request {later}, which follows it in the input");
+            mistakes.blame("out of order", event, why);
         }
     }
 }
 
 /// Which message an event is about. A customer's request has no receiver, as in the files.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Route {
+pub(crate) struct Route {
     request: u64,
     interface: Text,
-    from: Party,
+    pub from: Party,
     to: Option<Party>,
+}
+
+impl Route {
+    pub fn of(event: &ClockEvent) -> Self {
+        let (from, to) = match event.direction {
+            Direction::Request => (event.party, None),
+            Direction::SentTo(other) => (event.party, Some(other)),
+            Direction::ReceivedFrom(other @ Party::Customer(_)) => (other, None),
+            Direction::ReceivedFrom(other) => (other, Some(event.party)),
+        };
+        Self { request: event.request, interface: event.interface.clone(), from, to }
+    }
 }
 
 /// The sends and receives of one route, the earliest last. There are several if ids repeat.
@@ -157,15 +190,7 @@ impl<'a> Messages<'a> {
     fn new(events: &[&'a ClockEvent]) -> Self {
         let mut routes = BTreeMap::<Route, Ends>::new();
         for event in events.iter().rev() {
-            let (from, to) = match event.direction {
-                Direction::Request => (event.party, None),
-                Direction::SentTo(other) => (event.party, Some(other)),
-                Direction::ReceivedFrom(other @ Party::Customer(_)) => (other, None),
-                Direction::ReceivedFrom(other) => (other, Some(event.party)),
-            };
-            let route =
-                Route { request: event.request, interface: event.interface.clone(), from, to };
-            let ends = routes.entry(route).or_default();
+            let ends = routes.entry(Route::of(event)).or_default();
             match event.direction {
                 Direction::ReceivedFrom(_) => ends.receives.push(event),
                 _ => ends.sends.push(event),
@@ -180,23 +205,16 @@ impl<'a> Messages<'a> {
 
     /// Each receive has a send with a lower clock.
     fn check_pairs(&mut self, mistakes: &mut Mistakes) {
-        for (Route { request, from, .. }, Ends { sends, receives }) in &mut self.0 {
+        for (Route { from, .. }, Ends { sends, receives }) in &mut self.0 {
             for (receive, send) in receives.iter().rev().zip(sends.iter().rev()) {
                 if receive.clock <= send.clock {
-                    let (receive, sent) = (tell(receive), send.clock);
-                    let mistake = format!(
-                        "{receive}, but it was sent at {sent}: a receive needs a higher clock"
-                    );
-                    mistakes.add(*request, mistake);
+                    let sent = send.clock;
+                    let why = format!("but it was sent at {sent}: a receive needs a higher clock");
+                    mistakes.blame("clock too low", receive, why);
                 }
             }
             for receive in receives.drain(..receives.len().saturating_sub(sends.len())) {
-                let why = if receive.party == *from {
-                    "it should name the sender, and not itself".into()
-                } else {
-                    format!("{from} has no such send")
-                };
-                mistakes.add(*request, format!("{}, but {why}", tell(receive)));
+                mistakes.blame("never sent", receive, format!("but {from} has no such send"));
             }
         }
     }
@@ -207,9 +225,10 @@ impl<'a> Messages<'a> {
         let interface = operation.interface();
         let route = Route { request: id, interface: interface.into(), from: customer, to: None };
         let ends = self.0.entry(route).or_default();
-        if ends.sends.pop().is_none() {
-            return mistakes.add(id, format!("{customer} never sends its {interface}"));
-        }
+        let Some(send) = ends.sends.pop() else {
+            let story = format!("{customer} never sends its {interface}");
+            return mistakes.add("never sent", id, None, story);
+        };
         let target = match request.step.target {
             Target::Branch(branch) => Some(Party::Branch(branch.0.into())),
             _ => None,
@@ -219,7 +238,8 @@ impl<'a> Messages<'a> {
         };
         let Some(place) = ends.receives.iter().rposition(is_at_target) else {
             let who = target.map_or("no branch".into(), |target| format!("{target} never"));
-            return mistakes.add(id, format!("{who} receives the {interface} of {customer}"));
+            let story = format!("{who} receives the {interface} of {customer}");
+            return mistakes.add("never received", id, Some(send), story);
         };
         let arrival = ends.receives.remove(place);
         if operation.is_write() {
@@ -249,15 +269,21 @@ impl<'a> Messages<'a> {
         }
         for peer in peers() {
             let ends = self.0.entry(route(peer)).or_default();
-            let mistake = match (ends.sends.pop(), ends.receives.pop()) {
-                (None, _) => format!("{from} never sends the {interface} on to {peer}"),
-                (_, None) => format!("{peer} never receives the {interface} from {from}"),
-                (Some(send), _) if send.clock <= arrival.clock => {
-                    format!("{}, but receives the request only at {}", tell(send), arrival.clock)
+            match (ends.sends.pop(), ends.receives.pop()) {
+                (None, _) => {
+                    let story = format!("{from} never sends the {interface} on to {peer}");
+                    mistakes.add("not passed on", id, Some(arrival), story);
                 }
-                _ => continue,
-            };
-            mistakes.add(id, mistake);
+                (send, None) => {
+                    let story = format!("{peer} never receives the {interface} from {from}");
+                    mistakes.add("never received", id, send, story);
+                }
+                (Some(send), _) if send.clock <= arrival.clock => {
+                    let why = format!("but receives the request only at {}", arrival.clock);
+                    mistakes.blame("clock too low", send, why);
+                }
+                _ => {}
+            }
         }
     }
 
@@ -266,18 +292,67 @@ impl<'a> Messages<'a> {
         for (route, ends) in &self.0 {
             let left = ends.sends.first().or(ends.receives.first());
             if let Some(event) = left.filter(|_| !mistakes.requests.contains(&route.request)) {
-                let mistake = format!("{}, which the input does not call for", tell(event));
-                mistakes.add(route.request, mistake);
+                mistakes.blame("surplus", event, "which the input does not call for");
             }
         }
     }
 }
 
-/// The list of all events holds those of the other two files, and no more.
-fn check_agreement(by_party: &[&ClockEvent], listed: &[ClockEvent], mistakes: &mut Mistakes) {
+/// Puts right the sender and the interface of each receive whose request leaves no doubt of them,
+/// so that a wrong comment does not hide right clocks.
+fn mend_labels(requests: &[Request], events: &mut [ClockEvent], slips: &mut Mistakes) {
+    let mut by_id = BTreeMap::<_, Vec<_>>::new();
+    requests.iter().for_each(|request| by_id.entry(request.id).or_default().push(request));
+    for event in events {
+        let Some([request]) = by_id.get(&event.request).map(Vec::as_slice) else { continue };
+        let Target::Branch(home) = request.step.target else { continue };
+        let (home, interface) = (Party::Branch(home.0.into()), request.step.operation.interface());
+        let (direction, interface) = match event.direction {
+            Direction::ReceivedFrom(Party::Customer(_)) if event.party == home => {
+                (Direction::ReceivedFrom(request.customer), interface.into())
+            }
+            Direction::ReceivedFrom(Party::Branch(_)) if event.party != home => {
+                (Direction::ReceivedFrom(home), ClockEvent::propagation(interface))
+            }
+            Direction::SentTo(Party::Branch(_)) => {
+                (event.direction, ClockEvent::propagation(interface))
+            }
+            _ => continue,
+        };
+        let (name, why) = match direction {
+            Direction::ReceivedFrom(sender) if direction != event.direction => {
+                ("wrong sender", format!("its comment should name the sender, {sender}"))
+            }
+            _ if interface != event.interface => {
+                ("wrong interface", format!("its interface should be {interface}"))
+            }
+            _ => continue,
+        };
+        let story = format!("{}, but {why}", tell(event));
+        (event.direction, event.interface) = (direction, interface);
+        slips.add(name, event.request, Some(event), story);
+    }
+}
+
+/// The list of all events holds those of the other two parts, and no more. If either side is
+/// missing, the other is enough to judge the clocks by.
+fn check_agreement(files: &mut ClockFiles, slips: &mut Mistakes) {
+    let mut lacks = |part: &str| {
+        slips.all.push(Mistake::new("missing part", format!("the result lacks {part}"), None));
+    };
+    if files.is_empty() {
+        return;
+    } else if files.requests.is_empty() {
+        return lacks("its third part, the list of all events");
+    } else if files.customers.is_empty() && files.branches.is_empty() {
+        files.requests.sort_by_key(|event| event.clock);
+        *files = ClockFiles::of(std::mem::take(&mut files.requests));
+        return lacks("its first two parts, the events by customer and by branch");
+    }
     let mut surplus = BTreeMap::<&ClockEvent, isize>::new();
-    by_party.iter().for_each(|event| *surplus.entry(event).or_default() -= 1);
-    listed.iter().for_each(|event| *surplus.entry(event).or_default() += 1);
+    let by_party = files.customers.iter().chain(&files.branches);
+    by_party.for_each(|event| *surplus.entry(event).or_default() -= 1);
+    files.requests.iter().for_each(|event| *surplus.entry(event).or_default() += 1);
     for (event, surplus) in surplus {
         let own =
             if matches!(event.party, Party::Customer(_)) { "customers'" } else { "branches'" };
@@ -286,7 +361,7 @@ fn check_agreement(by_party: &[&ClockEvent], listed: &[ClockEvent], mistakes: &m
             1.. => ("requests'", own),
             _ => (own, "requests'"),
         };
-        let mistake = format!("{} in the {has} file, but not in the {lacks}", tell(event));
-        mistakes.add(event.request, mistake);
+        let story = format!("{} in the {has} file, but not in the {lacks}", tell(event));
+        slips.add("files differ", event.request, Some(event), story);
     }
 }

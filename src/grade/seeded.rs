@@ -4,6 +4,7 @@
 //! so a balance names its writes. A second customer starts where the first one wrote, so a program
 //! that keeps the guarantees passes without waiting for its branches between customers. It reads
 //! there more than once, so that it has seen the writes even if both customers start together.
+//! No two amounts or balances are alike, so a number in a message tells which write it is about.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -37,6 +38,7 @@ const PLOTS: [(Guarantee, &[Line]); 4] = {
                 (1, 2, Query),
                 (1, 2, Deposit),
                 (1, 2, Query),
+                (1, 1, Query),
             ],
         ),
         (
@@ -54,7 +56,7 @@ const PLOTS: [(Guarantee, &[Line]); 4] = {
         ),
         (
             Guarantee::MonotonicWrites,
-            &[(1, 0, Deposit), (1, 1, Deposit), (1, 2, WithdrawMost), (1, 2, Query)],
+            &[(1, 0, Query), (1, 0, Deposit), (1, 1, Deposit), (1, 2, WithdrawMost), (1, 2, Query)],
         ),
         (
             Guarantee::WritesFollowReads,
@@ -70,12 +72,42 @@ const PLOTS: [(Guarantee, &[Line]); 4] = {
     ]
 };
 
-/// The second withdrawal is more than is left. This input comes last, since a program that retries
-/// every failure never gets past it.
+/// The second withdrawal is more than is left. A program that retries every failure never gets
+/// past it.
 const OVERDRAFT: &[Line] = &[(1, 0, Act::WithdrawMost), (1, 0, Act::Withdraw), (1, 0, Act::Query)];
 
-/// Named inputs in the style of `model`: with its first branches, its settings and its targets.
-pub(crate) fn seeded_inputs(model: &Scenario, seed: u64) -> Vec<(String, Scenario)> {
+/// The assignment on clocks has no queries and no refusals. Each plot lets a branch hear of a clock
+/// that is ahead of its own.
+const CLOCKS: [(&str, &[Line]); 5] = {
+    use Act::*;
+    [
+        ("one-request", &[(1, 0, Deposit)]),
+        ("one-customer", &[(1, 0, Deposit), (1, 0, Withdraw), (1, 0, Deposit)]),
+        ("two-customers", &[(1, 0, Withdraw), (2, 1, Deposit), (2, 1, Withdraw)]),
+        ("each-branch", &[(1, 0, Deposit), (2, 1, Withdraw), (3, 2, Deposit)]),
+        (
+            "busy-branch",
+            &[
+                (1, 0, Withdraw),
+                (2, 1, Deposit),
+                (2, 1, Deposit),
+                (2, 1, Withdraw),
+                (3, 2, Deposit),
+            ],
+        ),
+    ]
+};
+
+/// An input that the grader made up.
+pub(crate) struct Seeded {
+    pub name: String,
+    pub scenario: Scenario,
+    /// The guarantee that it is built to expose.
+    pub guarantee: Option<Guarantee>,
+}
+
+/// Inputs in the style of `model`: with its first branches, its settings and its targets.
+pub(crate) fn seeded_inputs(model: &Scenario, for_clocks: bool, seed: u64) -> Vec<Seeded> {
     let mut random = fastrand::Rng::with_seed(seed);
     let first_three = model.branches.iter().take(3);
     let mut branches: BTreeMap<_, _> = first_three.map(|(id, at)| (*id, at.clone())).collect();
@@ -84,16 +116,26 @@ pub(crate) fn seeded_inputs(model: &Scenario, seed: u64) -> Vec<(String, Scenari
     }
     // Customers who cannot move show no guarantee, only whether writes reach other branches.
     let named = (1..).zip(PLOTS).map(|(number, (guarantee, plot))| match model.format {
-        Format::Recv => (format!("propagation-{number}"), plot),
-        _ => (guarantee.name().into(), plot),
+        Format::Recv => (format!("propagation-{number}"), plot, None),
+        _ => (guarantee.name().into(), plot, Some(guarantee)),
     });
+    let plots: Vec<_> = if for_clocks {
+        CLOCKS.iter().map(|(name, plot)| (name.to_string(), *plot, None)).collect()
+    } else {
+        named.chain([("overdraft".into(), OVERDRAFT, None)]).collect()
+    };
     let mut inputs = Vec::new();
-    for (name, plot) in named.chain([("overdraft".into(), OVERDRAFT)]) {
+    for (name, plot, guarantee) in plots {
         let (opening, operations) = operations(plot, &mut random);
-        let visits = visits(model, &Vec::from_iter(branches.keys().copied()), plot, operations);
+        let mut visits = visits(model, &Vec::from_iter(branches.keys().copied()), plot, operations);
+        if for_clocks {
+            // Their files have one entry for each customer, so each comes only once.
+            visits.truncate(branches.len());
+        }
         let (branches, settings) = (branches.clone(), model.settings.clone());
         let (faults, format) = (Vec::new(), model.format);
-        inputs.push((name, Scenario { branches, opening, visits, faults, settings, format }));
+        let scenario = Scenario { branches, opening, visits, faults, settings, format };
+        inputs.push(Seeded { name, scenario, guarantee });
     }
     inputs
 }
@@ -101,18 +143,18 @@ pub(crate) fn seeded_inputs(model: &Scenario, seed: u64) -> Vec<(String, Scenari
 /// The opening balance, and an operation for each line. All stays far below 2²⁴, up to which a
 /// 32-bit float is exact.
 fn operations(plot: &[Line], random: &mut fastrand::Rng) -> (Money, Vec<Operation>) {
-    let opening = Money(random.i128(10_000..100_000));
+    let opening = Money(random.i128(20_000..100_000));
     let (mut moved, mut balance) = (Money::ZERO, opening);
     let mut operations = Vec::new();
     for (.., act) in plot {
-        let (account, money) = (SHARED, moved + Money(random.i128(100..1_000)));
+        let (account, money) = (SHARED, moved + Money(random.i128(300..1_000)));
         let operation = match act {
             Act::Query => Operation::Query { account },
             Act::Deposit => Operation::Deposit { account, money, reference: None },
             Act::Withdraw => Operation::Withdraw { account, money, reference: None },
             Act::WithdrawMost => Operation::Withdraw {
                 account,
-                money: balance - Money(random.i128(1..100)),
+                money: balance - Money(random.i128(100..300)),
                 reference: None,
             },
         };
@@ -132,7 +174,7 @@ fn visits(
     let has_ids = model.visits.iter().flat_map(|visit| &visit.steps).any(|step| step.id.is_some());
     let mut visits: Vec<Visit> = Vec::new();
     for (id, (&(customer, branch, _), operation)) in (1..).zip(plot.iter().zip(operations)) {
-        let branch = branches[branch.min(branches.len() - 1)];
+        let branch = branches[branch % branches.len()];
         // Where events name no branch, each customer stays at the branch with its id.
         let customer =
             CustomerId(if model.format == Format::Recv { branch.0.into() } else { customer });

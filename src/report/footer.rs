@@ -8,7 +8,7 @@ use super::layout::{LINE, Layout, MARGIN, Rect};
 use super::scene::{Glyph, Scene, Stroke, Tip};
 use super::setup;
 use super::text::wrap;
-use super::timeline::Timeline;
+use super::timeline::{Subject, Timeline};
 use crate::bank::{FaultKind, count};
 use crate::check::Verdict;
 
@@ -30,29 +30,51 @@ enum Key {
     State,
 }
 
+/// What went wrong in a run: the stories that were kept, and how many there are in all.
+pub(super) struct Stories<'a> {
+    pub told: Vec<Story<'a>>,
+    pub total: u64,
+}
+
+pub(super) struct Story<'a> {
+    /// Its kind.
+    pub name: String,
+    pub text: &'a str,
+}
+
+impl<'a> From<&'a Verdict> for Stories<'a> {
+    fn from(verdict: &'a Verdict) -> Self {
+        let violations = verdict.violations.iter();
+        let told =
+            violations.map(|found| Story { name: found.kind.to_string(), text: &found.story });
+        Self { told: told.collect(), total: verdict.total }
+    }
+}
+
 /// Draws the footer, and gives the height of the whole diagram.
 pub(super) fn draw(
     canvas: &mut Canvas,
     layout: &Layout,
     timeline: &Timeline<'_>,
     scene: &Scene<'_>,
-    verdict: Option<&Verdict>,
+    stories: Option<&Stories<'_>>,
 ) -> i32 {
     let top = layout.bottom + 8;
     canvas.segment("rule", (MARGIN, top), (layout.width - MARGIN, top));
-    let mut footer = Footer { canvas, right: layout.width - MARGIN, y: top + 16 };
+    let mut footer =
+        Footer { canvas, subject: timeline.subject, right: layout.width - MARGIN, y: top + 16 };
     footer.legend(scene);
     if timeline.is_forked {
         footer.paragraph(MARGIN, Tone::Quiet, FORKED);
     }
-    if let Some(verdict) = verdict {
+    if let Some(stories) = stories {
         if let Some(known) = timeline.setup {
             let facts = setup::facts(known).into_iter().map(|fact| fact.text + ".");
             footer.paragraph(MARGIN, Tone::Quiet, &facts.collect::<Vec<_>>().join(" "));
         }
-        footer.stories(verdict, scene);
+        footer.stories(stories, scene);
     }
-    if scene.marks.is_empty() {
+    if scene.marks.is_empty() && timeline.subject == Subject::Bank {
         footer.paragraph(MARGIN, Tone::Plain, "The history has no events to draw.");
     }
     if !timeline.omissions.is_empty() {
@@ -63,6 +85,7 @@ pub(super) fn draw(
 
 struct Footer<'a> {
     canvas: &'a mut Canvas,
+    subject: Subject,
     right: i32,
     /// The middle of the next line.
     y: i32,
@@ -82,11 +105,16 @@ impl Footer<'_> {
         }));
         keys.insert(Key::State);
 
-        let sample = [Span(Tone::Set, "write set".into()), Span(Tone::Strong, "balance".into())];
-        let label = LabelLine(Background::State, sample.into());
+        let sample: &[_] = match self.subject {
+            Subject::Bank => &[(Tone::Set, "write set"), (Tone::Strong, "balance")],
+            Subject::Calls => &[(Tone::Plain, "reply to a branch")],
+            Subject::Clocks => &[(Tone::Strong, "clock"), (Tone::Quiet, "interface #request")],
+        };
+        let sample = sample.iter().map(|(tone, text)| Span(*tone, text.to_string()));
+        let label = LabelLine(Background::State, sample.collect());
         let mut x = MARGIN;
         for key in keys {
-            let name = meaning(key).map(|name| Span(Tone::Quiet, name.into()));
+            let name = meaning(key, self.subject).map(|name| Span(Tone::Quiet, name.into()));
             let width = name.as_ref().map_or(label.width(), |name| SAMPLE + 6 + name.width());
             if x + width > self.right {
                 (x, self.y) = (MARGIN, self.y + LINE + 3);
@@ -122,24 +150,31 @@ impl Footer<'_> {
         }
     }
 
-    fn stories(&mut self, verdict: &Verdict, scene: &Scene<'_>) {
+    fn stories(&mut self, stories: &Stories<'_>, scene: &Scene<'_>) {
         let mut kinds = BTreeSet::new();
         let mut told = 0;
-        for (place, violation) in verdict.violations.iter().enumerate() {
-            if !kinds.insert(violation.kind) && place >= STORIES {
+        let unmarked = match self.subject {
+            Subject::Bank => "Outside the part that is shown: ",
+            _ => "Not in the picture: ",
+        };
+        for (place, story) in stories.told.iter().enumerate() {
+            if !kinds.insert(&story.name) && place >= STORIES {
                 continue;
             }
             told += 1;
-            let name = format!("({}) {}", place + 1, violation.kind);
+            let name = format!("({}) {}", place + 1, story.name);
             let badge = LabelLine::of(Background::Alarm, Tone::Inverse, name);
             self.canvas.line(&badge, (MARGIN, self.y - LINE / 2));
             let is_marked = scene.violations.get(place).is_some_and(Option::is_some);
-            let aside = if is_marked { "" } else { "Outside the part that is shown: " };
-            let story = format!("{aside}{}", violation.story);
+            let aside = if is_marked { "" } else { unmarked };
+            let story = format!("{aside}{}", story.text);
             self.paragraph(MARGIN + badge.width() + 8, Tone::Plain, &story);
         }
-        if verdict.total > told {
-            let more = count(verdict.total - told, "more violation");
+        if stories.total > told && self.subject != Subject::Bank {
+            let more = count(stories.total - told, "more mistake");
+            self.paragraph(MARGIN, Tone::Plain, &format!("And {more}."));
+        } else if stories.total > told {
+            let more = count(stories.total - told, "more violation");
             self.paragraph(MARGIN, Tone::Plain, &format!("And {more} of the same kinds."));
         }
     }
@@ -154,8 +189,12 @@ impl Footer<'_> {
 }
 
 /// The words beside a key's sample. A key without them is a label that explains itself.
-fn meaning(key: Key) -> Option<&'static str> {
+fn meaning(key: Key, subject: Subject) -> Option<&'static str> {
     Some(match key {
+        Key::Arrow(Stroke::Reply) if subject == Subject::Calls => "reply",
+        Key::Arrow(Stroke::Failure) if subject == Subject::Calls => "error",
+        Key::Arrow(Stroke::Propagation) if subject == Subject::Calls => "call of a branch",
+        Key::Arrow(Stroke::Wait) if subject == Subject::Calls => "held back by the grader",
         Key::Arrow(Stroke::Request) => "request",
         Key::Arrow(Stroke::Reply) => "success",
         Key::Arrow(Stroke::Failure) => "failure",

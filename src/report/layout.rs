@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::labels::{Background, LabelLine, Tone};
 use super::scene::{Glyph, Mark, Scene, Stroke, Tip, When};
 use super::text::{elapsed, wrap};
-use super::timeline::{Lane, Timeline};
+use super::timeline::{Lane, Subject, Timeline};
 use crate::bank::{Escaped, FaultKind, Time};
 
 pub(super) const MARGIN: i32 = 14;
@@ -27,7 +27,7 @@ const NARROWEST: i32 = 640;
 /// In a file, the names of the lanes come again after this many pixels, about once a screen.
 const HEADING_EVERY: i32 = 720;
 /// A time without events that is this long is marked.
-const PAUSE: Duration = Duration::from_millis(40);
+pub(super) const PAUSE: Duration = Duration::from_millis(40);
 /// With more customers than this, they share the room for labels and get short names.
 const ROOMY: usize = 4;
 
@@ -133,6 +133,7 @@ impl Layout {
         };
         layout.place_columns(timeline, scene);
         layout.place_steps(&steps, timeline.start, scene);
+        layout.times.retain(|_| timeline.subject != Subject::Clocks);
         layout
     }
 
@@ -148,7 +149,11 @@ impl Layout {
         let (mut edge, mut name_edge) = (self.left, self.left);
         let mut last_side = None;
         for (lane, side) in lanes {
-            let name = LabelLine::of(Background::State, Tone::Strong, name(lane, crowded));
+            let name = LabelLine::of(
+                Background::State,
+                Tone::Strong,
+                name(lane, timeline.subject, crowded),
+            );
             let marks = scene.marks.iter().filter(|mark| mark.lane == lane);
             let widest =
                 marks.flat_map(|mark| &mark.label).map(LabelLine::width).max().unwrap_or(0);
@@ -326,10 +331,11 @@ impl Layout {
     }
 }
 
-fn name(lane: Lane, short: bool) -> String {
+fn name(lane: Lane, subject: Subject, short: bool) -> String {
     match lane {
         Lane::Customer(id) if short => format!("C{id}"),
         Lane::Customer(id) => format!("Customer {id}"),
+        Lane::Stranger if subject == Subject::Calls => "Someone".into(),
         Lane::Stranger => "Plain clients".into(),
         Lane::Branch(id) => format!("Branch {id}"),
     }

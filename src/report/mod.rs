@@ -13,6 +13,7 @@
 //! | [`scene`], [`labels`], [`setup`] | turn events into marks, arrows and words |
 //! | [`layout`] | gives them places |
 //! | [`svg`], [`footer`], [`canvas`], [`page`] | write the markup, with all text going through [`text`] |
+//! | [`graded`] | does the same for another program's calls or clocks |
 //! | [`play`] | answers the playground, a page that edits an input file and shows its run |
 //!
 //! The same events give the same bytes.
@@ -20,6 +21,7 @@
 mod canvas;
 mod footer;
 mod forks;
+pub(crate) mod graded;
 mod labels;
 mod layout;
 mod page;
@@ -99,7 +101,7 @@ impl Picture {
 
     /// The diagram, as an SVG file.
     pub fn diagram(&self, verdict: &Verdict) -> String {
-        self.compose(verdict, |page| svg::file(page.timeline, page.scene, verdict))
+        self.compose(verdict, |page| svg::file(page.timeline, page.scene, &verdict.into()))
     }
 
     /// The report, as one HTML file. `differences` are those from the expected result, if any

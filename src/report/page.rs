@@ -46,11 +46,27 @@ impl fmt::Display for Page<'_> {
         if !self.timeline.omissions.is_empty() {
             writeln!(f, r#"<p id="omissions">{}</p>"#, Markup(&self.timeline.omissions.join(" ")))?;
         }
-        let (diagram, width) = svg::parts(self.timeline, self.scene);
-        let class = if width > WIDE { "wide" } else { "" };
-        writeln!(
-            f,
-            r#"<main class="{class}">
+        picture(f, self.timeline, self.scene)?;
+        self.branches(f)?;
+        self.log(f)?;
+        // Without `<`, nothing in the data can end its element.
+        let states = serde_json::to_string(&self.states.snapshots).map_err(|_| fmt::Error)?;
+        let states = states.replace('<', "\\u003c");
+        writeln!(f, "</main>\n<script id=\"snapshots\" type=\"application/json\">{states}</script>")
+    }
+}
+
+/// Opens the page's main part, and writes the diagram with its controls.
+pub(super) fn picture(
+    f: &mut Formatter<'_>,
+    timeline: &Timeline<'_>,
+    scene: &Scene<'_>,
+) -> fmt::Result {
+    let (diagram, width) = svg::parts(timeline, scene);
+    let class = if width > WIDE { "wide" } else { "" };
+    writeln!(
+        f,
+        r#"<main class="{class}">
 <section id="picture">
 <header><h2>Diagram</h2>
 <button id="previous" title="Left arrow key">Previous</button>
@@ -62,21 +78,18 @@ impl fmt::Display for Page<'_> {
 <div id="diagram" tabindex="0" role="group" aria-label="Diagram"><div id="sheet" style="width: {width}px">
 {diagram}</div></div>
 </section>"#
-        )?;
-        self.branches(f)?;
-        self.log(f)?;
-        // Without `<`, nothing in the data can end its element.
-        let states = serde_json::to_string(&self.states.snapshots).map_err(|_| fmt::Error)?;
-        let states = states.replace('<', "\\u003c");
-        writeln!(f, "</main>\n<script id=\"snapshots\" type=\"application/json\">{states}</script>")
-    }
+    )
 }
 
-impl Page<'_> {
-    pub fn file(&self, title: &str) -> String {
-        let title = Markup(title);
-        format!(
-            r#"<!doctype html>
+/// A whole page, with more `style` than the usual. One that has a run gets the script for it.
+pub(super) fn file(title: &str, style: &str, body: &dyn fmt::Display, has_run: bool) -> String {
+    let title = Markup(title);
+    let script = match has_run {
+        true => format!("<script type=\"module\">\n{SCRIPT}\nshowRun();\n</script>\n"),
+        false => String::new(),
+    };
+    format!(
+        r#"<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
@@ -84,20 +97,21 @@ impl Page<'_> {
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'">
 <title>{title}</title>
 <style>
-{STYLE}</style>
+{STYLE}{style}</style>
 </head>
 <body>
 <h1>{title}</h1>
 <div id="run">
-{self}</div>
-<script type="module">
-{SCRIPT}
-showRun();
-</script>
-</body>
+{body}</div>
+{script}</body>
 </html>
 "#
-        )
+    )
+}
+
+impl Page<'_> {
+    pub fn file(&self, title: &str) -> String {
+        file(title, "", self, true)
     }
 
     fn verdict(&self, f: &mut Formatter<'_>) -> fmt::Result {

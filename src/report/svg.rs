@@ -7,13 +7,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::canvas::{Canvas, Point};
-use super::footer;
+use super::footer::{self, Stories};
 use super::labels::{Background, LabelLine, Span, Tone};
 use super::layout::{HEADING, LINE, Layout, MARGIN, Rect};
 use super::scene::{Arrow, FaultBand, Mark, Scene, Stroke, Tip};
 use super::timeline::{Lane, Timeline};
 use crate::bank::FaultKind;
-use crate::check::Verdict;
 
 const STYLE: &str = include_str!("diagram.css");
 
@@ -32,13 +31,13 @@ enum Medium {
 }
 
 /// The diagram as a file, which also tells the setup and the violations' stories.
-pub(super) fn file(timeline: &Timeline<'_>, scene: &Scene<'_>, verdict: &Verdict) -> String {
+pub(super) fn file(timeline: &Timeline<'_>, scene: &Scene<'_>, stories: &Stories<'_>) -> String {
     let layout = &Layout::new(timeline, scene, true);
     let mut drawing =
         Drawing { canvas: Canvas::default(), timeline, scene, layout, medium: Medium::File };
     drawing.all();
     layout.headings.iter().for_each(|top| drawing.heading(*top));
-    let height = footer::draw(&mut drawing.canvas, layout, timeline, scene, Some(verdict));
+    let height = footer::draw(&mut drawing.canvas, layout, timeline, scene, Some(stories));
     let body = format!(
         "<title>Space-time diagram of a run</title>\n<style>\n{STYLE}</style>\n\
          <rect class=\"ground\" x=\"0.5\" y=\"0.5\" width=\"{}\" height=\"{}\" rx=\"8\"/>\n{}",

@@ -67,7 +67,19 @@ pub(super) struct Entry<'a> {
     pub lane: Option<Lane>,
 }
 
+/// What a picture is of.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Subject {
+    /// A run of ours.
+    Bank,
+    /// Another program's gRPC calls.
+    Calls,
+    /// Lamport clocks, which tell no time.
+    Clocks,
+}
+
 pub(super) struct Timeline<'a> {
+    pub subject: Subject,
     /// In the order of time.
     pub entries: Vec<Entry<'a>>,
     pub lanes: BTreeSet<Lane>,
@@ -133,7 +145,8 @@ impl<'a> Timeline<'a> {
             ));
         }
         let (utc_offset, setup) = (utc_offset.unwrap_or(0), launch.map(|(_, setup)| setup));
-        Self { entries, lanes, start, utc_offset, setup, is_forked: !renamed.is_empty(), omissions }
+        let (subject, is_forked) = (Subject::Bank, !renamed.is_empty());
+        Self { subject, entries, lanes, start, utc_offset, setup, is_forked, omissions }
     }
 }
 

@@ -4,12 +4,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::path::PathBuf;
 
-use super::document::{Document, Kind, Node};
+use super::document::{Kind, Node};
 use super::fields::{Fields, Shape};
 use super::quoted::Quoted;
 use super::source::{InputError, Source};
+use super::stray;
 use crate::bank::Text;
 
 /// A process that has a clock, by its id.
@@ -98,7 +98,11 @@ pub(crate) struct ClockFiles {
 
 const PROCESS: Shape = Shape::new("entry", &["id", "type", "events"]);
 const EVENT: Shape = Shape {
-    aliases: &[("clock", "logical_clock"), ("request-id", "customer-request-id")],
+    aliases: &[
+        ("clock", "logical_clock"),
+        ("logical time", "logical_clock"),
+        ("request-id", "customer-request-id"),
+    ],
     ..Shape::new("event", &["customer-request-id", "logical_clock", "interface", "comment"])
 };
 type NewParty = fn(u64) -> Party;
@@ -129,13 +133,15 @@ impl ClockFiles {
         [by_party(&self.customers), by_party(&self.branches), list(requests)]
     }
 
-    /// Reads the files. An entry's shape tells which file it is of, so they may come in any order.
-    pub fn read(paths: &[PathBuf]) -> Result<Self, InputError> {
-        let mut files = Self::default();
-        for path in paths {
-            files.add(Document::parse_several(Source::read(path)?)?.root())?;
-        }
-        Ok(files)
+    /// Adds what a file holds, and warns if it has other text as well. An entry's shape tells
+    /// which part it is of, so the parts may come in one file or in three, in any order.
+    pub fn parse(&mut self, name: &str, bytes: Vec<u8>) -> Result<Option<String>, InputError> {
+        let (document, stray) = stray::parse_among_text(Source::decode(name, bytes)?)?;
+        self.add(document.root()).map(|()| stray)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.customers.is_empty() && self.branches.is_empty() && self.requests.is_empty()
     }
 
     fn add(&mut self, node: Node<'_>) -> Result<(), InputError> {

@@ -45,6 +45,11 @@ impl Dialect {
         Ok(dialect)
     }
 
+    /// Whether the file is in the form of the assignment on Lamport clocks.
+    pub fn asks_for_clocks(&self) -> bool {
+        [&self.events, &self.event_id].iter().any(|word| word.to_lowercase().contains("request"))
+    }
+
     fn learn_from(&mut self, event: Node<'_>) {
         if let Some((key, _)) = event.member(&["id", "customer-request-id"]) {
             self.event_id = spelling(key);

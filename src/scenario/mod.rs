@@ -11,7 +11,7 @@
 //!    `settings_entry` read.
 //!
 //! `output` writes results and input files, and `saved` reads anyone's result as `reported`
-//! replies. `rules` and `staging` say what a scenario and its faults mean for a run, whichever
+//! replies, with `stray` skipping the text around it. `rules` and `staging` say what a scenario and its faults mean for a run, whichever
 //! driver runs it, and `script` plays its customers. `clock_files` holds the files of the
 //! assignment on Lamport clocks.
 
@@ -34,6 +34,7 @@ mod script;
 mod settings_entry;
 mod source;
 mod staging;
+mod stray;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -49,7 +50,7 @@ pub(crate) use reported::{Reported, ResultFile};
 pub(crate) use rules::{BASE_PORT, ON_BEHIND, Rules};
 pub(crate) use script::{Plan, Results, Script};
 pub(crate) use settings_entry::FileSettings;
-pub(crate) use source::InputError;
+pub(crate) use source::{InputError, read_bytes};
 pub(crate) use staging::{Arrival, HostAction, arrival, bandwidth};
 pub(crate) use visit::{Step, Visit};
 

@@ -19,6 +19,8 @@ pub(crate) struct ResultFile {
     pub entries: usize,
     /// None if there is no entry to tell by.
     pub format: Option<Format>,
+    /// Whether it had to be picked out of other text.
+    pub has_stray_text: bool,
 }
 
 /// Where a reply stands in its result. Both count from 1.

@@ -6,11 +6,12 @@
 use std::path::Path;
 
 use super::Format;
-use super::document::{Document, Kind, Node};
+use super::document::{Kind, Node};
 use super::fields::{Fields, Shape, Warnings};
 use super::reported::{Place, Reported, ResultFile};
 use super::source::{InputError, Source};
-use super::values::{letters, look_up};
+use super::stray;
+use super::values::letters;
 use crate::bank::{BranchId, CustomerId, Money, Text};
 
 /// An entry that holds replies.
@@ -47,21 +48,8 @@ const REPLY: Shape = Shape {
     )
 };
 
-/// The words for an outcome, and whether each means a refusal.
-const OUTCOMES: &[(&str, bool)] = &[
-    ("success", false),
-    ("successful", false),
-    ("succeeded", false),
-    ("ok", false),
-    ("true", false),
-    ("fail", true),
-    ("failed", true),
-    ("failure", true),
-    ("error", true),
-    ("false", true),
-    ("insufficient funds", true),
-    ("insufficient balance", true),
-];
+/// The words for success, besides those that begin like it. Any other word means a refusal.
+const SUCCESS: [&str; 7] = ["ok", "true", "done", "complete", "completed", "accepted", "approved"];
 
 const AN_ENTRY: &str = "an entry of a result, such as {\"id\": 1, \"balance\": 0}";
 
@@ -77,7 +65,7 @@ impl ResultFile {
     }
 
     fn from_source(source: Source) -> Result<(Self, Vec<String>), InputError> {
-        let document = Document::parse_several(source)?;
+        let (document, stray) = stray::parse_among_text(source)?;
         let mut reader = Reader::default();
         reader.add(document.root())?;
         let Reader { mut file, has_lists, warnings } = reader;
@@ -90,7 +78,8 @@ impl ResultFile {
             _ if is_one_each => Some(Format::Events),
             _ => Some(Format::Recv),
         };
-        Ok((file, warnings.into_lines()))
+        file.has_stray_text = stray.is_some();
+        Ok((file, stray.into_iter().chain(warnings.into_lines()).collect()))
     }
 }
 
@@ -176,9 +165,14 @@ impl Reader {
         reply.account = reply.take(&fields, "account", text);
         reply.key = reply.take(&fields, "key", text);
         reply.value = value.map(|_| reply.take(&fields, "value", text));
-        reply.is_refused =
-            reply.take(&fields, "result", |node| look_up(&node.text(), OUTCOMES.iter().copied()));
         reply.balance = reply.take(&fields, "balance", Node::whole).map(Money);
+        // The first handout's example has a query's balance inside its result.
+        let inner = fields.get("result").filter(|_| reply.interface.as_deref() == Some("query"));
+        let inner = inner.map(|node| node.member(&["balance"]).map_or(node, |(_, value)| value));
+        match inner.and_then(Node::whole) {
+            Some(balance) if reply.balance.is_none() => reply.balance = Some(Money(balance)),
+            _ => reply.is_refused = reply.take(&fields, "result", is_refusal).flatten(),
+        }
         reply.money = reply.take(&fields, "money", Node::whole).map(Money);
         Ok(reply)
     }
@@ -199,6 +193,16 @@ impl Reported {
         }
         value
     }
+}
+
+/// Whether an outcome tells of a refusal. An empty one, as protobuf leaves it, tells nothing.
+fn is_refusal(outcome: Node<'_>) -> Option<Option<bool>> {
+    let text = matches!(outcome.kind(), Kind::Text | Kind::Word).then(|| outcome.text())?;
+    let text = text.to_lowercase();
+    let words = || text.split(|letter: char| !letter.is_alphanumeric()).filter(|it| !it.is_empty());
+    let is_success = words().any(|word| word.starts_with("succe") || SUCCESS.contains(&word))
+        && !words().any(|word| ["no", "not"].contains(&word));
+    Some((!text.is_empty()).then_some(!is_success))
 }
 
 /// The key and the value that hold an entry's replies: `recv`, or else its one list of objects.

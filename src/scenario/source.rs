@@ -31,26 +31,30 @@ impl InputError {
     }
 }
 
+/// Reads a file or a pipe, and stops just past the size limit.
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, InputError> {
+    let name = path.to_string_lossy();
+    let unreadable = |error| InputError::unreadable(&name, error);
+    let file = File::open(path).map_err(unreadable)?;
+    let size = file.metadata().map_err(unreadable)?.len();
+    if size > limits::FILE_BYTES as u64 {
+        return Err(InputError::too_large(&name));
+    }
+    let mut bytes = Vec::with_capacity(size as usize);
+    file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    Ok(bytes)
+}
+
 /// The decoded text of a file.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Source {
     name: String,
     pub text: String,
 }
 
 impl Source {
-    /// Reads a file or a pipe, and stops at the size limit.
     pub fn read(path: &Path) -> Result<Self, InputError> {
-        let name = path.to_string_lossy();
-        let unreadable = |error| InputError::unreadable(&name, error);
-        let file = File::open(path).map_err(unreadable)?;
-        let size = file.metadata().map_err(unreadable)?.len();
-        if size > limits::FILE_BYTES as u64 {
-            return Err(InputError::too_large(&name));
-        }
-        let mut bytes = Vec::with_capacity(size as usize);
-        file.take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-        Self::decode(&name, bytes)
+        Self::decode(&path.to_string_lossy(), read_bytes(path)?)
     }
 
     /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, or else Windows-1252.

@@ -105,7 +105,8 @@ fn each_planted_mistake_is_named() {
     for (files, old, new, mistake) in [
         (&[1, 2][..], r#"12, "logical_clock": 5"#, r#"12, "logical_clock": 4"#, "was 4 already"),
         (&[1, 2], r#"21, "logical_clock": 8"#, r#"21, "logical_clock": 7"#, "it was sent at 7"),
-        (&[1, 2], "recv from branch 2", "recv from branch 3", "has no such send"),
+        (&[1, 2], "recv from branch 2", "recv from branch 3", "should name the sender, branch 2"),
+        (&[1, 2], "recv from customer 2", "recv from branch 3", "has no such send"),
         (&[1, 2], "sent to branch 3", "sent to branch 4", "never sends the deposit on to branch 3"),
         (&[0, 1, 2], r#"-id": 12"#, r#"-id": 13"#, "request 12: customer 1 never sends"),
         (&[2], r#"21, "logical_clock": 8"#, r#"21, "logical_clock": 9"#, "in the requests' file"),

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::look_alikes;
 use crate::bank::{Customer, Failure, Money, Period, StatementLine, Target, check_dots};
-use crate::cli::logging;
+use crate::cli::{csv, logging};
 use crate::grpc::Client;
 
 const LINE_COLUMNS: [&str; 8] =
@@ -164,28 +164,10 @@ impl Cell {
         match self {
             Self::Number(number) => number.to_string(),
             Self::Word(word) => word,
-            Self::Text(text) => format!("\"{}\"", as_text(&text).replace('"', "\"\"")),
+            Self::Text(text) => csv::cell(&text),
             Self::Empty => String::new(),
         }
     }
-}
-
-/// Keeps a spreadsheet from taking a user's text for a formula, a number or a date, and a terminal
-/// from acting on it. Quotes alone do neither.
-fn as_text(text: &str) -> String {
-    let is_plain = text.starts_with(char::is_alphabetic)
-        && !text.contains(|letter: char| letter.is_ascii_digit() || letter == ';')
-        && !["true", "false"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
-    let mut shown = String::from(if is_plain { "" } else { "'" });
-    for letter in text.chars() {
-        match letter {
-            // Where `;` parts the columns, a cell would begin after it.
-            ';' => shown.push_str(";'"),
-            _ if letter.is_control() => shown.extend(letter.escape_debug()),
-            _ => shown.push(letter),
-        }
-    }
-    shown
 }
 
 #[cfg(test)]

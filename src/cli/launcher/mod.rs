@@ -19,6 +19,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::{EXIT_CODES, answer_arguments, conclude, parse};
+use crate::grade::run::keeper;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -81,8 +82,8 @@ enum Tool {
     #[command(name = play::COMMAND, hide = true)]
     PlayAnswer,
     /// A process that `grade` starts for itself.
-    #[command(name = grade::keeper::COMMAND, hide = true)]
-    Keeper(grade::keeper::Arguments),
+    #[command(name = keeper::COMMAND, hide = true)]
+    Keeper(keeper::Arguments),
 }
 
 fn command() -> clap::Command {
@@ -126,7 +127,12 @@ fn reword(error: clap::Error) -> clap::Error {
 pub fn main() -> ExitCode {
     let Arguments { tool, run } = match parse(command()) {
         Ok(arguments) => arguments,
-        Err(answer) => return answer_arguments(&reword(answer)),
+        Err(answer) => {
+            if answer.use_stderr() {
+                grade::remove_grade_named_in(&Vec::from_iter(std::env::args_os()));
+            }
+            return answer_arguments(&reword(answer));
+        }
     };
     conclude(|| match tool {
         None => run::run(&run),
@@ -143,6 +149,6 @@ pub fn main() -> ExitCode {
         Some(Tool::Restore(arguments)) => backup::restore(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),
         Some(Tool::Child { .. }) => child::run(),
-        Some(Tool::Keeper(arguments)) => grade::keeper::run(&arguments),
+        Some(Tool::Keeper(arguments)) => keeper::run(&arguments),
     })
 }

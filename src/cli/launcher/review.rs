@@ -36,7 +36,10 @@ pub(super) struct Pictures {
 }
 
 /// Takes any path but one whose ending promises another format than will be written.
-fn file_of(format: &'static str, ending: &'static str) -> impl TypedValueParser<Value = PathBuf> {
+pub(super) fn file_of(
+    format: &'static str,
+    ending: &'static str,
+) -> impl TypedValueParser<Value = PathBuf> {
     const ENDINGS: [&str; 11] =
         ["svg", "png", "jpg", "jpeg", "gif", "webp", "bmp", "tiff", "pdf", "eps", "docx"];
     PathBufValueParser::new().try_map(move |path| {

@@ -2,8 +2,8 @@
 
 use super::align::{Stretch, align, places, settle_money};
 use super::fields::{flaw, same_outcome};
-use super::shorten;
 use crate::bank::{Done, SHARED};
+use crate::grade::mark::shorten;
 use crate::scenario::{Format, Reported, ResultFile, Scenario};
 
 /// An expected result.

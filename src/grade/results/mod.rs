@@ -15,23 +15,9 @@ mod tests;
 use std::collections::BTreeMap;
 
 pub(crate) use expected::Expected;
-pub(crate) use paper::{Grade, Mark};
+pub(crate) use paper::{Terms, grade};
 
 use crate::scenario::Reported;
-
-/// The lines of a comparison or a grade that are shown one by one.
-const SHOWN: usize = 20;
-
-/// The first lines, and a count of the rest.
-fn shorten(lines: impl IntoIterator<Item = String>) -> Vec<String> {
-    let mut lines = lines.into_iter();
-    let mut shown: Vec<_> = lines.by_ref().take(SHOWN).collect();
-    match lines.count() {
-        0 => {}
-        more => shown.push(format!("and {more} more")),
-    }
-    shown
-}
 
 /// The entries without replies that are not of a customer entry without events.
 fn surplus_empty_entries<'a>(

@@ -1,95 +1,87 @@
 //! Judges someone's result by its input.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
 use super::align::{Stretch, align, in_place, places, settle_money};
 use super::fields::{flaw, same_event, same_outcome};
-use super::{shorten, surplus_empty_entries};
+use super::surplus_empty_entries;
 use crate::bank::{Money, Target, count};
 use crate::causal::Guarantees;
+use crate::check::ViolationKind;
 use crate::check::balances::{self, Observed, Order, Outcome, Ruling};
 use crate::check::story::request;
-use crate::scenario::{Reported, ResultFile, Rules, Scenario};
+use crate::grade::mark::{Grade, Mark, Mistake, Spot, share};
+use crate::scenario::{Format, Reported, ResultFile, Rules, Scenario};
 
-/// What a grade comes to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Mark {
-    Right,
-    NotJudged,
-    Wrong,
+/// What a result is held to.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms<'a> {
+    pub guarantees: Guarantees,
+    pub order: Order,
+    /// A result of balances may have only each customer's last one.
+    pub last_read_suffices: bool,
+    /// The requests that were seen not to reach their branch: each one's place, and its story.
+    pub strays: &'a [(usize, String)],
 }
 
-impl fmt::Display for Mark {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Right => "right",
-            Self::NotJudged => "not judged",
-            Self::Wrong => "wrong",
-        })
-    }
-}
-
-/// The judgement of one result.
-#[derive(Debug, Default)]
-pub(crate) struct Grade {
-    /// The events that the result's shape has a reply for.
-    pub events: usize,
-    pub right: usize,
-    /// Replies to no event.
-    pub surplus: usize,
-    not_judged: usize,
-    /// One line for each.
-    mistakes: Vec<String>,
-    notes: Vec<String>,
-}
-
-impl Grade {
-    /// Grades a result by the order of customers and the guarantees that the rules give.
-    pub fn new(scenario: &Scenario, rules: &Rules, result: ResultFile) -> Self {
-        let paper = Paper::new(scenario, rules.guarantees, result);
-        let mut grade = paper.grade(if rules.concurrent { Order::AtOnce } else { Order::InTurn });
-        if !rules.concurrent
-            && grade.mark() == Mark::Wrong
-            && paper.grade(Order::AtOnce).mark() == Mark::Right
-        {
-            let note = "the result is right only if the customers ran at once: if they may, add \
-                        --concurrent";
-            grade.notes.push(note.into());
-        }
-        grade
-    }
-
-    /// The grade of so many events, of which every one was judged.
-    pub fn of_mistakes(events: usize, right: usize, surplus: usize, mistakes: Vec<String>) -> Self {
-        Self { events, right, surplus, mistakes, ..Self::default() }
-    }
-
-    pub fn mark(&self) -> Mark {
-        if !self.mistakes.is_empty() {
-            Mark::Wrong
-        } else if self.not_judged > 0 || self.events == 0 {
-            Mark::NotJudged
-        } else {
-            Mark::Right
-        }
+impl Terms<'_> {
+    pub fn of(rules: &Rules) -> Self {
+        let order = if rules.concurrent { Order::AtOnce } else { Order::InTurn };
+        Self { guarantees: rules.guarantees, order, last_read_suffices: false, strays: &[] }
     }
 }
 
-/// A headline, the mistakes and the notes. No final newline.
-impl fmt::Display for Grade {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mark = self.mark();
-        match self.events {
-            0 => write!(f, "{mark}: the input has no event that this result would show")?,
-            all => write!(f, "{mark}: {} of {} right", self.right, count(all as u64, "event"))?,
-        }
-        if self.surplus > 0 {
-            write!(f, ", and {} surplus", self.surplus)?;
-        }
-        shorten(self.mistakes.iter().cloned()).iter().try_for_each(|line| write!(f, "\n{line}"))?;
-        self.notes.iter().try_for_each(|note| write!(f, "\nnote: {note}"))
+pub(crate) fn grade(scenario: &Scenario, result: &ResultFile, terms: Terms<'_>) -> Grade {
+    let judge = |result: &ResultFile, terms| Paper::new(scenario, result, terms).grade(terms);
+    let mut grade = judge(result, terms);
+    if grade.mark() != Mark::Wrong {
+        return grade;
     }
+    // The strictest terms leave one right answer, and so can say what it should have been.
+    if (terms.guarantees, terms.order) != (Guarantees::ALL, Order::InTurn) {
+        let strict = Terms { guarantees: Guarantees::ALL, order: Order::InTurn, ..terms };
+        let strict = judge(result, strict);
+        let spots = |grade: &Grade| Vec::from_iter(grade.mistakes.iter().map(|it| it.spot.clone()));
+        if spots(&strict) == spots(&grade) && strict.not_judged == grade.not_judged {
+            grade = strict;
+        }
+    }
+    if terms.order == Order::InTurn
+        && judge(result, Terms { order: Order::AtOnce, ..terms }).mark() == Mark::Right
+    {
+        let note = "the result is right only if the customers ran at once: if they may, add \
+                    --concurrent";
+        grade.notes.push(note.into());
+    } else if grade.mistakes.iter().any(|mistake| mistake.name == MISLABELLED) {
+        forgive_ids(&mut grade, &judge(&without_ids(result), terms));
+    }
+    grade
+}
+
+const MISLABELLED: &str = "wrong reply";
+
+fn without_ids(result: &ResultFile) -> ResultFile {
+    let bare = |reply: &Reported| Reported { customer: None, event: None, ..reply.clone() };
+    ResultFile {
+        replies: result.replies.iter().map(bare).collect(),
+        empty_entries: Vec::new(),
+        ..*result
+    }
+}
+
+/// Gives credit for right answers under wrong ids. `bare` is the grade without the ids.
+fn forgive_ids(grade: &mut Grade, bare: &Grade) {
+    if bare.right <= grade.right {
+        return;
+    }
+    grade.share = grade.share.max(bare.share);
+    for mistake in &mut grade.mistakes {
+        mistake.is_slip = bare.mistakes.iter().all(|left| left.spot != mistake.spot);
+    }
+    grade.notes.push(format!(
+        "but for their ids, {} of the replies are right: an entry's \"id\" is its customer's",
+        bare.right
+    ));
 }
 
 /// A result laid beside its input. Each list has an item for each of the input's events.
@@ -108,13 +100,17 @@ enum State {
     /// The result's shape says nothing of such events.
     Hidden,
     Answered,
-    /// It is wrong whatever its outcome. Of several missing in a row, only the first tells so.
-    Flawed(Option<String>),
+    /// A withdrawal without a reply, which says that it was refused.
+    LeftOut,
+    /// It is wrong whatever its outcome.
+    Flawed(String),
+    /// Of several in a row, only the first tells so.
+    Missing(Option<String>),
 }
 
 impl Paper {
-    fn new(scenario: &Scenario, guarantees: Guarantees, result: ResultFile) -> Self {
-        let mut paper = Self::blank(scenario, guarantees);
+    fn new(scenario: &Scenario, result: &ResultFile, terms: Terms<'_>) -> Self {
+        let mut paper = Self::blank(scenario, terms.guarantees);
         let format = result.format.unwrap_or(scenario.format);
         let answers = balances::answers_in_turn(paper.opening, &paper.operations);
         let mut answers = paper.operations.iter().map(|observed| observed.branch).zip(&answers);
@@ -122,9 +118,17 @@ impl Paper {
         let shown = paper.operations.iter().enumerate();
         let shown = shown.filter(|(_, observed)| format.shows(&observed.operation));
         let mut events: Vec<_> = shown.map(|(index, _)| index).zip(reference.replies).collect();
+        if terms.last_read_suffices
+            && format == Format::Balance
+            && result.replies.len() == scenario.visits.len()
+        {
+            events.reverse();
+            events.dedup_by_key(|(_, reply)| reply.customer);
+            events.reverse();
+        }
 
         // Customers who run at once finish in any order, so only each one's own order counts.
-        let mut saved = result.replies;
+        let mut saved = result.replies.clone();
         let ranks: BTreeMap<_, _> =
             events.iter().rev().map(|(index, reply)| (reply.customer, *index)).collect();
         if saved.iter().all(|reply| ranks.contains_key(&reply.customer)) {
@@ -133,8 +137,14 @@ impl Paper {
         }
         let (events, replies): (Vec<_>, Vec<_>) = events.into_iter().unzip();
         paper.fill_in(saved, &replies, &events);
-        if !paper.states.iter().any(|state| matches!(state, State::Flawed(_))) {
-            for entry in surplus_empty_entries(&result.empty_entries, &reference.empty_entries) {
+        if !paper.states.iter().any(|state| matches!(state, State::Flawed(_) | State::Missing(_))) {
+            let mut may_be_empty = reference.empty_entries;
+            let left_out =
+                events.iter().map(|event| matches!(paper.states[*event], State::LeftOut));
+            let left_out =
+                replies.into_iter().zip(left_out).filter(|(_, is_left_out)| *is_left_out);
+            may_be_empty.extend(left_out.map(|(reply, _)| reply));
+            for entry in surplus_empty_entries(&result.empty_entries, &may_be_empty) {
                 paper.surplus.push((format!("{} is surplus: {entry}", entry.place), 1));
             }
         }
@@ -185,7 +195,7 @@ impl Paper {
     fn answer(&mut self, event: usize, saved: &Reported, reference: &Reported) {
         if let Some(flaw) = flaw(saved, reference) {
             let mistake = format!("the reply to {} {flaw}", self.request(event));
-            self.states[event] = State::Flawed(Some(mistake));
+            self.states[event] = State::Flawed(mistake);
             return;
         }
         self.states[event] = State::Answered;
@@ -201,14 +211,21 @@ impl Paper {
     }
 
     fn miss(&mut self, events: &[usize]) {
-        events.iter().for_each(|event| self.states[*event] = State::Flawed(None));
+        if events.iter().all(|event| self.operations[*event].operation.debit().is_some()) {
+            for event in events {
+                self.states[*event] = State::LeftOut;
+                self.operations[*event].outcome = Outcome::Refused;
+            }
+            return;
+        }
+        events.iter().for_each(|event| self.states[*event] = State::Missing(None));
         let others = match events.len() - 1 {
             0 => String::new(),
             1 => ", and so is the next".into(),
             more => format!(", and so are the next {more}"),
         };
         let mistake = format!("the reply to {} is missing{others}", self.request(events[0]));
-        self.states[events[0]] = State::Flawed(Some(mistake));
+        self.states[events[0]] = State::Missing(Some(mistake));
     }
 
     /// `a deposit of 10 by customer 1`.
@@ -217,24 +234,62 @@ impl Paper {
         format!("{} by customer {}", request(&observed.operation), observed.customer)
     }
 
-    fn grade(&self, order: Order) -> Grade {
+    /// What is wrong with an event, as a name and a story. The story may be another event's to tell.
+    fn fault(
+        &self,
+        event: usize,
+        ruling: &Ruling,
+        terms: Terms<'_>,
+    ) -> Option<(String, Option<String>)> {
+        let stray = terms.strays.iter().find(|(stray, _)| *stray == event);
+        let (name, story) = match (&self.states[event], ruling, stray) {
+            (State::Missing(story), ..) => return Some(("no reply".into(), story.clone())),
+            (.., Some((_, story))) => ("wrong branch".into(), story.clone()),
+            (State::Flawed(story), ..) => (MISLABELLED.into(), story.clone()),
+            (State::LeftOut, Ruling::Wrong(mistake), _) => {
+                let mut story = format!("the reply to {} is missing", self.request(event));
+                match mistake.kind {
+                    ViolationKind::Guarantee(_) => {
+                        story += &format!(". If it was refused: {mistake}")
+                    }
+                    _ => story += ", and only a rightly refused request may be left out",
+                }
+                ("no reply".into(), story)
+            }
+            (_, Ruling::Wrong(mistake), _) => (mistake.kind.to_string(), mistake.to_string()),
+            _ => return None,
+        };
+        Some((name, Some(story)))
+    }
+
+    fn grade(&self, terms: Terms<'_>) -> Grade {
         let mut grade = Grade::default();
-        let rulings = balances::judge(self.opening, &self.operations, order);
-        for ((state, ruling), number) in self.states.iter().zip(rulings).zip(&self.numbers) {
-            let is_shown = !matches!(state, State::Hidden);
+        let (mut reads, mut right_reads) = (0, 0);
+        let rulings = balances::judge(self.opening, &self.operations, terms.order);
+        for (event, ruling) in rulings.iter().enumerate() {
+            let is_shown = !matches!(self.states[event], State::Hidden);
+            let is_read = is_shown && !self.operations[event].operation.is_write();
             grade.events += usize::from(is_shown);
-            let mut tell =
-                |mistake: String| grade.mistakes.push(format!("event {number}: {mistake}"));
-            match (state, ruling) {
-                (State::Flawed(mistake), _) => mistake.iter().cloned().for_each(tell),
-                (_, Ruling::Wrong(mistake)) => tell(mistake.to_string()),
-                (_, Ruling::NotJudged) => grade.not_judged += 1,
-                (_, Ruling::Right) => grade.right += usize::from(is_shown),
+            reads += usize::from(is_read);
+            if let Some((name, story)) = self.fault(event, ruling, terms) {
+                let text = story.map(|story| format!("event {}: {story}", self.numbers[event]));
+                let spot = Some(Spot::Event(event));
+                grade.mistakes.extend(text.map(|text| Mistake::new(name, text, spot)));
+            } else if *ruling == Ruling::NotJudged {
+                grade.not_judged += 1;
+            } else {
+                grade.right += usize::from(is_shown);
+                right_reads += usize::from(is_read);
             }
         }
-        for (mistake, replies) in &self.surplus {
-            grade.mistakes.push(mistake.clone());
+        for (text, replies) in &self.surplus {
+            grade.mistakes.push(Mistake::new("surplus", text.clone(), None));
             grade.surplus += replies;
+        }
+        // It takes no bank to say "success", so writes cannot make up for wrong reads.
+        grade.share = share(grade.right, grade.events + grade.surplus);
+        if reads > 0 {
+            grade.share = grade.share.min(share(right_reads, reads));
         }
         if grade.not_judged > 0 {
             let events = count(grade.not_judged as u64, "event");

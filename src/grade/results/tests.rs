@@ -1,7 +1,9 @@
 //! Saved results, read and then compared with a run or graded.
 
-use super::*;
+use super::{Expected, Terms};
 use crate::bank::{Answer, BranchId, Done};
+use crate::grade::Score;
+use crate::grade::mark::{Grade, Mark};
 use crate::scenario::{Format, ResultFile, Rules, Scenario};
 
 /// Customer 1 deposits 10 and reads 110. Customer 2 withdraws 30 and reads 80.
@@ -43,7 +45,11 @@ fn differences(text: &str) -> Vec<String> {
 }
 
 fn grade(text: &str) -> Grade {
-    Grade::new(&scenario(INPUT), &Rules::default(), saved(text))
+    grade_on(INPUT, text)
+}
+
+fn grade_on(input: &str, text: &str) -> Grade {
+    super::grade(&scenario(input), &saved(text), Terms::of(&Rules::default()))
 }
 
 fn balances(amounts: impl IntoIterator<Item = i64>) -> String {
@@ -61,6 +67,10 @@ fn a_right_result_is_right_however_it_was_saved() {
         &RECV.replace("'deposit',", "'deposit', 'id': 3, 'branch': '1', 'money': 110,"),
         &RECV.replace("'deposit',", "'deposit', 'money': 10, 'balance': None,"),
         &RECV.replace("'success'", "True"),
+        &RECV.replace("success", "Done successfully").replace("'balance': 80", "'result': 80"),
+        &RECV.replace("'balance': 80", "'result': {'balance': 80}"),
+        &format!("[PID 7] it's up: {{1: 2}}\n{RECV} (saved)\nAll done"),
+        &format!("Ready []\n[PID 7] {}", RECV.replace('\n', "\n[PID 8] ")),
         r#"{"id": 1, "balance": 110}{"id": 2, "balance": 80, "writeSet": []}"#,
         "\u{feff}[ // by hand\r\n{“ID”: '1' ' balance ': 1.1e2}, {id: 2, balance: 80},]",
         r#"{"id": 1, "recv": [{"interface": "deposit", "branch": 1, "result": "success"}]}
@@ -85,7 +95,9 @@ fn every_field_that_is_there_must_be_right() {
         ("'balance': 80", "'balance': 80.5", "says \"balance\": 80.5, which cannot be"),
         ("'balance': 80", "'balanse': 80", "a query by customer 2 has no balance"),
         ("'withdraw', 'result': 'success'", "'withdraw'", "has no \"result\""),
-        ("'withdraw', 'result': 'success'", "'withdraw', 'result': 'later'", "cannot be"),
+        ("'withdraw', 'result': 'success'", "'withdraw', 'result': 'later'", "should succeed"),
+        ("'withdraw', 'result': 'success'", "'withdraw', 'result': 'unsuccessful'", "refused"),
+        ("'withdraw', 'result': 'success'", "'withdraw', 'result': []", "cannot be"),
     ] {
         let text = RECV.replace(right, wrong);
         assert_eq!(differences(&text).len(), 1, "{text}");
@@ -100,7 +112,9 @@ fn what_cannot_be_read_is_refused_with_its_line_and_cause() {
         (" \n", "result.txt:2:1: the file is empty"),
         ("[400]", "result.txt:1:2: 400 is not an entry"),
         ("{\"total\": 1}", "result.txt:1:1: {\"total\": 1} is not an entry"),
-        ("{\"id\": 1, \"balance\": 0}\nDone.", "result.txt:2:1: this is no part of a result"),
+        ("[PID 7] has []\nDone.", "result.txt:1:2: broken JSON"),
+        ("Done.", "result.txt:1:1: this is no part of a result"),
+        ("Go.\n{\"id\": 1}\n{\"id\": 2", "result.txt:3:1: broken JSON"),
         ("{\"id\": 1}\n{\"id\": 2", "result.txt:2:1: broken JSON: this object is never closed"),
         ("{\"id\": 1, \"recv\": 4}", "result.txt:1:19: 4 is not a list of replies"),
         ("{id: 1, a: [{}], b: [{}]}", "result.txt:1:18: both a and b could hold the replies"),
@@ -196,13 +210,34 @@ fn a_result_that_is_right_only_at_once_says_so() {
     let text = format!("{second}{}", first.replace("110", "80"));
     assert!(grade(&text).to_string().ends_with("add --concurrent"), "{}", grade(&text));
     let rules = Rules { concurrent: true, ..Rules::default() };
-    assert_eq!(Grade::new(&scenario(INPUT), &rules, saved(&text)).mark(), Mark::Right);
+    let grade = super::grade(&scenario(INPUT), &saved(&text), Terms::of(&rules));
+    assert_eq!(grade.mark(), Mark::Right);
 }
 
 #[test]
 fn a_result_that_shows_nothing_is_not_judged() {
     let writes_only =
         INPUT.replace("\"query\"", "\"deposit\", \"money\": 1").replace("\"branch\":", "\"dest\":");
-    let grade = Grade::new(&scenario(&writes_only), &Rules::default(), saved("[]"));
-    assert_eq!(grade.mark(), Mark::NotJudged);
+    assert_eq!(grade_on(&writes_only, "[]").mark(), Mark::NotJudged);
+}
+
+#[test]
+fn a_refusal_may_be_left_out_or_have_any_name() {
+    let (input, reply) =
+        (INPUT.replace("30", "999"), "{'interface': 'withdraw', 'result': 'success'}, ");
+    let result = RECV.replace("80", "110");
+    for refusal in ["", &reply.replace("success", "invalid"), "]} {'id': 2, 'recv': ["] {
+        let grade = grade_on(&input, &result.replace(reply, refusal));
+        assert_eq!(grade.to_string(), "right: 4 of 4 events right");
+    }
+    let told = grade(&RECV.replace(reply, "")).to_string();
+    assert!(told.contains("withdrawal of 30 by customer 2 is missing, and only a"), "{told}");
+}
+
+#[test]
+fn credit_goes_to_right_balances_and_not_to_labels_or_the_word_success() {
+    let points = |text: &str| Score::of("", &grade(text)).points;
+    assert_eq!(points("{id: 4, balance: 110} {id: 6, balance: 80}"), 0.9);
+    assert_eq!(points("{id: 4, balance: 110} {id: 6, balance: 7}"), 0.45);
+    assert_eq!(points(&RECV.replace("110", "100").replace("80", "70")), 0.0);
 }

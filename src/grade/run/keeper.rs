@@ -3,27 +3,35 @@
 //! The grader runs its own executable as a keeper, which runs the command. When the keeper's
 //! standard input ends, which happens however the grader ends, `kill -9` included, the keeper kills
 //! the command's process group, or on Windows its job. On Linux it also adopts and kills what has
-//! left the group. All that depends on the operating system is in this file.
+//! left the group.
+//!
+//! The command's own input stays open and silent, as a terminal's does, until the keeper reads a line.
 
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
-use std::process::{Command, ExitStatus, Stdio};
+use std::io::{ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use clap::Args;
 
-pub(in crate::cli::launcher) const COMMAND: &str = "keeper-process";
+use super::system;
+
+pub(crate) const COMMAND: &str = "keeper-process";
 /// How a keeper's standard error begins if there is no such command.
 pub(super) const CANNOT_START: &str = "cannot start ";
 pub(super) const POLL: Duration = Duration::from_millis(20);
 
 #[derive(Args)]
 #[group(skip)]
-pub(in crate::cli::launcher) struct Arguments {
+pub(crate) struct Arguments {
     /// If the command ends well, let what it started in the background run on
     #[arg(long)]
     stay: bool,
+    /// This is a new network, whose loopback is still down
+    #[arg(long)]
+    loopback: bool,
     #[arg(last = true, required = true)]
     words: Vec<OsString>,
 }
@@ -51,19 +59,65 @@ pub(super) fn command(words: &[OsString], stay: bool) -> std::io::Result<Command
     Ok(command)
 }
 
+/// Ways to run a command in a network of its own, as the words to put before it. The first also
+/// hides all other processes from it, which a container may not allow.
+pub(crate) fn private_networks() -> std::io::Result<Vec<Vec<OsString>>> {
+    let keeper =
+        [std::env::current_exe()?.into(), COMMAND.into(), "--loopback".into(), "--".into()];
+    let unshare = |more: &[&str]| {
+        let words = ["unshare", "--user", "--map-root-user", "--net"].iter().chain(more);
+        words.map(OsString::from).chain(keeper.clone()).collect()
+    };
+    let ways = [unshare(&["--pid", "--fork", "--mount-proc"]), unshare(&[])];
+    Ok(if cfg!(target_os = "linux") { ways.into() } else { Vec::new() })
+}
+
 /// Runs the command, and exits with its code.
-pub(in crate::cli::launcher) fn run(Arguments { stay, words }: &Arguments) -> ! {
-    let code = keep(words, *stay).unwrap_or_else(|error| {
-        eprintln!("{CANNOT_START}{}: {error}", words[0].display());
+pub(crate) fn run(Arguments { stay, loopback, words }: &Arguments) -> ! {
+    let network = if *loopback { system::raise_loopback() } else { Ok(()) };
+    let code = network.and_then(|()| keep(words, *stay)).unwrap_or_else(|error| {
+        let cause = explain(words[0].as_ref(), &error).unwrap_or(error.to_string());
+        eprintln!("{CANNOT_START}{}: {cause}", words[0].display());
         127
     });
     std::process::exit(code)
 }
 
+/// Why a file that exists cannot be started. The system only says that something does not.
+fn explain(program: &Path, error: &std::io::Error) -> Option<String> {
+    let mut start = Vec::new();
+    let file = program.is_file().then(|| std::fs::File::open(program))?.ok()?;
+    file.take(200).read_to_end(&mut start).ok()?;
+    let start = String::from_utf8_lossy(&start);
+    let interpreter = start.strip_prefix("#!").and_then(|rest| rest.split('\n').next());
+    Some(match (error.kind(), interpreter) {
+        _ if !cfg!(unix) => return None,
+        (ErrorKind::NotFound, _) if program.components().count() == 1 => {
+            format!("it is not on PATH: write ./{}", program.display())
+        }
+        (ErrorKind::PermissionDenied, _) => "it is not executable: run chmod +x on it".into(),
+        (_, Some(line)) if line.ends_with('\r') => {
+            "its #! line has a Windows line end (CRLF): save it with Unix line ends".into()
+        }
+        (ErrorKind::NotFound, Some(line)) => {
+            format!("the interpreter that its #! line names does not exist: {}", line.trim())
+        }
+        (_, None) => format!("{error}. A script needs a #! line, or its interpreter before it"),
+        _ => return None,
+    })
+}
+
 fn keep(words: &[OsString], stay: bool) -> std::io::Result<i32> {
-    let mut group = start(words)?;
+    let (keyboard, mut keys) = std::io::pipe()?;
+    let mut group = start(words, &keyboard)?;
     let (input_open, input_ended) = mpsc::channel::<()>();
     std::thread::spawn(move || {
+        if std::io::stdin().read_exact(&mut [0]).is_err() {
+            // The command is about to be killed, and must not first see its input end.
+            return std::mem::forget(keys);
+        }
+        let _ = keys.write_all(b"\n");
+        drop(keys);
         let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
         drop(input_open);
     });
@@ -78,10 +132,10 @@ fn keep(words: &[OsString], stay: bool) -> std::io::Result<i32> {
     Ok(status.map_or(0, exit_code))
 }
 
-fn start(words: &[OsString]) -> std::io::Result<Group> {
+fn start(words: &[OsString], keyboard: &std::io::PipeReader) -> std::io::Result<Group> {
     let start_as = |program: &OsStr| {
         let mut command = Command::new(program);
-        command.args(&words[1..]).stdin(Stdio::null());
+        command.args(&words[1..]).stdin(keyboard.try_clone()?);
         Group::start(command)
     };
     start_as(&words[0]).or_else(|error| start_as(find_script(&words[0]).ok_or(error)?.as_ref()))
@@ -117,7 +171,7 @@ impl Group {
         let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
         let _ = self.0.kill().and_then(|()| self.0.wait());
         #[cfg(target_os = "linux")]
-        linux::kill_children();
+        system::kill_children();
     }
 }
 
@@ -147,70 +201,4 @@ fn exit_code(status: ExitStatus) -> i32 {
         return 128 + signal;
     }
     status.code().unwrap_or(1)
-}
-
-/// On how many TCP ports a keeper's processes listen. 0 where the system does not tell.
-pub(super) fn listening_ports(_keeper: u32) -> usize {
-    #[cfg(target_os = "linux")]
-    return linux::listening_ports(_keeper);
-    #[cfg(not(target_os = "linux"))]
-    0
-}
-
-#[cfg(target_os = "linux")]
-mod linux {
-    use std::collections::BTreeSet;
-    use std::fs;
-
-    use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
-
-    /// Each process's id, with its parent's.
-    fn processes() -> Vec<(u32, u32)> {
-        let with_parent = |entry: fs::DirEntry| {
-            let id = entry.file_name().to_str()?.parse().ok()?;
-            let stat = fs::read(entry.path().join("stat")).ok()?;
-            // The name stands in brackets and may hold anything. The state and the parent follow.
-            let stat = String::from_utf8_lossy(&stat);
-            Some((id, stat.rsplit_once(')')?.1.split_whitespace().nth(1)?.parse().ok()?))
-        };
-        fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(with_parent).collect()
-    }
-
-    /// Kills this process's children, and then the orphans that it inherits from them.
-    pub fn kill_children() {
-        loop {
-            let children =
-                processes().into_iter().filter(|(_, parent)| *parent == std::process::id());
-            let children = children.filter_map(|(id, _)| Pid::from_raw(id.cast_signed()));
-            let killed: Vec<_> =
-                children.filter(|id| kill_process(*id, Signal::KILL).is_ok()).collect();
-            if killed.is_empty() {
-                return;
-            }
-            killed.into_iter().for_each(|id| _ = waitpid(Some(id), WaitOptions::empty()));
-        }
-    }
-
-    pub fn listening_ports(keeper: u32) -> usize {
-        const LISTENING: &str = "0A";
-        let (processes, mut family) = (processes(), BTreeSet::from([keeper]));
-        let mut known = 0;
-        while known < family.len() {
-            known = family.len();
-            for (id, parent) in &processes {
-                family.extend(family.contains(parent).then_some(*id));
-            }
-        }
-        let files = family.iter().flat_map(|id| fs::read_dir(format!("/proc/{id}/fd")));
-        let files: BTreeSet<_> =
-            files.flatten().flatten().flat_map(|file| fs::read_link(file.path())).collect();
-        let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(fs::read_to_string);
-        let ports = tables.iter().flatten().flat_map(|table| table.lines()).filter_map(|line| {
-            let columns: Vec<_> = line.split_whitespace().collect();
-            let socket = std::path::PathBuf::from(format!("socket:[{}]", columns.get(9)?));
-            (columns[3] == LISTENING && files.contains(&socket))
-                .then(|| columns[1].rsplit(':').next())
-        });
-        ports.collect::<BTreeSet<_>>().len()
-    }
 }

@@ -100,6 +100,9 @@ spec:
             httpGet:
               path: /readyz
               port: metrics
+            # A new pod serves at once, but DNS caches give its old address for up to 30 s. Until
+            # they are over, neither a rollout nor a drain may take the next pod.
+            initialDelaySeconds: 45
             periodSeconds: 2
             timeoutSeconds: 2
           resources:

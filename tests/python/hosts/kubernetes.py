@@ -13,6 +13,8 @@ from hosts.supervised import Service, exercise, under
 from programs import PROGRAMS, ROOT, kill, run, start, wait_for
 
 TOOLS = Path(os.environ["KUBERNETES_PROGRAMS"])
+# The seconds for which CoreDNS lets a pod's old address be cached, and a peer then takes to call.
+STALE_ADDRESS = 30 + 8
 MANIFEST = "examples/deploy/kubernetes.yaml"
 
 
@@ -117,6 +119,7 @@ def service_of(cluster, pod, root, address):
     (claim,) = (one for one in container["volumeMounts"] if not one.get("readOnly"))
     assert Path(environment["SESSION_BANK_DATA_DIR"]).is_relative_to(claim["mountPath"])
 
+    assert container["readinessProbe"]["initialDelaySeconds"] > STALE_ADDRESS
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
     gets = (container[probe]["httpGet"] for probe in ("livenessProbe", "readinessProbe"))
     probes = [(address, ports[get["port"]], get["path"]) for get in gets]

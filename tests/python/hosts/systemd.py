@@ -39,11 +39,23 @@ def service_of(branch, root, bank):
     # The branch may write nowhere else.
     (state,) = (root / "var/lib" / name for name in settings["StateDirectory"])
     assert environment["SESSION_BANK_DATA_DIR"] == str(state)
-    state.mkdir(parents=True)
+    # For a dynamic user, systemd makes it elsewhere and leaves a link.
+    private = root / "var/lib/private" / settings["StateDirectory"][0]
+    private.mkdir(parents=True)
+    state.parent.mkdir()
+    state.symlink_to(private)
 
     address, port = environment["SESSION_BANK_METRICS"].split(":")
     probes = [(address, int(port), path) for path in ("/livez", "/readyz")]
     return Service(root, shlex.split(*settings["ExecStart"]), environment, branch, probes)
+
+
+def copy_as_the_manual_says(root):
+    manual = (ROOT / "docs/supervisors.md").read_text()
+    *words, source, target = re.search(r"`(cp -a .*?)`", manual)[1].split()
+    run([*words, under(root, source), str(root / target)])
+    assert not (root / target).is_symlink()
+    assert (root / target / "branch.sqlite").is_file()
 
 
 def check(network, branches, directory):
@@ -57,4 +69,5 @@ def check(network, branches, directory):
     run(command("launcher", "init", bank, "--address", addresses))
     services = {one: service_of(one, directory / f"unit-{one}", bank) for one in branches}
     exercise(network, services, bank)
+    copy_as_the_manual_says(services[2].root)
     print(f"systemd: the unit is verified, and its command ran {len(services)} branches")

@@ -28,6 +28,7 @@
 //! - [`Session`] has the operations, one at a time or in a [`Batch`]. Its [`Token`] carries it to
 //!   another process, or to a client in another language.
 //! - `BranchServer` serves one branch of a bank whose other branches run elsewhere.
+//! - `Operator` adds branches to a running bank, and retires them.
 //! - [`Error`] says what went wrong and at which branch, and whether a write may have been applied.
 //! - [`causal`] is the mechanism on its own, without IO or money, for any payload.
 //!
@@ -78,13 +79,13 @@ mod cli;
 mod store;
 
 #[cfg(feature = "full")]
-pub use api::{BankBuilder, BranchBuilder, BranchServer};
+pub use api::{BankBuilder, BranchBuilder, BranchServer, Operator};
 pub use causal::{Guarantee, Guarantees};
 #[cfg(feature = "client")]
 pub use {
     api::{
-        Answer, Bank, Batch, BranchFigures, BranchState, BranchStatus, Connector, Error, Payment,
-        Resolution, SHARED_ACCOUNT, Session, Token,
+        Answer, Bank, Batch, BranchFigures, BranchSetup, BranchState, BranchStatus, Connector,
+        Error, Payment, Resolution, SHARED_ACCOUNT, Session, Token,
     },
     bank::{BranchId, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
 };

@@ -138,12 +138,12 @@ impl BankBuilder {
     }
 
     fn config(&self) -> BankConfig {
-        BankConfig {
-            branches: (1..=self.branches).map(BranchId).collect(),
-            opening: self.opening,
-            withdrawals: self.rules.withdrawals,
-            id: None,
-        }
+        BankConfig::new(
+            (1..=self.branches).map(BranchId).collect(),
+            self.opening,
+            self.rules.withdrawals,
+            None,
+        )
     }
 
     fn validate(&self) -> Result<(), String> {

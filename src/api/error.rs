@@ -190,6 +190,7 @@ impl Error {
             Some(ProblemKind::Denied) => Self::Denied { message, context },
             Some(ProblemKind::Invalid) => Self::Invalid { message, context },
             Some(ProblemKind::Overloaded | ProblemKind::Forgotten | ProblemKind::NotYetSafe)
+            | Some(ProblemKind::Elsewhere)
             | None => Self::Unavailable { message, context },
         }
     }

@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | [`bank`], [`credentials`] | a bank, and connecting to one |
 //! | [`builder`], [`server`] | running a whole bank, or one branch of it, in this process |
-//! | [`status`], [`backup`] | what an operator asks of a bank |
+//! | [`status`], [`backup`], [`operator`] | what an operator asks of a bank |
 //! | [`session`], [`payment`], [`batch`] | what a customer asks of it |
 //! | [`token`] | a session at rest |
 //! | [`error`] | what can go wrong |
@@ -17,6 +17,8 @@ mod batch;
 mod builder;
 mod credentials;
 mod error;
+#[cfg(feature = "full")]
+mod operator;
 mod payment;
 #[cfg(feature = "full")]
 mod server;
@@ -29,12 +31,16 @@ pub use batch::{Answer, Batch};
 #[cfg(feature = "full")]
 pub use builder::BankBuilder;
 pub use error::Error;
+#[cfg(feature = "full")]
+pub use operator::Operator;
 pub use payment::{Payment, Resolution};
+#[cfg(feature = "full")]
+pub(crate) use server::follow_file;
 #[cfg(feature = "full")]
 pub use server::{BranchBuilder, BranchServer};
 pub use session::Session;
 pub(crate) use status::survey;
-pub use status::{BranchFigures, BranchState, BranchStatus};
+pub use status::{BranchFigures, BranchSetup, BranchState, BranchStatus};
 pub use token::Token;
 
 /// The account that holds the opening balance. Every other account opens at 0 when it is first used.

@@ -35,6 +35,7 @@ use crate::scenario::BASE_PORT;
 /// ```
 pub struct BranchServer {
     id: BranchId,
+    file: PathBuf,
     is_durable: bool,
     server: Server,
 }
@@ -65,21 +66,38 @@ impl BranchServer {
         self.server.metrics_address
     }
 
-    /// Waits until the branch stops by itself, and says why: its disk has failed, say, or its peers
-    /// have told it that it is replaced. Await this beside your program's own signal to stop.
+    /// Reads the file again, and calls the peers at the addresses that it now gives.
+    pub fn read_addresses(&self) -> Result<(), Error> {
+        follow_file(&self.file, BASE_PORT, &self.server.routes)
+    }
+
+    /// Waits until the branch stops by itself, and says why: its disk has failed, say, or it has
+    /// been retired. Await this beside your program's own signal to stop.
     pub async fn failed(&self) -> Error {
         Error::stopped(self.id, self.server.failed().await)
     }
 
     /// Stores and answers what is under way, and stops within a few seconds. If the branch had
-    /// already [failed](Self::failed), this returns that error.
+    /// already [failed](Self::failed), this returns that error, but not for leaving in good order.
     pub async fn stop(self) -> Result<(), Error> {
-        let Self { id, is_durable, server } = self;
+        let Self { id, is_durable, server, .. } = self;
         if !is_durable {
             server.warn_of_unshared_writes(id, "a data directory").await;
         }
         server.stop().await.map_err(|reason| Error::stopped(id, reason))
     }
+}
+
+/// Gives the routes the file's addresses, unless that has become another bank's or is not valid.
+pub(crate) fn follow_file(file: &Path, base_port: u16, routes: &Routes) -> Result<(), Error> {
+    let scenario = read_file(file)?;
+    if routes.check_bank(scenario.settings.rules().bank).is_err() {
+        return Err(Error::invalid(format!("{} is now another bank's file", file.display())));
+    }
+    let addresses = scenario.addresses(base_port).map_err(Error::invalid)?;
+    Routes::new(addresses.clone(), None).validate().map_err(Error::invalid)?;
+    routes.set_addresses(addresses);
+    Ok(())
 }
 
 impl fmt::Debug for BranchServer {
@@ -174,11 +192,12 @@ impl BranchBuilder {
     /// for its peers.
     pub async fn start(self) -> Result<BranchServer, Error> {
         let (id, is_durable) = (self.id, self.placement.data_dir.is_some());
+        let file = self.file.clone();
         // Reading files and looking up names can block.
         let setup = tokio::task::spawn_blocking(|| self.set_up()).await;
         let setup = setup.map_err(|error| Error::stopped(id, error.to_string()))??;
         let server = Server::start(setup).await.map_err(|error| Error::cannot_start(id, error))?;
-        Ok(BranchServer { id, is_durable, server })
+        Ok(BranchServer { id, file, is_durable, server })
     }
 
     fn set_up(self) -> Result<Setup, Error> {

@@ -8,9 +8,11 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use super::{Bank, Error};
+use crate::bank::roster::Stage;
 use crate::bank::{BranchId, CallError, Money, Operation, ProblemKind, Text};
 use crate::causal::VersionVector;
 use crate::grpc::{Client, NoStatus, StatusReport};
+use crate::wire::Insight;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -20,8 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 pub struct BranchStatus {
     /// In a word.
     pub state: BranchState,
-    /// What it says of itself, if it is [up](BranchState::Up) or
-    /// [recovering](BranchState::Recovering).
+    /// What it says of itself, if it has given its status.
     pub figures: Option<BranchFigures>,
     /// What is wrong, for a person to read: why it gave no figures, or which peers it refuses or
     /// cannot reach. In a healthy bank every list is empty.
@@ -42,6 +43,26 @@ pub struct BranchFigures {
     pub rights: Option<Money>,
     /// How many operations wait there for writes or rights. A private certificate is told 0.
     pub held: u64,
+    /// The version of session-bank that it runs.
+    pub version: String,
+    /// Absent before version 0.1.2, and for a private certificate.
+    pub setup: Option<BranchSetup>,
+}
+
+/// How a branch is set, and what it holds of all accounts together.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BranchSetup {
+    /// How many branches must store a write before it is acknowledged.
+    pub copies: usize,
+    /// How long a write stays there before it is propagated.
+    pub delay: Duration,
+    /// What it does for a session that it does not cover, as the flag names that.
+    pub on_behind: String,
+    /// The sum of all balances.
+    pub all_money: Money,
+    /// The part of that which this branch may spend.
+    pub all_rights: Money,
 }
 
 /// The state in a [`BranchStatus`]. It is displayed as its name in lower case.
@@ -68,6 +89,12 @@ pub enum BranchState {
     Silent,
     /// Its address takes no connection.
     Down,
+    /// It has been added, and serves nobody until every peer knows it.
+    Joining,
+    /// It has been told to leave the bank.
+    Leaving,
+    /// It answers reads, but reaches too few peers to get the copies of a write.
+    CutOff,
 }
 
 impl BranchState {
@@ -98,6 +125,9 @@ impl BranchState {
             Self::Foreign => "foreign",
             Self::Silent => "silent",
             Self::Down => "down",
+            Self::Joining => "joining",
+            Self::Leaving => "leaving",
+            Self::CutOff => "cut-off",
         }
     }
 }
@@ -134,20 +164,51 @@ impl Bank {
 }
 
 /// A branch's own report, or else the status that its silence earns.
-type Reported = Result<StatusReport, BranchStatus>;
+pub(super) type Reported = Result<StatusReport, BranchStatus>;
 
 /// Asks every branch, and holds each report against the others.
 pub(crate) async fn survey(client: &Client, account: &str) -> BTreeMap<BranchId, BranchStatus> {
-    let ask = |(id, address)| ask(client.clone(), id, address, account.into());
-    let asking: JoinSet<_> = client.routes.addresses().into_iter().map(ask).collect();
-    let reports: BTreeMap<BranchId, Reported> = asking.join_all().await.into_iter().collect();
+    let reports = ask_all(client, client.routes.addresses(), account).await;
     let all: VersionVector = reports.values().flatten().flat_map(|it| it.applied.iter()).collect();
     let is_up = |peer: &BranchId| reports.get(peer).is_some_and(Result::is_ok);
-    let status = |reported: &Reported| match reported {
-        Ok(report) => status_of(report.clone(), &all, is_up),
+    let status = |id, reported: &Reported| match reported {
+        Ok(report) => {
+            let mut status = status_of(id, report.clone(), &all, is_up);
+            status.troubles.extend(differences(report, &reports));
+            status
+        }
         Err(status) => status.clone(),
     };
-    reports.iter().map(|(id, reported)| (*id, status(reported))).collect()
+    reports.iter().map(|(id, reported)| (*id, status(*id, reported))).collect()
+}
+
+pub(super) async fn ask_all(
+    client: &Client,
+    addresses: BTreeMap<BranchId, String>,
+    account: &str,
+) -> BTreeMap<BranchId, Reported> {
+    let ask = |(id, address)| ask(client.clone(), id, address, account.into());
+    let asking: JoinSet<_> = addresses.into_iter().map(ask).collect();
+    asking.join_all().await.into_iter().collect()
+}
+
+pub(super) fn is_denied(reported: &Reported) -> bool {
+    reported.as_ref().is_err_and(|status| status.state == BranchState::Denied)
+}
+
+/// Where a branch's roster shows the list of those that were asked to be out of date. A list that
+/// names only some of the founders may be meant so.
+fn differences(
+    report: &StatusReport,
+    asked: &BTreeMap<BranchId, Reported>,
+) -> impl Iterator<Item = String> {
+    report.insight.roster.iter().filter_map(|(id, (entry, _))| match &entry.address {
+        Some(address) if !asked.contains_key(id) => {
+            Some(format!("knows branch {id} at {address}, which this file lacks"))
+        }
+        _ => (entry.stage == Stage::Left && asked.contains_key(id))
+            .then(|| format!("knows that branch {id} has left, which this file still lists")),
+    })
 }
 
 async fn ask(client: Client, id: BranchId, address: String, account: Text) -> (BranchId, Reported) {
@@ -165,19 +226,40 @@ async fn ask(client: Client, id: BranchId, address: String, account: Text) -> (B
 
 /// `all` holds every write that some branch has applied.
 fn status_of(
+    id: BranchId,
     report: StatusReport,
     all: &VersionVector,
     is_up: impl Fn(&BranchId) -> bool,
 ) -> BranchStatus {
-    let StatusReport { applied, balance, rights, recovering, held, refusals, unreachable, .. } =
-        report;
+    let StatusReport {
+        applied,
+        balance,
+        rights,
+        recovering,
+        held,
+        refusals,
+        unreachable,
+        version,
+        insight,
+        ..
+    } = report;
     let unreachable = unreachable.into_iter().filter(is_up).map(|peer| {
         format!("cannot reach branch {peer}, which is up. Its file may have an old address")
     });
+    let Insight { roster, not_ready, copies, delay, on_behind, all_money, all_rights } = insight;
+    let state = match roster.get(&id).map(|(entry, _)| entry.stage) {
+        None | Some(Stage::Joining) if not_ready.is_some() => BranchState::Joining,
+        Some(Stage::Dismissed | Stage::Leaving | Stage::Left) => BranchState::Leaving,
+        _ if not_ready.is_some() => BranchState::CutOff,
+        _ if recovering => BranchState::Recovering,
+        _ => BranchState::Up,
+    };
+    let setup = BranchSetup { copies, delay, on_behind, all_money, all_rights };
+    let setup = (!roster.is_empty()).then_some(setup);
     let behind = all.count() - applied.count();
     BranchStatus {
-        state: if recovering { BranchState::Recovering } else { BranchState::Up },
-        figures: Some(BranchFigures { applied, behind, balance, rights, held }),
-        troubles: refusals.into_iter().chain(unreachable).collect(),
+        state,
+        figures: Some(BranchFigures { applied, behind, balance, rights, held, version, setup }),
+        troubles: not_ready.into_iter().chain(refusals).chain(unreachable).collect(),
     }
 }

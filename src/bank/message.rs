@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::roster::{Lives, View};
+use super::roster::{Lives, Stages, View};
 use super::state::{self, Change, Contents, Cursor, StartId};
 use super::{BranchId, Content, Event, Hop, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
+
+/// The newest version of the protocol that a branch speaks. See [`Parcel`](super::Parcel).
+pub(crate) const PROTOCOL: u32 = 3;
 
 /// The size at which a message takes no more writes, so that even a narrow link soon delivers it.
 const MESSAGE_BYTES: usize = 64 * 1_024;
@@ -30,6 +33,11 @@ pub(crate) struct Envelope {
     /// No rule compares it with another branch's clock.
     pub(super) sent: Time,
     pub(super) message: Message,
+    /// The sender's newest protocol, and its roster's stages. A parcel carries both beside it.
+    #[serde(skip)]
+    pub(super) protocol: u32,
+    #[serde(skip)]
+    pub(super) stages: Stages,
 }
 
 impl Envelope {
@@ -66,7 +74,7 @@ pub(super) enum Standing {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Message {
     Hello(Box<Hello>),
-    /// This life of the receiver has been replaced by a later one.
+    /// This life of the receiver is over: a later one has replaced it, or it has left.
     Replaced {
         life: u64,
     },
@@ -104,9 +112,31 @@ pub(super) enum Message {
     Done {
         number: u64,
     },
+
+    // Protocol 3. These go only to a peer that is known to speak it.
+    /// Asks what the receiver owns of these accounts.
+    AskHoldings(Vec<Text>),
+    Holdings(Vec<Holding>),
+    /// The sender is leaving the bank, and asks for a [`Release`].
+    Leaving,
+    Release(Release),
 }
 
 impl Message {
+    /// Whether the release before this one could not read it.
+    pub fn is_newer(&self) -> bool {
+        matches!(self, Self::AskHoldings(_) | Self::Holdings(_) | Self::Leaving | Self::Release(_))
+    }
+
+    /// Whether a peer that gets it always answers.
+    pub fn is_question(&self) -> bool {
+        match self {
+            Self::Hello(hello) => hello.challenge.is_some(),
+            Self::Writes { reason, .. } => matches!(reason, Reason::Push { .. }),
+            _ => matches!(self, Self::Ask(_) | Self::Want(_)),
+        }
+    }
+
     pub fn about_rights(&self) -> Option<Content> {
         Some(match self {
             Self::Want(wants) => {
@@ -225,7 +255,7 @@ pub(super) struct Want {
 /// lower branch id breaks a tie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Priority {
-    /// It waits for a peer that does not answer.
+    /// Its branch has a peer that does not answer, so it may never be paid.
     pub is_stuck: bool,
     /// How many writes its branch had applied at its first try, which is a logical clock. For one
     /// that is stuck it is the amount, since the smallest is the likeliest to be paid.
@@ -237,6 +267,23 @@ pub(super) struct Priority {
 pub(super) struct Grant {
     pub totals: Vec<(Text, Money)>,
     pub after: VersionVector,
+}
+
+/// What the sender may spend of an account, and the running total that has counted from the receiver.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Holding {
+    pub account: Text,
+    pub owned: Money,
+    pub received: Money,
+}
+
+/// What a branch has, for a peer that is leaving. The totals are over all accounts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Release {
+    pub view: View,
+    pub applied: VersionVector,
+    pub granted: Money,
+    pub received: Money,
 }
 
 /// Asks for one page of a download.

@@ -14,6 +14,7 @@ pub(crate) mod limits;
 mod message;
 mod money;
 mod operation;
+mod parcel;
 mod request;
 pub(crate) mod roster;
 mod settings;
@@ -22,15 +23,16 @@ mod statement;
 mod ticket;
 mod time;
 
-pub(crate) use branch::{BROKEN_INVARIANT, Branch, BranchStatus, Output};
+pub(crate) use branch::{BROKEN_INVARIANT, Branch, BranchStatus, HAS_LEFT, Output, Reach};
 pub(crate) use customer::{Call, CallError, Customer, Done, Failure, Outbox, Pacing, Saved};
 pub(crate) use event::*;
 pub(crate) use likeness::{likeness, tell_apart};
-pub(crate) use message::Envelope;
+pub(crate) use message::{Envelope, PROTOCOL};
 pub use money::Money;
 pub(crate) use money::{check_dots, parse_amount};
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
+pub(crate) use parcel::{OLDEST_PROTOCOL, Parcel};
 pub(crate) use request::{
     CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, RequestKind, Response, Token,
 };

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::settings::check_copies;
 use super::state::Ledger;
 use super::ticket::{Stamp, Ticket};
-use super::{Answer, Attempt, BankConfig, BankId, Operation, Outcome, SetView, limits};
+use super::{Answer, Attempt, BankId, Operation, Outcome, SetView, limits};
 use crate::causal::{Access, Guarantee, Guarantees, Session, VersionVector, WriteId};
 
 /// A driver's handle for one call, which pairs it with its response.
@@ -73,17 +74,21 @@ impl Request {
         self.operations.iter().any(Operation::is_write)
     }
 
+    /// That of the first operation.
+    pub fn access(&self) -> Access {
+        self.operations.first().map_or(Access::Read, Operation::access)
+    }
+
     /// The writes that the first operation is owed. A plain request names none.
     pub fn required(&self) -> Option<VersionVector> {
-        let access = self.operations.first().map_or(Access::Read, Operation::access);
         match &self.claim {
-            Claim::Token { token, .. } => Some(token.session.required(access)),
+            Claim::Token { token, .. } => Some(token.session.required(self.access())),
             Claim::Plain { .. } => None,
         }
     }
 
-    /// Says what is wrong with a request that no branch would take.
-    pub fn validate(&self, bank: &BankConfig) -> Result<(), String> {
+    /// Says what is wrong with a request that no branch of so many would take.
+    pub fn validate(&self, branches: usize) -> Result<(), String> {
         let (size, most) = (self.operations.len(), limits::BATCH);
         if size > most {
             return Err(format!("the batch has {size} operations, and the most is {most}"));
@@ -92,7 +97,7 @@ impl Request {
             return Err("only a write with a ticket can be resolved".into());
         }
         debug_assert_eq!(self.is_probe(), self.operations.is_empty());
-        bank.check_copies(self.copies)?;
+        check_copies(self.copies, branches)?;
         self.operations.iter().try_for_each(Operation::validate)
     }
 }
@@ -232,6 +237,8 @@ pub(crate) enum ProblemKind {
     OutOfReach,
     /// The branch holds too many requests. Try again.
     Overloaded,
+    /// The branch takes no such request for now, but another may. Try again, there if you can.
+    Elsewhere,
     /// No branch would take this request.
     Invalid,
     /// The caller's certificate does not allow it.
@@ -251,7 +258,7 @@ impl ProblemKind {
 
     /// Whether the same request may succeed later.
     pub fn passes(self) -> bool {
-        matches!(self, Self::Behind | Self::OutOfReach | Self::Overloaded | Self::NotYetSafe)
+        !matches!(self, Self::Invalid | Self::Denied | Self::Lost | Self::Forgotten)
     }
 }
 

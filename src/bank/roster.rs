@@ -5,13 +5,17 @@
 //! listen to the same lives. Otherwise a message from a dead life could still reach one of them, and
 //! undo what it said. A [`RollCall`] collects such answers, and counts only those given under the
 //! [`View`] that this branch has now.
+//!
+//! Each branch also has a [`Stage`]. Stages only rise, and two rosters merge by taking the higher.
+//! An entry is never removed, and an id is never used again: otherwise a join and a leave could lead
+//! back to an earlier view, and make a stale answer count. So a change needs no epoch and no vote.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BranchId, encode};
+use super::{BranchId, Text, count, encode, limits};
 use crate::causal::Origin;
 
 /// How many replaced lives are remembered, to tell one that returns from an old copy.
@@ -20,10 +24,65 @@ const REPLACED_LIVES: usize = 1_024;
 /// One life of each branch.
 pub(crate) type Lives = BTreeMap<BranchId, u64>;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) enum Stage {
+    /// An operator has admitted it. It serves nobody until every peer has stored that.
+    Joining,
+    Member,
+    /// An operator has told it to leave. Only the branch itself goes on from here.
+    Dismissed,
+    Leaving,
+    Left,
+}
+
+impl Stage {
+    /// A stage is stored and sent as its place in this list.
+    pub const ALL: [Self; 5] =
+        [Self::Joining, Self::Member, Self::Dismissed, Self::Leaving, Self::Left];
+}
+
+/// The branches that have joined or been dismissed. Each other founder is a member.
+pub(crate) type Stages = BTreeMap<BranchId, Entry>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub stage: Stage,
+    /// Where the operator who admitted it said that it is, for a peer whose file lacks it.
+    pub address: Option<Text>,
+}
+
+impl From<Stage> for Entry {
+    fn from(stage: Stage) -> Self {
+        Self { stage, address: None }
+    }
+}
+
+/// What an operator can do to a roster.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Change {
+    Admit { branch: BranchId, address: Text },
+    Dismiss { branches: BTreeSet<BranchId> },
+}
+
+impl Change {
+    pub fn stages(&self) -> Stages {
+        match self {
+            Self::Admit { branch, address } => {
+                [(*branch, Entry { stage: Stage::Joining, address: Some(address.clone()) })].into()
+            }
+            Self::Dismiss { branches } => {
+                branches.iter().map(|branch| (*branch, Stage::Dismissed.into())).collect()
+            }
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Roster {
     own: Origin,
-    /// The other branches, in the order of their ids.
+    founders: Arc<BTreeSet<BranchId>>,
+    stages: Stages,
+    /// The other branches that have not left, in the order of their ids.
     peers: Arc<[BranchId]>,
     /// The life of each branch that this one listens to, its own included.
     lives: Lives,
@@ -33,22 +92,25 @@ pub(crate) struct Roster {
     witnesses: Lives,
 }
 
-/// A checksum of a roster. It is equal at two branches that listen to the same lives.
+/// A checksum of a roster. It is equal at two branches that know the same lives and stages.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct View(u32);
 
 impl View {
-    pub fn of(lives: &Lives) -> Self {
-        Self(crc32fast::hash(&encode(lives)))
+    pub fn of(lives: &Lives, stages: &Stages) -> Self {
+        let bytes = if stages.is_empty() { encode(lives) } else { encode(&(lives, stages)) };
+        Self(crc32fast::hash(&bytes))
     }
 }
 
 impl Roster {
     /// The roster of a branch that has met nobody.
-    pub fn new(branches: &BTreeSet<BranchId>, own: Origin) -> Self {
+    pub fn new(founders: &BTreeSet<BranchId>, own: Origin) -> Self {
         Self {
             own,
-            peers: branches.iter().copied().filter(|id| *id != own.into()).collect(),
+            founders: Arc::new(founders.clone()),
+            stages: Stages::new(),
+            peers: founders.iter().copied().filter(|id| *id != own.into()).collect(),
             lives: [(own.into(), own.life)].into(),
             replaced: VecDeque::new(),
             witnesses: Lives::new(),
@@ -99,7 +161,7 @@ impl Roster {
     }
 
     pub fn view(&self) -> View {
-        View::of(&self.lives)
+        View::of(&self.lives, &self.stages)
     }
 
     /// Listens to this life of a peer from now on. Returns the one that it replaces.
@@ -114,6 +176,99 @@ impl Roster {
         if !self.replaced.contains(&life) {
             self.replaced.push_front(life);
             self.replaced.truncate(REPLACED_LIVES);
+        }
+    }
+
+    pub fn stages(&self) -> &Stages {
+        &self.stages
+    }
+
+    /// `None` for an id that this branch has never heard of.
+    pub fn stage(&self, branch: BranchId) -> Option<Stage> {
+        let founder = || self.founders.contains(&branch).then_some(Stage::Member);
+        self.stages.get(&branch).map(|entry| entry.stage).or_else(founder)
+    }
+
+    pub fn own_stage(&self) -> Stage {
+        self.stage(self.own.into()).unwrap_or(Stage::Joining)
+    }
+
+    /// Whether a branch may be granted rights, and counts as a copy.
+    pub fn is_member(&self, branch: BranchId) -> bool {
+        matches!(self.stage(branch), Some(Stage::Member | Stage::Dismissed))
+    }
+
+    /// Every branch that the bank has had, in the order of the ids.
+    pub fn all(&self) -> BTreeMap<BranchId, Entry> {
+        let founders = self.founders.iter().map(|branch| (*branch, Stage::Member.into()));
+        founders.chain(self.stages.clone()).collect()
+    }
+
+    /// The entries that another's stages would change here, as they would then be.
+    pub fn news(&self, theirs: &Stages) -> Stages {
+        let merged = |(branch, theirs): (&BranchId, &Entry)| {
+            let ours = self.stages.get(branch);
+            let stage = theirs.stage.max(self.stage(*branch).unwrap_or(Stage::Joining));
+            let address = theirs.address.as_ref().max(ours.and_then(|it| it.address.as_ref()));
+            let entry = Entry { stage, address: address.filter(|_| stage < Stage::Left).cloned() };
+            (ours != Some(&entry)).then_some((*branch, entry))
+        };
+        theirs.iter().filter_map(merged).collect()
+    }
+
+    /// Takes in another's stages. Returns the peers that have left by them, whose lives are over.
+    pub fn merge(&mut self, theirs: &Stages) -> Vec<BranchId> {
+        let news = self.news(theirs);
+        self.stages.extend(news);
+        let own = BranchId::from(self.own);
+        let stays = |(id, entry): &(BranchId, Entry)| *id != own && entry.stage < Stage::Left;
+        let peers = self.all().into_iter().filter(stays).map(|(id, _)| id).collect();
+        let mut gone = std::mem::replace(&mut self.peers, peers).to_vec();
+        gone.retain(|peer| !self.is_peer(*peer));
+        for peer in &gone {
+            if let Some(life) = self.lives.remove(peer) {
+                self.note_replaced(Origin::new(peer.0, life));
+            }
+        }
+        gone
+    }
+
+    pub fn is_made(&self, change: &Change) -> bool {
+        match change {
+            Change::Admit { branch, address } => self.stages.get(branch).is_some_and(|entry| {
+                entry.stage <= Stage::Member && entry.address.as_ref() == Some(address)
+            }),
+            Change::Dismiss { branches } => {
+                branches.iter().all(|branch| self.stage(*branch) >= Some(Stage::Dismissed))
+            }
+        }
+    }
+
+    /// Says why a change would break a bank that needs so many copies of each write.
+    pub fn check(&self, change: &Change, copies: usize) -> Result<(), String> {
+        match change {
+            Change::Admit { branch, .. } if self.stage(*branch).is_some() => {
+                Err(format!("the id {branch} is taken, and an id is never used twice"))
+            }
+            Change::Admit { .. } if self.peers.len() + 1 >= limits::BRANCHES => {
+                Err(format!("a bank has at most {} branches", limits::BRANCHES))
+            }
+            Change::Admit { .. } => Ok(()),
+            Change::Dismiss { branches } => {
+                if let Some(unknown) = branches.iter().find(|it| self.stage(**it).is_none()) {
+                    return Err(format!("the bank has no branch {unknown}"));
+                }
+                let mut staying = self.all();
+                staying.retain(|id, entry| entry.stage == Stage::Member && !branches.contains(id));
+                match staying.len() {
+                    0 => Err("no branch would be left to take over the money".into()),
+                    members if members < copies => Err(format!(
+                        "each write needs {copies} copies, and only {} would stay: add a branch first",
+                        count(members as u64, "member")
+                    )),
+                    _ => Ok(()),
+                }
+            }
         }
     }
 

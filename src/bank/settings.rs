@@ -10,8 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::{BranchId, Money, name_branches};
 
 /// What defines a bank. Branches with different configurations refuse each other.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct BankConfig {
+    /// The branches with which the bank began.
+    pub founders: BTreeSet<BranchId>,
+    /// The branches that the file lists. A file may be out of date, so this defines nothing.
     pub branches: BTreeSet<BranchId>,
     /// The opening balance of the shared account.
     pub opening: Money,
@@ -57,15 +60,36 @@ impl TryFrom<String> for BankId {
     }
 }
 
+impl PartialEq for BankConfig {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
 impl BankConfig {
+    /// A bank that has the branches with which it began.
+    pub fn new(
+        branches: BTreeSet<BranchId>,
+        opening: Money,
+        withdrawals: Withdrawals,
+        id: Option<BankId>,
+    ) -> Self {
+        Self { founders: branches.clone(), branches, opening, withdrawals, id }
+    }
+
+    /// All that defines the bank, as branches compare it.
+    pub fn identity(&self) -> Vec<u8> {
+        super::encode(&(&self.founders, self.opening, self.withdrawals, self.id))
+    }
+
+    pub fn from_identity(bytes: &[u8]) -> Option<Self> {
+        let (founders, opening, withdrawals, id) = postcard::from_bytes(bytes).ok()?;
+        Some(Self::new(founders, opening, withdrawals, id))
+    }
+
     /// Says what is wrong with asking this bank for so many copies of each write.
     pub fn check_copies(&self, copies: usize) -> Result<(), String> {
-        match self.branches.len() {
-            branches if copies <= branches => Ok(()),
-            branches => {
-                Err(format!("{copies} copies need as many branches, and the bank has {branches}"))
-            }
-        }
+        check_copies(copies, self.branches.len())
     }
 
     /// What differs between this configuration, held `here`, and another, held `there`.
@@ -77,8 +101,8 @@ impl BankConfig {
             found.push(format!("the bank's id is {ours} {here} and {theirs} {there}"));
         }
         for (one, name, another) in [(self, here, other), (other, there, self)] {
-            if !one.branches.is_subset(&another.branches) {
-                let only = name_branches(one.branches.difference(&another.branches).copied());
+            if !one.founders.is_subset(&another.founders) {
+                let only = name_branches(one.founders.difference(&another.founders).copied());
                 found.push(format!("the membership has {only} only {name}"));
             }
         }
@@ -92,6 +116,13 @@ impl BankConfig {
         }
         found.join("; ")
     }
+}
+
+pub(super) fn check_copies(copies: usize, branches: usize) -> Result<(), String> {
+    if copies <= branches {
+        return Ok(());
+    }
+    Err(format!("{copies} copies need as many branches, and the bank has {branches}"))
 }
 
 /// What a branch checks before money leaves an account.
@@ -135,6 +166,8 @@ pub(crate) struct Settings {
     pub on_behind: OnBehind,
     /// How many branches must have stored a write before it is acknowledged.
     pub copies: usize,
+    /// Whether it spreads the rights to accounts that are at rest. Only tests switch that off.
+    pub levels: bool,
     pub sizes: Sizes,
     /// How many bytes of past writes a data directory keeps for statements.
     pub keep: u64,
@@ -167,4 +200,11 @@ impl Sizes {
         Self { log: 65_536, outcomes: 65_536, batch: 1_024, page: 256 * 1_024, many_accounts: 256 };
     /// So small that a run of a few operations trims its log, pages and forgets outcomes.
     pub const TINY: Self = Self { log: 1, outcomes: 3, batch: 2, page: 48, many_accounts: 1 };
+
+    /// How many accounts' rights go in one page, or are dealt with in one step.
+    pub fn accounts(&self) -> usize {
+        self.page.div_ceil(Self::ACCOUNT_BYTES)
+    }
+
+    pub const ACCOUNT_BYTES: usize = 128;
 }

@@ -73,6 +73,13 @@ impl BankSystem for Baseline {
     ) -> Result<Response<proto::StatusReply>, Status> {
         Err(Status::unimplemented("only MsgDelivery"))
     }
+
+    async fn change(
+        &self,
+        _: Request<proto::ChangeRequest>,
+    ) -> Result<Response<proto::ChangeReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
 }
 
 /// Serves until the runtime ends. Returns the address.

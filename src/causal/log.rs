@@ -176,6 +176,18 @@ impl<P, C: Chunk<P>> Log<P, C> {
         self.early.contains_key(&write)
     }
 
+    /// The write itself, or if that is early, a cause of it that has not arrived.
+    pub(crate) fn awaited_by(&self, mut write: WriteId) -> WriteId {
+        // Each step leads to an earlier write, unless a peer has sent nonsense.
+        for _ in 0..self.early.len() {
+            let Some(early) = self.early.get(&write) else { break };
+            let next = WriteId { sequence: self.applied.get(write.origin) + 1, ..write };
+            let cause = early.after.beyond(&self.applied).next();
+            write = if next != write { next } else { cause.unwrap_or(write) };
+        }
+        write
+    }
+
     /// Drops the writes that wait for their causes.
     pub(crate) fn drop_early(&mut self) {
         self.early.clear();

@@ -3,6 +3,8 @@
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use clap::{CommandFactory, Parser};
 use tokio::sync::watch;
@@ -16,8 +18,9 @@ use super::{
     EXIT_CODES, Exit, answer_arguments, block_on, check_outputs, conclude, interruption, quote,
     read_scenario, signals,
 };
-use crate::bank::{BranchId, name_branches};
-use crate::grpc::{Holder, Placement, Server, Setup, StartError, founding_life};
+use crate::api::follow_file;
+use crate::bank::{BranchId, HAS_LEFT, name_branches};
+use crate::grpc::{Holder, Placement, Routes, Server, Setup, StartError, founding_life};
 use crate::scenario::{Rules, Scenario};
 use crate::store::Store;
 
@@ -29,7 +32,7 @@ Examples:
 
 /// Serves the branches of an input file, or one of them, until Ctrl-C
 #[derive(Parser)]
-#[command(name = "branch", version, after_help = format!("SIGHUP reopens the log and the history.\n{EXIT_CODES}\n\n{EXAMPLES}"))]
+#[command(name = "branch", version, after_help = format!("SIGHUP reopens the log and the history, and reads the addresses in the file again.\n{EXIT_CODES}\n\n{EXAMPLES}"))]
 struct Arguments {
     /// The input file. Only its branches and settings are used
     #[arg(env = "SESSION_BANK_FILE")]
@@ -61,10 +64,24 @@ struct Arguments {
 
 /// The `branch` program.
 pub fn main() -> ExitCode {
-    signals::on_hangup(LogFile::reopen_all);
+    signals::on_hangup(on_hangup);
     match super::parse(Arguments::command()) {
         Ok(arguments) => conclude(|| run(&arguments)),
         Err(answer) => answer_arguments(&answer),
+    }
+}
+
+/// The file, the base port, and the routes of each branch that runs here.
+static FOLLOWERS: OnceLock<(PathBuf, u16, Vec<Routes>)> = OnceLock::new();
+
+fn on_hangup() {
+    LogFile::reopen_all();
+    // A pipe has given all that it had.
+    let Some((file, port, all)) = FOLLOWERS.get().filter(|(file, ..)| file.is_file()) else {
+        return;
+    };
+    if let Err(error) = all.iter().try_for_each(|routes| follow_file(file, *port, routes)) {
+        tracing::warn!("Keeps the addresses that it had: {error}");
     }
 }
 
@@ -90,6 +107,8 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
             let branches = name_branches(scenario.branches.keys().copied());
             format!("Serving {branches} until Ctrl-C. In another terminal: {}", client(arguments))
         });
+        let routes = setups.iter().map(|setup| setup.routes.clone()).collect();
+        FOLLOWERS.get_or_init(|| (file.clone(), arguments.network.base_port, routes));
         let given = |setup: Setup| (given(arguments, &scenario, setup.id), setup);
         let setups = setups.into_iter().map(given).collect();
         drop(scenario);
@@ -157,7 +176,7 @@ fn set_up_all(
     Store::old_before_new(bank, &config).concat().into_iter().map(set_up).collect()
 }
 
-/// Runs the branches until a signal comes or one of them fails, and then stops them all.
+/// Runs the branches until a signal comes one of them fails or all have left, and then stops them all.
 async fn serve(
     setups: Vec<(Given, Setup)>,
     greeting: Option<String>,
@@ -165,17 +184,24 @@ async fn serve(
 ) -> Result<(), Exit> {
     let stopping = watch::Sender::new(false);
     let mut branches = JoinSet::new();
+    let present = Arc::new(AtomicUsize::new(setups.len()));
     let running = async {
         for (given, setup) in setups {
             let (id, is_durable) = (setup.id, setup.data_dir.is_some());
             let server = start(setup, given).await?;
             let (stopping, mut told) = (stopping.clone(), stopping.subscribe());
+            let present = present.clone();
             branches.spawn(async move {
-                tokio::select! {
-                    _ = told.wait_for(|is_stopping| *is_stopping) => {}
-                    _ = server.failed() => {}
+                let has_left = tokio::select! {
+                    _ = told.wait_for(|is_stopping| *is_stopping) => false,
+                    reason = server.failed() => reason == HAS_LEFT,
+                };
+                if has_left {
+                    logging::say(format_args!("Branch {id} has stopped: {HAS_LEFT}"));
                 }
-                stopping.send_replace(true);
+                if !has_left || present.fetch_sub(1, SeqCst) == 1 {
+                    stopping.send_replace(true);
+                }
                 stop(id, server, is_durable).await
             });
         }

@@ -1,4 +1,4 @@
-//! Format 2: turns records and states into the messages of `proto/store.proto`, and back.
+//! Turns records and states into the messages of `proto/store.proto`, and back.
 //!
 //! To store something new, give it a field there and a line in each direction here: in [`records`]
 //! for a kind of record, and in [`slices`] for a part of the state.

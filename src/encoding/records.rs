@@ -3,7 +3,9 @@
 use prost::Message;
 
 use super::proto::record::Kind;
-use super::values::{Writes, decode_decision, each, encode_decision, field};
+use super::values::{
+    Writes, decode_decision, decode_stages, each, encode_decision, encode_stages, field,
+};
 use super::{Unreadable, proto};
 use crate::bank::state::{Change, Entry, Place, Posting, Remembered};
 use crate::bank::{BranchId, Money, Record, Text, Time};
@@ -72,6 +74,7 @@ impl Context {
             Record::Replaced(lives) => {
                 Kind::Replaced(proto::Origins { origins: each(lives.iter().copied()) })
             }
+            Record::Stages(stages) => Kind::Stages(encode_stages(stages)),
             Record::Granted { account, peer, total } => Kind::Granted(flow(account, peer, total)),
             Record::Received { account, peer, total } => Kind::Received(flow(account, peer, total)),
             Record::Inherited(shares) => Kind::Inherited(proto::Shares { shares: each(shares) }),
@@ -90,6 +93,7 @@ impl Context {
             Kind::ClusterId(id) => Record::ClusterId(id),
             Kind::Life(origin) => Record::Life(origin.into()),
             Kind::Replaced(lives) => Record::Replaced(each(lives.origins)),
+            Kind::Stages(stages) => Record::Stages(decode_stages(stages)?),
             Kind::Granted(proto::Total { account, peer, money }) => Record::Granted {
                 account: account.into(),
                 peer: BranchId(peer),

@@ -5,7 +5,9 @@ use std::iter;
 
 use prost::Message;
 
-use super::values::{Writes, decode_decision, each, encode_decision, field, vector};
+use super::values::{
+    Writes, decode_decision, decode_stages, each, encode_decision, encode_stages, field, vector,
+};
 use super::{Unreadable, proto};
 use crate::bank::state::{Contents, Flow, Outcomes, Recent};
 use crate::bank::{BankConfig, BranchId, SessionId, State, Text};
@@ -45,8 +47,10 @@ pub(crate) fn decode_slice(
     config: &BankConfig,
 ) -> Result<State, Unreadable> {
     let slice = proto::Slice::decode(bytes)?;
-    let mut state = (so_far.or_else(|| Some(decode_header(slice.header?, config))))
-        .ok_or(Unreadable::Has("no header"))?;
+    let mut state = match so_far {
+        Some(state) => state,
+        None => decode_header(slice.header.ok_or(Unreadable::Has("no header"))?, config)?,
+    };
     let mut writes = Writes::default();
     for write in slice.kept {
         state.keep(writes.decode(write)?);
@@ -78,12 +82,13 @@ fn encode_header(state: &State) -> proto::Header {
         replaced: each(state.roster.replaced().iter().copied()),
         witnesses: lives(state.roster.witnesses()),
         recovered: state.recovered,
+        stages: Some(encode_stages(state.roster.stages())).filter(|it| !it.members.is_empty()),
         outcomes: state.outcomes.position(),
         horizon: state.outcomes.horizon(),
     }
 }
 
-fn decode_header(header: proto::Header, config: &BankConfig) -> State {
+fn decode_header(header: proto::Header, config: &BankConfig) -> Result<State, Unreadable> {
     let lives = |lives: Vec<proto::Origin>| {
         lives.into_iter().map(|origin| (BranchId(origin.branch), origin.life)).collect()
     };
@@ -93,10 +98,11 @@ fn decode_header(header: proto::Header, config: &BankConfig) -> State {
     state.log = Log::restore(origin, applied, vector(header.news), has_concurrent);
     state.pasts = pasts;
     state.cluster_id = header.cluster_id;
+    state.roster.merge(&decode_stages(header.stages.unwrap_or_default())?);
     state.roster.restore(lives(header.lives), each(header.replaced), lives(header.witnesses));
     state.recovered = header.recovered;
     state.outcomes = Outcomes::restore(header.outcomes, header.horizon);
-    state
+    Ok(state)
 }
 
 fn encode_flow(account: &Text, peer: BranchId, flow: Flow) -> proto::Flow {

@@ -1,8 +1,9 @@
 //! The values that both records and slices hold.
 
 use super::{Unreadable, proto};
+use crate::bank::roster::{Entry, Stage, Stages};
 use crate::bank::state::{Change, Contents, Decision, Detail, Page, Pasts, StartId};
-use crate::bank::{Money, Operation, Refusal, Text, Time};
+use crate::bank::{BranchId, Money, Operation, Refusal, Text, Time};
 use crate::causal::{Origin, Rank, VersionVector, Write, WriteId};
 
 /// Converts each item of a list.
@@ -249,4 +250,21 @@ impl Writes {
             (Some((id, write.payload.start)), write.number.wrapping_add(1));
         self.time = write.payload.time;
     }
+}
+
+pub(super) fn encode_stages(stages: &Stages) -> proto::Stages {
+    let member = |(branch, Entry { stage, address }): (&BranchId, &Entry)| proto::Member {
+        branch: branch.0,
+        stage: *stage as u32,
+        address: address.as_deref().map(Into::into),
+    };
+    proto::Stages { members: stages.iter().map(member).collect() }
+}
+
+pub(super) fn decode_stages(stored: proto::Stages) -> Result<Stages, Unreadable> {
+    let entry = |proto::Member { branch, stage, address }| {
+        let stage = *Stage::ALL.get(stage as usize).ok_or(Unreadable::Has("an unknown stage"))?;
+        Ok((BranchId(branch), Entry { stage, address: address.map(Into::into) }))
+    };
+    stored.members.into_iter().map(entry).collect()
 }

@@ -6,6 +6,8 @@
 //! the name `*` stands for every account.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use rcgen::{
@@ -90,7 +92,7 @@ type Files = Vec<(String, String)>;
 /// Makes a new authority and its certificates. Each branch's also names its host, for clients that
 /// check that.
 pub(crate) fn issue_certificates(
-    hosts: &BTreeMap<BranchId, String>,
+    addresses: &BTreeMap<BranchId, String>,
 ) -> Result<Files, rcgen::Error> {
     let (authority, key) = (authority()?, KeyPair::generate()?);
     let mut files = vec![
@@ -99,14 +101,33 @@ pub(crate) fn issue_certificates(
     ];
     let issuer = Issuer::new(authority, key);
 
-    let branches = hosts.iter().map(|(id, host)| (Holder::Branch(*id), Some(host)));
-    for (holder, host) in branches.chain([(Holder::Customer, None)]) {
-        let host =
-            host.filter(|host| !host.to_lowercase().trim_end_matches('.').ends_with(".invalid"));
-        let names = [holder.name()].into_iter().chain(host.cloned()).collect();
-        files.extend(sign(holder, draft(&holder.stem(), names)?, &issuer)?);
+    for (id, address) in addresses {
+        files.extend(sign(Holder::Branch(*id), branch_draft(*id, address)?, &issuer)?);
     }
+    let customer = draft(&Holder::Customer.stem(), vec![Holder::Customer.name()])?;
+    files.extend(sign(Holder::Customer, customer, &issuer)?);
     Ok(files)
+}
+
+fn branch_draft(id: BranchId, address: &str) -> Result<CertificateParams, rcgen::Error> {
+    let host = address.rsplit_once(':').map(|(host, _)| host.trim_matches(['[', ']']));
+    let host = host.filter(|host| !host.to_lowercase().trim_end_matches('.').ends_with(".invalid"));
+    let holder = Holder::Branch(id);
+    draft(&holder.stem(), [holder.name()].into_iter().chain(host.map(Into::into)).collect())
+}
+
+/// Makes one more branch's certificate and key, with the authority in this directory.
+pub(crate) fn issue_branch_certificate(
+    directory: &Path,
+    id: BranchId,
+    address: &str,
+) -> Result<[(String, String); 2], String> {
+    let read = |name| {
+        let path = directory.join(name);
+        fs::read_to_string(&path)
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))
+    };
+    issue(&read("ca.pem")?, &read("ca.key")?, Holder::Branch(id), || branch_draft(id, address))
 }
 
 /// Makes a customer's certificate of this scope, given the text of `ca.pem` and `ca.key`.
@@ -115,22 +136,32 @@ pub(crate) fn issue_private_certificate(
     authority_key: &str,
     scope: &Scope,
 ) -> Result<Files, String> {
-    let key = KeyPair::from_pem(authority_key)
-        .map_err(|error| format!("ca.key is not a key that `launcher init` made ({error})"))?;
-    let issue = || {
+    let [certificate, key] = issue(authorities, authority_key, Holder::Customer, || {
         let mut leaf = draft("private customer", Vec::new())?;
         for uri in scope.uris() {
             leaf.subject_alt_names.push(SanType::URI(uri.try_into()?));
         }
-        sign(Holder::Customer, leaf, &Issuer::new(authority()?, key))
-    };
-    let [certificate, key] = issue().map_err(|error| error.to_string())?;
+        Ok(leaf)
+    })?;
+    Ok(vec![("ca.pem".into(), authorities.into()), certificate, key])
+}
+
+fn issue(
+    authorities: &str,
+    authority_key: &str,
+    holder: Holder,
+    leaf: impl FnOnce() -> Result<CertificateParams, rcgen::Error>,
+) -> Result<[(String, String); 2], String> {
+    let key = KeyPair::from_pem(authority_key)
+        .map_err(|error| format!("ca.key is not a key that `launcher init` made ({error})"))?;
+    let signed = leaf().and_then(|leaf| sign(holder, leaf, &Issuer::new(authority()?, key)));
+    let [certificate, key] = signed.map_err(|error| error.to_string())?;
     if !is_signed_by(&certificate.1, authorities) {
         return Err("ca.key is not the key of ca.pem. After a renewal, give the directory that \
                     `certify --renew` wrote. With an authority of your own, sign with your own tools"
             .into());
     }
-    Ok(vec![("ca.pem".into(), authorities.into()), certificate, key])
+    Ok([certificate, key])
 }
 
 fn authority() -> Result<CertificateParams, rcgen::Error> {

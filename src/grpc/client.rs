@@ -7,12 +7,13 @@ use tonic::transport::Channel;
 use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{Routes, now, sleep_until};
+use crate::bank::roster::Change;
 use crate::bank::{
     BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, Pacing, ProblemKind, Reply,
     Request, Timed,
 };
 use crate::causal::VersionVector;
-use crate::wire::{self, Form};
+use crate::wire::{self, Form, Insight};
 
 /// How long a branch may be silent before it counts as down, unless the time-out is shorter.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(5);
@@ -46,6 +47,15 @@ pub(crate) struct StatusReport {
     /// The peers that it cannot reach.
     pub unreachable: Vec<BranchId>,
     pub look_alikes: Vec<String>,
+    pub version: String,
+    pub insight: Insight,
+}
+
+impl StatusReport {
+    /// Whether the branch is of a release that cannot change its peers.
+    pub fn is_older(&self) -> bool {
+        ["0.1.0", "0.1.1"].contains(&self.version.as_str())
+    }
 }
 
 #[derive(Clone)]
@@ -102,8 +112,22 @@ impl Client {
             held: reply.held,
             refusals: reply.refusals,
             look_alikes: reply.look_alikes,
+            // The first two releases do not say, but only the second gives its id.
+            version: match (reply.version.is_empty(), reply.branch) {
+                (false, _) => reply.version,
+                (true, Some(_)) => "0.1.1".into(),
+                (true, None) => "0.1.0".into(),
+            },
+            insight: reply.insight.map(wire::read_insight).unwrap_or_default(),
             unreachable: reply.unreachable.into_iter().map(BranchId).collect(),
         })
+    }
+
+    pub async fn change(&self, branch: BranchId, change: &Change) -> Result<(), CallError> {
+        let mut stub = self.stub(branch)?;
+        let reply = tokio::time::timeout(SIGN_OF_LIFE, stub.change(wire::change(change))).await;
+        let reply = reply.map_err(|_| CallError::timed_out())?;
+        reply.map(drop).map_err(|status| self.advise(branch, status.into()))
     }
 
     fn no_status(&self, branch: BranchId, status: tonic::Status) -> NoStatus {

@@ -34,7 +34,9 @@ pub(crate) use routes::{Routes, StagedFaults};
 pub(crate) use tls::{Holder, Pem, Tls, TlsError};
 #[cfg(feature = "full")]
 pub(crate) use {
-    certificates::{Allowance, Scope, issue_certificates, issue_private_certificate},
+    certificates::{
+        Allowance, Scope, issue_branch_certificate, issue_certificates, issue_private_certificate,
+    },
     server::{Placement, Server, Setup, StartError, founding_life, transport},
 };
 

@@ -10,6 +10,7 @@ use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 
 use super::http2::{STREAMS, WINDOW};
 use super::{Tls, lock, now, root_cause};
+use crate::bank::roster::{Entry, Stage, Stages};
 use crate::bank::{BankId, BranchId, Problem, ProblemKind, Time};
 use crate::scenario::{Arrival, Fault, arrival};
 
@@ -47,7 +48,10 @@ pub(crate) struct Routes {
 
 #[derive(Default)]
 struct Table {
+    /// Those that were given, as the roster amends them.
     addresses: BTreeMap<BranchId, String>,
+    given: BTreeMap<BranchId, String>,
+    roster: Stages,
     tls: Option<Tls>,
     channels: BTreeMap<(BranchId, Watch), Channel>,
     /// The branches whose answers have shown them to be this program.
@@ -58,7 +62,12 @@ struct Table {
 impl Routes {
     pub fn new(addresses: BTreeMap<BranchId, String>, tls: Option<Tls>) -> Self {
         Self {
-            table: Arc::new(Mutex::new(Table { addresses, tls, ..Table::default() })),
+            table: Arc::new(Mutex::new(Table {
+                given: addresses.clone(),
+                addresses,
+                tls,
+                ..Table::default()
+            })),
             moved: Arc::default(),
             bank: None,
         }
@@ -70,7 +79,7 @@ impl Routes {
     }
 
     /// Refuses a branch that gives another id than this bank's.
-    pub(super) fn check_bank(&self, theirs: Option<BankId>) -> Result<(), Problem> {
+    pub fn check_bank(&self, theirs: Option<BankId>) -> Result<(), Problem> {
         let Some(ours) = self.bank.filter(|ours| Some(*ours) != theirs) else { return Ok(()) };
         let theirs = theirs.map_or("no id".into(), |id| format!("the id {id}"));
         Err(ProblemKind::Invalid.because(format!(
@@ -99,7 +108,25 @@ impl Routes {
 
     /// Replaces the addresses. A branch that has none is down, and its old port may be anyone's.
     pub fn set_addresses(&self, addresses: BTreeMap<BranchId, String>) {
+        self.amend(|table| table.given = addresses);
+    }
+
+    /// Forgets the branches that have left, and takes the roster's address for one that has none.
+    pub fn follow(&self, roster: &Stages) {
+        self.amend(|table| table.roster.clone_from(roster));
+    }
+
+    fn amend(&self, change: impl FnOnce(&mut Table)) {
         let table = &mut *lock(&self.table);
+        change(table);
+        let mut addresses = table.given.clone();
+        for (id, Entry { stage, address }) in &table.roster {
+            if *stage == Stage::Left {
+                addresses.remove(id);
+            } else if let Some(address) = address {
+                addresses.entry(*id).or_insert_with(|| address.as_str().into());
+            }
+        }
         let stays = |branch: &BranchId| table.addresses.get(branch) == addresses.get(branch);
         table.channels.retain(|(branch, _), _| stays(branch));
         table.ours.retain(stays);

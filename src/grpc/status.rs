@@ -13,9 +13,9 @@ pub(super) fn timeout(headers: &MetadataMap) -> Option<&str> {
 }
 
 impl From<Failure> for Status {
-    fn from(Failure { code, message, trailer }: Failure) -> Self {
+    fn from(Failure { code, message, trailers }: Failure) -> Self {
         let mut status = Self::new((code as i32).into(), message);
-        if let Some((name, value)) = trailer {
+        for (name, value) in trailers {
             status.metadata_mut().insert(name, MetadataValue::from_static(value));
         }
         status

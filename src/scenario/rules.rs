@@ -55,7 +55,7 @@ pub(crate) const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
     (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
 ];
 
-pub(super) fn on_behind_name(action: OnBehind) -> &'static str {
+pub(crate) fn on_behind_name(action: OnBehind) -> &'static str {
     ON_BEHIND.iter().find(|(known, ..)| *known == action).map_or("", |(_, name, _)| name)
 }
 
@@ -87,12 +87,12 @@ impl Scenario {
 
 impl Rules {
     pub fn config(&self, scenario: &Scenario) -> BankConfig {
-        BankConfig {
-            branches: scenario.branches.keys().copied().collect(),
-            opening: scenario.opening,
-            withdrawals: self.withdrawals,
-            id: self.bank,
+        let branches = scenario.branches.keys().copied().collect();
+        let mut config = BankConfig::new(branches, scenario.opening, self.withdrawals, self.bank);
+        if let Some(founders) = scenario.settings.founders() {
+            config.founders.clone_from(founders);
         }
+        config
     }
 
     /// A branch's settings. Its driver says what it wants stored and told.
@@ -106,6 +106,7 @@ impl Rules {
             durable: false,
             observed: false,
             checked: false,
+            levels: true,
         }
     }
 

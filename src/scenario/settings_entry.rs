@@ -5,11 +5,12 @@ use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
+use super::branch_entries::branch_id;
 use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
 use super::rules::{ON_BEHIND, Rules, on_behind_name};
 use super::source::InputError;
-use crate::bank::{BankId, OnBehind, Sizes, Withdrawals, exact_duration, limits};
+use crate::bank::{BankId, BranchId, OnBehind, Sizes, Withdrawals, exact_duration, limits};
 
 /// One key of the entry, and the field of [`Rules`] that it sets.
 struct Key {
@@ -46,8 +47,11 @@ const KEYS: &[Key] = &[
     key!("tiny-tables", sizes, sizes, |sizes| sizes == Sizes::TINY),
 ];
 
+/// `launcher add` and `launcher retire` write this key, which is no rule.
+const FOUNDERS: &str = "founders";
+
 static NAMES: LazyLock<Vec<&str>> =
-    LazyLock::new(|| KEYS.iter().map(|key| key.name).chain(["type"]).collect());
+    LazyLock::new(|| KEYS.iter().map(|key| key.name).chain(["type", FOUNDERS]).collect());
 static SHAPE: LazyLock<Shape> = LazyLock::new(|| Shape::new("settings entry", &NAMES));
 
 /// The rules that a file chooses for itself.
@@ -56,13 +60,20 @@ pub(crate) struct FileSettings {
     /// The default rules, with the file's choices.
     rules: Rules,
     given: BTreeSet<&'static str>,
+    founders: Option<BTreeSet<BranchId>>,
 }
 
 impl FileSettings {
     /// The settings that lead to these rules, and leave out what is the default.
     pub fn of(rules: &Rules) -> Self {
         let differs = |key: &&Key| (key.write)(rules) != (key.write)(&Rules::default());
-        Self { rules: *rules, given: KEYS.iter().filter(differs).map(|key| key.name).collect() }
+        let given = KEYS.iter().filter(differs).map(|key| key.name).collect();
+        Self { rules: *rules, given, founders: None }
+    }
+
+    /// The branches with which the bank began, if they are not simply the file's.
+    pub fn founders(&self) -> Option<&BTreeSet<BranchId>> {
+        self.founders.as_ref()
     }
 
     /// The rules of a run that has no flags.
@@ -81,6 +92,15 @@ impl FileSettings {
         warnings: &mut Warnings,
     ) -> Result<(), InputError> {
         let fields = Fields::read(entry, &SHAPE, warnings)?;
+        if let Some(written) = fields.get(FOUNDERS) {
+            let ids = written.list("branch ids")?.map(|id| branch_id(id, ""));
+            let founders: BTreeSet<_> = ids.collect::<Result<_, _>>()?;
+            if founders.is_empty() || *self.founders.get_or_insert(founders.clone()) != founders {
+                return Err(
+                    written.is_not("the one list of the branches with which the bank began")
+                );
+            }
+        }
         for key in KEYS {
             let Some(written) = fields.get(key.name) else { continue };
             let earlier = self.rules;
@@ -98,7 +118,8 @@ impl FileSettings {
 
     /// The entry's keys, each with its value.
     pub(super) fn members(&self) -> Vec<(&'static str, Value)> {
-        self.keys().map(|key| (key.name, (key.write)(&self.rules))).collect()
+        let founders = self.founders.as_ref().map(|founders| (FOUNDERS, json!(founders)));
+        self.keys().map(|key| (key.name, (key.write)(&self.rules))).chain(founders).collect()
     }
 
     fn keys(&self) -> impl Iterator<Item = &'static Key> {

@@ -13,8 +13,8 @@ use super::host::{Host, HostId, Process, Provenance};
 use super::lineage::Lineage;
 use super::network::Network;
 use crate::bank::{
-    BROKEN_INVARIANT, BankConfig, Branch, BranchId, CallId, Envelope, Event, Output, Request,
-    Settings, State, Time, Timed, encode,
+    BROKEN_INVARIANT, BankConfig, Branch, BranchId, CallId, Envelope, Event, Output, PROTOCOL,
+    Parcel, Request, Settings, State, Time, Timed,
 };
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
@@ -67,7 +67,13 @@ pub(super) struct Packet {
     /// When it joined its link's queue, and when it left that.
     queued: Time,
     left: Time,
-    bytes: Vec<u8>,
+    parcel: Parcel,
+}
+
+impl Packet {
+    fn open(&self) -> Envelope {
+        self.parcel.open(PROTOCOL).ok().and_then(|mut all| all.pop()).expect("it was encoded here")
+    }
 }
 
 impl<'a> Cluster<'a> {
@@ -172,8 +178,7 @@ impl<'a> Cluster<'a> {
             if let Input::Request(call, ..) = input {
                 self.agenda.add(now, Scheduled::Call(call, self.calls.refuse(call)));
             } else if let Input::Message(packet) = input {
-                let envelope = postcard::from_bytes(&packet.bytes).expect("it was encoded here");
-                self.tell_loss(self.hosts[id].branch, &envelope);
+                self.tell_loss(self.hosts[id].branch, &packet.open());
             }
             return;
         };
@@ -192,13 +197,12 @@ impl<'a> Cluster<'a> {
                     self.step(id, |branch, now| branch.handle_request(now, 0, *copy));
                 }
             }
-            Input::Message(Packet { from, queued, left, bytes }) => {
+            Input::Message(packet @ Packet { from, queued, left, .. }) => {
                 let died_in_queue = (queued..left).contains(&self.hosts[from].ended);
                 // A message may outlive the process at one end of its link, but not both.
                 let is_orphan = [from, id].iter().all(|end| self.hosts[*end].ended > queued);
                 if queued >= self.silence_before && !died_in_queue && !is_orphan {
-                    let envelope = postcard::from_bytes(&bytes).expect("it was encoded here");
-                    self.step(id, |branch, now| branch.handle_message(now, envelope));
+                    self.step(id, |branch, now| branch.handle_message(now, packet.open()));
                 }
             }
             Input::HangUp(call) => {
@@ -318,13 +322,13 @@ impl<'a> Cluster<'a> {
             Some(_) => [address].into_iter().chain(0..self.hosts.len()).find(has_asked),
         };
         let Some(to) = to else { return };
-        let (branch, bytes) = (self.hosts[from].branch, encode(envelope));
-        let Some(left) = self.network.enqueue(self.now, (from, branch), peer, bytes.len()) else {
+        let (branch, parcel) = (self.hosts[from].branch, Parcel::of(envelope));
+        let Some(left) = self.network.enqueue(self.now, (from, branch), peer, parcel.len()) else {
             return;
         };
         let arrival = self.network.arrival(left, Some(branch), Some(peer), &mut self.random);
         let Some(Arrival { lag, repeat }) = arrival else { return self.tell_loss(peer, envelope) };
-        let packet = Packet { from, queued: self.now, left, bytes };
+        let packet = Packet { from, queued: self.now, left, parcel };
         if let Some(lag) = repeat {
             self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet.clone())));
         }

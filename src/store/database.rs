@@ -10,7 +10,6 @@ use rusqlite::config::DbConfig;
 
 use super::error::{Cause, FORMAT};
 use super::files::{self, DATABASE, LOG, NOTE};
-use super::rows::Table;
 use super::wal;
 
 /// "SBNK".
@@ -104,10 +103,8 @@ pub(super) fn accept(database: &Connection) -> Result<(), Cause> {
     Ok(())
 }
 
-/// Gives the database today's format, with empty tables.
-pub(super) fn format(database: &Connection) -> rusqlite::Result<()> {
+pub(super) fn set_format(database: &Connection, format: i64) -> rusqlite::Result<()> {
     database.execute_batch(&format!(
-        "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}"
-    ))?;
-    Table::ALL.iter().try_for_each(|table| table.create(database))
+        "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {format}"
+    ))
 }

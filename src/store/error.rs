@@ -7,8 +7,10 @@ use rusqlite::ErrorCode;
 
 use crate::encoding::Unreadable;
 
-/// The format that this program writes.
-pub(super) const FORMAT: i64 = 2;
+/// The newest format that this program writes.
+pub(super) const FORMAT: i64 = 3;
+/// A directory keeps this one for as long as it can, so that the last release can still read it.
+pub(super) const PLAIN_FORMAT: i64 = 2;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", directory.display())]

@@ -46,12 +46,12 @@ pub(super) struct Checkpoint {
 pub(super) fn read(database: &Connection, expected: &Identity) -> Result<Checkpoint, Cause> {
     let mut head = proto::Head::default();
     Table::Head.read(database, 0, Some(1), |bytes| Ok(head.merge(bytes)?))?;
-    let config = BankConfig {
-        branches: head.branches.into_iter().map(BranchId).collect(),
-        opening: head.opening.unwrap_or_default().into(),
-        withdrawals: if head.local_withdrawals { Withdrawals::Local } else { Withdrawals::Escrow },
-        id: head.bank.map(|id| BankId(id.into())),
-    };
+    let config = BankConfig::new(
+        head.branches.into_iter().map(BranchId).collect(),
+        head.opening.unwrap_or_default().into(),
+        if head.local_withdrawals { Withdrawals::Local } else { Withdrawals::Escrow },
+        head.bank.map(|id| BankId(id.into())),
+    );
     expected.check(&Identity { branch: BranchId(head.branch), config })?;
     Ok(Checkpoint { slices: head.first_slice..head.end_slice, last_commit: head.last_commit })
 }
@@ -62,10 +62,10 @@ pub(super) fn write(
     identity: &Identity,
     checkpoint: &Checkpoint,
 ) -> rusqlite::Result<()> {
-    let BankConfig { branches, opening, withdrawals, id } = &identity.config;
+    let BankConfig { founders, opening, withdrawals, id, .. } = &identity.config;
     let head = proto::Head {
         branch: identity.branch.0,
-        branches: branches.iter().map(|branch| branch.0).collect(),
+        branches: founders.iter().map(|branch| branch.0).collect(),
         opening: Some((*opening).into()),
         local_withdrawals: *withdrawals == Withdrawals::Local,
         bank: id.map(|id| id.0.into()),

@@ -25,8 +25,8 @@ use rusqlite::Connection;
 use crate::bank::state::Place;
 use crate::bank::{BankConfig, BranchId, Record, Sizes, State};
 use crate::encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices};
-use error::FORMAT;
 pub(crate) use error::{Cause, StoreError};
+use error::{FORMAT, PLAIN_FORMAT};
 use files::Watch;
 pub(crate) use files::{publish_new, sync_directory, sync_file};
 use head::{Checkpoint, Identity};
@@ -139,7 +139,7 @@ impl Store {
         let state =
             accepted.map_err(|cause| self.error(database::explain(cause, &self.directory)))?;
         match &state {
-            Some(state) if self.format != Some(FORMAT) => self.replace(state)?,
+            Some(state) if self.format == Some(1) => self.replace(state)?,
             Some(_) => self.watch_files()?,
             None => {}
         }
@@ -191,6 +191,9 @@ impl Store {
     /// Stores records in one transaction. They are on the disk when this returns.
     pub fn append(&mut self, records: &[Record]) -> Result<(), StoreError> {
         self.transact(|store| {
+            if records.iter().any(|record| matches!(record, Record::Stages(_))) {
+                store.need_format(FORMAT)?;
+            }
             encode_commit(records, ROW_BYTES).try_for_each(|(place, row)| {
                 store.place = store.place.max(place);
                 store.last_commit += 1;
@@ -199,6 +202,14 @@ impl Store {
                 Table::Commits.write_at_place(&store.database, store.last_commit, store.place, &row)
             })
         })
+    }
+
+    fn need_format(&mut self, format: i64) -> rusqlite::Result<()> {
+        if self.format >= Some(format) {
+            return Ok(());
+        }
+        self.format = Some(format);
+        database::set_format(&self.database, format)
     }
 
     /// The commit that has the write at this place, if that is kept. If not, it may be another.
@@ -220,9 +231,14 @@ impl Store {
             if store.format == Some(1) {
                 store.database.execute_batch(format_1::REMOVE)?;
             }
-            if store.format.replace(FORMAT) != Some(FORMAT) {
-                database::format(&store.database)?;
+            if store.format < Some(PLAIN_FORMAT) {
+                Table::ALL.iter().try_for_each(|table| table.create(&store.database))?;
             }
+            store.need_format(if state.roster.stages().is_empty() {
+                PLAIN_FORMAT
+            } else {
+                FORMAT
+            })?;
             // It counts as a commit, so that its loss would be noticed.
             store.last_commit += 1;
             store.place = state.log.applied().count();

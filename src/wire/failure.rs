@@ -5,9 +5,13 @@ use crate::bank::{CallError, Problem, ProblemKind};
 /// The first says that nothing has changed, so an outcome that has changed something has its own.
 const PROBLEM_TRAILER: &str = "bank-problem";
 const OUTCOME_TRAILER: &str = "bank-outcome";
-pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 8] = [
+/// A client that does not know a problem takes its outcome for unknown. So a newer one goes here,
+/// beside the nearest that version 0.1.1 knows.
+const ADVICE_TRAILER: &str = "bank-advice";
+pub(crate) const PROBLEMS: [(ProblemKind, Code, &str); 9] = [
     (ProblemKind::Behind, Code::Unavailable, "behind"),
     (ProblemKind::OutOfReach, Code::Unavailable, "out-of-reach"),
+    (ProblemKind::Elsewhere, Code::Unavailable, "elsewhere"),
     (ProblemKind::Overloaded, Code::ResourceExhausted, "overloaded"),
     (ProblemKind::Invalid, Code::InvalidArgument, "invalid"),
     (ProblemKind::Denied, Code::PermissionDenied, "denied"),
@@ -33,7 +37,7 @@ pub(crate) enum Code {
 
 impl Code {
     pub fn because(self, message: impl Into<String>) -> Failure {
-        Failure { code: self, message: message.into(), trailer: None }
+        Failure { code: self, message: message.into(), trailers: Vec::new() }
     }
 }
 
@@ -42,8 +46,8 @@ impl Code {
 pub(crate) struct Failure {
     pub code: Code,
     pub message: String,
-    /// Its name and its value.
-    pub trailer: Option<(&'static str, &'static str)>,
+    /// Names and values.
+    pub trailers: Vec<(&'static str, &'static str)>,
 }
 
 fn describe(kind: ProblemKind) -> (ProblemKind, Code, &'static str) {
@@ -57,9 +61,17 @@ pub(crate) fn problem_name(kind: ProblemKind) -> &'static str {
 impl From<Problem> for Failure {
     fn from(problem: Problem) -> Self {
         let (_, code, name) = describe(problem.kind);
-        let is_applied = problem.kind == ProblemKind::NotYetSafe;
-        let trailer = if is_applied { OUTCOME_TRAILER } else { PROBLEM_TRAILER };
-        Self { code, message: problem.detail, trailer: Some((trailer, name)) }
+        let trailers = match problem.kind {
+            ProblemKind::NotYetSafe => vec![(OUTCOME_TRAILER, name)],
+            ProblemKind::Elsewhere => {
+                vec![
+                    (PROBLEM_TRAILER, problem_name(ProblemKind::OutOfReach)),
+                    (ADVICE_TRAILER, name),
+                ]
+            }
+            _ => vec![(PROBLEM_TRAILER, name)],
+        };
+        Self { code, message: problem.detail, trailers }
     }
 }
 
@@ -69,9 +81,10 @@ pub(crate) fn read_failure<'a>(
     message: &str,
     trailer: impl Fn(&str) -> Option<&'a str>,
 ) -> Option<CallError> {
-    let named = trailer(PROBLEM_TRAILER).or(trailer(OUTCOME_TRAILER));
+    let mut names =
+        [ADVICE_TRAILER, PROBLEM_TRAILER, OUTCOME_TRAILER].into_iter().filter_map(trailer);
     let is = |ours: Code| ours as i32 == code;
-    match PROBLEMS.iter().find(|(.., name)| named == Some(name)) {
+    match names.find_map(|named| PROBLEMS.iter().find(|(.., name)| *name == named)) {
         Some((kind, ..)) => Some(CallError::Problem(kind.because(message))),
         None if is(Code::Unimplemented) => Some(CallError::Unsupported),
         None if is(Code::InvalidArgument) || is(Code::FailedPrecondition) => {
@@ -82,8 +95,9 @@ pub(crate) fn read_failure<'a>(
 }
 
 impl From<Failure> for CallError {
-    fn from(Failure { code, message, trailer }: Failure) -> Self {
-        let trailer = |wanted: &str| trailer.filter(|(name, _)| *name == wanted).map(|it| it.1);
+    fn from(Failure { code, message, trailers }: Failure) -> Self {
+        let trailer =
+            |wanted: &str| trailers.iter().find(|(name, _)| *name == wanted).map(|it| it.1);
         read_failure(code as i32, &message, trailer).unwrap_or(Self::NoReply(message))
     }
 }

@@ -4,6 +4,7 @@
 
 mod failure;
 mod form;
+mod operator;
 mod reply;
 mod request;
 mod statement;
@@ -15,6 +16,7 @@ mod transit;
 pub(crate) use failure::Code;
 pub(crate) use failure::{Failure, PROBLEMS, problem_name, read_failure};
 pub(crate) use form::Form;
+pub(crate) use operator::*;
 pub(crate) use reply::*;
 pub(crate) use request::*;
 pub(crate) use statement::*;

@@ -42,9 +42,13 @@ pub(crate) fn single_reply(
                 wire.receipt.is_some() || details.value.is_some() || details.withheld
             });
         }
-        Err(Problem { kind: kind @ (ProblemKind::Behind | ProblemKind::OutOfReach), detail }) => {
+        Err(Problem {
+            kind: kind @ (ProblemKind::Behind | ProblemKind::OutOfReach | ProblemKind::Elsewhere),
+            detail,
+        }) => {
             (wire.result, wire.money, wire.reason) = ("failed".into(), "0".into(), detail);
-            wire.out_of_reach = kind == ProblemKind::OutOfReach;
+            wire.out_of_reach = kind != ProblemKind::Behind;
+            wire.elsewhere = kind == ProblemKind::Elsewhere;
         }
         Err(problem) => return Err(problem.into()),
     }
@@ -112,8 +116,11 @@ pub(crate) fn read_single_reply(wire: proto::MsgDeliveryReply) -> Result<Reply, 
             vec![proto::Answer { money: wire.money, details: wire.details }],
         ),
         "failed" => {
-            let kind =
-                if wire.out_of_reach { ProblemKind::OutOfReach } else { ProblemKind::Behind };
+            let kind = match (wire.elsewhere, wire.out_of_reach) {
+                (true, _) => ProblemKind::Elsewhere,
+                (_, true) => ProblemKind::OutOfReach,
+                _ => ProblemKind::Behind,
+            };
             let reason = if wire.reason.is_empty() {
                 "its write set does not match".into()
             } else {

@@ -25,11 +25,15 @@ fn a_write_with_two_copies_outlives_the_disk_that_took_it() {
 fn a_write_without_its_copies_stays_in_the_session_until_it_is_safe() {
     let scratch = Scratch::with_bank(2, 0);
     let _first = scratch.branch(1, "--data-dir a");
+    // A peer without a disk answers, but is no copy.
+    let second = scratch.branch(2, "");
+    scratch.wait_for_agreement("");
     scratch
         .customer("deposit 400 --dest 1 --copies 2 --session s --timeout 2s")
         .says(3, "The write is applied, but not yet safe");
     assert_eq!(scratch.customer("query --dest 1").balances(), [400]);
 
+    drop(second);
     let _second = scratch.branch(2, "--data-dir b");
     let settled = scratch.customer("query --dest 2 --copies 2 --session s");
     assert_eq!(settled.says(0, "it is applied, once").balances(), [400]);
@@ -44,15 +48,17 @@ fn more_copies_than_branches_are_refused_before_anything_starts() {
 }
 
 #[test]
-fn init_gives_the_bank_an_id_and_advises_copies_where_there_are_three_branches() {
+fn init_gives_the_bank_an_id_and_two_copies_where_there_are_three_branches() {
     let scratch = Scratch::new();
-    scratch.run("launcher init three").says(0, "branch-3 --copies 2 --delay 0 --on-behind pull");
-    scratch.run("launcher init two --branches 2").says(0, "branch-2 --delay 0 --on-behind pull");
-    let id = |bank: &str| {
-        let file: serde_json::Value = serde_json::from_str(&scratch.read(bank)).unwrap();
-        file[0]["bank"].as_str().unwrap().to_owned()
+    scratch.run("launcher init three").exits(0);
+    scratch.run("launcher init two --branches 2").exits(0);
+    let settings = |bank: &str| {
+        serde_json::from_str::<serde_json::Value>(&scratch.read(bank)).unwrap()[0].take()
     };
-    assert_ne!(id("two/bank.json"), id("three/bank.json"));
+    let (three, two) = (settings("three/bank.json"), settings("two/bank.json"));
+    assert_eq!((three["copies"].as_u64(), two["copies"].as_u64()), (Some(2), None));
+    assert_eq!((two["delay"].as_str(), two["on-behind"].as_str()), (Some("0"), Some("pull")));
+    assert_ne!(two["bank"], three["bank"]);
 }
 
 #[tokio::test]

@@ -20,8 +20,9 @@ fn the_commands_that_init_prints_start_a_bank_with_mutual_tls() {
     let _branches: Vec<_> = starting("branch ").map(|line| scratch.start(line)).collect();
     scratch.run(starting("customer ").next().unwrap()).says(0, "success");
     let table = scratch.wait_for_agreement("--tls .");
-    let rights: Vec<_> = table.lines().map(|row| row.split_whitespace().nth(6).unwrap()).collect();
-    assert!(rights == ["rights", "125", "25"] || rights == ["rights", "25", "125"], "{table}");
+    let rows: Vec<Vec<_>> = table.lines().map(|row| row.split_whitespace().collect()).collect();
+    let expected = ["0", env!("CARGO_PKG_VERSION"), "1", "0", "pull"];
+    assert!(rows[1..].iter().all(|row| row[5] == "150" && row[7..] == expected), "{table}");
 
     scratch.run(&init).says(2, "never replaced");
     scratch.run("launcher init other").exits(0);

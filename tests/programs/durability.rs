@@ -95,7 +95,8 @@ fn a_write_with_an_unknown_outcome_is_settled_by_the_next_call() {
         .start("customer bank.json withdraw 80 --dest 1 --session me --timeout 3s --retry 1ms");
     until("the withdrawal is held", || {
         first.signal("CONT");
-        let is_held = scratch.run("launcher status bank.json").out.lines().nth(1)?.ends_with(" 1");
+        let table = scratch.run("launcher status bank.json").out;
+        let is_held = table.lines().nth(1)?.split_whitespace().nth(7) == Some("1");
         first.signal("STOP");
         is_held.then_some(())
     });

@@ -7,6 +7,8 @@
 mod backups;
 mod callers;
 mod certificates;
+#[cfg(unix)]
+mod changes;
 mod clocks;
 mod copies;
 mod course;

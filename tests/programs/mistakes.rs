@@ -138,7 +138,7 @@ fn a_session_is_refused_for_good_by_a_bank_that_was_put_back_without_its_deposit
     scratch.customer("deposit 1 --dest 1").exits(0);
     scratch.wait_for_agreement("");
     for id in [1, 2] {
-        scratch.customer(&format!("query --dest {id} --session ann")).says(3, "from a backup");
+        scratch.customer(&format!("query --dest {id} --session ann")).says(3, "from an old copy");
     }
 }
 

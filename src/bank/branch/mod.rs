@@ -2,7 +2,7 @@
 //!
 //! A driver (the gRPC server or the simulator) calls the four `handle_*` methods, and after each
 //! takes the [`Output`]. [`Branch`] only passes each event to the parts below, as [`route`] does each
-//! kind of message. Each part owns its state, and its signatures name the other parts that it uses.
+//! kind of message and [`peers`] each change of a peer. Each part owns its state, and its signatures name the other parts that it uses.
 //! `docs/glossary.md` defines the words: life, origin, token, ticket, rights, start id.
 //!
 //! | part | what it is about |
@@ -11,39 +11,46 @@
 //! | [`replicate`] | propagation, delivery, catching up and copies |
 //! | [`rights`] | asking for spending rights, granting them and recovering them |
 //! | [`identity`] | which bank, which process and which past a peer is of |
-//! | [`replica`], [`timers`], [`reminders`] | what all of them use: the state, the time and the output |
+//! | [`replica`], [`timers`], [`contacts`] | what all of them use: the state, the time and the output |
 //!
 //! To follow a request, read [`Branch::handle_request`], `Waiting::attempt` and then [`serve`]. To
 //! watch the messages between branches, read the scripts in `src/bank/branch/tests/scripts`.
 
+mod contacts;
 mod identity;
-mod reminders;
+mod peers;
 mod replica;
 mod replicate;
 mod rights;
 mod route;
 mod serve;
+mod status;
 mod timers;
 
 use std::collections::BTreeSet;
 
 use super::message::{Envelope, Message};
+use super::roster::{Change, Stage};
 use super::state::StartId;
 use super::{
-    BankConfig, BranchId, CallId, Event, Hop, Money, ProblemKind, Request, SHARED, Settings, State,
+    BankConfig, BranchId, CallId, Event, Hop, ProblemKind, Reply, Request, SHARED, Settings, State,
     Time,
 };
-use crate::causal::{VersionVector, WriteId};
-use identity::divergence;
+use crate::causal::WriteId;
+pub(crate) use contacts::Reach;
 use identity::lives::{self, Lives};
-pub(crate) use replica::{BROKEN_INVARIANT, Output};
+use identity::{divergence, membership};
+pub(crate) use replica::{BROKEN_INVARIANT, HAS_LEFT, Output};
 use replica::{Garbage, Replica};
 use replicate::fetch::{Fetching, Scope};
 use replicate::{catch_up::CatchUp, copies::Copies, deliver::Delivery, download::Uploads};
 use replicate::{merge::Merging, propagate::Propagation};
-use rights::{escrow::Escrow, grants::Grants, recovery::Recovery};
+use rights::{
+    escrow::Escrow, grants::Grants, handover::Handover, level::Levelling, recovery::Recovery,
+};
 use serve::waiting::{Uses, Waiting};
-use timers::Timer;
+pub(crate) use status::BranchStatus;
+use timers::{FIRST_REMINDER, Timer};
 
 pub(crate) struct Branch {
     replica: Replica,
@@ -59,27 +66,10 @@ pub(crate) struct Branch {
     lives: Lives,
     catch_up: CatchUp,
     recovery: Recovery,
-}
-
-/// What a branch tells an operator.
-#[derive(Clone, Debug)]
-pub(crate) struct BranchStatus {
-    pub applied: VersionVector,
-    pub balance: Money,
-    pub rights: Money,
-    /// Other accounts whose names look like this one's.
-    pub look_alikes: Vec<super::Text>,
-    pub recovering: bool,
-    /// The accounts and details, as their limits count them.
-    pub items: usize,
-    pub bytes: usize,
-    pub waiting: usize,
-    /// How many of this branch's own writes no peer has acknowledged.
-    pub unshared: u64,
-    /// Per peer, how many of the applied writes it is not known to have.
-    pub lag: Vec<(BranchId, u64)>,
-    /// What is wrong with the processes that have lately called as its peers.
-    pub troubles: Vec<String>,
+    levelling: Levelling,
+    handover: Handover,
+    /// How many have come from peers.
+    pages: u64,
 }
 
 impl Branch {
@@ -113,10 +103,23 @@ impl Branch {
             lives: Lives::new(&replica),
             catch_up: CatchUp::default(),
             recovery: Recovery::default(),
+            levelling: Levelling::default(),
+            handover: Handover::default(),
+            pages: 0,
             replica,
         };
         branch.use_news(true);
-        branch.replica.peers().iter().for_each(|peer| branch.remind(*peer));
+        branch.levelling.look_at_all(&mut branch.replica);
+        let mut others = branch.replica.config().branches.clone();
+        others.extend(branch.replica.peers().iter());
+        others.remove(&branch.replica.id());
+        for peer in others {
+            // Its founders start together, and must not turn the first customers away.
+            if founding {
+                branch.replica.contacts.on_answer(peer);
+            }
+            branch.remind(peer);
+        }
         branch
     }
 
@@ -128,13 +131,33 @@ impl Branch {
             let why = format!("the branch has stopped: {reason}");
             return serve::reject(call, &request, ProblemKind::Overloaded.because(why), replica);
         }
-        if let Err(fault) = request.validate(replica.config()) {
+        if let Err(fault) = request.validate(1 + replica.roster().peers().len()) {
             // What is wrong may be its size, so it is not logged.
             return replica.reply(call, Err(ProblemKind::Invalid.because(fault)));
         }
         let (waiting, mut uses) = self.waiting();
         waiting.admit(call, request, &mut uses);
         self.end_step();
+    }
+
+    /// Takes an operator's change to the bank's branches. Its response comes out under `call`.
+    pub fn handle_change(&mut self, now: Time, call: CallId, change: &Change) {
+        self.replica.begin_step(now, None);
+        let checked = match self.replica.halted() {
+            Some(reason) => {
+                Err(ProblemKind::Overloaded.because(format!("it has stopped: {reason}")))
+            }
+            None => membership::check(change, &self.replica),
+        };
+        if checked.is_ok() {
+            self.take_stages(&change.stages());
+            self.end_step();
+        } else if checked.as_ref().is_err_and(|problem| problem.kind == ProblemKind::OutOfReach) {
+            for peer in self.replica.peers().iter() {
+                self.fetching.ask(*peer, Scope::Ripe, &mut self.replica);
+            }
+        }
+        self.replica.reply(call, checked.map(|()| Reply::default()));
     }
 
     /// Takes the news that nobody waits for these calls any more. What still waits to be served for them is
@@ -158,6 +181,7 @@ impl Branch {
         }
         let before = self.replica.applied().count();
         let is_page = matches!(envelope.message, Message::Page(_));
+        self.learn_of_listed(&envelope);
         let recognition = self.lives.recognise(&envelope, &mut self.replica);
         if let Some(change) = recognition.change {
             self.on_peer_change(via.from, change);
@@ -168,18 +192,7 @@ impl Branch {
             divergence::compare_own_write(via.from, last, start, &mut self.replica);
         }
         if recognition.is_accepted && self.replica.halted().is_none() {
-            if self.replica.hear_from(via.from) {
-                self.recovery.offer_again(&mut self.replica);
-            }
-            self.escrow.heard_from(via.from);
-            if let Some(content) = envelope.message.about_rights() {
-                let to = self.replica.id();
-                self.replica.emit(|_| Event::Message { via, to, content, lost: false });
-            }
-            self.replica.assert("a branch listens to one life of each peer", |replica| {
-                replica.roster().is_live(envelope.from)
-            });
-            self.route(via, envelope.message);
+            self.take_in(via, envelope);
         }
         if self.replica.halted().is_some() {
             return self.fail_all();
@@ -224,7 +237,7 @@ impl Branch {
                 self.uploads.on_timeout(&mut self.replica);
             }
             Timer::Reminder => {
-                for (peer, at) in self.replica.reminders.scheduled() {
+                for (peer, at) in self.replica.contacts.reminders() {
                     if at <= self.replica.now() {
                         self.remind(peer);
                     } else {
@@ -233,6 +246,12 @@ impl Branch {
                 }
             }
             Timer::Recovery => self.use_news(true),
+            Timer::Level => self.levelling.on_timeout(&self.escrow.reservations, &mut self.replica),
+            Timer::Handover => {
+                if let Some(stage) = self.handover.on_timeout(&mut self.grants, &mut self.replica) {
+                    self.rise_to(stage);
+                }
+            }
         }
     }
 
@@ -242,9 +261,20 @@ impl Branch {
         let replica = &mut self.replica;
         let granted = self.grants.count(replica);
         self.escrow.on_answer(&granted, true, replica);
-        if has_news {
-            self.recovery.step(replica);
+        if !granted.is_empty() {
+            self.levelling.look_again(&granted, replica);
+            self.handover.on_rights();
         }
+        if has_news && !replica.state().is_recovered() {
+            self.recovery.step(replica);
+            if replica.state().is_recovered() {
+                self.levelling.look_at_all(replica);
+            }
+        }
+        if replica.state().is_recovered() && replica.roster().own_stage() == Stage::Joining {
+            self.rise_to(Stage::Member);
+        }
+        let replica = &mut self.replica;
         let has_caught_up = self.catch_up.try_to_finish(replica);
         identity::draw_cluster_id(replica);
         if has_news || !granted.is_empty() || has_caught_up {
@@ -257,23 +287,40 @@ impl Branch {
     fn end_step(&mut self) {
         self.propagation.schedule_own_writes(&mut self.replica);
         self.escrow.ask(&mut self.replica);
+        self.levelling.on_step(&mut self.replica);
     }
 
     /// Sends again whatever the peer has left unanswered, and keeps doing so while there is any.
     fn remind(&mut self, peer: BranchId) {
         let replica = &mut self.replica;
-        replica.reminders.cancel(peer);
-        let is_unanswered = lives::introduce(peer, replica) || {
-            let (is_lagging, is_stalled) = self.propagation.remind(peer, replica);
-            if is_stalled {
-                self.fetching.ask(peer, Scope::Ripe, replica);
+        replica.contacts.cancel_reminder(peer);
+        let is_unanswered = match replica.roster().stage(peer) {
+            Some(Stage::Left) => false,
+            // Only the file lists it. It may be the one who can tell an empty branch of the others.
+            None => !replica.state().is_recovered() && lives::introduce(peer, replica),
+            Some(_) => {
+                let is_late =
+                    replica.contacts.unanswered_for(peer, replica.now()) >= Some(FIRST_REMINDER);
+                if replica.contacts.judge(peer, replica.now()) {
+                    self.on_reach();
+                }
+                lives::introduce(peer, &mut self.replica) || {
+                    let replica = &mut self.replica;
+                    let (is_lagging, is_stalled) = self.propagation.remind(peer, replica);
+                    if is_stalled || is_late {
+                        self.fetching.ask(peer, Scope::Ripe, replica);
+                    }
+                    let is_asked = replica.contacts.unanswered_for(peer, replica.now()).is_some();
+                    let others =
+                        [self.grants.remind(peer, replica), self.recovery.remind(peer, replica)];
+                    is_lagging || is_asked || others.contains(&true)
+                }
             }
-            let others = [self.grants.remind(peer, replica), self.recovery.remind(peer, replica)];
-            is_lagging || others.contains(&true)
         };
+        let replica = &mut self.replica;
         if is_unanswered {
             replica.expect_answer(peer);
-            replica.reminders.back_off(peer);
+            replica.contacts.back_off(peer);
         }
     }
 
@@ -323,22 +370,6 @@ impl Branch {
 
     pub fn state(&self) -> &State {
         self.replica.state()
-    }
-
-    pub fn status(&self, account: &str) -> BranchStatus {
-        BranchStatus {
-            applied: self.replica.applied().clone(),
-            items: self.state().ledger.items(),
-            bytes: self.state().ledger.bytes(),
-            balance: self.state().ledger.balance(account),
-            rights: self.state().spendable(account),
-            look_alikes: self.state().ledger.look_alikes(account),
-            recovering: !self.state().is_recovered(),
-            waiting: self.waiting.operations(),
-            unshared: self.propagation.unshared(&self.replica),
-            lag: self.propagation.lag(&self.replica),
-            troubles: self.replica.troubles(),
-        }
     }
 }
 

@@ -1,12 +1,12 @@
 //! What every part of a branch uses: the stored state, the time, and the way out.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::reminders::Reminders;
+use super::contacts::Contacts;
 use super::timers::{TROUBLE_LASTS, Timer, Timers};
-use crate::bank::message::{Envelope, Message, Standing};
+use crate::bank::message::{Envelope, Message, PROTOCOL, Standing};
 use crate::bank::roster::Roster;
 use crate::bank::state::{Change, StartId};
 use crate::bank::{
@@ -14,6 +14,9 @@ use crate::bank::{
     Timed, limits,
 };
 use crate::causal::{Origin, VersionVector, Write, WriteId};
+
+/// The reason of a branch that has stopped because it has left the bank in good order.
+pub(crate) const HAS_LEFT: &str = "it has handed over its rights, and has left the bank";
 
 /// Begins the reason of a branch that has stopped because an assertion has failed.
 pub(crate) const BROKEN_INVARIANT: &str = "a fault in session-bank has broken the rule that";
@@ -66,17 +69,17 @@ pub(super) struct Replica {
     serial: u64,
     /// Whether the bank was founded with this start.
     is_founder: bool,
-    /// Whether a recovered peer has spoken since this start, or the branch had no past to doubt.
+    /// Whether the branch began this start without having recovered, and so has no past to doubt.
+    began_blank: bool,
+    /// Whether a recovered peer has spoken since this start.
     is_confirmed: bool,
-    /// The peers that have spoken since this start.
-    heard: BTreeSet<BranchId>,
     /// See [`catch_up`](super::replicate::catch_up).
     is_caught_up: bool,
     now: Time,
     /// The peer whose message is being handled, and its start.
     answering: Option<(BranchId, StartId)>,
     pub timers: Timers,
-    pub reminders: Reminders,
+    pub contacts: Contacts,
     output: Output,
     garbage: Garbage,
     troubles: BTreeMap<BranchId, (String, Time)>,
@@ -95,13 +98,13 @@ impl Replica {
         Self {
             serial: u64::from(start) << 32,
             is_founder: founding,
-            is_confirmed: founding || !state.is_recovered(),
+            began_blank: !state.is_recovered(),
+            is_confirmed: founding,
             is_caught_up: state.is_recovered(),
             answering: None,
             timers: Timers::new(now),
-            heard: BTreeSet::new(),
             troubles: BTreeMap::new(),
-            reminders: Reminders::default(),
+            contacts: Contacts::default(),
             output: Output::default(),
             garbage: Garbage::new(),
             halted: None,
@@ -144,23 +147,22 @@ impl Replica {
         &self.state.roster
     }
 
-    /// Returns whether this is the peer's first word since this start.
-    pub fn hear_from(&mut self, peer: BranchId) -> bool {
-        self.reminders.heard_from(peer);
-        self.heard.insert(peer)
-    }
-
     /// Whether no peer can know this directory to be an old copy. Its first word would have shown that.
     pub fn is_sure_of_its_past(&self) -> bool {
-        self.is_founder || self.roster().peers().iter().all(|peer| self.heard.contains(peer))
+        let has_spoken = |peer: &BranchId| self.contacts.protocol(*peer).is_some();
+        self.is_founder || self.roster().peers().iter().all(has_spoken)
     }
 
     pub fn standing(&self) -> Standing {
-        match (self.state.is_recovered(), self.is_confirmed) {
+        match (self.state.is_recovered(), self.is_confirmed || self.began_blank) {
             (false, _) => Standing::Recovering,
             (true, false) => Standing::Recovered,
             (true, true) => Standing::Confirmed,
         }
+    }
+
+    pub fn is_confirmed_by_a_peer(&self) -> bool {
+        self.is_confirmed
     }
 
     pub fn confirm(&mut self) {
@@ -279,7 +281,7 @@ impl Replica {
 
     /// A time-out that allows for slow links: this span, and two of the longest round trips.
     pub fn beyond_round_trips(&self, span: Duration) -> Duration {
-        span + 2 * self.reminders.longest_round_trip()
+        span + 2 * self.contacts.longest_round_trip()
     }
 
     pub fn set_timer(&mut self, timer: Timer, at: Time) {
@@ -326,6 +328,10 @@ impl Replica {
     }
 
     fn post(&mut self, peer: BranchId, answers: Option<StartId>, message: Message) {
+        if answers.is_none() && message.is_question() && self.roster().is_peer(peer) {
+            self.contacts.on_question(peer, self.now);
+            self.expect_answer(peer);
+        }
         let to = self.roster().life(peer).map(|origin| origin.life);
         let origin = Origin::new(peer.0, to.unwrap_or_default());
         let envelope = Envelope {
@@ -338,6 +344,8 @@ impl Replica {
             cluster_id: self.state.cluster_id,
             standing: self.standing(),
             sent: self.now,
+            protocol: PROTOCOL,
+            stages: self.roster().stages().clone(),
             message,
         };
         self.output.messages.push((peer, envelope));
@@ -345,7 +353,7 @@ impl Replica {
 
     /// Makes sure that the peer will be reminded of what it has not answered.
     pub fn expect_answer(&mut self, peer: BranchId) {
-        let at = self.reminders.schedule(peer, self.now);
+        let at = self.contacts.plan_reminder(peer, self.now);
         self.set_timer(Timer::Reminder, at);
     }
 

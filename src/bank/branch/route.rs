@@ -1,14 +1,49 @@
 //! Which part of a branch takes which message from a peer.
 
 use super::Branch;
-use super::identity::{divergence, lives::PeerChange};
+use super::identity::{divergence, lives};
 use super::replicate::fetch::{self, Scope};
 use super::replicate::merge;
-use crate::bank::message::{Ack, Body, DownloadKind, Message, Page, Reason, Summary, Tell};
-use crate::bank::{BranchId, Hop};
+use super::rights::{handover, level};
+use crate::bank::message::{
+    Ack, Body, DownloadKind, Envelope, Message, Page, Reason, Summary, Tell,
+};
+use crate::bank::roster::{Stage, Stages};
+use crate::bank::{BranchId, Event, Hop};
 
 impl Branch {
-    pub(super) fn route(&mut self, via: Hop, message: Message) {
+    /// Takes a message from the process that this branch listens to.
+    pub(super) fn take_in(&mut self, via: Hop, envelope: Envelope) {
+        let (peer, replica) = (via.from, &mut self.replica);
+        replica.assert("a branch listens to one life of each peer", |replica| {
+            replica.roster().is_live(envelope.from)
+        });
+        if replica.contacts.on_message(peer, envelope.protocol) {
+            self.recovery.offer_again(replica);
+        }
+        if envelope.answers == Some(replica.start_id()) && replica.contacts.on_answer(peer) {
+            self.on_reach();
+        }
+        // Only the branch itself says that it has left. If another life of it has, this one stops.
+        let own = envelope.stages.get(&self.replica.id()).map(|entry| entry.stage);
+        if own == Some(Stage::Left) {
+            return lives::obey(peer, &envelope, &mut self.replica);
+        }
+        self.take_stages(&envelope.stages);
+        let replica = &mut self.replica;
+        if !replica.roster().is_peer(peer) {
+            return replica.send(peer, Message::Replaced { life: envelope.from.life });
+        }
+        if let Some(content) = envelope.message.about_rights() {
+            let to = replica.id();
+            replica.emit(|_| Event::Message { via, to, content, lost: false });
+        }
+        if replica.halted().is_none() {
+            self.route(via, envelope.message, &envelope.stages);
+        }
+    }
+
+    fn route(&mut self, via: Hop, message: Message, stages: &Stages) {
         let Self {
             replica,
             propagation,
@@ -63,12 +98,19 @@ impl Branch {
                     recovery.on_ask_page(peer, ask, via.sent, uploads, replica)
                 }
             },
-            Message::Page(page) => self.on_page(via, *page),
+            Message::Page(page) => self.on_page(via, *page, stages),
             Message::NoPage { number } => {
                 merging.on_no_page(peer, number, replica);
                 recovery.on_no_page(peer, number, replica);
             }
             Message::Done { number } => uploads.on_done(peer, number, replica),
+            Message::AskHoldings(accounts) => level::tell_holdings(peer, accounts, replica),
+            Message::Holdings(holdings) => {
+                let reservations = &self.escrow.reservations;
+                self.levelling.on_holdings(peer, holdings, grants, reservations, replica);
+            }
+            Message::Leaving => handover::release(peer, grants, replica),
+            Message::Release(release) => self.handover.on_release(peer, release, replica),
         }
     }
 
@@ -82,7 +124,7 @@ impl Branch {
     }
 
     fn on_tell(&mut self, peer: BranchId, Tell { summary, round, asked, arrived }: &Tell) {
-        self.replica.reminders.measure(peer, self.replica.now() - *asked);
+        self.replica.contacts.measure(peer, self.replica.now() - *asked);
         self.propagation.on_arrived(peer, *round, *arrived);
         self.on_summary(peer, summary);
         if self.replica.halted().is_none() {
@@ -106,39 +148,15 @@ impl Branch {
         }
     }
 
-    fn on_page(&mut self, via: Hop, page: Page) {
+    fn on_page(&mut self, via: Hop, page: Page, stages: &Stages) {
+        self.pages += 1;
         let Self { replica, propagation, delivery, merging, recovery, .. } = self;
         if let Body::Inventory { .. } = page.body {
-            recovery.on_page(via.from, page, replica);
+            recovery.on_page(via.from, page, stages, replica);
         } else if let Some(gained) =
             merging.on_page(via.from, page, &mut delivery.divergence, replica)
         {
             delivery.on_merged(via, &gained, propagation, replica);
         }
-    }
-
-    /// A handshake has ended. What was under way with the peer before it is void.
-    pub(super) fn on_peer_change(&mut self, peer: BranchId, change: PeerChange) {
-        if change == PeerChange::Listens {
-            self.fetching.forget(peer);
-            self.fetching.ask(peer, Scope::Ripe, &mut self.replica);
-            return self.recovery.fetch_inventory(peer, &mut self.replica);
-        }
-        self.replica.reminders.forget(peer);
-        self.propagation.forget(peer);
-        self.copies.forget(peer);
-        self.fetching.forget(peer);
-        self.grants.on_restart(peer);
-        self.recovery.on_restart(peer, &mut self.replica);
-        if change == PeerChange::NewLife {
-            self.replica.drop_early_writes();
-            self.grants.forget(peer);
-            self.catch_up.forget(peer);
-            self.recovery.forget(peer, &mut self.replica);
-            self.merging.forget(peer, &mut self.replica);
-            self.uploads.forget(peer, &mut self.replica);
-        }
-        self.remind(peer);
-        self.recovery.offer_again(&mut self.replica);
     }
 }

@@ -28,10 +28,14 @@ pub(super) enum Timer {
     Reminder,
     /// The rights to the next accounts can be recovered.
     Recovery,
+    /// Accounts have had their rest, or the next ones can be evened out.
+    Level,
+    /// A branch that is leaving can take its next step.
+    Handover,
 }
 
 impl Timer {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 11] = [
         Self::Propagate,
         Self::Gossip,
         Self::Causes,
@@ -41,6 +45,8 @@ impl Timer {
         Self::Download,
         Self::Reminder,
         Self::Recovery,
+        Self::Level,
+        Self::Handover,
     ];
 }
 
@@ -104,10 +110,9 @@ pub(super) const CAUSES_REPEAT: Duration = ms(250);
 /// The pause before asking peers again who had nothing to give. It doubles up to the second.
 pub(super) const FIRST_WANT_PAUSE: Duration = ms(2);
 pub(super) const LAST_WANT_PAUSE: Duration = ms(320);
-/// Each of these is added to two round trips. A want that has no answer is sent again; a peer that
-/// has not answered is taken to be out of reach; a reservation waits for its next try.
+/// Each of these is added to two round trips. A want that has no answer is sent again; a
+/// reservation waits for its next try.
 pub(super) const UNANSWERED: Duration = ms(200);
-pub(super) const OUT_OF_REACH: Duration = ms(1_000);
 pub(super) const BETWEEN_TRIES: Duration = ms(2_000);
 
 // Deadline.
@@ -141,6 +146,8 @@ pub(super) const DOWNLOAD_PATIENCE: Duration = ms(120_000);
 /// pause doubles up to the second.
 pub(super) const FIRST_REMINDER: Duration = ms(400);
 pub(super) const LAST_REMINDER: Duration = ms(2_000);
+/// Beyond two round trips, how long a peer may owe an answer before it counts as silent.
+pub(super) const OUT_OF_REACH: Duration = ms(1_000);
 /// A longer round trip is taken for an accident, such as a process that was paused.
 pub(super) const LONGEST_ROUND_TRIP: Duration = ms(10_000);
 
@@ -149,10 +156,27 @@ pub(super) const LONGEST_ROUND_TRIP: Duration = ms(10_000);
 /// The pause between two steps, in which the branch serves requests.
 pub(super) const STEP_PAUSE: Duration = ms(1);
 
+// Level.
+
+/// Beyond twice the delay, how long an account rests before its rights are spread.
+pub(super) const REST: Duration = ms(1_000);
+/// What happens within this span rests together.
+pub(super) const LEVEL_PERIOD: Duration = ms(250);
+
+// Handover.
+
+pub(super) const HANDOVER_PERIOD: Duration = ms(100);
+/// How long a dismissed branch still takes the writes of customers who had just chosen it.
+pub(super) const DRAIN: Duration = ms(2_000);
+/// How long it then stays at least, so that a write whose reply was lost can be settled.
+pub(super) const LAST_RETRIES: Duration = ms(3_000);
+
 // No timer waits for these. They are looked at when a message comes.
 
 /// How long a peer's address has to answer, before a newcomer from elsewhere is let in.
 pub(super) const PROBATION: Duration = ms(2_000);
+/// How long a replacement that some peer may have accepted waits for the others to find it.
+pub(super) const TAKEOVER: Duration = ms(10_000);
 /// How long a branch that has just started waits for its own peers, before it believes another.
 pub(super) const BENEFIT_OF_DOUBT: Duration = ms(1_000);
 /// How long a trouble is told to an operator after it was last seen.

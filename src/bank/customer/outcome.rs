@@ -31,6 +31,12 @@ impl Customer {
                 self.known.insert(branch, (None, VersionVector::default()));
                 self.send(now, job, branch, outbox);
             }
+            // A branch that is leaving still tells what became of a write.
+            (Phase::Probing(branch), Err(error))
+                if error.kind() == Some(ProblemKind::Elsewhere) && job.in_doubt =>
+            {
+                self.send(now, job, branch, outbox);
+            }
             (Phase::Probing(branch), Err(error)) => {
                 if error.kind().is_none() && job.warned_of.insert(branch) {
                     let text = format!("Does not answer Client({}): {error}", self.id);
@@ -132,6 +138,10 @@ impl Customer {
         if job.writes() && !matches!(error, CallError::Unreachable(_)) {
             job.bound = Some(branch);
             job.in_doubt |= is_applied || matches!(error, CallError::NoReply(_));
+        }
+        if error.kind() == Some(ProblemKind::Elsewhere) && !job.in_doubt {
+            // Every try has had its answer, and none has changed anything.
+            job.bound = None;
         }
         if job.in_doubt && job.ticket.is_none() {
             // The branch cannot tell a retry from a new write.

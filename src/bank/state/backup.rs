@@ -14,11 +14,13 @@ use super::State;
 use super::ledger::{Detail, Ledger, Page};
 use super::merge::{Contents, Merge};
 use super::pasts::Pasts;
+use crate::bank::roster::Stage;
 use crate::bank::{BankConfig, BranchId, Money, SHARED, Sizes, Text};
 use crate::causal::{Log, Origin, Rank, VersionVector, WriteId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Backup {
+    /// Its branches are those that the bank had at the time.
     pub config: BankConfig,
     pub cluster_id: Option<u64>,
     /// The branches whose snapshots it holds.
@@ -30,10 +32,14 @@ pub(crate) struct Backup {
 impl Backup {
     /// A snapshot of one branch. It costs next to nothing.
     pub fn of(config: &BankConfig, state: &State) -> Self {
+        let id = BranchId::from(state.origin());
+        let peers = state.roster.peers().iter().copied();
+        let serving = peers.filter(|peer| state.roster.stage(*peer) != Some(Stage::Joining));
+        let branches = serving.chain([id]).collect();
         Self {
-            config: config.clone(),
+            config: BankConfig::new(branches, config.opening, config.withdrawals, config.id),
             cluster_id: state.cluster_id,
-            sources: [state.origin().into()].into(),
+            sources: [id].into(),
             contents: state.contents(),
             ledger: state.ledger.clone(),
         }
@@ -58,12 +64,15 @@ impl Backup {
         ours.applied.merge(&theirs.applied);
         self.cluster_id = self.cluster_id.or(other.cluster_id);
         self.sources.extend(other.sources);
+        // One may have joined or left between the snapshots.
+        self.config.branches.extend(other.config.branches);
         Ok(())
     }
 
     fn check_same_past(&self, other: &Self) -> Result<(), String> {
-        if self.config != other.config {
-            return Err(other.config.differences("there", &self.config, "at the others"));
+        let theirs = BankConfig { founders: self.config.founders.clone(), ..other.config.clone() };
+        if self.config != theirs {
+            return Err(theirs.differences("there", &self.config, "at the others"));
         }
         if self.cluster_id.zip(other.cluster_id).is_some_and(|(ours, theirs)| ours != theirs) {
             return Err("one of them belongs to another bank".into());

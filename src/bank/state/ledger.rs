@@ -32,6 +32,8 @@ pub(crate) struct Posting {
 #[derive(Clone, Debug)]
 pub(crate) struct Ledger {
     accounts: Table<Account>,
+    /// All accounts added up.
+    sum: Account,
     /// By account and key.
     details: OrdMap<(Text, Text), (Rank, Text)>,
     /// The bytes in all names, keys and values.
@@ -100,7 +102,12 @@ impl Account {
 impl Ledger {
     pub fn new(opening: Money) -> Self {
         let shared = Account { balance: opening, ..Account::default() };
-        Self { accounts: Table::unit(SHARED, shared), details: OrdMap::new(), bytes: SHARED.len() }
+        Self {
+            sum: shared.clone(),
+            accounts: Table::unit(SHARED, shared),
+            details: OrdMap::new(),
+            bytes: SHARED.len(),
+        }
     }
 
     pub fn balance(&self, account: &str) -> Money {
@@ -114,6 +121,16 @@ impl Ledger {
     /// What `origin` has paid into the account, less what it has paid out.
     pub fn total(&self, account: &str, origin: Origin) -> Money {
         self.accounts.get(account).map_or(Money::ZERO, |account| account.total(origin))
+    }
+
+    /// The balances of all accounts together.
+    pub fn all_money(&self) -> Money {
+        self.sum.balance
+    }
+
+    /// The totals of one origin in all accounts together.
+    pub fn paid_in_by(&self, origin: Origin) -> Money {
+        self.sum.total(origin)
     }
 
     pub fn detail(&self, account: &Text, key: &Text) -> Option<&Text> {
@@ -171,6 +188,11 @@ impl Ledger {
         };
         let debit = write.debit().map(|(account, money)| post(account, -money));
         let credit = write.credit().map(|(account, money)| post(account, money));
+        match write {
+            Operation::Deposit { money, .. } => self.sum.add(rank.origin, *money),
+            Operation::Withdraw { money, .. } => self.sum.add(rank.origin, -*money),
+            _ => {}
+        }
         if let Operation::Set { account, key, value } = write {
             self.open(account);
             self.set(Detail {
@@ -233,6 +255,7 @@ impl Ledger {
             for (origin, total) in totals {
                 if let Some(money) = lacking(&name, origin, total) {
                     self.update(&name, |account| account.add(origin, money));
+                    self.sum.add(origin, money);
                 }
             }
         }

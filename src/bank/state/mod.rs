@@ -21,7 +21,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::operation::BinaryOperation;
-use super::roster::Roster;
+use super::roster::{Roster, Stage, Stages};
 use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
@@ -94,6 +94,8 @@ pub(crate) enum Record {
     Life(Origin),
     /// These lives are known to have been replaced.
     Replaced(Vec<Origin>),
+    /// These branches have reached these stages.
+    Stages(Stages),
     /// The running total of rights given to a peer.
     Granted { account: Text, peer: BranchId, total: Money },
     /// The running total of rights that have counted from a peer.
@@ -114,7 +116,7 @@ impl State {
             rights: Rights::default(),
             outcomes: Outcomes::default(),
             cluster_id: None,
-            roster: Roster::new(&config.branches, origin),
+            roster: Roster::new(&config.founders, origin),
             recovered: false,
             kept_bytes: BTreeMap::new(),
             all_kept_bytes: 0,
@@ -131,6 +133,9 @@ impl State {
     fn founding_with(config: &BankConfig, origin: Origin, ledger: Ledger) -> Self {
         let mut state = Self::blank(config, origin);
         state.cluster_id = Some(origin.life);
+        let joined = config.branches.difference(&config.founders).map(|id| (*id, Stage::Member));
+        let gone = config.founders.difference(&config.branches).map(|id| (*id, Stage::Left));
+        state.roster.merge(&joined.chain(gone).map(|(id, stage)| (id, stage.into())).collect());
         for peer in state.roster.peers().clone().iter() {
             state.roster.meet(Origin::new(peer.0, origin.life));
         }
@@ -176,6 +181,9 @@ impl State {
             Record::Replaced(lives) => {
                 lives.into_iter().for_each(|life| self.roster.note_replaced(life))
             }
+            Record::Stages(stages) => {
+                self.roster.merge(&stages).into_iter().for_each(|gone| self.rights.close(gone));
+            }
             Record::Granted { account, peer, total } => {
                 self.rights.update(account, peer, |flow| flow.granted = total);
             }
@@ -193,7 +201,7 @@ impl State {
     /// Whether applying this record lets go of a whole table, unless a clone still holds it.
     pub fn frees_much(&self, record: &Record) -> bool {
         match record {
-            Record::MergeEnded | Record::MergeAbandoned => true,
+            Record::MergeEnded | Record::MergeAbandoned | Record::Stages(_) => true,
             Record::Life(origin) => self.roster.life((*origin).into()).is_some(),
             _ => false,
         }
@@ -270,6 +278,11 @@ impl State {
     /// How much of the account's balance this branch alone may spend.
     pub fn spendable(&self, account: &str) -> Money {
         self.rights.owned(account) + self.ledger.total(account, self.origin())
+    }
+
+    /// The same of all accounts together.
+    pub fn all_spendable(&self) -> Money {
+        self.rights.all_owned() + self.ledger.paid_in_by(self.origin())
     }
 
     /// The start id of a write. `None` if it is not applied, or too many starts ago.

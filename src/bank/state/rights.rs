@@ -19,6 +19,7 @@ use crate::bank::{BranchId, Money, Text};
 pub(crate) struct Rights {
     /// Per account, inherited + received - granted.
     owned: Table<Money>,
+    all_owned: Money,
     /// The flows with each peer's present life.
     peers: BTreeMap<BranchId, Flows>,
 }
@@ -50,6 +51,10 @@ impl Rights {
     /// Inherited + received - granted.
     pub fn owned(&self, account: &str) -> Money {
         self.owned.get(account).copied().unwrap_or_default()
+    }
+
+    pub fn all_owned(&self) -> Money {
+        self.all_owned
     }
 
     pub fn inherited(&self, account: &str) -> Money {
@@ -85,6 +90,7 @@ impl Rights {
 
     pub fn inherit(&mut self, account: Text, money: Money) {
         *self.owned.or_default(account) += money;
+        self.all_owned += money;
     }
 
     pub fn update(&mut self, account: Text, peer: BranchId, change: impl FnOnce(&mut Flow)) {
@@ -95,6 +101,7 @@ impl Rights {
         flows.sum.granted += flow.granted - before.granted;
         flows.sum.received += flow.received - before.received;
         *self.owned.or_default(account) += flow.net() - before.net();
+        self.all_owned += flow.net() - before.net();
     }
 
     /// Ends the flows with a life that is over. What this branch may spend stays the same.

@@ -12,8 +12,7 @@ const SIZES: Sizes = Sizes { log: 1_000, ..Sizes::TINY };
 
 fn blank(replica: u32) -> State {
     let branches = BTreeSet::new();
-    let config =
-        BankConfig { branches, opening: 7.into(), withdrawals: Withdrawals::Local, id: None };
+    let config = BankConfig::new(branches, 7.into(), Withdrawals::Local, None);
     State::blank(&config, Origin::new(replica, 0))
 }
 

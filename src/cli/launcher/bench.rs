@@ -88,8 +88,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let interrupted = interruption()?;
     let scratch = arguments.data_dir.as_deref().map(make_scratch).transpose()?;
     let disk = scratch.as_ref().map(TempDir::path);
-    let config =
-        BankConfig { branches, opening: Money::ZERO, withdrawals: rules.withdrawals, id: None };
+    let config = BankConfig::new(branches, Money::ZERO, rules.withdrawals, None);
     let load = Load {
         client: Client { routes },
         branches: config.branches.iter().copied().collect(),

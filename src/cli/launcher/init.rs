@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use clap::{Args, value_parser};
 
-use crate::bank::{BankId, BranchId, Money, limits, parse_amount};
+use crate::bank::{BankId, BranchId, Money, OnBehind, limits, parse_amount};
 use crate::cli::{Exit, print, quote};
 use crate::grpc::{entropy, issue_certificates};
 use crate::scenario::{BASE_PORT, FileSettings, Format, Rules, Scenario};
@@ -35,13 +36,22 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let local = (1..=arguments.branches).map(|id| format!("127.0.0.1:{}", BASE_PORT + id));
     let addresses =
         if arguments.addresses.is_empty() { local.collect() } else { arguments.addresses.clone() };
-    let branches = (1..).map(BranchId).zip(addresses.into_iter().map(Some)).collect();
+    let branches: BTreeMap<_, _> =
+        (1..).map(BranchId).zip(addresses.into_iter().map(Some)).collect();
+    let rules = Rules {
+        bank: Some(BankId(entropy())),
+        // Of two branches, each would have to be up for the other to take a write.
+        copies: if branches.len() >= 3 { 2 } else { 1 },
+        delay: Duration::ZERO,
+        on_behind: OnBehind::Pull,
+        ..Rules::default()
+    };
     let draft = Scenario {
         branches,
         opening: arguments.balance,
         visits: Vec::new(),
         faults: Vec::new(),
-        settings: FileSettings::of(&Rules { bank: Some(BankId(entropy())), ..Rules::default() }),
+        settings: FileSettings::of(&rules),
         format: Format::Recv,
     };
     // Reading the file back applies the one set of rules for addresses.
@@ -55,13 +65,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
 
     let (file, tls) = (quote(&directory.join(FILE)), quote(directory));
     print(format_args!("Wrote {file} and the certificates. Start each branch on its host:"))?;
-    // Of two branches, each would have to be up for the other to take a write.
-    let copies = if scenario.branches.len() >= 3 { " --copies 2" } else { "" };
     for id in scenario.branches.keys() {
         let data = quote(&crate::store::Store::directory(&directory.join("data"), *id));
-        print(format_args!(
-            "  branch {file} --id {id} --tls {tls} --data-dir {data}{copies} --delay 0 --on-behind pull"
-        ))?;
+        print(format_args!("  branch {file} --id {id} --tls {tls} --data-dir {data}"))?;
     }
     print(format_args!(
         "Then:\n  launcher status {file} --tls {tls}\n  customer {file} deposit 100 --tls {tls}\n\
@@ -71,15 +77,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
 
 /// A new authority, and certificates for the bank's branches and customers.
 pub(super) fn issue_for(scenario: &Scenario) -> Result<Vec<(String, String)>, Exit> {
-    let host = |address: &str| {
-        address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']).to_owned()
-    };
-    let hosts: BTreeMap<_, _> = scenario
-        .branches
-        .iter()
-        .map(|(id, address)| (*id, host(address.as_deref().unwrap_or_default())))
-        .collect();
-    issue_certificates(&hosts)
+    let address =
+        |(id, given): (&BranchId, &Option<String>)| (*id, given.clone().unwrap_or_default());
+    issue_certificates(&scenario.branches.iter().map(address).collect())
         .map_err(|error| Exit::Failed(format!("cannot make the certificates: {error}")))
 }
 

@@ -3,6 +3,7 @@
 mod backup;
 mod bench;
 mod certify;
+mod change;
 mod child;
 mod explore;
 mod fleet;
@@ -69,6 +70,10 @@ enum Tool {
     Certify(certify::Arguments),
     /// Show who is up, who lags and where the rights are
     Status(status::Arguments),
+    /// Add a branch to a running bank
+    Add(change::AddArguments),
+    /// Take a branch out of a running bank, whether it is alive or dead
+    Retire(change::RetireArguments),
     /// Copy a running bank into one file, without pausing it
     Backup(backup::BackupArguments),
     /// Found a new bank from a backup, with the same branches or others
@@ -145,6 +150,8 @@ pub fn main() -> ExitCode {
         Some(Tool::Init(arguments)) => init::run(&arguments),
         Some(Tool::Certify(arguments)) => certify::run(&arguments),
         Some(Tool::Status(arguments)) => status::run(&arguments),
+        Some(Tool::Add(arguments)) => change::add(&arguments),
+        Some(Tool::Retire(arguments)) => change::retire(&arguments),
         Some(Tool::Backup(arguments)) => backup::backup(&arguments),
         Some(Tool::Restore(arguments)) => backup::restore(&arguments),
         Some(Tool::Bench(arguments)) => bench::run(&arguments),

@@ -1,18 +1,19 @@
 //! `launcher status`.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::api::{SHARED_ACCOUNT, survey};
-use crate::bank::{Escaped, Text};
+use crate::api::{BranchSetup, BranchState, BranchStatus, SHARED_ACCOUNT, survey};
+use crate::bank::{BranchId, Escaped, Money, Text, show_duration};
 use crate::cli::options::Network;
 use crate::cli::{Exit, block_on, print, read_scenario};
 use crate::grpc::{Client, Holder};
 
 #[derive(Args)]
 #[command(
-    after_help = "Exits with 1 if a branch is down or foreign, or if it refuses or cannot reach a peer."
+    after_help = "Exits with 1 if a branch is not ready or is foreign, or if it refuses or cannot reach a peer."
 )]
 pub(super) struct Arguments {
     /// The bank's input file
@@ -31,11 +32,9 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     };
     let statuses = block_on(async { Ok(survey(&client, &arguments.account).await) })?;
 
-    let mut rows = vec![
-        ["branch", "address", "state", "writes", "behind", "balance", "rights", "held"]
-            .map(String::from)
-            .to_vec(),
-    ];
+    let heads =
+        "branch address state writes behind balance rights held version copies delay on-behind";
+    let mut rows = vec![heads.split(' ').map(String::from).collect()];
     let mut troubles = Vec::new();
     for (id, status) in &statuses {
         let address = client.routes.address(*id).unwrap_or_default();
@@ -47,14 +46,45 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
                 figures.balance.to_string(),
                 figures.rights.map_or("-".into(), |rights| rights.to_string()),
                 figures.held.to_string(),
+                Escaped(&figures.version).to_string(),
             ]);
+            if let Some(BranchSetup { copies, delay, on_behind, .. }) = &figures.setup {
+                row.extend([
+                    copies.to_string(),
+                    show_duration(*delay),
+                    Escaped(on_behind).to_string(),
+                ]);
+            }
         }
         troubles.extend(status.troubles.iter().map(|why| format!("branch {id}: {}", Escaped(why))));
         rows.push(row);
     }
     print_table(&rows)?;
+    out_of_reach(&statuses, &arguments.account).iter().try_for_each(print)?;
     troubles.iter().try_for_each(print)?;
     if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
+}
+
+/// How much money no branch that takes writes may spend, if some branch is not fully up. In a bank
+/// that is, the sum would only show the grants and writes that are on their way.
+fn out_of_reach(statuses: &BTreeMap<BranchId, BranchStatus>, account: &str) -> Option<String> {
+    statuses.values().find(|status| status.state != BranchState::Up)?;
+    let figures = || statuses.values().filter_map(|status| status.figures.as_ref());
+    let latest = figures().max_by_key(|figures| figures.applied.count())?;
+    let (mut own, mut all) = (latest.balance, latest.setup.as_ref()?.all_money);
+    for status in statuses.values().filter(|status| status.state != BranchState::CutOff) {
+        if let Some(figures) = &status.figures {
+            (own, all) = (own - figures.rights?, all - figures.setup.as_ref()?.all_rights);
+        }
+    }
+    Some(format!(
+        "out of reach: {} of the {} in {}, and {} of the {} in all accounts",
+        own.max(Money::ZERO),
+        latest.balance,
+        Escaped(account),
+        all.max(Money::ZERO),
+        latest.setup.as_ref()?.all_money
+    ))
 }
 
 /// Prints rows in aligned columns. A row may be shorter than the first.

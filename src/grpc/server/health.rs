@@ -44,6 +44,9 @@ pub(super) enum Trouble {
     /// Only those who are still connected can hear of this over gRPC.
     #[error("the branch's certificate, or its authority's, has expired or is not valid yet")]
     Uncertified,
+    /// It gives its status, which says why.
+    #[error("the branch takes no writes: it is cut off from its copies, or is joining or leaving")]
+    Elsewhere,
 }
 
 impl From<Trouble> for Status {
@@ -51,7 +54,7 @@ impl From<Trouble> for Status {
         let state = match trouble {
             Trouble::Starting => "starting",
             Trouble::Stalled => "stalled",
-            Trouble::Busy => "busy",
+            Trouble::Busy | Trouble::Elsewhere => "busy",
             Trouble::Stopping => "stopping",
             Trouble::Uncertified => "uncertified",
         };
@@ -82,7 +85,11 @@ impl Vitals {
     /// Why the branch is not ready for new callers, if it is not.
     fn trouble(&self) -> Option<Trouble> {
         let is_certified = self.credentials.as_ref().is_none_or(|it| it.are_current());
-        ready(&self.node).err().or((!is_certified).then_some(Trouble::Uncertified))
+        match ready(&self.node) {
+            Ok(_) if !is_certified => Some(Trouble::Uncertified),
+            Ok(node) => node.why_not_ready().map(|_| Trouble::Elsewhere),
+            Err(trouble) => Some(trouble),
+        }
     }
 }
 
@@ -101,7 +108,7 @@ pub(super) async fn report(health: &HealthReporter, is_ready: bool) {
 
 /// Keeps the health service of a branch that has started up to date, and warns of a stalled disk.
 pub(super) async fn watch(id: BranchId, vitals: Vitals, health: HealthReporter) {
-    let mut before = None;
+    let mut before = Some(Trouble::Starting);
     loop {
         tokio::time::sleep(WATCH_PERIOD).await;
         let trouble = vitals.trouble();

@@ -12,7 +12,6 @@
 //! dead connection, and bundles shrink until a ping does not wait long behind one.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -21,13 +20,11 @@ use tokio::sync::{Notify, Semaphore};
 use tonic::{Code, Status};
 
 use super::outbound::{BundleSize, Outbound};
-use crate::bank::{BankConfig, BranchId, Envelope, Escaped, encode};
-use crate::grpc::proto::{Bundle, peer_client::PeerClient};
+use crate::bank::roster::Roster;
+use crate::bank::{BankConfig, BranchId, Envelope, Escaped, OLDEST_PROTOCOL, PROTOCOL, Parcel};
+use crate::grpc::proto::{Bundle, Delivered, peer_client::PeerClient};
 use crate::grpc::{Routes, lock, root_cause};
 
-/// The versions of the messages that a branch can read. It sends the oldest, so a release that
-/// reads one more can join a running bank, and the one after that can begin to send it.
-pub(super) const PROTOCOLS: RangeInclusive<u32> = 2..=2;
 pub(super) const UPGRADE_ADVICE: &str = "The two are different releases of session-bank that cannot \
     work together: upgrade every branch, as the manual describes";
 /// The most that a bundle or its reply may hold. A reply takes no more answers at half of that.
@@ -40,23 +37,20 @@ const TOLERATED_ABSENCE: Duration = Duration::from_secs(3);
 const DELAYED: usize = 16_384;
 
 pub(super) fn checksum(config: &BankConfig) -> u32 {
-    crc32fast::hash(&encode(config))
+    crc32fast::hash(&config.identity())
 }
 
 /// Reads the envelopes of a bundle or of its reply, which must all be from this peer.
-pub(super) fn unpack(peer: BranchId, mut bytes: &[u8]) -> Result<Vec<Envelope>, Status> {
-    let mut envelopes = Vec::new();
-    while !bytes.is_empty() {
-        let envelope: Envelope;
-        (envelope, bytes) = postcard::take_from_bytes(bytes).map_err(|error| {
-            Status::invalid_argument(format!("a message is malformed: {error}"))
-        })?;
-        if BranchId::from(envelope.from) != peer {
-            return Err(Status::permission_denied(format!(
-                "branch {peer} cannot speak for another branch"
-            )));
-        }
-        envelopes.push(envelope);
+pub(super) fn unpack(
+    peer: BranchId,
+    parcel: &Parcel,
+    newest: u32,
+) -> Result<Vec<Envelope>, Status> {
+    let envelopes = (parcel.open(newest.max(OLDEST_PROTOCOL)))
+        .map_err(|error| Status::invalid_argument(format!("a message is malformed: {error}")))?;
+    if envelopes.iter().any(|envelope| BranchId::from(envelope.from) != peer) {
+        let why = format!("branch {peer} cannot speak for another branch");
+        return Err(Status::permission_denied(why));
     }
     Ok(envelopes)
 }
@@ -117,13 +111,13 @@ impl Links {
     }
 
     /// Never waits. `reply` is that to the call which the envelope answers, if that is still open.
-    pub fn send(&self, peer: BranchId, envelope: &Envelope, reply: Option<&mut Vec<u8>>) {
-        let bytes = encode(envelope);
+    pub fn send(&self, peer: BranchId, envelope: &Envelope, reply: Option<&mut Parcel>) {
+        let parcel = Parcel::of(envelope);
         if let Some(reply) = reply.filter(|reply| reply.len() < MESSAGE_BYTES / 2) {
-            return reply.extend(bytes);
+            return reply.append(&parcel);
         }
         let queue = lock(&self.open).entry(peer).or_insert_with(|| self.link(peer)).queue.clone();
-        self.dialer.through_faults(self.dialer.id, peer, bytes, move |bytes| queue.push(bytes));
+        self.dialer.through_faults(self.dialer.id, peer, parcel, move |it| queue.push(it));
     }
 
     fn link(&self, peer: BranchId) -> Link {
@@ -149,9 +143,24 @@ impl Links {
 
     /// Each peer, and whether the last call to it succeeded.
     pub fn peers_up(&self) -> Vec<(BranchId, bool)> {
-        let Dialer { id, config, reached, .. } = &*self.dialer;
-        let (peers, reached) = (config.branches.iter().filter(|peer| *peer != id), lock(reached));
-        peers.map(|peer| (*peer, reached.get(peer) == Some(&true))).collect()
+        lock(&self.dialer.reached).clone().into_iter().collect()
+    }
+
+    /// Takes the addresses of branches that have joined, and hangs up on those that have left.
+    pub fn follow(&self, roster: &Roster) {
+        let Dialer { routes, reached, refusals, unreachable, .. } = &*self.dialer;
+        routes.follow(roster.stages());
+        let has_left = |id: &BranchId| roster.stage(*id).is_some() && !roster.is_peer(*id);
+        lock(&self.open).retain(|peer, link| {
+            if has_left(peer) {
+                link.task.abort();
+            }
+            !has_left(peer)
+        });
+        lock(refusals).retain(|peer, _| !has_left(peer));
+        lock(unreachable).retain(|peer| !has_left(peer));
+        let mut reached = lock(reached);
+        *reached = roster.peers().iter().map(|id| (*id, reached.get(id) == Some(&true))).collect();
     }
 
     pub fn close(&self) {
@@ -249,18 +258,20 @@ impl Dialer {
         }
     }
 
-    async fn call(self: &Arc<Self>, peer: BranchId, envelopes: Vec<u8>) -> Result<(), Status> {
+    async fn call(self: &Arc<Self>, peer: BranchId, parcel: Parcel) -> Result<(), Status> {
         let channel = self.routes.channel(peer).map_err(Status::unavailable)?;
         let mut client = PeerClient::new(channel).max_decoding_message_size(MESSAGE_BYTES);
         let bundle = Bundle {
-            protocol: *PROTOCOLS.start(),
+            protocol: OLDEST_PROTOCOL,
+            newest: PROTOCOL,
             from: self.id.0,
             to: peer.0,
             config: self.checksum,
-            envelopes,
+            envelopes: parcel.plain,
+            framed: parcel.framed,
         };
-        let reply = client.deliver(bundle).await?;
-        let answers = unpack(peer, &reply.get_ref().envelopes)?;
+        let Delivered { envelopes, framed, newest } = client.deliver(bundle).await?.into_inner();
+        let answers = unpack(peer, &Parcel { plain: envelopes, framed }, newest)?;
         if !answers.is_empty() {
             let dialer = self.clone();
             self.through_faults(peer, self.id, answers, move |answers| {
@@ -274,8 +285,8 @@ impl Dialer {
 
     /// Says why the peer refuses this branch, if it does.
     fn explain_refusal(&self, peer: BranchId, status: &Status) -> Option<String> {
-        let why = match (status.code(), postcard::from_bytes::<BankConfig>(status.details())) {
-            (Code::FailedPrecondition, Ok(theirs)) => {
+        let why = match (status.code(), BankConfig::from_identity(status.details())) {
+            (Code::FailedPrecondition, Some(theirs)) => {
                 self.config.differences("here", &theirs, &format!("at branch {peer}"))
             }
             // The first release gives no advice of its own.

@@ -50,7 +50,10 @@ use self::transport::bind;
 use super::http2::OPEN_CALLS;
 use super::proto::{self, bank_system_server::BankSystemServer, peer_server::PeerServer};
 use super::{Routes, entropy, new_life, now, root_cause};
-use crate::bank::{BankConfig, Branch, BranchId, SHARED, Settings, State, Timed, count, limits};
+use crate::bank::{
+    BankConfig, Branch, BranchId, BranchStatus, HAS_LEFT, SHARED, Settings, State, Timed, count,
+    limits,
+};
 use crate::causal::Origin;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
@@ -95,6 +98,8 @@ impl StartError {
 
 /// A running branch. Dropping it stops the branch without waiting.
 pub(crate) struct Server {
+    pub id: BranchId,
+    pub routes: Routes,
     pub address: SocketAddr,
     pub metrics_address: Option<SocketAddr>,
     node: Arc<Node>,
@@ -137,11 +142,14 @@ impl Server {
             watching.spawn(health::serve_http(metrics, vitals.clone(), port));
         }
 
+        let routes = routes.clone();
         let node = start_node(setup, store, metrics).await?;
         service.node.get_or_init(|| node.clone());
-        report(&health, true).await;
+        report(&health, node.why_not_ready().is_none()).await;
         watching.spawn(health::watch(id, vitals, health.clone()));
         Ok(Self {
+            id,
+            routes,
             address,
             metrics_address,
             node,
@@ -158,6 +166,14 @@ impl Server {
             Err(reason) => reason,
             Ok(()) => std::future::pending().await,
         }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.node.is_running()
+    }
+
+    pub async fn status(&self, account: &str) -> Option<BranchStatus> {
+        self.node.status(account).await
     }
 
     /// Warns of the writes that no peer has acknowledged, before a branch without a disk stops.
@@ -186,9 +202,13 @@ impl Server {
         self.shutdown.take();
         // tonic would wait for ever for a stream that stays open.
         let _ = tokio::time::timeout(LAST_CALLS, self.serving.join_next()).await;
-        ended.unwrap_or_else(|_| {
-            Err("its last commit did not finish in time, and was not acknowledged".into())
-        })
+        match ended {
+            Ok(Err(reason)) if reason == HAS_LEFT => Ok(()),
+            Ok(ended) => ended,
+            Err(_) => {
+                Err("its last commit did not finish in time, and was not acknowledged".into())
+            }
+        }
     }
 }
 

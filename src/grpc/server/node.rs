@@ -16,8 +16,9 @@ use super::link::Links;
 use super::metrics::Metrics;
 use super::queue::{CommitQueue, GROUP_COMMIT_WINDOW};
 use super::writer::{DiskWait, Writer};
+use crate::bank::roster::{Change, Stages};
 use crate::bank::{
-    Backup, BankConfig, Branch, BranchId, BranchStatus, CallId, Envelope, Output, Problem,
+    Backup, BankConfig, Branch, BranchId, BranchStatus, CallId, Envelope, Output, Parcel, Problem,
     ProblemKind, Request, Response, Time,
 };
 use crate::grpc::{now, sleep_until};
@@ -48,7 +49,7 @@ pub(super) struct Node {
 /// The process that made a call: a peer, and the random mark that it drew at its start.
 type PeerProcess = (BranchId, u32);
 /// The peers' open calls: the answers for each so far, and where they go.
-type Deliveries = BTreeMap<PeerProcess, (Vec<u8>, oneshot::Sender<Vec<u8>>)>;
+type Deliveries = BTreeMap<PeerProcess, (Parcel, oneshot::Sender<Parcel>)>;
 
 /// All that the mutex guards.
 struct Core {
@@ -62,6 +63,8 @@ struct Core {
     deliveries: Deliveries,
     stopping: bool,
     timer: Time,
+    /// As the links last saw them.
+    stages: Stages,
 }
 
 /// A call that waits for its reply. The server drops it when the caller cancels or disconnects.
@@ -99,7 +102,9 @@ impl Node {
         recorder: Recorder,
         metrics: Option<Metrics>,
     ) -> Arc<Self> {
+        links.follow(&branch.state().roster);
         let core = Core {
+            stages: branch.state().roster.stages().clone(),
             branch,
             callers: HashMap::new(),
             hung_up: BTreeSet::new(),
@@ -136,6 +141,24 @@ impl Node {
     /// Has the branch serve a request. `None` means that it stopped without saying what became of it.
     /// If the future is dropped, so is a request that is still held.
     pub async fn request(&self, request: Request) -> Option<Response> {
+        self.call(|branch, call| branch.handle_request(now(), call, request)).await
+    }
+
+    /// The same for an operator's change.
+    pub async fn change(&self, change: &Change) -> Option<Response> {
+        self.call(|branch, call| branch.handle_change(now(), call, change)).await
+    }
+
+    /// Returns once all that the branch has done so far is stored.
+    async fn flush(&self) -> Result<(), Problem> {
+        match self.request(Request::probe(Default::default(), Default::default())).await {
+            Some(Err(problem)) if problem.kind != ProblemKind::Elsewhere => Err(problem),
+            Some(_) => Ok(()),
+            None => Err(ProblemKind::Overloaded.because("the branch stopped")),
+        }
+    }
+
+    async fn call(&self, handle: impl FnOnce(&mut Branch, CallId)) -> Option<Response> {
         self.wait_for_room().await;
         let (call, receiver) = {
             let mut core = self.core();
@@ -149,7 +172,7 @@ impl Node {
             core.next_call += 1;
             let call = core.next_call;
             core.report_hang_ups();
-            core.branch.handle_request(now(), call, request);
+            handle(&mut core.branch, call);
             // A reply that needs no commit is returned here, which saves a channel.
             let ready = core.may_skip_writer()
                 && core.branch.output().replies.last().is_some_and(|(id, _)| *id == call);
@@ -171,7 +194,7 @@ impl Node {
         &self,
         peer: BranchId,
         envelopes: Vec<Envelope>,
-    ) -> Result<Vec<u8>, &'static str> {
+    ) -> Result<Parcel, &'static str> {
         self.links.heard_from(peer);
         self.wait_for_room().await;
         let (sender, answers) = oneshot::channel();
@@ -183,7 +206,7 @@ impl Node {
     fn take(
         &self,
         envelopes: Vec<Envelope>,
-        call: Option<(PeerProcess, oneshot::Sender<Vec<u8>>)>,
+        call: Option<(PeerProcess, oneshot::Sender<Parcel>)>,
     ) -> Result<(), &'static str> {
         let mut core = self.core();
         if let Some(reason) = core.unavailable(call.is_some()) {
@@ -192,7 +215,7 @@ impl Node {
         core.report_hang_ups();
         envelopes.into_iter().for_each(|envelope| core.branch.handle_message(now(), envelope));
         if let Some((caller, sender)) = call.filter(|_| !core.branch.output().messages.is_empty()) {
-            core.deliveries.insert(caller, (Vec::new(), sender));
+            core.deliveries.insert(caller, (Parcel::default(), sender));
         }
         self.carry_out(core);
         Ok(())
@@ -201,16 +224,18 @@ impl Node {
     /// How the branch stands, once all that this reveals is stored. `None` if that takes too long.
     pub async fn status(&self, account: &str) -> Option<BranchStatus> {
         let status = self.core().branch.status(account);
-        let probe = Request::probe(Default::default(), Default::default());
-        tokio::time::timeout(STATUS_WAIT, self.request(probe)).await.ok()??.ok().map(|_| status)
+        tokio::time::timeout(STATUS_WAIT, self.flush()).await.ok()?.ok().map(|()| status)
     }
 
     /// The branch's accounts as they are now, once all that they reveal is stored.
     pub async fn snapshot(&self, config: &BankConfig) -> Result<Backup, Problem> {
         let snapshot = Backup::of(config, self.core().branch.state());
-        let stored = self.request(Request::probe(Default::default(), Default::default())).await;
-        let stopped = || Err(ProblemKind::Overloaded.because("the branch stopped"));
-        stored.unwrap_or_else(stopped).map(|_| snapshot)
+        self.flush().await.map(|()| snapshot)
+    }
+
+    /// Why customers should go to another branch, if they should.
+    pub fn why_not_ready(&self) -> Option<String> {
+        self.core().branch.why_not_ready()
     }
 
     pub fn is_running(&self) -> bool {
@@ -271,6 +296,11 @@ impl Node {
         let garbage = core.branch.take_garbage();
         if !garbage.is_empty() {
             tokio::task::spawn_blocking(move || drop(garbage));
+        }
+        let roster = &core.branch.state().roster;
+        if *roster.stages() != core.stages {
+            core.stages.clone_from(roster.stages());
+            self.links.follow(roster);
         }
         if core.branch.wake() < core.timer {
             core.timer = core.branch.wake();

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
+use crate::bank::Parcel;
 use crate::grpc::lock;
 
 /// A queue that holds this much drops further messages.
@@ -19,12 +20,12 @@ const SLOW: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct Outbound {
     /// The messages, and their bytes in all.
-    queue: Mutex<(VecDeque<Vec<u8>>, usize)>,
+    queue: Mutex<(VecDeque<Parcel>, usize)>,
     pushed: Notify,
 }
 
 impl Outbound {
-    pub fn push(&self, message: Vec<u8>) {
+    pub fn push(&self, message: Parcel) {
         let (messages, bytes) = &mut *lock(&self.queue);
         if *bytes < QUEUE_BYTES {
             *bytes += message.len();
@@ -41,13 +42,13 @@ impl Outbound {
     }
 
     /// The oldest messages, one after another, until they pass this size.
-    pub fn take(&self, size: usize) -> Vec<u8> {
+    pub fn take(&self, size: usize) -> Parcel {
         let (messages, bytes) = &mut *lock(&self.queue);
         let mut bundle = messages.pop_front().unwrap_or_default();
         while bundle.len() < size
             && let Some(next) = messages.pop_front()
         {
-            bundle.extend(next);
+            bundle.append(&next);
         }
         *bytes -= bundle.len();
         bundle

@@ -10,10 +10,12 @@ use tonic::{Code, Request, Response, Status};
 use super::access::{Caller, withhold};
 use super::backup::{Backups, Pages};
 use super::health::{self, NodeSlot, Trouble};
-use super::link::{PROTOCOLS, UPGRADE_ADVICE, checksum, unpack};
+use super::link::{UPGRADE_ADVICE, checksum, unpack};
 use super::node::Node;
 use super::statements;
-use crate::bank::{self, BankConfig, BranchId, ProblemKind, SHARED, Withdrawals, encode};
+use crate::bank::{
+    self, BankConfig, BranchId, OLDEST_PROTOCOL, PROTOCOL, Parcel, ProblemKind, SHARED, Withdrawals,
+};
 use crate::grpc::Holder;
 use crate::grpc::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
 use crate::grpc::status::timeout;
@@ -89,12 +91,10 @@ impl BankService {
                 "the caller's certificate is not that of branch {from}"
             )));
         }
-        if !PROTOCOLS.contains(&bundle.protocol) {
-            let (oldest, newest, theirs) = (PROTOCOLS.start(), PROTOCOLS.end(), bundle.protocol);
-            let ours =
-                if oldest == newest { oldest.to_string() } else { format!("{oldest} to {newest}") };
+        if !(OLDEST_PROTOCOL..=PROTOCOL).contains(&bundle.protocol) {
             return Err(Status::failed_precondition(format!(
-                "it speaks protocol {ours}, not {theirs}. {UPGRADE_ADVICE}"
+                "it speaks protocol {OLDEST_PROTOCOL} to {PROTOCOL}, not {}. {UPGRADE_ADVICE}",
+                bundle.protocol
             )));
         }
         if bundle.to != self.id.0 {
@@ -109,7 +109,7 @@ impl BankService {
             return Err(Status::with_details(
                 Code::FailedPrecondition,
                 reason,
-                encode(&self.config).into(),
+                self.config.identity().into(),
             ));
         }
         Ok(())
@@ -175,6 +175,17 @@ impl BankSystem for BankService {
         self.backups.begin(self.node()?, &self.config).await.map(Response::new)
     }
 
+    async fn change(
+        &self,
+        call: Request<proto::ChangeRequest>,
+    ) -> Result<Response<proto::ChangeReply>, Status> {
+        let change = wire::read_change(call.into_inner());
+        let change = change.map_err(|fault| ProblemKind::Invalid.because(fault))?;
+        let response = self.node()?.change(&change).await;
+        response.ok_or_else(|| Status::unavailable("the branch stopped"))??;
+        Ok(Response::new(proto::ChangeReply {}))
+    }
+
     async fn statement(
         &self,
         call: Request<proto::StatementRequest>,
@@ -199,6 +210,7 @@ impl BankSystem for BankService {
         let status = health::status(&self.node, &account).await?;
         let links = &self.node()?.links;
         let has_rights = self.config.withdrawals == Withdrawals::Escrow;
+        let insight = wire::insight(&status);
         let for_anyone = proto::StatusReply {
             applied: wire::vector(&status.applied),
             balance: status.balance.to_string(),
@@ -206,6 +218,7 @@ impl BankSystem for BankService {
             recovering: status.recovering && has_rights,
             bank: wire::bank(self.config.id),
             branch: Some(self.id.0),
+            version: env!("CARGO_PKG_VERSION").into(),
             look_alikes: (status.look_alikes.into_iter())
                 .filter(|name| caller.check_account(name).is_ok())
                 .map(Into::into)
@@ -219,6 +232,7 @@ impl BankSystem for BankService {
             held: status.waiting as u64,
             refusals: [links.refusals(), status.troubles].concat(),
             unreachable: links.unreachable().into_iter().map(|peer| peer.0).collect(),
+            insight: Some(insight),
             ..for_anyone
         }))
     }
@@ -230,13 +244,11 @@ impl Peer for BankService {
         &self,
         call: Request<proto::Bundle>,
     ) -> Result<Response<proto::Delivered>, Status> {
-        let bundle = call.get_ref();
-        let from = BranchId(bundle.from);
         self.admit(&call)?;
-        let envelopes = unpack(from, &bundle.envelopes)?;
-        let answers = self.node()?.deliver(from, envelopes).await;
-        Ok(Response::new(proto::Delivered {
-            envelopes: answers.map_err(Status::resource_exhausted)?,
-        }))
+        let proto::Bundle { from, envelopes, framed, newest, .. } = call.into_inner();
+        let envelopes = unpack(BranchId(from), &Parcel { plain: envelopes, framed }, newest)?;
+        let answers = self.node()?.deliver(BranchId(from), envelopes).await;
+        let Parcel { plain, framed } = answers.map_err(Status::resource_exhausted)?;
+        Ok(Response::new(proto::Delivered { envelopes: plain, framed, newest: PROTOCOL }))
     }
 }

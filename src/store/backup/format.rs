@@ -127,12 +127,12 @@ impl Decoder {
 
 /// A backup as yet without its accounts.
 fn begin(head: proto::BackupHead) -> Backup {
-    let config = BankConfig {
-        branches: head.branches.into_iter().map(BranchId).collect(),
-        opening: head.opening.unwrap_or_default().into(),
-        withdrawals: if head.local_withdrawals { Withdrawals::Local } else { Withdrawals::Escrow },
-        id: head.bank.map(|id| BankId(id.into())),
-    };
+    let config = BankConfig::new(
+        head.branches.into_iter().map(BranchId).collect(),
+        head.opening.unwrap_or_default().into(),
+        if head.local_withdrawals { Withdrawals::Local } else { Withdrawals::Escrow },
+        head.bank.map(|id| BankId(id.into())),
+    );
     Backup {
         cluster_id: head.cluster_id,
         sources: head.sources.into_iter().map(BranchId).collect(),

@@ -4,8 +4,7 @@ use crate::causal::{Origin, Rank};
 
 fn backup(accounts: i64) -> Backup {
     let branches = [BranchId(1), BranchId(2)].into();
-    let config =
-        BankConfig { branches, opening: 9.into(), withdrawals: Withdrawals::Escrow, id: None };
+    let config = BankConfig::new(branches, 9.into(), Withdrawals::Escrow, None);
     let origin = Origin::new(1, 7);
     let mut backup = Backup::of(&config, &State::founding(&config, origin));
     for number in 1..=accounts {

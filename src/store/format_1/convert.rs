@@ -8,15 +8,15 @@ use crate::bank::{BankConfig, BranchId, Money, Operation, Refusal, State, Time, 
 use crate::causal::{Log, Origin, Rank, VersionVector, Write, WriteId};
 
 pub(super) fn config(charter: stored::Charter) -> BankConfig {
-    BankConfig {
-        branches: charter.branches.into_iter().map(BranchId).collect(),
-        opening: charter.opening.into(),
-        withdrawals: match charter.withdrawals {
+    BankConfig::new(
+        charter.branches.into_iter().map(BranchId).collect(),
+        charter.opening.into(),
+        match charter.withdrawals {
             stored::Withdrawals::Escrow => Withdrawals::Escrow,
             stored::Withdrawals::Local => Withdrawals::Local,
         },
-        id: None,
-    }
+        None,
+    )
 }
 
 pub(super) fn state(old: stored::State, config: &BankConfig) -> State {

@@ -18,12 +18,12 @@ use crate::encoding::MemoryStore;
 const SIZES: Sizes = Sizes { outcomes: 5, ..Sizes::NORMAL };
 
 fn config() -> BankConfig {
-    BankConfig {
-        branches: [1, 2, 3].map(BranchId).into(),
-        opening: 900.into(),
-        withdrawals: Withdrawals::Escrow,
-        id: Some(BankId(u128::MAX / 7)),
-    }
+    BankConfig::new(
+        [1, 2, 3].map(BranchId).into(),
+        900.into(),
+        Withdrawals::Escrow,
+        Some(BankId(u128::MAX / 7)),
+    )
 }
 
 /// The contents of a directory.

@@ -48,7 +48,7 @@ async fn a_branch_with_certificates_from_memory_makes_a_bank_with_the_program() 
     let [authority, certificate, key] = pem_of(&scratch, "customer");
     let bank =
         Bank::connector().file(&file).tls_pem(authority, certificate, key).connect().unwrap();
-    let alone = wait_for_states(&bank, &[BranchState::Recovering, BranchState::Down]).await;
+    let alone = wait_for_states(&bank, &[BranchState::CutOff, BranchState::Down]).await;
     assert!(alone[&BranchId(2)].troubles[0].contains("cannot be reached"), "{alone:?}");
 
     let theirs = scratch.branch(2, "--tls . --delay 1h --data-dir d2");
@@ -57,13 +57,13 @@ async fn a_branch_with_certificates_from_memory_makes_a_bank_with_the_program() 
     session.visit(BranchId(2)).deposit(SHARED_ACCOUNT, 20).await.unwrap();
     assert_eq!(session.visit(BranchId(1)).withdraw(SHARED_ACCOUNT, 110).await, Ok(10.into()));
 
-    // Alone, it has what it stored, but cannot make two copies.
+    // Alone, it has what it stored, but cannot make two copies, and so takes no write.
     drop(theirs);
     ours.stop().await.unwrap();
     let ours = builder.start().await.unwrap();
     assert_eq!(session.balance(SHARED_ACCOUNT).await, Ok(10.into()));
     let lone = session.set_timeout(Duration::ZERO).deposit(SHARED_ACCOUNT, 1).await;
-    assert!(matches!(lone, Err(Error::OutcomeUnknown { can_settle: true, .. })), "{lone:?}");
+    assert!(matches!(lone, Err(Error::Unavailable { .. })), "{lone:?}");
     ours.stop().await.unwrap();
 }
 

@@ -1,6 +1,6 @@
 //! Keeps out the branches of another bank that is set up just like this one.
 //!
-//! A bank whose file has an id never gets this far: its driver refuses the call. For the others, a
+//! If the bank's file has an id, the driver refuses the call of another bank. For the others, a
 //! true successor starts blank, and can have recovered only on the inventories of all its peers. So a
 //! stranger is foreign if
 //!
@@ -26,6 +26,7 @@ const WRITERS_IN_HELLO: usize = 32;
 pub(super) enum Kinship {
     Plausible,
     /// It has the writes of an unknown life of a third branch, and only that branch can judge it.
+    /// A bank with an id has no such doubt.
     Doubtful,
     Foreign,
 }
@@ -65,7 +66,7 @@ pub(super) fn kinship(
     let unknown: Vec<_> = writers.filter(is_unknown).map(|life| BranchId::from(*life)).collect();
     if unknown.contains(&replica.id()) {
         Kinship::Foreign
-    } else if unknown.into_iter().all(has_newcomer) {
+    } else if replica.config().id.is_some() || unknown.into_iter().all(has_newcomer) {
         Kinship::Plausible
     } else {
         Kinship::Doubtful
@@ -84,7 +85,7 @@ pub(in crate::bank::branch) fn draw_cluster_id(replica: &mut Replica) {
     let state = replica.state();
     if state.cluster_id.is_none()
         && state.is_recovered()
-        && replica.config().branches.first() == Some(&replica.id())
+        && state.roster.peers().first().is_none_or(|peer| replica.id() < *peer)
     {
         let checksum = crc32fast::hash(&encode(state.roster.witnesses()));
         replica.commit(Record::ClusterId(replica.origin().life ^ u64::from(checksum) << 32));
@@ -119,7 +120,7 @@ impl Foreigners {
         if is_refusal || replica.state().is_recovered() {
             self.heard.insert(peer);
         }
-        let is_outvoted = self.heard.len() == replica.peers().len()
+        let is_outvoted = replica.peers().iter().all(|peer| self.heard.contains(peer))
             || is_refusal
                 && envelope.standing == Standing::Confirmed
                 && replica.now() - self.started >= BENEFIT_OF_DOUBT;

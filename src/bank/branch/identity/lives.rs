@@ -22,9 +22,10 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::divergence::halt_as_old_copy;
 use super::foreign::{self, Foreigners, Kinship};
-use crate::bank::branch::replica::Replica;
-use crate::bank::branch::timers::PROBATION;
+use crate::bank::branch::replica::{HAS_LEFT, Replica};
+use crate::bank::branch::timers::{PROBATION, TAKEOVER};
 use crate::bank::message::{Envelope, Hello, Message, Standing};
+use crate::bank::roster::Stage;
 use crate::bank::state::StartId;
 use crate::bank::{BranchId, Record, Time};
 use crate::causal::Origin;
@@ -35,6 +36,10 @@ const NEWCOMERS: usize = 8;
 pub(in crate::bank::branch) struct Lives {
     peers: BTreeMap<BranchId, Peer>,
     foreigners: Foreigners,
+    /// Every challenge of this start has a later number.
+    first_serial: u64,
+    /// When this process first echoed a challenge. From then on a peer may have accepted it.
+    echoed: Option<Time>,
 }
 
 struct Peer {
@@ -79,16 +84,16 @@ pub(in crate::bank::branch) enum PeerChange {
 
 impl Lives {
     pub fn new(replica: &Replica) -> Self {
-        let peer = || Peer {
-            start: None,
-            accepted_at: replica.serial(),
-            newcomers: [].into(),
-            has_challenged: false,
-        };
         Self {
-            peers: replica.peers().iter().map(|id| (*id, peer())).collect(),
+            peers: BTreeMap::new(),
             foreigners: Foreigners::new(replica.now()),
+            first_serial: replica.serial(),
+            echoed: None,
         }
+    }
+
+    fn peer(&mut self, id: BranchId) -> &mut Peer {
+        self.peers.entry(id).or_insert_with(|| Peer::new(None, self.first_serial))
     }
 
     /// Says who a message is from. If it is not accepted, the handshake takes its next step.
@@ -97,7 +102,10 @@ impl Lives {
             return Recognition::default();
         }
         let id = BranchId::from(envelope.from);
-        let Some(peer) = self.peers.get_mut(&id) else { return Recognition::default() };
+        if envelope.hello().is_some_and(|hello| hello.challenge.is_some()) {
+            self.echoed.get_or_insert(replica.now());
+        }
+        let peer = self.peer(id);
         let echo = envelope.hello().and_then(|hello| hello.echo);
         let echo = echo.filter(|echo| peer.accepted_at < *echo && *echo <= replica.serial());
         let is_live = replica.roster().is_live(envelope.from);
@@ -114,7 +122,6 @@ impl Lives {
             peer.challenge(envelope, replica);
             return Recognition::default();
         }
-        self.foreigners.on_member(envelope, replica);
 
         let knows_us = envelope.to == Some(replica.origin().life);
         let challenge = envelope.hello().and_then(|hello| hello.challenge);
@@ -124,6 +131,7 @@ impl Lives {
         } else if envelope.hello().is_none() && std::mem::take(&mut peer.has_challenged) {
             change = Some(PeerChange::Listens);
         }
+        self.foreigners.on_member(envelope, replica);
         Recognition { is_accepted: knows_us, change }
     }
 
@@ -131,13 +139,17 @@ impl Lives {
     fn passes_screening(&mut self, envelope: &Envelope, replica: &mut Replica) -> bool {
         let (from, own_life) = (envelope.from, replica.origin().life);
         let peer = BranchId::from(from);
-        if !replica.roster().is_peer(peer) {
+        if peer == replica.id() || replica.roster().stage(peer).is_none() {
             return false;
         }
         if let Message::Replaced { life } | Message::Duplicate { life, .. } = envelope.message {
-            if life == own_life {
-                obey(peer, &envelope.message, replica);
+            if life == own_life && !self.may_be_taking_over(envelope, replica) {
+                obey(peer, envelope, replica);
             }
+            return false;
+        }
+        if !replica.roster().is_peer(peer) {
+            replica.send(peer, Message::Replaced { life: from.life });
             return false;
         }
         if replica.roster().replaced().contains(&from) {
@@ -163,15 +175,34 @@ impl Lives {
             // To answer a refusal would only bring another.
             Kinship::Plausible => return !matches!(envelope.message, Message::Foreign),
             Kinship::Doubtful => {
-                self.peers.entry(peer).and_modify(|peer| _ = peer.newcomer(envelope, replica));
+                if replica.now() - self.peer(peer).newcomer(envelope, replica).since >= PROBATION {
+                    let text = format!(
+                        "Branch({peer}) has writes of a life that this branch has not met, and is \
+                         refused until the branch that took them is back"
+                    );
+                    replica.report_trouble(peer, text);
+                }
             }
             Kinship::Foreign => self.foreigners.on_foreigner(envelope, replica),
         }
         false
     }
+
+    /// Behind a load balancer, one peer may reach the old life and another its replacement. The
+    /// second peer will stop the old life, so the replacement must not obey the first.
+    fn may_be_taking_over(&self, envelope: &Envelope, replica: &Replica) -> bool {
+        matches!(envelope.message, Message::Duplicate { .. })
+            && envelope.to != Some(replica.origin().life)
+            && !replica.state().is_recovered()
+            && self.echoed.is_some_and(|at| replica.now() - at < TAKEOVER)
+    }
 }
 
 impl Peer {
+    fn new(start: Option<StartId>, accepted_at: u64) -> Self {
+        Self { start, accepted_at, newcomers: [].into(), has_challenged: false }
+    }
+
     /// The entry of a process that is not the known one. It is made at its first message.
     fn newcomer(&mut self, envelope: &Envelope, replica: &Replica) -> Newcomer {
         let (life, start) = (envelope.from.life, envelope.start);
@@ -188,6 +219,8 @@ impl Peer {
         let id = BranchId::from(envelope.from);
         let Newcomer { life, start, since, is_duplicate, .. } = self.newcomer(envelope, replica);
         if is_duplicate {
+            // If it calls again, the address may have become its own.
+            self.newcomers.retain(|other| (other.life, other.start) != (life, start));
             let text = format!("A second process runs as Branch({id}), and is told to stop");
             replica.report_trouble(id, text);
             return replica.send(id, Message::Duplicate { life, start });
@@ -209,8 +242,7 @@ impl Peer {
 
     /// From here on, nothing that an earlier process of this peer sent can take effect.
     fn accept(&mut self, envelope: &Envelope, replica: &mut Replica) -> PeerChange {
-        let (start, accepted_at) = (Some(envelope.start), replica.serial());
-        *self = Self { start, accepted_at, newcomers: [].into(), has_challenged: false };
+        *self = Self::new(Some(envelope.start), replica.serial());
         let (id, state) = (BranchId::from(envelope.from), replica.state());
         if state.roster.is_live(envelope.from) {
             return PeerChange::NewStart;
@@ -245,10 +277,16 @@ fn hello(peer: BranchId, challenge: Option<u64>, echo: Option<u64>, replica: &Re
     }))
 }
 
-/// Stops, because a peer listens to another process in this one's place.
-fn obey(peer: BranchId, message: &Message, replica: &mut Replica) {
+/// Stops, because a peer listens to another process in this one's place, or to none.
+pub(in crate::bank::branch) fn obey(peer: BranchId, envelope: &Envelope, replica: &mut Replica) {
     let id = replica.id();
-    match message {
+    let has_left = envelope.stages.get(&id).is_some_and(|entry| entry.stage == Stage::Left);
+    match &envelope.message {
+        _ if has_left && replica.roster().own_stage() == Stage::Left => replica.halt(HAS_LEFT.into()),
+        _ if has_left => replica.halt(format!(
+            "it has been retired: branch {peer} says that branch {id} has left the bank, and an id \
+             is never used again. To add a branch, use `launcher add`"
+        )),
         Message::Duplicate { start, .. } if *start == replica.start_id() => replica.halt(format!(
             "branch {peer} reaches another process at the address of branch {id}, so this one is a \
              second copy. Only one may run: to replace the other, stop it first"

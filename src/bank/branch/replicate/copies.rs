@@ -16,10 +16,11 @@ pub(in crate::bank::branch) struct Copies(BTreeMap<BranchId, u64>);
 
 impl Copies {
     /// Returns whether that is news. If this branch has a disk, a peer counts as a copy only if it
-    /// has one too.
+    /// has one too. One that is leaving must hand over only what it had until then.
     pub fn on_ack(&mut self, peer: BranchId, ack: Ack, replica: &Replica) -> bool {
         let stored = self.0.entry(peer).or_default();
-        let is_news = ack.writes > *stored && (ack.has_disk || !replica.settings().durable);
+        let counts = ack.has_disk || !replica.settings().durable;
+        let is_news = ack.writes > *stored && counts && replica.roster().is_member(peer);
         if is_news {
             *stored = ack.writes;
         }

@@ -125,6 +125,7 @@ pub(in crate::bank::branch) type Paging = fn(&State, &Cursor, usize) -> (Body, O
 pub(in crate::bank::branch) struct Uploads(BTreeMap<(BranchId, DownloadKind), Upload>);
 
 struct Upload {
+    kind: DownloadKind,
     number: u64,
     /// Tells this clone from one that an earlier start took for the same download.
     snapshot: u64,
@@ -144,6 +145,7 @@ impl Uploads {
     /// Begins the download that a first question asks for, with the state as it is now.
     pub fn begin(&mut self, peer: BranchId, ask: &AskPage, replica: &mut Replica) {
         let upload = Upload {
+            kind: ask.kind,
             number: ask.number,
             snapshot: replica.next_serial(),
             state: replica.state().clone(),
@@ -187,6 +189,11 @@ impl Uploads {
 
     pub fn forget(&mut self, peer: BranchId, replica: &mut Replica) {
         self.end(replica, |to, _| to == peer);
+    }
+
+    /// An inventory is given under the stages in its envelopes, so it must not outlast those.
+    pub fn forget_inventories(&mut self, replica: &mut Replica) {
+        self.end(replica, |_, upload| upload.kind == DownloadKind::Inventory);
     }
 
     pub fn on_timeout(&mut self, replica: &mut Replica) {

@@ -142,6 +142,12 @@ fn send_ask(peer: BranchId, fetch: Option<Fetch>, is_whole: bool, replica: &mut 
     round
 }
 
+/// Asks the peer whose message is being handled for a sign that it hears this branch's answers.
+pub(in crate::bank::branch) fn ping(peer: BranchId, replica: &mut Replica) {
+    let ask = Ask { summary: summary(peer, false, replica), round: replica.serial(), fetch: None };
+    replica.send(peer, Message::Ask(Box::new(ask)));
+}
+
 /// Sends a peer the writes that it asks for, and then says what this branch has. If the log
 /// no longer has those writes, it offers the state.
 pub(in crate::bank::branch) fn answer(

@@ -68,12 +68,14 @@ impl Propagation {
     }
 
     pub fn forget(&mut self, peer: BranchId) {
-        self.pushes.insert(peer, Push::default());
+        self.pushes.remove(&peer);
     }
 
     /// How many of this branch's own writes no peer has acknowledged.
     pub fn unshared(&self, replica: &Replica) -> u64 {
-        let most = self.pushes.values().map(|push| push.acknowledged.unwrap_or(0)).max();
+        let acknowledged = |peer| self.pushes.get(peer).and_then(|push| push.acknowledged);
+        let most =
+            replica.roster().peers().iter().map(|peer| acknowledged(peer).unwrap_or(0)).max();
         most.map_or(0, |most| replica.own_writes().saturating_sub(most))
     }
 
@@ -85,12 +87,13 @@ impl Propagation {
     /// lives that are behind it do not count. Nor do the peer's own writes.
     pub fn lag(&self, replica: &Replica) -> Vec<(BranchId, u64)> {
         let frontier = replica.frontier();
-        let lag = |peer: BranchId, push: &Push| {
+        let lag = |peer: BranchId| {
+            let known = |origin| self.pushes.get(&peer).map_or(0, |push| push.known.get(origin));
             let own = replica.roster().life(peer);
             let others = frontier.iter().filter(|last| Some(last.origin) != own);
-            others.map(|last| last.sequence.saturating_sub(push.known.get(last.origin))).sum()
+            others.map(|last| last.sequence.saturating_sub(known(last.origin))).sum()
         };
-        self.pushes.iter().map(|(peer, push)| (*peer, lag(*peer, push))).collect()
+        replica.peers().iter().map(|peer| (*peer, lag(*peer))).collect()
     }
 
     pub fn on_timeout(&mut self, replica: &mut Replica) {

@@ -9,13 +9,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::reservations::{ReservationId, Reservations};
+use super::reservations::{Order, ReservationId, Reservations};
+use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{
     BETWEEN_TRIES, FIRST_WANT_PAUSE, LAST_WANT_PAUSE, OUT_OF_REACH, Timer, UNANSWERED,
 };
 use crate::bank::message::{Message, Want};
 use crate::bank::{BranchId, Money, Request, Text, Time, limits};
+use crate::causal::Origin;
 
 /// A busy peer is not asked again for this many times as long as a silent one.
 const BUSY_FOR: u32 = 4;
@@ -27,8 +29,6 @@ pub(in crate::bank::branch) struct Escrow {
     questions: BTreeMap<Text, Question>,
     /// No question is due before this.
     next_question: Time,
-    /// The peers that have not been heard since they were asked, and when that was.
-    unanswered: BTreeMap<BranchId, Time>,
 }
 
 struct Question {
@@ -76,7 +76,10 @@ impl Escrow {
         }
         let now = replica.now();
         let wait = replica.beyond_round_trips(UNANSWERED);
-        let all_are_heard = self.unanswered.values().all(|asked| now - *asked < wait);
+        let all_are_heard = replica
+            .peers()
+            .iter()
+            .all(|peer| replica.contacts.unanswered_for(*peer, now) < Some(wait));
         let mut wants: BTreeMap<BranchId, Vec<Want>> = BTreeMap::new();
         self.questions.retain(|account, _| self.reservations.is_wanted(account));
         for (account, question) in self.questions.iter_mut().filter(|(_, it)| it.due <= now) {
@@ -92,7 +95,6 @@ impl Escrow {
             }
         }
         for (peer, wants) in wants {
-            self.unanswered.entry(peer).or_insert(now);
             for some in wants.chunks(limits::BATCH) {
                 replica.send_to_address(peer, Message::Want(some.to_vec()));
             }
@@ -127,23 +129,16 @@ impl Escrow {
         }
     }
 
-    pub fn heard_from(&mut self, peer: BranchId) {
-        self.unanswered.remove(&peer);
-    }
-
-    /// The peers that were asked for rights, and have not been heard since.
-    pub fn silent_peers(&self) -> impl Iterator<Item = BranchId> {
-        self.unanswered.keys().copied()
-    }
-
     /// Returns whether the queue for rights has changed.
     pub fn on_timeout(&mut self, replica: &Replica) -> bool {
-        if self.reservations.is_empty() {
-            return false;
-        }
-        let (now, patience) = (replica.now(), replica.beyond_round_trips(OUT_OF_REACH));
-        let is_cut_off = self.unanswered.values().any(|asked| now - *asked >= patience);
-        self.reservations.tend(if is_cut_off { patience } else { Duration::MAX }, now)
+        self.reservations.drop_lapsed(replica.now())
+    }
+
+    /// A peer has fallen silent, answers again, or has left.
+    pub fn on_reach(&mut self, replica: &Replica) {
+        let is_silent = |peer: &BranchId| replica.contacts.reach(*peer) == Reach::Silent;
+        let is_cut_off = replica.roster().peers().iter().any(is_silent);
+        self.reservations.set_order(if is_cut_off { Order::BySize } else { Order::ByAge });
     }
 }
 
@@ -167,13 +162,18 @@ fn first_pause(replica: &Replica) -> Duration {
 
 /// What the requests that wait for this account lack together, if anything.
 fn shortfall(account: &Text, reservations: &Reservations, replica: &Replica) -> Option<Want> {
-    let (priority, _) = reservations.queue(account).next()?;
-    // One that is stuck must not pass others at a peer on the strength of one that is not.
-    let alike =
-        reservations.queue(account).filter(|(other, _)| other.is_stuck == priority.is_stuck);
-    let needed: Money = alike.map(|(_, money)| money).sum();
-    let state = replica.state();
-    let money = needed.min(state.ledger.balance(account)) - state.spendable(account);
+    let (state, mut queue) = (replica.state(), reservations.queue(account));
+    let (mut priority, mut needed) = queue.next()?;
+    let spendable = state.spendable(account);
+    for (next, money) in queue {
+        // A large one must not pass others at a peer on the strength of a small one.
+        if next.is_stuck && needed > spendable {
+            break;
+        }
+        priority = if next.is_stuck { next } else { priority };
+        needed += money;
+    }
+    let money = needed.min(state.ledger.balance(account)) - spendable;
     let want = Want { account: account.clone(), money, priority, received: Money::ZERO };
     (money > Money::ZERO).then_some(want)
 }
@@ -181,7 +181,8 @@ fn shortfall(account: &Text, reservations: &Reservations, replica: &Replica) -> 
 /// The peer that has paid in the most, less what it has given this branch, if that is enough.
 fn likely_holder(want: &Want, replica: &Replica) -> Option<BranchId> {
     let state = replica.state();
-    let holdings = state.roster.living().filter(|life| *life != replica.origin()).map(|life| {
+    let answers = |life: &Origin| replica.contacts.reach((*life).into()) == Reach::Answers;
+    let holdings = state.roster.living().filter(answers).map(|life| {
         let flow = state.rights.flow(&want.account, life.into());
         let paid_in = state.ledger.total(&want.account, life);
         (paid_in + flow.granted - flow.received, life.into())

@@ -8,13 +8,17 @@
 //!   requests need. Otherwise two branches could pass the same rights back and forth.
 //! - A giver adds half of what it can spare, up to an even share of the account. An account that
 //!   is used at several branches is then asked for rarely.
+//! - Only a member gets a grant. A joining branch may be unknown to a peer that recovers, which
+//!   would then take the same rights. Nor does a silent one, since rights on their way are nobody's.
 //! - A peer that has needed the rights to many accounts will likely need those to the others. So
 //!   each grant to it also shares out a few more, much as a disk reads ahead.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::reservations::Reservations;
+use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;
+use crate::bank::branch::replicate::fetch;
 use crate::bank::message::{Grant, Message, Want};
 use crate::bank::{BranchId, Event, Money, Record, Text, limits};
 
@@ -58,16 +62,23 @@ impl Grants {
         replica: &mut Replica,
     ) -> bool {
         let (mut given, mut refused) = (Vec::new(), Vec::new());
+        let is_silent = replica.contacts.reach(peer) == Reach::Silent;
+        if is_silent {
+            fetch::ping(peer, replica);
+        }
+        let may_have_more = !is_silent && replica.roster().is_member(peer);
         for want in wants {
             let granted = replica.state().rights.flow(&want.account, peer).granted;
             // A grant that is still on its way is sent again, and is not added to.
             let is_given = want.received < granted
-                || want.received == granted && self.give(peer, &want, reservations, replica);
+                || want.received == granted
+                    && may_have_more
+                    && self.give(peer, &want, reservations, replica);
             if is_given { &mut given } else { &mut refused }.push(want.account);
         }
         let is_widely_used =
             replica.state().rights.accounts_with(peer) >= replica.settings().sizes.many_accounts;
-        if let Some(asked) = given.last().filter(|_| is_widely_used) {
+        if let Some(asked) = given.last().filter(|_| is_widely_used && may_have_more) {
             let ahead = self.give_ahead(peer, asked.clone(), reservations, replica);
             given.extend(ahead);
         }
@@ -124,6 +135,23 @@ impl Grants {
         shares.into_iter().map(|(account, _)| account).collect()
     }
 
+    /// Gives a member these amounts, where they are more than nothing.
+    pub fn give_unasked(
+        &mut self,
+        peer: BranchId,
+        gifts: impl Iterator<Item = (Text, Money)>,
+        replica: &mut Replica,
+    ) {
+        let gifts: Vec<_> = gifts.filter(|(_, money)| *money > Money::ZERO).collect();
+        gifts.iter().for_each(|(account, money)| self.add_to_grant(peer, account, *money, replica));
+        send_grant(peer, gifts.iter().map(|(account, _)| account), replica);
+    }
+
+    /// How many grants the peers have not acknowledged.
+    pub fn uncounted(&self) -> usize {
+        self.uncounted.values().map(BTreeSet::len).sum()
+    }
+
     fn add_to_grant(
         &mut self,
         peer: BranchId,
@@ -134,6 +162,7 @@ impl Grants {
         replica.assert("a branch gives only what it may spend", |replica| {
             Money::ZERO < money && money <= replica.state().spendable(account)
         });
+        replica.assert("only a member is granted rights", |it| it.roster().is_member(peer));
         let total = replica.state().rights.flow(account, peer).granted + money;
         replica.commit(Record::Granted { account: account.clone(), peer, total });
         replica.emit(|replica| Event::Granted {
@@ -224,7 +253,7 @@ impl Grants {
 
 /// What a giver adds unasked: half of its surplus, up to an even share of the account.
 fn surplus_share(account: &str, surplus: Money, replica: &Replica) -> Money {
-    let branches = replica.config().branches.len() as i128;
+    let branches = 1 + replica.roster().peers().len() as i128;
     Money((surplus.0 / 2).min(replica.state().ledger.balance(account).0 / branches).max(0))
 }
 

@@ -30,13 +30,11 @@ use crate::bank::branch::replica::Replica;
 use crate::bank::branch::replicate::download::{Download, Uploads};
 use crate::bank::branch::timers::{STEP_PAUSE, Timer};
 use crate::bank::message::{AskPage, Body, DownloadKind, Inventory, Message, Page};
-use crate::bank::roster::{RollCall, View};
+use crate::bank::roster::{RollCall, Stages, View};
 use crate::bank::state::Cursor;
-use crate::bank::{BranchId, Money, Record, State, Text, Time, Withdrawals};
+use crate::bank::{BranchId, Money, Record, Sizes, State, Text, Time, Withdrawals};
 use crate::causal::Origin;
 
-/// What an account counts for, in the bytes of a page or a step.
-const ACCOUNT_BYTES: usize = 128;
 /// How many replaced lives an inventory passes on.
 const REPLACED_IN_INVENTORY: usize = 256;
 
@@ -77,6 +75,11 @@ impl Recovery {
         if self.inventories.get_mut(peer).is_some_and(waits) {
             self.drop_inventory(peer, replica);
         }
+    }
+
+    /// The stages have changed, and no inventory counts any more.
+    pub fn begin_anew(&mut self, replica: &mut Replica) {
+        replica.peers().iter().for_each(|peer| self.drop_inventory(*peer, replica));
     }
 
     // Helping a peer to recover.
@@ -134,14 +137,20 @@ impl Recovery {
         }
     }
 
-    pub fn on_page(&mut self, peer: BranchId, mut page: Page, replica: &mut Replica) {
+    pub fn on_page(
+        &mut self,
+        peer: BranchId,
+        mut page: Page,
+        stages: &Stages,
+        replica: &mut Replica,
+    ) {
         if !self.downloads.get(&peer).is_some_and(|download| download.expects(peer, &page)) {
             return;
         }
         let Body::Inventory { inventory, inherited } = &mut page.body else { return };
         if let Some(inventory) = inventory.take() {
             learn_of_replaced(&inventory, replica);
-            let view = View::of(&inventory.lives);
+            let view = View::of(&inventory.lives, stages);
             self.inventories.note(peer, view, Received { inventory, inherited: BTreeMap::new() });
         }
         let Some(received) = self.inventories.get_mut(peer) else { return };
@@ -192,7 +201,7 @@ impl Recovery {
         let Some(inventories) = self.all_inventories(replica) else { return };
         let heirs =
             1 + inventories.iter().filter(|received| !received.inventory.recovered).count() as i128;
-        let accounts = replica.settings().sizes.page.div_ceil(ACCOUNT_BYTES);
+        let accounts = replica.settings().sizes.accounts();
         let mut shares: Vec<_> =
             unclaimed(self.next_account.clone(), &inventories, replica.state())
                 .take(accounts + 1)
@@ -275,7 +284,7 @@ fn inventory_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<C
     let (Cursor::Account(first) | Cursor::Detail(first, _)) = from;
     let mut all =
         state.rights.inherited_from(first.clone()).map(|(account, money)| (account.clone(), money));
-    let page = all.by_ref().take(bytes.div_ceil(ACCOUNT_BYTES));
+    let page = all.by_ref().take(bytes.div_ceil(Sizes::ACCOUNT_BYTES));
     let inherited = page.filter(|(_, money)| *money != Money::ZERO).collect();
     (
         Body::Inventory { inventory, inherited },

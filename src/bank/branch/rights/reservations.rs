@@ -4,11 +4,11 @@
 //! what is left over, so all that is gathered for it stays. The reservation outlasts a failed try,
 //! and the next try goes on from the same place.
 //!
-//! A reservation that waits for a peer who does not answer is *stuck*. It moves behind all others,
-//! or one withdrawal in a partition would hold up those that could be paid.
+//! The oldest goes first, but only while all peers answer. Once one is silent, a request may wait
+//! for rights that never come, and would hold up those that can be paid. So then the smallest goes
+//! first: whatever is ahead of a request that can be paid, can be paid too.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use crate::bank::branch::replica::Replica;
 use crate::bank::message::Priority;
@@ -19,8 +19,24 @@ pub(in crate::bank::branch) type ReservationId = u64;
 /// A reservation's place in the queue of each of its accounts.
 type Place = (Priority, ReservationId);
 
-/// The place of a request that has no reservation: behind all but those that are stuck.
-const UNRESERVED: Place = (Priority { is_stuck: false, rank: u64::MAX }, u64::MAX);
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Order {
+    #[default]
+    ByAge,
+    BySize,
+}
+
+impl Order {
+    /// The priority of a need whose first try came after so many writes.
+    fn priority(self, writes: u64, need: Money) -> Priority {
+        match self {
+            Self::ByAge => Priority { is_stuck: false, rank: writes },
+            Self::BySize => {
+                Priority { is_stuck: true, rank: need.0.try_into().unwrap_or(u64::MAX) }
+            }
+        }
+    }
+}
 
 #[derive(Default)]
 pub(in crate::bank::branch) struct Reservations {
@@ -29,27 +45,19 @@ pub(in crate::bank::branch) struct Reservations {
     /// Per account, who waits for how much.
     queues: BTreeMap<Text, BTreeMap<Place, Money>>,
     last_id: ReservationId,
+    order: Order,
 }
 
 struct Reservation {
     key: Key,
-    /// How many writes this branch had applied at the first try, and when that was.
+    /// How many writes this branch had applied at the first try.
     writes: u64,
-    since: Time,
-    is_stuck: bool,
+    /// In the order of the accounts.
     needs: Vec<(Text, Money)>,
     /// How many of the needs have been found to be met.
     met: usize,
     /// Between two tries: when it is dropped.
     lapses: Option<Time>,
-}
-
-impl Reservation {
-    fn priority(&self) -> Priority {
-        let amount =
-            self.needs.first().map_or(0, |(_, money)| money.0.try_into().unwrap_or(u64::MAX));
-        Priority { is_stuck: self.is_stuck, rank: if self.is_stuck { amount } else { self.writes } }
-    }
 }
 
 /// By what the next try of a request is known.
@@ -91,8 +99,14 @@ impl Reservations {
         let Some(queue) = self.queues.get(account).filter(|_| money > Money::ZERO) else {
             return left >= Money::ZERO;
         };
-        let place = own.and_then(|id| Some((self.all.get(&id)?.priority(), id)));
-        let mut earlier = queue.range(..place.unwrap_or(UNRESERVED));
+        let place = match own.and_then(|id| Some((id, self.all.get(&id)?))) {
+            Some((id, Reservation { writes, needs, .. })) => {
+                let at = needs.binary_search_by(|(needed, _)| needed.as_str().cmp(account));
+                (self.order.priority(*writes, at.map_or(money, |at| needs[at].1)), id)
+            }
+            None => (self.order.priority(u64::MAX, money), ReservationId::MAX),
+        };
+        let mut earlier = queue.range(..place);
         while left >= Money::ZERO
             && let Some((_, need)) = earlier.next()
         {
@@ -128,16 +142,15 @@ impl Reservations {
         let mut needs = deepest_debits(&request.operations, replica);
         needs.retain(|(account, money)| !self.may_spend(account, *money, earlier, replica));
         let accounts = needs.iter().map(|(account, _)| account.clone()).collect();
-        let (id, writes, since, is_stuck) =
-            match earlier.and_then(|id| Some((id, self.remove(id)?))) {
-                Some((id, earlier)) => (id, earlier.writes, earlier.since, earlier.is_stuck),
-                None => {
-                    self.last_id += 1;
-                    (self.last_id, replica.applied().count(), replica.now(), false)
-                }
-            };
+        let (id, writes) = match earlier.and_then(|id| Some((id, self.remove(id)?))) {
+            Some((id, earlier)) => (id, earlier.writes),
+            None => {
+                self.last_id += 1;
+                (self.last_id, replica.applied().count())
+            }
+        };
         let key = Key::of(request)?;
-        self.insert(id, Reservation { key, writes, since, is_stuck, needs, met: 0, lapses: None });
+        self.insert(id, Reservation { key, writes, needs, met: 0, lapses: None });
         Some((id, accounts))
     }
 
@@ -169,27 +182,25 @@ impl Reservations {
         }
     }
 
-    /// Drops the reservations whose next try has not come, and moves those that have waited for
-    /// `stuck_after` to the back. Returns whether the order has changed.
-    pub fn tend(&mut self, stuck_after: Duration, now: Time) -> bool {
-        let has_lapsed = |it: &Reservation| it.lapses.is_some_and(|at| at <= now);
-        let is_stuck = |it: &Reservation| now - it.since >= stuck_after;
-        let changes = |it: &Reservation| has_lapsed(it) || is_stuck(it) != it.is_stuck;
-        let changed: Vec<_> =
-            self.all.iter().filter(|(_, it)| changes(it)).map(|(id, _)| *id).collect();
-        for &id in &changed {
-            if let Some(mut reservation) = self.remove(id).filter(|it| !has_lapsed(it)) {
-                reservation.is_stuck = is_stuck(&reservation);
-                self.insert(id, reservation);
-            }
+    /// Drops the reservations whose next try has not come. Returns whether there were any.
+    pub fn drop_lapsed(&mut self, now: Time) -> bool {
+        let lapsed = self.all.iter().filter(|(_, it)| it.lapses.is_some_and(|at| at <= now));
+        let lapsed: Vec<_> = lapsed.map(|(id, _)| *id).collect();
+        lapsed.iter().for_each(|id| self.release(*id));
+        !lapsed.is_empty()
+    }
+
+    pub(super) fn set_order(&mut self, order: Order) {
+        if std::mem::replace(&mut self.order, order) != order {
+            self.queues.clear();
+            std::mem::take(&mut self.all).into_iter().for_each(|(id, it)| self.insert(id, it));
         }
-        !changed.is_empty()
     }
 
     fn insert(&mut self, id: ReservationId, reservation: Reservation) {
         for (account, money) in &reservation.needs {
             let queue = self.queues.entry(account.clone()).or_default();
-            queue.insert((reservation.priority(), id), *money);
+            queue.insert((self.order.priority(reservation.writes, *money), id), *money);
         }
         self.by_key.insert(reservation.key.clone(), id);
         self.all.insert(id, reservation);
@@ -200,9 +211,9 @@ impl Reservations {
         if self.by_key.get(&reservation.key) == Some(&id) {
             self.by_key.remove(&reservation.key);
         }
-        for (account, _) in &reservation.needs {
+        for (account, money) in &reservation.needs {
             let Some(queue) = self.queues.get_mut(account) else { continue };
-            queue.remove(&(reservation.priority(), id));
+            queue.remove(&(self.order.priority(reservation.writes, *money), id));
             if queue.is_empty() {
                 self.queues.remove(account);
             }

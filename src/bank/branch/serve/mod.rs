@@ -5,11 +5,13 @@
 //! 1. Does its ticket show a retry of a write that was decided before? Then that decision stands.
 //!    If not, and the request only asks what became of the write (*resolves* it), the write is
 //!    cancelled: refused now, and at every later try.
-//! 2. Has this branch applied every write that the session is *owed*, which means required by its
+//! 2. Can this branch see a new write through? If it is cut off from its copies, or is leaving the
+//!    bank, it decides nothing, and says to try *elsewhere*.
+//! 3. Has this branch applied every write that the session is *owed*, which means required by its
 //!    guarantees? If not, the branch is *behind*. Otherwise a read is answered here.
-//! 3. Does the balance allow the write? If not, it is refused for good, except that a branch which
+//! 4. Does the balance allow the write? If not, it is refused for good, except that a branch which
 //!    started empty must catch up first.
-//! 4. Does this branch hold the rights to spend the money? If not, it must ask its peers for them.
+//! 5. Does this branch own the rights to spend the money? If not, it must ask its peers for them.
 //!
 //! A request that cannot be answered yet goes to [`waiting`], and [`search`] looks for the writes
 //! that it lacks. [`tokens`] records in a session what it has been served.
@@ -18,6 +20,7 @@ mod search;
 mod tokens;
 pub(super) mod waiting;
 
+use crate::bank::branch::identity::membership;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::rights::reservations::{ReservationId, Reservations};
 use crate::bank::state::{Change, Decision, Recalled, Remembered};
@@ -50,6 +53,7 @@ fn serve(
         tokens::check_starts(token, replica).map_err(Obstacle::Final)?;
     }
     if request.is_probe() {
+        send_elsewhere(request, Access::Read, replica)?;
         check_session(&request.claim, Access::Read, replica)?;
     }
     let may_spend = |account: &str, money, replica: &Replica| {
@@ -105,6 +109,7 @@ fn serve_one(
         return Ok(answer(operation, Some(decision), replica));
     }
 
+    send_elsewhere(request, operation.access(), replica)?;
     check_session(&request.claim, operation.access(), replica)?;
     if !operation.is_write() {
         return Ok(answer(operation, None, replica));
@@ -126,6 +131,15 @@ fn serve_one(
         replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
     }
     Ok(answer(operation, Some(decision), replica))
+}
+
+fn send_elsewhere(request: &Request, access: Access, replica: &Replica) -> Result<(), Obstacle> {
+    let why = match access {
+        _ if request.is_probe() => membership::why_no_sessions(replica),
+        Access::Read => membership::why_no_reads(replica),
+        Access::Write => membership::why_no_writes(replica.copies_for(request), replica),
+    };
+    why.map_or(Ok(()), |why| Err(Obstacle::Final(membership::elsewhere(why))))
 }
 
 /// Enforces the guarantees, which `Session::owed` defines. A plain request has no session, and only

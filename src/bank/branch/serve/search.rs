@@ -36,8 +36,8 @@ pub(super) struct Search {
     write: Option<WriteId>,
     /// Questions with a later number than this were asked after the request arrived.
     serial: u64,
-    /// The peers that have answered such a question, and lack the write.
-    lacking: RollCall<()>,
+    /// The peers that have answered such a question, and lack the write or this cause of it.
+    lacking: RollCall<WriteId>,
     ask_at: Time,
     pull: bool,
 }
@@ -56,7 +56,8 @@ impl Searches {
         if let Some(write) = missing.iter().find(|write| !could_exist(**write, replica)) {
             return Err(lost(*write));
         }
-        if missing.iter().any(|write| write.origin == replica.origin()) {
+        let lacks_own = missing.iter().any(|write| write.origin == replica.origin());
+        if lacks_own && !replica.is_sure_of_its_past() {
             warn_of_old_copy(replica);
         }
         let on_behind =
@@ -154,15 +155,15 @@ impl Search {
         theirs: &Summary,
         replica: &Replica,
     ) -> Option<Problem> {
-        let write = self.write.filter(|write| !theirs.applied.contains(*write))?;
-        if round <= self.serial || round > replica.serial() {
-            return None;
+        let write = self.write?;
+        let wanted = replica.state().log.awaited_by(write);
+        let is_fresh = self.serial < round && round <= replica.serial();
+        if is_fresh && theirs.is_whole && !theirs.applied.contains(wanted) {
+            self.lacking.note(peer, theirs.view, wanted);
         }
-        if theirs.is_whole {
-            self.lacking.note(peer, theirs.view, ());
-        }
-        let is_lost = self.lacking.everyone(replica.roster()).is_some();
-        (is_lost && !replica.state().log.is_early(write)).then(|| lost(write))
+        let all = self.lacking.everyone(replica.roster())?;
+        let is_lost = all.iter().all(|(_, lacked)| **lacked == wanted);
+        (is_lost && !replica.applied().contains(write)).then(|| lost(write))
     }
 }
 
@@ -172,10 +173,10 @@ fn is_living_peer(origin: Origin, replica: &Replica) -> bool {
 
 /// Whether some peer might have a write that this branch lacks.
 fn could_exist(write: WriteId, replica: &Replica) -> bool {
-    if write.origin == replica.origin() {
-        return !replica.is_sure_of_its_past();
-    }
-    !replica.peers().is_empty() && replica.config().branches.contains(&write.origin.into())
+    // A branch serves only once all have stored it, but an empty or old directory may lack it.
+    let knows_all = replica.state().is_recovered() && replica.is_sure_of_its_past();
+    let is_known = replica.roster().stage(write.origin.into()).is_some();
+    !replica.peers().is_empty() && (is_known || !knows_all)
 }
 
 /// The problem of a request whose writes have not come in time.

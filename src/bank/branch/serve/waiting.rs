@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::search::{self, Search, Searches};
-use super::{Obstacle, reject, serve};
+use super::{Obstacle, reject, send_elsewhere, serve};
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::replicate::{copies::Copies, fetch::Fetching, propagate::Propagation};
 use crate::bank::branch::rights::{escrow::Escrow, reservations::ReservationId};
@@ -197,6 +197,17 @@ impl Waiting {
         }
     }
 
+    /// Fails the writes that this branch has ceased to take while they waited.
+    pub fn turn_away(&mut self, uses: &mut Uses<'_>) {
+        for waiter in self.take_all() {
+            let request = waiter.reason.open().map(|open| &open.request);
+            match request.map(|it| send_elsewhere(it, it.access(), uses.replica)) {
+                Some(Err(Obstacle::Final(problem))) => waiter.reason.fail(problem, uses),
+                _ => self.keep(waiter, uses.replica),
+            }
+        }
+    }
+
     /// Sends the replies whose writes have their copies now.
     pub fn on_copies(&mut self, uses: &mut Uses<'_>) {
         let is_safe = |it: &mut Waiter| match &it.reason {
@@ -308,8 +319,9 @@ impl Open {
     }
 
     fn fail(&self, problem: Problem, uses: &mut Uses<'_>) {
+        let comes_again = problem.kind.passes() && problem.kind != ProblemKind::Elsewhere;
         match self.reservation {
-            Some(id) if problem.kind.passes() => uses.escrow.keep_for_next_try(id, uses.replica),
+            Some(id) if comes_again => uses.escrow.keep_for_next_try(id, uses.replica),
             Some(id) => uses.escrow.reservations.release(id),
             None => {}
         }
@@ -354,7 +366,7 @@ impl Reason {
     fn expire(self, uses: &mut Uses<'_>) {
         let problem = match &self {
             Self::Writes(waits) => search::behind(&waits.0.request, uses.replica),
-            Self::Rights(_) => out_of_reach(uses.escrow.silent_peers().collect()),
+            Self::Rights(_) => out_of_reach(uses.replica),
             Self::Copies(served) => ProblemKind::NotYetSafe.because(format!(
                 "applied, not yet safe: it has {} of {} copies, and is not known to be stored at {}",
                 uses.copies.count(served.write),
@@ -370,7 +382,9 @@ fn overloaded() -> Problem {
     ProblemKind::Overloaded.because("the branch holds too many waiting requests")
 }
 
-fn out_of_reach(silent: Vec<BranchId>) -> Problem {
+fn out_of_reach(replica: &Replica) -> Problem {
+    let mut silent = replica.peers().to_vec();
+    silent.retain(|peer| replica.contacts.unanswered_for(*peer, replica.now()).is_some());
     let why = match silent.len() {
         0 => "the rights to spend it are on their way between branches".into(),
         _ => format!("no answer from {}", name_branches(silent)),

@@ -2,7 +2,7 @@
 //!
 //! | command | what it does |
 //! | --- | --- |
-//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 [tiny]` | founds a new bank, and keeps the backups |
+//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 level=false [tiny]` | founds a new bank, and keeps the backups |
 //! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
 //! | `... times=20`, `batch=1024`, `ticket=7.1`, `copies=2` | many requests; one of many operations; a session and counter; more copies |
 //! | `... resolve=true` | asks what became of the ticket's write, and does not apply it |
@@ -18,6 +18,8 @@
 //! | `cut 1 2`, `heal` | cuts branches off; ends that |
 //! | `restart 1`, `wipe 1`, `backup 1`, `restore 1` | starts a branch from its disk, empty, or from an old copy |
 //! | `wipe 1b`, `restore 1b`, `leave 1`, `stop 1` | the same on a second host, which lacks the address; takes the address from a host that runs on; kills a host |
+//! | `admit 4 at=1`, `dismiss 2 3 at=1` | asks a branch for an operator's change; `wipe 4` then starts the new one |
+//! | `file 2 3 4`, `old 2` | sets the branches that the file lists at later starts; lets branches pass for the last release |
 //! | `diskless 1` | restarts a branch so that it stores nothing more |
 //! | `crash 1 before-commit`, `after-commit` | kills and restarts a branch when it next stores something |
 //! | `show KIND...` | picks the messages and events that the transcript shows |
@@ -31,6 +33,7 @@ use goldenscript::{ArgumentConsumer, Command, Context};
 
 use super::network::{self, Crash, ELSEWHERE, Host, Network, Seen, name};
 use super::transcript;
+use crate::bank::roster::Change;
 use crate::bank::*;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
@@ -64,6 +67,12 @@ impl goldenscript::Runner for Runner {
             "deposit" | "withdraw" | "query" | "set" | "get" => {
                 self.send(&command.name, &mut args)?;
             }
+            "admit" | "dismiss" => self.change(&command.name, &mut args)?,
+            "file" => {
+                self.network().config.branches =
+                    words(&mut args).map(network::host).map(BranchId).collect();
+            }
+            "old" => self.network().old = words(&mut args).map(network::host).collect(),
             "hang-up" => self.hang_up(&mut args)?,
             "status" => text = self.status(args.take_key("account").unwrap_or(&SHARED)),
             "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().log.kept.len()),
@@ -89,12 +98,12 @@ impl Runner {
     }
 
     fn found(&mut self, args: &mut ArgumentConsumer<'_>) -> Result {
-        let config = BankConfig {
-            branches: (1..=key(args, "branches", "2")?).map(BranchId).collect(),
-            opening: key::<i64>(args, "balance", "0")?.into(),
-            withdrawals: Withdrawals::Escrow,
-            id: None,
-        };
+        let config = BankConfig::new(
+            (1..=key(args, "branches", "2")?).map(BranchId).collect(),
+            key::<i64>(args, "balance", "0")?.into(),
+            Withdrawals::Escrow,
+            None,
+        );
         let settings = Settings {
             delay: parse_duration(args.take_key("delay").unwrap_or("1s"))?,
             on_behind: match args.take_key("on-behind") {
@@ -104,6 +113,7 @@ impl Runner {
                 Some(other) => return Err(format!("{other} is no action").into()),
             },
             copies: key(args, "copies", "1")?,
+            levels: key(args, "level", "false")?,
             sizes: if args.next_pos() == Some("tiny") { Sizes::TINY } else { Sizes::NORMAL },
             keep: 0,
             durable: true,
@@ -170,6 +180,21 @@ impl Runner {
             self.calls.push(session.clone());
             self.network().request(id, call, request.clone());
         }
+        Ok(())
+    }
+
+    fn change(&mut self, name: &str, args: &mut ArgumentConsumer<'_>) -> Result {
+        let at = network::host(args.take_key("at").unwrap_or("1"));
+        let branches: Vec<_> = words(args).map(network::host).map(BranchId).collect();
+        let call = self.calls.len() as CallId;
+        let change = match name {
+            "admit" => {
+                Change::Admit { branch: branches[0], address: format!("host:{call}").into() }
+            }
+            _ => Change::Dismiss { branches: branches.into_iter().collect() },
+        };
+        self.calls.push(Some("operator".into()));
+        self.network().change(at, call, &change);
         Ok(())
     }
 

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use crate::bank::roster::Change;
 use crate::bank::{
-    BankConfig, Branch, BranchId, CallId, Envelope, Event, OnBehind, Request, Response, Settings,
-    Sizes, State, Time, Withdrawals,
+    BankConfig, Branch, BranchId, CallId, Envelope, Event, OLDEST_PROTOCOL, OnBehind, PROTOCOL,
+    Parcel, Request, Response, Settings, Sizes, State, Time, Withdrawals,
 };
 use crate::causal::Origin;
 
@@ -20,6 +21,8 @@ pub struct Network {
     pub in_flight: VecDeque<(BranchId, Envelope)>,
     /// Branches that can neither send nor receive.
     pub cut_off: BTreeSet<u32>,
+    /// Branches that pass for the last release.
+    pub old: BTreeSet<u32>,
     /// What has happened since the script last looked.
     pub seen: Vec<(Time, Seen)>,
     /// Real start ids are random. These count down, so that a later start has smaller serials.
@@ -59,6 +62,7 @@ impl Network {
             hosts: BTreeMap::new(),
             in_flight: VecDeque::new(),
             cut_off: BTreeSet::new(),
+            old: BTreeSet::new(),
             seen: Vec::new(),
             start: u32::MAX,
             lives: life,
@@ -71,12 +75,8 @@ impl Network {
 
     /// Two branches with disks, no delay and 100 in the account.
     pub fn two_branches(sizes: Sizes) -> (BankConfig, Settings) {
-        let config = BankConfig {
-            branches: [1, 2].map(BranchId).into(),
-            opening: 100.into(),
-            withdrawals: Withdrawals::Escrow,
-            id: None,
-        };
+        let config =
+            BankConfig::new([1, 2].map(BranchId).into(), 100.into(), Withdrawals::Escrow, None);
         let settings = Settings {
             copies: 1,
             delay: Duration::ZERO,
@@ -86,6 +86,7 @@ impl Network {
             durable: true,
             observed: false,
             checked: true,
+            levels: false,
         };
         (config, settings)
     }
@@ -112,6 +113,10 @@ impl Network {
         self.step(id, |branch, now| branch.handle_request(now, call, request));
     }
 
+    pub fn change(&mut self, id: u32, call: CallId, change: &Change) {
+        self.step(id, |branch, now| branch.handle_change(now, call, change));
+    }
+
     pub fn hang_up(&mut self, id: u32, calls: &BTreeSet<CallId>) {
         self.step(id, |branch, now| branch.handle_hang_ups(now, calls));
     }
@@ -119,6 +124,11 @@ impl Network {
     /// Delivers the oldest message. Returns false if there is none.
     pub fn deliver_one(&mut self) -> bool {
         let Some((to, envelope)) = self.in_flight.pop_front() else { return false };
+        let is_old = |id: BranchId| self.old.contains(&id.0);
+        let protocol = if is_old(envelope.from.into()) { OLDEST_PROTOCOL } else { PROTOCOL };
+        let parcel = Parcel::of(&envelope);
+        assert!(!is_old(to) || parcel.framed.is_empty(), "branch {to} could not read {envelope:?}");
+        let envelope = parcel.open(protocol).unwrap().remove(0);
         let from = self.host_of(envelope.from.into(), Some(envelope.start));
         let to = self.host_of(to, envelope.answers);
         let is_cut_off = [from, to].iter().any(|id| self.cut_off.contains(id));

@@ -74,7 +74,7 @@ pub fn response(response: &Response) -> String {
         Ok(reply) => match reply.answers.as_slice() {
             [only] => answer(only),
             [.., last] => format!("{} answers, the last: {}", reply.answers.len(), answer(last)),
-            [] => "covered".into(),
+            [] => "done".into(),
         },
         Err(problem) => format!("{}: {}", kind_of(&problem.kind), problem.detail),
     }

@@ -1,0 +1,105 @@
+//! What each part of a branch does when a peer restarts, falls silent, joins or leaves.
+
+use super::Branch;
+use super::identity::lives::PeerChange;
+use super::replicate::fetch::Scope;
+use super::timers::Timer;
+use crate::bank::message::Envelope;
+use crate::bank::roster::{Entry, Stage, Stages};
+use crate::bank::{BranchId, Money, Record, Text};
+
+impl Branch {
+    /// A handshake has ended. What was under way with the peer before it is void.
+    pub(super) fn on_peer_change(&mut self, peer: BranchId, change: PeerChange) {
+        if change == PeerChange::Listens {
+            self.fetching.forget(peer);
+            self.fetching.ask(peer, Scope::Ripe, &mut self.replica);
+            return self.recovery.fetch_inventory(peer, &mut self.replica);
+        }
+        self.forget_start(peer);
+        if change == PeerChange::NewLife {
+            self.forget_life(peer);
+        }
+        // It has echoed a challenge.
+        self.replica.contacts.on_answer(peer);
+        self.on_reach();
+        self.remind(peer);
+        self.recovery.offer_again(&mut self.replica);
+    }
+
+    fn forget_start(&mut self, peer: BranchId) {
+        self.replica.contacts.forget(peer);
+        self.propagation.forget(peer);
+        self.copies.forget(peer);
+        self.fetching.forget(peer);
+        self.grants.on_restart(peer);
+        self.recovery.on_restart(peer, &mut self.replica);
+    }
+
+    fn forget_life(&mut self, peer: BranchId) {
+        self.replica.drop_early_writes();
+        self.grants.forget(peer);
+        self.catch_up.forget(peer);
+        self.recovery.forget(peer, &mut self.replica);
+        self.merging.forget(peer, &mut self.replica);
+        self.uploads.forget(peer, &mut self.replica);
+    }
+
+    /// The peers that this branch can count on have changed.
+    pub(super) fn on_reach(&mut self) {
+        self.levelling.look_at_all(&mut self.replica);
+        let (waiting, mut uses) = self.waiting();
+        uses.escrow.on_reach(uses.replica);
+        waiting.turn_away(&mut uses);
+        waiting.retry(&mut uses);
+    }
+
+    /// An empty branch knows only the founders, and they may all have left. So it believes a
+    /// branch that its file lists, and that says it was admitted.
+    pub(super) fn learn_of_listed(&mut self, envelope: &Envelope) {
+        let id = BranchId::from(envelope.from);
+        if let Some(entry) = envelope.stages.get(&id)
+            && !self.state().is_recovered()
+            && self.replica.roster().stage(id).is_none()
+            && self.replica.config().branches.contains(&id)
+        {
+            self.take_stages(&[(id, Entry { stage: Stage::Joining, ..entry.clone() })].into());
+        }
+    }
+
+    pub(super) fn rise_to(&mut self, stage: Stage) {
+        self.replica.assert("a branch leaves no rights behind", |replica| {
+            let mut accounts = replica.state().ledger.names_from(Text::default());
+            stage < Stage::Left || accounts.all(|it| replica.state().spendable(it) <= Money::ZERO)
+        });
+        self.take_stages(&[(self.replica.id(), stage.into())].into());
+    }
+
+    /// Stores what is new in these stages, and passes it on.
+    pub(super) fn take_stages(&mut self, stages: &Stages) {
+        let news = self.replica.roster().news(stages);
+        if news.is_empty() {
+            return;
+        }
+        let before = self.replica.peers();
+        self.replica.commit(Record::Stages(news.clone()));
+        for (id, Entry { stage, .. }) in news {
+            self.replica.note(|| format!("Branch({id}) is now at the stage {stage:?}"));
+            if stage == Stage::Left && before.contains(&id) {
+                self.forget_start(id);
+                self.forget_life(id);
+            }
+        }
+        self.uploads.forget_inventories(&mut self.replica);
+        self.recovery.begin_anew(&mut self.replica);
+        for peer in self.replica.peers().iter() {
+            self.fetching.ask(*peer, Scope::Ripe, &mut self.replica);
+            self.remind(*peer);
+        }
+        self.recovery.offer_again(&mut self.replica);
+        self.on_reach();
+        for timer in [Timer::Gossip, Timer::Recovery, Timer::Handover] {
+            self.replica.set_timer(timer, self.replica.now());
+        }
+    }
+}

@@ -10,8 +10,8 @@ use super::bank::read_file;
 use super::builder::check_rules;
 use super::credentials::Credentials;
 use crate::bank::{BranchId, OnBehind};
-use crate::grpc::{Holder, Placement, Routes, Server, Setup};
-use crate::scenario::BASE_PORT;
+use crate::grpc::{Holder, Placement, Routes, Server};
+use crate::scenario::{BASE_PORT, Rules, Scenario};
 
 /// One running branch, as `branch FILE --id N` would serve it. Its peers may be that program.
 ///
@@ -189,18 +189,24 @@ impl BranchBuilder {
     }
 
     /// Starts the branch on the current tokio runtime, and returns once it serves. It does not wait
-    /// for its peers.
+    /// for its peers, but up to two minutes for its own host name to be known.
     pub async fn start(self) -> Result<BranchServer, Error> {
         let (id, is_durable) = (self.id, self.placement.data_dir.is_some());
         let file = self.file.clone();
-        // Reading files and looking up names can block.
-        let setup = tokio::task::spawn_blocking(|| self.set_up()).await;
-        let setup = setup.map_err(|error| Error::stopped(id, error.to_string()))??;
+        let placement = self.placement.clone();
+        let read = tokio::task::spawn_blocking(|| self.read_files()).await;
+        let (scenario, rules, routes) =
+            read.map_err(|error| Error::stopped(id, error.to_string()))??;
+        let way_out = "`tls` or `tls_pem`, or else `insecure`";
+        let setup = placement
+            .set_up(id, &scenario, &rules, routes, way_out)
+            .await
+            .map_err(Error::invalid)?;
         let server = Server::start(setup).await.map_err(|error| Error::cannot_start(id, error))?;
         Ok(BranchServer { id, file, is_durable, server })
     }
 
-    fn set_up(self) -> Result<Setup, Error> {
+    fn read_files(self) -> Result<(Scenario, Rules, Routes), Error> {
         let scenario = read_file(&self.file)?;
         scenario.check_branch(&self.file, self.id).map_err(Error::invalid)?;
         let mut rules = scenario.settings.rules();
@@ -214,7 +220,6 @@ impl BranchBuilder {
         let addresses = scenario.addresses(BASE_PORT).map_err(Error::invalid)?;
         let routes = Routes::new(addresses, tls).of_bank(rules.bank);
         routes.validate().map_err(Error::invalid)?;
-        let way_out = "`tls` or `tls_pem`, or else `insecure`";
-        self.placement.set_up(self.id, &scenario, &rules, routes, way_out).map_err(Error::invalid)
+        Ok((scenario, rules, routes))
     }
 }

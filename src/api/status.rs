@@ -140,8 +140,8 @@ impl fmt::Display for BranchState {
 
 impl Bank {
     /// Asks all branches at once how they stand, and for their balance of one account. This belongs
-    /// to no session, and takes at most three seconds. A branch that does not answer is no error,
-    /// but has a state that says so.
+    /// to no session, and takes at most three seconds once their names are looked up. A branch that
+    /// does not answer is no error, but has a state that says so.
     ///
     /// ```
     /// # use session_bank::*;
@@ -212,9 +212,16 @@ fn differences(
 }
 
 async fn ask(client: Client, id: BranchId, address: String, account: Text) -> (BranchId, Reported) {
+    let sockets = match client.routes.look_up(&address).await {
+        Ok(sockets) => sockets,
+        Err(error) => {
+            let troubles = vec![format!("it cannot be reached ({address}: {error})")];
+            return (id, Err(BranchStatus { state: BranchState::Down, figures: None, troubles }));
+        }
+    };
     let (report, connection) = tokio::join!(
         client.status(id, &account, TIMEOUT),
-        tokio::time::timeout(TIMEOUT, TcpStream::connect(&address))
+        tokio::time::timeout(TIMEOUT, TcpStream::connect(&sockets[..]))
     );
     let reported = report.map_err(|why| BranchStatus {
         state: BranchState::without_figures(&why, matches!(connection, Ok(Ok(_)))),
@@ -244,7 +251,7 @@ fn status_of(
         ..
     } = report;
     let unreachable = unreachable.into_iter().filter(is_up).map(|peer| {
-        format!("cannot reach branch {peer}, which is up. Its file may have an old address")
+        format!("cannot reach branch {peer}, though this program can. Its log says why")
     });
     let Insight { roster, not_ready, copies, delay, on_behind, all_money, all_rights } = insight;
     let state = match roster.get(&id).map(|(entry, _)| entry.stage) {

@@ -42,7 +42,7 @@ pub(crate) use state::{Backup, Record, State};
 pub(crate) use statement::{LINE_KINDS, Walk, time_of_day};
 pub use statement::{LineKind, Period, StatementLine};
 pub(crate) use ticket::{SessionId, Stamp, Ticket};
-pub(crate) use time::{Time, exact_duration, parse_duration, show_duration};
+pub(crate) use time::{Skew, Time, exact_duration, parse_duration, show_duration};
 
 /// The binary form of what is stored or sent between branches.
 pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {

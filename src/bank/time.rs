@@ -34,6 +34,19 @@ impl Sub for Time {
     }
 }
 
+/// How far the host's clock is ahead of the one that never runs backwards, in microseconds. They
+/// part when the host sleeps or its clock is set. Timers keep to the second, and dates to the first.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Skew(pub i64);
+
+impl Add<Skew> for Time {
+    type Output = Self;
+
+    fn add(self, skew: Skew) -> Self {
+        Self(self.0.saturating_add_signed(skew.0))
+    }
+}
+
 /// Reads a duration such as `0`, `300ms` or `1.5s`. The error says what is wrong.
 pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
     check_dots(text)?;

@@ -96,9 +96,16 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     check_outputs(&[Some(file)], &[log.file(), log.history.as_deref()])?;
     // A large bank needs more files than the usual limit, which `block_on` raises.
     block_on(async {
-        let setups = match arguments.id {
-            Some(id) => vec![set_up_one(arguments, &scenario, &rules, BranchId(id))?],
-            None => set_up_all(arguments, &scenario, &rules)?,
+        let setting_up = async {
+            match arguments.id {
+                Some(id) => Ok(vec![set_up_one(arguments, &scenario, &rules, BranchId(id)).await?]),
+                None => set_up_all(arguments, &scenario, &rules).await,
+            }
+        };
+        let mut interrupted = std::pin::pin!(interrupted);
+        let setups = tokio::select! {
+            setups = setting_up => setups?,
+            () = &mut interrupted => return Ok(()),
         };
         if !scenario.faults.is_empty() {
             tracing::warn!("Only the launcher stages the file's faults");
@@ -130,7 +137,7 @@ fn client(Arguments { file, network, .. }: &Arguments) -> String {
     format!("customer {}{}", quote(file), network.flags())
 }
 
-fn set_up_one(
+async fn set_up_one(
     arguments: &Arguments,
     scenario: &Scenario,
     rules: &Rules,
@@ -144,16 +151,17 @@ fn set_up_one(
         metrics: arguments.metrics.clone(),
         insecure: arguments.insecure,
     };
+    let recorder = arguments.logging.start(BRIEFLY)?;
     let setup = placement.set_up(id, scenario, rules, routes, "--tls DIR, or else --insecure");
-    let setup = setup.map_err(Exit::Usage)?;
-    Ok(Setup { recorder: arguments.logging.start(BRIEFLY)?, ..setup })
+    let setup = setup.await.map_err(Exit::Usage)?;
+    Ok(Setup { recorder, ..setup })
 }
 
 /// Sets up a whole bank, with its data laid out as the launcher does it.
 ///
 /// Someone who merely forgot `--id` must not found a second bank beside the true one. So nothing
 /// starts unless every branch's address is free on this host.
-fn set_up_all(
+async fn set_up_all(
     arguments: &Arguments,
     scenario: &Scenario,
     rules: &Rules,
@@ -165,15 +173,20 @@ fn set_up_all(
         return Err(Exit::Usage(format!("{directory} holds the data of one branch. {ADVICE}")));
     }
     let founding = founding_life(bank, &config);
-    let set_up = |id| {
-        let setup = set_up_one(arguments, scenario, rules, id)?;
+    let mut setups = Vec::new();
+    for id in Store::old_before_new(bank, &config).concat() {
+        let setup = set_up_one(arguments, scenario, rules, id).await?;
         TcpListener::bind(setup.listen).map_err(|error| {
             let given = given(arguments, scenario, id);
             Exit::Failed(cannot_listen(id, setup.listen, &error, given)).adding(ADVICE)
         })?;
-        Ok(Setup { founding, data_dir: bank.map(|bank| Store::directory(bank, id)), ..setup })
-    };
-    Store::old_before_new(bank, &config).concat().into_iter().map(set_up).collect()
+        setups.push(Setup {
+            founding,
+            data_dir: bank.map(|bank| Store::directory(bank, id)),
+            ..setup
+        });
+    }
+    Ok(setups)
 }
 
 /// Runs the branches until a signal comes one of them fails or all have left, and then stops them all.

@@ -17,7 +17,7 @@ use super::log_file::LogFile;
 use super::options::RECORDING;
 use super::outputs::append;
 use super::signals::unless_interrupted;
-use crate::grpc::now;
+use crate::grpc::{now, skew};
 use crate::history::{LogLine, LogTarget, Outlet, Process, Recorder, Style};
 
 /// Standard error, once a reader that stops could stall a bank, and how long the exit waits for it.
@@ -90,7 +90,7 @@ impl LogOptions {
             None => LogTarget::Outlet(outlet),
         };
         let history = open_history(self.history.as_deref())?;
-        Ok(Recorder { log: Some(log), style, history, kept: None })
+        Ok(Recorder { log: Some(log), style, skew: Some(skew), history, kept: None })
     }
 }
 
@@ -121,7 +121,7 @@ fn new_outlet(stream: impl Write + Send + 'static, style: Style) -> Outlet {
     Outlet::new(stream, move |count| {
         let text =
             format!("{count} lines were dropped here, because the log was not read fast enough");
-        style.render(now(), &LogLine { process: Process::Launcher, text })
+        style.render(now() + skew(), &LogLine { process: Process::Launcher, text })
     })
 }
 
@@ -149,9 +149,10 @@ pub(super) fn start_diagnostics(style: Style, linger: Duration) -> Outlet {
 /// Prints a message for the user on standard error, after the log lines so far.
 pub(super) fn say(message: impl Display) {
     let text = match STANDARD_ERROR.get() {
-        Some((_, style, _)) if style.json => {
-            style.render(now(), &LogLine { process: Process::Launcher, text: message.to_string() })
-        }
+        Some((_, style, _)) if style.json => style.render(
+            now() + skew(),
+            &LogLine { process: Process::Launcher, text: message.to_string() },
+        ),
         _ => format!("{message}\n"),
     };
     if let Ok(Err(error)) = unless_interrupted(move || Diagnostics.write_all(text.as_bytes()))
@@ -206,7 +207,7 @@ struct Clock(Style);
 
 impl tracing_subscriber::fmt::time::FormatTime for Clock {
     fn format_time(&self, writer: &mut Writer<'_>) -> fmt::Result {
-        let time = self.0.timestamp(now());
+        let time = self.0.timestamp(now() + skew());
         if self.0.json { write!(writer, "{time}") } else { write!(writer, "[{time}]") }
     }
 }

@@ -142,6 +142,8 @@ impl Client {
 
     /// Whether a branch fails to answer one probe. One that is still starting does answer.
     pub async fn is_down(&self, branch: BranchId, pacing: Pacing) -> bool {
+        let address = self.routes.address(branch).unwrap_or_default();
+        let _ = tokio::time::timeout(pacing.timeout, self.routes.look_up(&address)).await;
         let request = Request::probe(VersionVector::default(), Duration::ZERO);
         let timeout = SIGN_OF_LIFE.min(pacing.timeout).max(pacing.slack);
         let call = Call { customer: None, branch, request, timeout };

@@ -7,7 +7,7 @@
 //! | [`backup`] | gathers a snapshot from each branch |
 //! | [`statements`] | a customer's calls that come in pages |
 //! | [`server`] | a branch: its services, its disk and its links to its peers |
-//! | [`routes`], [`http2`], [`codec`] | where the branches are, and what a connection may carry |
+//! | [`routes`], [`lookup`], [`http2`], [`codec`] | where the branches are, and what a connection may carry |
 //! | [`tls`], [`certificates`] | how they prove who they are |
 
 #[cfg(feature = "full")]
@@ -17,6 +17,7 @@ mod certificates;
 mod client;
 mod codec;
 mod http2;
+mod lookup;
 mod routes;
 #[cfg(feature = "full")]
 mod script;
@@ -40,7 +41,7 @@ pub(crate) use {
     server::{Placement, Server, Setup, StartError, founding_life, transport},
 };
 
-use crate::bank::Time;
+use crate::bank::{Skew, Time};
 
 #[allow(clippy::all, clippy::unwrap_used)]
 pub(crate) mod proto {
@@ -52,10 +53,20 @@ pub(crate) mod proto {
 
 /// The time of day when the process first asked, advanced by a clock that never runs backwards.
 pub(crate) fn now() -> Time {
-    static START: LazyLock<(Time, Instant)> = LazyLock::new(|| {
-        (Time(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), Instant::now())
-    });
+    static START: LazyLock<(Time, Instant)> = LazyLock::new(|| (host_time(), Instant::now()));
     START.0 + START.1.elapsed()
+}
+
+fn host_time() -> Time {
+    Time(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// What to add to [`now`] for the host's time of day. Less than a second counts as nothing, so that
+/// the time between two readings cannot put dates out of order.
+pub(crate) fn skew() -> Skew {
+    let (before, host, after) = (now(), host_time(), now());
+    let is_close = (before - host).max(host - after).as_secs() == 0;
+    Skew(if is_close { 0 } else { host.0.wrapping_sub(after.0) as i64 })
 }
 
 /// Sleeps until `at`, or for ever.

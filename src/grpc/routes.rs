@@ -1,14 +1,18 @@
 //! Where the branches are, and what the staged faults do on the way there.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use hyper_util::client::legacy::connect::HttpConnector;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 
 use super::http2::{STREAMS, WINDOW};
+use super::lookup::Resolver;
 use super::{Tls, lock, now, root_cause};
 use crate::bank::roster::{Entry, Stage, Stages};
 use crate::bank::{BankId, BranchId, Problem, ProblemKind, Time};
@@ -42,6 +46,7 @@ pub(crate) struct StagedFaults {
 pub(crate) struct Routes {
     table: Arc<Mutex<Table>>,
     moved: Arc<Notify>,
+    resolver: Resolver,
     /// The id that a branch must give, if the bank's file has one.
     bank: Option<BankId>,
 }
@@ -69,6 +74,7 @@ impl Routes {
                 ..Table::default()
             })),
             moved: Arc::default(),
+            resolver: Resolver::default(),
             bank: None,
         }
     }
@@ -104,6 +110,12 @@ impl Routes {
 
     pub fn address(&self, branch: BranchId) -> Option<String> {
         lock(&self.table).addresses.get(&branch).cloned()
+    }
+
+    /// Waits for the look-up of `host:port`, so that a time-out which begins afterwards is all the
+    /// branch's.
+    pub async fn look_up(&self, address: &str) -> io::Result<Vec<SocketAddr>> {
+        self.resolver.sockets(address).await
     }
 
     /// Replaces the addresses. A branch that has none is down, and its old port may be anyone's.
@@ -189,15 +201,22 @@ impl Routes {
             return Ok(channel.clone());
         }
         let endpoint = table.endpoint(branch)?;
+        let mut connector = HttpConnector::new_with_resolver(self.resolver.clone());
+        connector.enforce_http(false);
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let endpoint = match watch {
             Watch::Pings => {
                 endpoint.http2_keep_alive_interval(KEEPALIVE).keep_alive_timeout(2 * KEEPALIVE)
             }
-            Watch::Tcp => (endpoint.tcp_keepalive(Some(KEEPALIVE)))
-                .tcp_keepalive_interval(Some(KEEPALIVE))
-                .tcp_keepalive_retries(Some(2)),
+            Watch::Tcp => {
+                connector.set_keepalive(Some(KEEPALIVE));
+                connector.set_keepalive_interval(Some(KEEPALIVE));
+                connector.set_keepalive_retries(Some(2));
+                endpoint
+            }
         };
-        let channel = endpoint.connect_lazy();
+        let channel = endpoint.connect_with_connector_lazy(connector);
         table.channels.insert((branch, watch), channel.clone());
         Ok(channel)
     }
@@ -243,7 +262,6 @@ impl Table {
         let endpoint = (endpoint.ok_or_else(|| {
             format!("the address {address:?} of branch {branch} is not host:port")
         })?)
-        .connect_timeout(CONNECT_TIMEOUT)
         .initial_connection_window_size(WINDOW)
         .http2_max_concurrent_reset_streams(STREAMS)
         .http2_max_local_error_reset_streams(STREAMS);

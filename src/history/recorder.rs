@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Outlet;
 use super::log::{LogLine, Process, lines, timestamp};
-use crate::bank::{Event, Time, Timed};
+use crate::bank::{Event, Skew, Time, Timed};
 
 /// How log lines look.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -66,6 +66,8 @@ pub(crate) enum LogTarget {
 pub(crate) struct Recorder {
     pub log: Option<LogTarget>,
     pub style: Style,
+    /// Makes the log show the host's time. A history keeps the time that never runs backwards.
+    pub skew: Option<fn() -> Skew>,
     /// Opened for appending, so that several processes can share it.
     pub history: Option<Box<dyn Write + Send>>,
     /// The events so far, for a process that is to judge its own.
@@ -102,12 +104,12 @@ impl Recorder {
             warnings.for_each(|line| tracing::warn!("{}", line.text));
             return Ok(());
         };
-        let mut text = String::new();
+        let (mut text, skew) = (String::new(), self.skew.map(|read| read()).unwrap_or_default());
         for timed in events.iter().filter(|timed| !self.style.quiet || is_warning(timed)) {
             text.extend(
                 lines(&timed.event, self.style.verbose)
                     .iter()
-                    .map(|line| self.style.render(timed.at, line)),
+                    .map(|line| self.style.render(timed.at + skew, line)),
             );
         }
         match log {

@@ -4,9 +4,9 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::document::{Kind, Node};
 use super::limits;
-use super::quoted::Quoted;
 use super::source::InputError;
 use super::values::{distance, holds_user_text, letters, look_up, resembles};
+use crate::bank::{likeness, tell_apart};
 
 /// What one sort of object may hold.
 pub(super) struct Shape {
@@ -72,14 +72,13 @@ impl Warnings {
     /// Names are exact, so a slip in one opens another account. This warns of what looks like one.
     pub fn account(&mut self, name: Node<'_>) {
         let text = name.text();
-        let folded = text.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase);
-        let first = self.accounts.entry(folded.collect()).or_insert_with(|| text.to_string());
+        let Some(likeness) = Some(likeness(&text)).filter(|it| !it.is_empty()) else { return };
+        let first = self.accounts.entry(likeness).or_insert_with(|| text.to_string());
         if *first != *text
             && self.lines.len() < limits::SHOWN
             && self.seen.insert(("account", text.to_string()))
         {
-            let (place, first) = (name.place(), Quoted(first));
-            self.lines.push(format!("{place}: warning: {name} is another account than {first}"));
+            self.lines.push(format!("{}: warning: {}", name.place(), tell_apart(&text, first)));
         }
     }
 

@@ -83,3 +83,8 @@ pub(crate) enum Format {
     /// One entry per customer entry
     Recv,
 }
+
+/// The text of any other small file that a user may have saved from an editor.
+pub(crate) fn decode_text(name: &str, bytes: Vec<u8>) -> Result<String, InputError> {
+    source::Source::decode(name, bytes).map(|source| source.text)
+}

@@ -35,6 +35,8 @@ pub(super) fn connect(directory: &Path) -> Result<(Connection, Option<i64>), Cau
     database.busy_timeout(Duration::ZERO)?;
     // Closing would fold the log into the database, and a directory that is refused must not change.
     database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_log)?;
+    // A large transaction would otherwise spill into a temporary directory, and there may be none.
+    database.pragma_update(None, "temp_store", "MEMORY")?;
     // In this mode the lock is kept until the connection closes.
     database.execute_batch("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; ROLLBACK")?;
     if had_log && let Some(damage) = wal::find_damage(File::open(&log)?, size(&log))? {

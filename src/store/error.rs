@@ -31,7 +31,7 @@ pub(crate) enum Cause {
     #[error("the data directory {0}")]
     Foreign(String),
     #[error(
-        "the data is damaged: {0}. It was left as it is. Move the directory away and start with an empty one, \
+        "the data is damaged: {0}. It was left as it is. Move all files out of the directory and start again, \
          so that the branch catches up from its peers"
     )]
     Damaged(String),

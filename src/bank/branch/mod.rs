@@ -201,6 +201,11 @@ impl Branch {
         self.end_step();
     }
 
+    /// Has the next writes dated by the host's clock.
+    pub fn set_skew(&mut self, skew: super::Skew) {
+        self.replica.skew = skew;
+    }
+
     /// Does what is due. Call it at [`Self::wake`]; calling it early does no harm.
     pub fn handle_timeout(&mut self, now: Time) {
         self.replica.begin_step(now, None);

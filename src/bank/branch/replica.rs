@@ -10,8 +10,8 @@ use crate::bank::message::{Envelope, Message, PROTOCOL, Standing};
 use crate::bank::roster::Roster;
 use crate::bank::state::{Change, StartId};
 use crate::bank::{
-    BankConfig, BranchId, CallId, Event, Record, Request, Response, SetView, Settings, State, Time,
-    Timed, limits,
+    BankConfig, BranchId, CallId, Event, Record, Request, Response, SetView, Settings, Skew, State,
+    Time, Timed, limits,
 };
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
@@ -76,6 +76,7 @@ pub(super) struct Replica {
     /// See [`catch_up`](super::replicate::catch_up).
     is_caught_up: bool,
     now: Time,
+    pub skew: Skew,
     /// The peer whose message is being handled, and its start.
     answering: Option<(BranchId, StartId)>,
     pub timers: Timers,
@@ -102,6 +103,7 @@ impl Replica {
             is_confirmed: founding,
             is_caught_up: state.is_recovered(),
             answering: None,
+            skew: Skew::default(),
             timers: Timers::new(now),
             troubles: BTreeMap::new(),
             contacts: Contacts::default(),
@@ -243,7 +245,7 @@ impl Replica {
     pub fn commit_write(&mut self, write: Write<Change>) {
         self.assert("a write is applied once, after its causes", |it| it.is_ready(&write));
         let stored = self.settings.durable.then(|| write.clone());
-        let entry = self.state.apply_write(write, self.now, &self.settings.sizes);
+        let entry = self.state.apply_write(write, self.now + self.skew, &self.settings.sizes);
         self.output.records.extend(stored.map(|write| Record::Write(write, entry)));
     }
 

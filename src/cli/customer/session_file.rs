@@ -13,6 +13,7 @@ use self::system::Lock;
 use crate::api::Token;
 use crate::cli::Exit;
 use crate::cli::outputs::{is_special, resolve};
+use crate::scenario::decode_text;
 use crate::store::{sync_directory, sync_file};
 
 /// Room for the largest unsettled batch.
@@ -35,10 +36,11 @@ impl SessionFile {
             return Err(refuse(&"a session must be kept in a regular file"));
         }
         let path = resolve(given).map_err(|error| refuse(&error))?;
-        let (lock, text) = Lock::take_and_read(&path).map_err(|error| match error.kind() {
+        let (lock, bytes) = Lock::take_and_read(&path).map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => refuse(&"another customer is using this session"),
             _ => refuse(&error),
         })?;
+        let text = decode_text(&given.to_string_lossy(), bytes)?;
         let token = (!text.trim().is_empty())
             .then(|| text.parse())
             .transpose()
@@ -75,8 +77,10 @@ fn open_if_there(path: &Path) -> io::Result<Option<File>> {
     }
 }
 
-fn read(file: Option<&File>) -> io::Result<String> {
-    file.map_or(Ok(String::new()), |file| io::read_to_string(file.take(MAX_BYTES)))
+fn read(file: Option<&File>) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    file.map(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)).transpose()?;
+    Ok(bytes)
 }
 
 #[cfg(unix)]
@@ -93,17 +97,17 @@ mod system {
 
     impl Lock {
         /// Fails with `WouldBlock` if another call has the session.
-        pub fn take_and_read(path: &Path) -> io::Result<(Self, String)> {
+        pub fn take_and_read(path: &Path) -> io::Result<(Self, Vec<u8>)> {
             let file = open_if_there(path)?;
             // Any other error is from a file system that has no locks.
             let is_locked = |file: &File| matches!(file.try_lock(), Err(TryLockError::WouldBlock));
             let is_in_use = file.as_ref().is_some_and(is_locked);
-            let text = read(file.as_ref())?;
+            let bytes = read(file.as_ref())?;
             // Another call may have replaced the file between the opening and the locking.
-            if is_in_use || read(open_if_there(path)?.as_ref())? != text {
+            if is_in_use || read(open_if_there(path)?.as_ref())? != bytes {
                 return Err(ErrorKind::WouldBlock.into());
             }
-            Ok((Self(file), text))
+            Ok((Self(file), bytes))
         }
 
         pub fn publish(&mut self, draft: NamedTempFile, path: &Path) -> io::Result<()> {
@@ -138,7 +142,7 @@ mod system {
 
     impl Lock {
         /// Fails with `WouldBlock` if another call has the session.
-        pub fn take_and_read(path: &Path) -> io::Result<(Self, String)> {
+        pub fn take_and_read(path: &Path) -> io::Result<(Self, Vec<u8>)> {
             let mut name = path.as_os_str().to_owned();
             name.push(".session-lock");
             let mut options = File::options();

@@ -10,6 +10,7 @@ use crate::bank::{Operation, Text, count};
 use crate::cli::shell::quote_text;
 use crate::cli::{Exit, logging, print, quote, read_scenario};
 use crate::grpc::{Allowance, Scope, issue_private_certificate};
+use crate::scenario::decode_text;
 
 /// With the longest names, this many still fit in a TLS handshake.
 const MOST_ACCOUNTS: usize = 100;
@@ -117,10 +118,11 @@ fn renew(directory: &Path, output: &Path) -> Result<(), Exit> {
 
 fn read(directory: &Path, name: &str) -> Result<String, Exit> {
     let path = directory.join(name);
-    std::fs::read_to_string(&path).map_err(|error| {
+    let bytes = std::fs::read(&path).map_err(|error| {
         Exit::Usage(format!(
             "cannot read {}: {error}; give the directory that `launcher init` wrote",
             path.display()
         ))
-    })
+    })?;
+    Ok(decode_text(&path.to_string_lossy(), bytes)?)
 }

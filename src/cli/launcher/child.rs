@@ -93,7 +93,13 @@ fn serve() -> Result<(), Exit> {
 
     let outlet = logging::start_diagnostics(style, BRIEFLY);
     let history = logging::open_history(child_config.history.as_deref().map(Path::new))?;
-    let recorder = Recorder { log: Some(LogTarget::Outlet(outlet)), style, history, kept: None };
+    let recorder = Recorder {
+        log: Some(LogTarget::Outlet(outlet)),
+        style,
+        skew: Some(crate::grpc::skew),
+        history,
+        kept: None,
+    };
     let listen = (Ipv4Addr::LOCALHOST, 0).into();
     block_on(async {
         if child_config.baseline {

@@ -21,7 +21,7 @@ use crate::bank::{
     Backup, BankConfig, Branch, BranchId, BranchStatus, CallId, Envelope, Output, Parcel, Problem,
     ProblemKind, Request, Response, Time,
 };
-use crate::grpc::{now, sleep_until};
+use crate::grpc::{now, skew, sleep_until};
 use crate::history::Recorder;
 use crate::store::Store;
 
@@ -264,7 +264,9 @@ impl Node {
     }
 
     fn core(&self) -> MutexGuard<'_, Core> {
-        self.core.lock().expect(POISONED)
+        let mut core = self.core.lock().expect(POISONED);
+        core.branch.set_skew(skew());
+        core
     }
 
     async fn keep_time(self: Arc<Self>) {

@@ -23,6 +23,7 @@ pub(super) use self::term::Term;
 use self::term::{date, validity};
 use self::verifier::BranchVerifier;
 use crate::bank::BranchId;
+use crate::scenario::decode_text;
 
 /// Whose certificate it is.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,7 +69,9 @@ pub(crate) struct Pem {
 
 impl Pem {
     pub fn new(name: &str, text: &[u8]) -> Self {
-        Self { name: name.into(), text: text.into() }
+        // What is not text at all is refused later, as not being in PEM form.
+        let text = decode_text(name, text.into()).unwrap_or_default();
+        Self { name: name.into(), text: text.as_bytes().into() }
     }
 
     fn read(path: &Path) -> Result<Self, TlsError> {

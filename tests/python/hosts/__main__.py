@@ -1,8 +1,9 @@
 """Three branches on three hosts, under load, through a partition, a kill -9 and a new address.
 
 Each fault lasts until there is evidence that it has hit the load, however fast the machine is. At
-the end the branches must hold exactly what the customers were told. Then the same hosts run the
-examples for nginx, systemd and Kubernetes. `.ci/hosts` runs this.
+the end the branches must hold exactly what the customers were told. Then the same hosts meet odd
+names and volumes, and run the examples for nginx, systemd and Kubernetes.
+`.ci/hosts` runs this.
 """
 
 import json
@@ -14,7 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from hosts import kubernetes, proxy, systemd
+from hosts import kubernetes, names, proxy, systemd, volumes
 from hosts.deployment import BRANCHES, Deployment
 from hosts.histories import count_unrecorded
 from hosts.load import Load
@@ -84,6 +85,8 @@ def partition(network, bank, load):
     )
     rows = wait_for("the status", bank.status)
     assert all(int(row["behind"]) > 0 for row in rows), rows
+    told = run(bank.command(CUSTOMERS, "launcher", "status", bank.file), expect=1).stdout
+    assert "branch 1: cannot reach branch 3, though this program can" in told, told
 
     ended = now()
     dropped = [network.heal(branch) for branch in CUT_OFF]
@@ -193,9 +196,8 @@ def main(directory):
             crash(bank, load)
             move(network, bank, load)
             audit(bank, load)
-        proxy.check(network, BRANCHES, directory)
-        systemd.check(network, BRANCHES, directory)
-        kubernetes.check(network, BRANCHES, directory)
+        for part in (names, volumes, proxy, systemd, kubernetes):
+            part.check(network, BRANCHES, directory)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import json
 import secrets
 import shutil
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from programs import run
@@ -75,6 +75,17 @@ class Network(ExitStack):
     def add_name(self, host, name):
         self.names[host].append(name)
         self._publish_names()
+
+    @contextmanager
+    def setting(self, host, name, text):
+        """For a while, gives a host's new processes another file of /etc."""
+        file = SETTINGS / self.namespaces[host] / name
+        before = file.read_text() if file.exists() else None
+        file.write_text(text)
+        try:
+            yield
+        finally:
+            file.unlink() if before is None else file.write_text(before)
 
     def cut(self, host, others):
         """Makes a host drop, without a word, all that comes from the others."""

@@ -104,7 +104,7 @@ pub(in crate::bank::branch) fn warn_of_old_copy(replica: &mut Replica) {
 
 pub(super) fn halt_as_old_copy(evidence: String, replica: &mut Replica) {
     replica.halt(format!(
-        "its data directory is an old copy: {evidence}. Put the latest directory back, or move this one \
-         away and start with an empty one, so that the branch catches up from its peers"
+        "its data directory is an old copy: {evidence}. Move all files out of it. Then put the \
+         latest ones back, or start with none, so that the branch catches up from its peers"
     ));
 }

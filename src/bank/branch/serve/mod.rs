@@ -157,7 +157,7 @@ fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
     let previous = replica.state().pasts.last(replica.origin());
     let change = Change {
         operation: operation.clone(),
-        time: replica.now(),
+        time: replica.now() + replica.skew,
         previous,
         start: replica.start_id(),
     };

@@ -7,7 +7,7 @@ use super::mark::{Grade, Mark};
 use super::messages::Traffic;
 use super::results::Terms;
 use super::score::{Marksheet, Score};
-use super::seeded::seeded_inputs;
+use super::seeded::{Seeded, seeded_inputs};
 use crate::causal::{Guarantee, Guarantees};
 use crate::check::balances::Order;
 use crate::scenario::{ClockFiles, Dialect, Format, Rules, Scenario};
@@ -26,11 +26,17 @@ pub(crate) struct Case {
     pub scenario: Scenario,
     /// The file's text, if it is a seeded one.
     pub text: Option<String>,
+    /// The guarantee that it is built to expose.
+    pub guarantee: Option<Guarantee>,
     /// Whether it is run a second time, with propagation held back.
     pub is_held: bool,
 }
 
 impl Case {
+    pub fn is_small(&self) -> bool {
+        self.time() < 2 * LEAST_TIME
+    }
+
     /// How long a program may take for it, unless the user says otherwise.
     pub fn time(&self) -> Duration {
         let pauses: usize = self.scenario.visits.iter().map(|visit| 1 + visit.steps.len()).sum();
@@ -70,16 +76,11 @@ impl Syllabus {
         let demanded = chosen.unwrap_or(course.fold(Guarantees::NONE, Guarantees::with));
         let limit = chosen.filter(|chosen| customers_move && *chosen != Guarantees::ALL);
         let mut cases = Vec::new();
-        for seeded in seeded_inputs(&given, is_of_clocks, seed) {
-            let is_held = seeded.guarantee.is_some_and(|one| demanded.contains(one));
+        for Seeded { name, scenario, guarantee } in seeded_inputs(&given, is_of_clocks, seed) {
+            let is_held = guarantee.is_some_and(|one| demanded.contains(one));
             if is_held || limit.is_none() {
-                let (name, scenario) = (format!("seeded {}", seeded.name), seeded.scenario);
-                cases.push(Case {
-                    name,
-                    text: Some(scenario.to_json_in(dialect)),
-                    scenario,
-                    is_held,
-                });
+                let (name, text) = (format!("seeded {name}"), Some(scenario.to_json_in(dialect)));
+                cases.push(Case { name, scenario, text, guarantee, is_held });
             }
         }
         let mut notes = Vec::new();
@@ -98,7 +99,7 @@ impl Syllabus {
             first_read.is_some_and(|place| place + 1 == visit.steps.len())
         });
         if visits.iter().any(|visit| !visit.steps.is_empty()) {
-            cases.push(Case { name, scenario: given, text: None, is_held: false });
+            cases.push(Case { name, scenario: given, text: None, guarantee: None, is_held: false });
         }
         Self {
             cases,

@@ -132,8 +132,7 @@ impl Layout {
             ..Self::default()
         };
         layout.place_columns(timeline, scene);
-        layout.place_steps(&steps, timeline.start, scene);
-        layout.times.retain(|_| timeline.subject != Subject::Clocks);
+        layout.place_steps(&steps, timeline, scene);
         layout
     }
 
@@ -185,7 +184,8 @@ impl Layout {
         }
     }
 
-    fn place_steps(&mut self, steps: &[(When, Item)], start: Time, scene: &Scene<'_>) {
+    fn place_steps(&mut self, steps: &[(When, Item)], timeline: &Timeline<'_>, scene: &Scene<'_>) {
+        let Timeline { start, subject, .. } = *timeline;
         let mut cursor = Cursor { y: MARGIN, ceiling: MARGIN, obstacles: Vec::new() };
         self.headings.push(cursor.strip(HEADING + 2));
         let mut previous = start;
@@ -203,6 +203,10 @@ impl Layout {
                     let is_tip = |to| matches!(to, Tip::Mark(tip) if tip == mark);
                     if is_due && !scene.arrows.iter().any(|arrow| is_tip(arrow.to)) {
                         self.headings.push(cursor.strip(HEADING + 6) + 3);
+                    }
+                    // A call's label is wide and stands above its mark, among the arrows before it.
+                    if subject == Subject::Calls && scene.marks[mark].glyph == Glyph::Departure {
+                        cursor.y += LINE + GLYPH;
                     }
                     self.place_mark(mark, scene, &mut cursor)
                 }
@@ -231,7 +235,7 @@ impl Layout {
                 matches!(step, Item::Mark(mark) if is_opening(&scene.marks[mark], start));
             let time = elapsed(at - start);
             let is_news = |(last, said): &(i32, String)| y >= last + LINE && *said != time;
-            if !is_start && self.times.last().is_none_or(is_news) {
+            if !is_start && subject != Subject::Clocks && self.times.last().is_none_or(is_news) {
                 self.times.push((y, time));
             }
         }

@@ -90,6 +90,38 @@ fn failed_tries_repeats_and_restarts_are_no_events() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "needs the tools of Unix")]
+fn a_program_is_graded_on_its_clocks_in_three_files_in_one_or_printed() {
+    let scratch = assignment();
+    let grade = "env TMPDIR=. launcher grade in.json --json grade.json --run";
+    scratch
+        .write("print", r#"launcher "$1" --simulate -q --clocks p -o /dev/null; cat p/*; rm -r p"#);
+    let named = NAMES.map(|name| format!("--result out/{name}")).join(" ");
+    for program in [
+        "'launcher {input} --simulate --clocks found'",
+        &format!("'launcher {{input}} --simulate --clocks out' {named}"),
+        "'sh print {input}'",
+    ] {
+        scratch.run(&format!("{grade} {program}")).says(0, "6 of 6 inputs right");
+    }
+    let without_clocks = format!("{grade} 'launcher {{input}} --simulate --quiet'");
+    scratch.run(&without_clocks).says(1, "earns 0 of 6").says(1, "Lamport clocks");
+
+    let all = read(&scratch, "c").concat();
+    for (text, code, score) in [
+        (all.clone(), 0, 1.0),
+        (all.replace("recv from branch 1", "recv from branch 2"), 1, 0.9),
+        (all.replace(r#"21, "logical_clock": 8"#, r#"21, "logical_clock": 7"#), 1, 0.667),
+    ] {
+        scratch.write("one", &text);
+        scratch.run("launcher grade in.json one --json grade.json --diagram d.svg").exits(code);
+        let grade: Value = serde_json::from_str(&scratch.read("grade.json")).unwrap();
+        assert_eq!(grade["score"], score);
+        assert_eq!(scratch.read("d.svg").contains(r#"class="violation""#), code == 1);
+    }
+}
+
+#[test]
 fn each_planted_mistake_is_named() {
     let scratch = assignment();
     let right = read(&scratch, "c");

@@ -80,6 +80,7 @@ impl Traffic {
     /// Delivers a call, unless it is to be held back for now. Without a pace, none is.
     pub fn deliver(&mut self, place: usize, pace: Option<Pace>, now: Time) -> bool {
         let is_held = pace.is_some_and(|pace| self.is_held(place, pace, now));
+        self.calls[place].was_held |= is_held;
         self.calls[place].delivered = (!is_held).then_some(now);
         !is_held
     }

@@ -9,7 +9,7 @@
 //! | --- | --- |
 //! | [`protobuf`] | reads the numbers and words in a message |
 //! | [`traffic`] | notes each call, and works out which event it is about |
-//! | [`routes`] | finds the requests that did not go to their branch |
+//! | [`routes`] | finds the requests that did not go to their branch, or got stuck |
 //! | [`hold`] | says how long a propagation is held back, and what that showed |
 //!
 //! As with a branch, calls and the time go in, and decisions come out. The sockets are in

@@ -1,12 +1,12 @@
-//! Finds the requests that did not go to the branch that their event names.
+//! Finds the requests that did not go to the branch that their event names, or got no further.
 //!
 //! Which call is which query is partly a guess. So a query is blamed only if no call at all, between
 //! the writes before and after it, could have been that query.
 
 use std::collections::BTreeMap;
 
-use super::traffic::{Call, Role, Traffic};
-use crate::bank::BranchId;
+use super::traffic::{Call, Event, Role, Traffic};
+use crate::bank::{BranchId, Escaped};
 use crate::check::story::request;
 
 impl Traffic {
@@ -50,6 +50,30 @@ impl Traffic {
             }
         }
         strays
+    }
+
+    /// The last request of a run that did not finish, and what became of it.
+    pub fn last_request(&self) -> Option<String> {
+        let event =
+            self.events.iter().filter(|it| !it.tries.is_empty()).max_by_key(|it| it.tries.last());
+        let event = event.filter(|_| self.is_telling())?;
+        let call = &self.calls[*event.tries.last()?];
+        let outcome = match call.reply.as_ref().map(|reply| &reply.content) {
+            Some(Ok(message)) => format!("was answered {message}"),
+            Some(Err(error)) => format!("failed with {}", Escaped(error)),
+            None => "was never answered".into(),
+        };
+        let tries = match event.tries.len() {
+            1 => String::new(),
+            tries => format!(", tried {tries} times"),
+        };
+        let Event { operation, customer, branch, .. } = event;
+        Some(format!(
+            "the last request was {} by customer {customer} at branch {branch}{tries}: {} {} {outcome}",
+            request(operation),
+            Escaped(&call.method),
+            call.request,
+        ))
     }
 }
 

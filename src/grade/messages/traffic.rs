@@ -48,6 +48,7 @@ pub(crate) struct Call {
     pub sent: Time,
     /// How long its caller waits for it.
     pub deadline: Option<Duration>,
+    pub was_held: bool,
     /// Absent while it is held back.
     pub delivered: Option<Time>,
     pub reply: Option<Reply>,
@@ -168,8 +169,17 @@ impl Traffic {
     ) -> Option<usize> {
         let place = (!self.is_full()).then_some(self.calls.len())?;
         let (method, role) = (path.rsplit('/').next()?.into(), Role::Other(None));
-        let mut call =
-            Call { port, method, request, role, sent: now, deadline, delivered: None, reply: None };
+        let mut call = Call {
+            port,
+            method,
+            request,
+            role,
+            sent: now,
+            deadline,
+            was_held: false,
+            delivered: None,
+            reply: None,
+        };
         call.role = self.role(&call);
         let forms = match call.role {
             Role::Request(event) => {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::ports::{self, Clash};
 use super::proxy::Proxy;
 use super::trial::{Commands, Program, Task, Trial, Trouble, hint};
 use crate::bank::show_duration;
@@ -12,9 +13,10 @@ use crate::grade::messages::{Habits, Lateness, Pace, Traffic};
 use crate::grade::score::{Exhibit, Marksheet, Record, Score};
 use crate::grade::syllabus::{Case, Syllabus};
 
-/// After so many inputs in a row that ran out of time and earned nothing, no more are run.
+/// After so many inputs in a row that ran out of time and earned nothing, the rest are not run. But
+/// a program that makes calls may be stuck on those inputs alone, so it still gets the small ones.
 const TIME_OUTS: usize = 2;
-/// How often the first seeded input that fails is run again, to see whether it always does.
+/// How often the first small input that fails is run again, to see whether it always does.
 const REPEATS: usize = 2;
 /// What a run with holds gets on top of twice its time.
 const TIME_FOR_HOLDS: Duration = Duration::from_secs(30);
@@ -30,6 +32,8 @@ pub(crate) struct Exam<'a> {
     /// None for a program that does not work through the proxy.
     habits: Option<Habits>,
     was_followed: bool,
+    /// It has met a branch that was behind, and been right.
+    was_late: bool,
     /// It has given a right result and then not ended.
     lingers: bool,
     time_outs: usize,
@@ -80,8 +84,9 @@ impl<'a> Exam<'a> {
             syllabus,
             program: Program::new(commands),
             timeout,
-            habits: (!syllabus.is_of_clocks).then(Habits::default),
+            habits: Some(Habits::default()),
             was_followed: false,
+            was_late: false,
             lingers: false,
             time_outs: 0,
             has_repeated: false,
@@ -92,14 +97,14 @@ impl<'a> Exam<'a> {
 
     /// Grades the program on one input. A seeded one is written to `path` for each run.
     pub async fn sit(&mut self, case: &Case, path: &Path) -> Result<Sitting, Trouble> {
-        if self.time_outs == TIME_OUTS {
+        if self.time_outs >= TIME_OUTS && !(self.was_followed && case.is_small()) {
             let why = "not run, since the program ran out of time on the two inputs before";
             return Ok(Sitting { score: Score::failed(&case.name, why), result: Vec::new() });
         }
         let mut calm = self.attempt(case, path, None).await?;
         self.time_outs = if calm.was_stopped && !calm.is_sound() { self.time_outs + 1 } else { 0 };
         if !calm.is_sound() {
-            let is_cheap = case.text.is_some() && !calm.was_stopped;
+            let is_cheap = case.is_small() && !calm.was_stopped;
             if is_cheap && !std::mem::replace(&mut self.has_repeated, true) {
                 let line = self.repeat(case, path, &calm).await?;
                 calm.sitting.score.add_lines(line);
@@ -121,6 +126,7 @@ impl<'a> Exam<'a> {
                 let text = &mut calm.sitting.score.text;
                 let end = text.find('\n').unwrap_or(text.len());
                 text.insert_str(end, ", also with propagation held back");
+                self.was_late = true;
                 return Ok(calm.sitting);
             }
             Lateness::ReplyWaits => {
@@ -149,6 +155,12 @@ impl<'a> Exam<'a> {
     pub fn finish(mut self, scores: Vec<Score>, seed: u64) -> Marksheet {
         if self.syllabus.customers_move && !self.was_followed {
             self.note(UNSEEN);
+        }
+        let calm_only = self.syllabus.cases.iter().filter(|case| !case.is_held);
+        let calm_only: Vec<_> = calm_only.filter_map(|case| Some(case.guarantee?.name())).collect();
+        if self.was_late && !calm_only.is_empty() {
+            let names = calm_only.join(" and ");
+            self.note(&format!("to test {names} with propagation held back, add --guarantees all"));
         }
         let exhibit = self.exhibit.map(|(_, exhibit)| exhibit);
         Marksheet {
@@ -208,6 +220,7 @@ impl<'a> Exam<'a> {
             let reading = remains.read(syllabus.is_of_clocks);
             reading.is_ok_and(|(it, _)| syllabus.grade(case, &it, None, false).0.is_sound())
         };
+        let mut reruns = 0..REPEATS;
         loop {
             case.text.iter().try_for_each(|text| std::fs::write(path, text))?;
             let proxy = match self.habits.clone().and_then(|it| Traffic::new(&case.scenario, it)) {
@@ -218,6 +231,12 @@ impl<'a> Exam<'a> {
             let task =
                 Task { input: path, branches: case.scenario.branches.len(), time, proxy, is_done };
             let trial = self.program.run(task).await?;
+            if let Some(Clash::Lent(lent)) = &trial.clash
+                && reruns.next().is_some()
+            {
+                ports::wait_until_free(lent).await;
+                continue;
+            }
             if trial.seen.as_ref().is_some_and(|seen| seen.has_refused) {
                 self.habits = None;
                 self.note("the program calls another address than localhost, so it ran unwatched");
@@ -228,7 +247,7 @@ impl<'a> Exam<'a> {
     }
 
     fn judge(&mut self, case: &Case, trial: Trial, time: Duration, was_held: bool) -> Attempt {
-        let Trial { remains, was_stopped, endings, seen, shared_port } = trial;
+        let Trial { remains, was_stopped, endings, seen, clash } = trial;
         let traffic = seen.map(|seen| seen.traffic).filter(|traffic| !traffic.calls.is_empty());
         if let Some(traffic) = traffic.as_ref().filter(|it| it.is_telling() && it.is_followed()) {
             (self.habits, self.was_followed) = (Some(traffic.habits.clone()), true);
@@ -263,14 +282,17 @@ impl<'a> Exam<'a> {
         if score.mark != Mark::Right {
             // The log of a program that gave a whole result rarely says more than the grade does.
             let is_missing = |mistake: &Mistake| mistake.name == "no reply";
-            let is_cut_short = was_stopped
-                || grade
-                    .as_ref()
-                    .is_none_or(|it| it.right == 0 || it.mistakes.iter().any(is_missing));
+            let is_cut_short = grade.as_ref().is_none_or(|grade| {
+                !grade.is_sound()
+                    && (was_stopped || grade.right == 0 || grade.mistakes.iter().any(is_missing))
+            });
+            let is_unfinished = was_stopped || endings.iter().any(|(_, it)| it.has_failed());
+            let stuck = traffic.as_ref().filter(|_| is_cut_short && is_unfinished);
+            score.add_lines(stuck.and_then(Traffic::last_request));
             let told = endings.iter().filter(|(_, ended)| is_cut_short || ended.has_failed());
             score.add_lines(told.filter_map(|(name, ended)| ended.tell(name)));
         }
-        if let Some((port, owner)) = shared_port.filter(|_| score.mark != Mark::Right) {
+        if let Some(Clash::Listener { port, owner }) = clash.filter(|_| score.mark != Mark::Right) {
             let owner = owner.map_or("another process".into(), |id| format!("process {id}"));
             let why = format!(
                 "{owner} had port {port} before this run, and may have answered in the \

@@ -17,7 +17,7 @@ const DEPTH: usize = 2;
 const ENTRIES: usize = 5_000;
 const WRITTEN: usize = 8;
 
-/// Puts in the input's path for `{input}`, and its file's name without the ending for `{name}`.
+/// A result's path, with the input's path for `{input}`, and its file's name without the ending for `{name}`.
 pub(crate) fn fill_in(word: &Path, input: &Path) -> PathBuf {
     let Some(word) = word.to_str() else { return word.into() };
     let name = input.file_stem().unwrap_or_default();

@@ -2,11 +2,12 @@
 //!
 //! An [`exam`] takes a program through its inputs, and a [`trial`] is one run. Each command is a
 //! [`process`] under a [`keeper`]. Its calls go through the [`proxy`], and its result may be in
-//! [`files`]. [`system`] has what only Linux can do.
+//! [`files`]. [`ports`] finds what else had its ports, and [`system`] has what only Linux can do.
 
 mod exam;
 mod files;
 pub(crate) mod keeper;
+mod ports;
 mod process;
 mod proxy;
 mod system;

@@ -12,7 +12,7 @@ use tokio::process::{Child, Command};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::files::{RESULT_BYTES, fill_in};
+use super::files::RESULT_BYTES;
 use super::{keeper, system};
 use crate::bank::Escaped;
 
@@ -68,7 +68,11 @@ impl CommandLine {
 
     /// The words, with the path put in after the splitting, so that it stays one argument.
     pub fn words(&self, input: &Path) -> Vec<OsString> {
-        self.words.iter().map(|word| fill_in(word.as_ref(), input).into()).collect()
+        let fill_in = |word: &String| {
+            let parts: Vec<OsString> = word.split(PLACEHOLDER).map(OsString::from).collect();
+            parts.join(input.as_os_str())
+        };
+        self.words.iter().map(fill_in).collect()
     }
 }
 
@@ -247,7 +251,7 @@ impl Ended {
 }
 
 fn printable(line: &str) -> String {
-    Escaped(line).to_string()
+    Escaped(&line.replace('\t', " ")).to_string()
 }
 
 /// The end of a log, safe for a terminal.

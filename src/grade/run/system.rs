@@ -73,8 +73,7 @@ pub(super) fn kill_children() {
     }
 }
 
-/// Does what `ip link set lo up` does. A new network starts with its loopback down, and many
-/// machines have no `ip`.
+/// Makes a new network ready. Its loopback starts down, and many machines have no `ip` to raise it.
 #[cfg(target_os = "linux")]
 pub(super) fn raise_loopback() -> std::io::Result<()> {
     use rustix::net::{AddressFamily, SendFlags, SocketType, send, socket};
@@ -88,6 +87,8 @@ pub(super) fn raise_loopback() -> std::io::Result<()> {
     let link = [0, LOOPBACK, UP, UP].map(u32::to_ne_bytes);
     let kernel = socket(AddressFamily::NETLINK, SocketType::RAW, None)?;
     send(kernel, &[header.concat(), link.concat()].concat(), SendFlags::empty())?;
+    // The course's ports are among those that Linux lends to outgoing connections.
+    let _ = fs::write("/proc/sys/net/ipv4/ip_local_port_range", "15000 32767");
     let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
     std::net::TcpStream::connect(listener.local_addr()?).map(drop)
 }

@@ -1,6 +1,5 @@
 //! One run of someone's program on one input.
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,9 +7,9 @@ use tokio::time::{Instant, sleep};
 
 use super::files::{self, RESULT_BYTES, ResultPath, Survey, fill_in};
 use super::keeper::POLL;
+use super::ports::{Clash, Others};
 use super::process::{CommandLine, Ended, Process};
 use super::proxy::{Proxy, Seen};
-use super::system::{self, Listener};
 use crate::grade::answer::{Output, Remains};
 
 /// How long the client is held back for a server that is not seen to listen.
@@ -69,8 +68,7 @@ pub(super) struct Trial {
     /// Each command's name, and how it ended.
     pub endings: Vec<(&'static str, Ended)>,
     pub seen: Option<Seen>,
-    /// A port that the program used although another process had it, and that process.
-    pub shared_port: Option<(u16, Option<u32>)>,
+    pub clash: Option<Clash>,
 }
 
 impl<'a> Program<'a> {
@@ -108,9 +106,8 @@ impl<'a> Program<'a> {
         self.results.clear();
         let names = server.map(|_| "the server").into_iter().chain(["the program"]);
         let seen = task.proxy.map(Proxy::finish);
-        others.shared.extend(seen.iter().flat_map(|seen| &seen.ports));
-        let (endings, shared_port) = (names.zip(ended).collect(), others.shared_port());
-        Ok(Trial { remains, was_stopped, endings, seen, shared_port })
+        let clash = others.clash(seen.iter().flat_map(|seen| seen.ports.iter().copied()), &ended);
+        Ok(Trial { remains, was_stopped, endings: names.zip(ended).collect(), seen, clash })
     }
 
     /// Ends whatever runs, the client first. The answer has the server first.
@@ -207,31 +204,4 @@ pub(super) fn hint(remains: &Remains) -> String {
         "\nit wrote {}. Name the result with --result, where {{name}} stands for the input's name",
         names.join(", ")
     )
-}
-
-/// The ports that other processes had before a run. gRPC lets several servers share a port, and the
-/// system then hands each connection to any of them.
-struct Others {
-    listeners: BTreeSet<Listener>,
-    /// Ports that the program has opened or called.
-    shared: BTreeSet<u16>,
-}
-
-impl Others {
-    fn now() -> Self {
-        Self { listeners: system::listeners(), shared: BTreeSet::new() }
-    }
-
-    fn look(&mut self, running: &[Process]) {
-        let was_taken = |(port, _): &Listener| self.listeners.iter().any(|(old, _)| old == port);
-        if system::listeners().difference(&self.listeners).any(was_taken) {
-            self.shared.extend(running.iter().flat_map(Process::ports));
-        }
-    }
-
-    fn shared_port(&self) -> Option<(u16, Option<u32>)> {
-        let now = system::listeners();
-        let listener = self.listeners.intersection(&now).find(|it| self.shared.contains(&it.0))?;
-        Some((listener.0, system::owner(listener)))
-    }
 }

@@ -1,7 +1,6 @@
 //! A program's own gRPC calls, as marks and arrows.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use super::sketch::Sketch;
 use crate::bank::{BranchId, Escaped, Time, count};
@@ -17,8 +16,6 @@ const CALLS: usize = 400;
 /// The pixels that a method's name may take, and those of a message's values.
 const METHOD: i32 = 140;
 const VALUES: i32 = 190;
-/// A call that is delivered sooner than this was not held back.
-const HELD: Duration = Duration::from_micros(900);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
@@ -55,7 +52,7 @@ pub(super) fn sketch(traffic: &Traffic, spots: &[Option<&Spot>]) -> Sketch {
     for (place, Drawn { call, .. }) in drawn.iter().enumerate() {
         stages.push((call.sent, Stage::Sent, place));
         stages.extend(
-            call.delivered.filter(|_| was_held(call)).map(|at| (at, Stage::Delivered, place)),
+            call.delivered.filter(|_| call.was_held).map(|at| (at, Stage::Delivered, place)),
         );
         stages.extend(call.reply.as_ref().map(|reply| (reply.at, Stage::Answered, place)));
     }
@@ -69,10 +66,6 @@ pub(super) fn sketch(traffic: &Traffic, spots: &[Option<&Spot>]) -> Sketch {
     };
     sketch.scene.violations = spots.iter().map(mark_of).collect();
     sketch
-}
-
-fn was_held(call: &Call) -> bool {
-    call.delivered.is_none_or(|at| at - call.sent >= HELD)
 }
 
 /// The calls that are drawn, and how many are not.
@@ -133,7 +126,7 @@ impl Sketch {
         let (method, port) = (Escaped(&call.method).to_string(), call.port);
         let (caller, callee, when) = (name(from), name(to), elapsed(at - self.timeline.start));
         let times = if times > 1 { format!(" ({times} times)") } else { String::new() };
-        let (is_held, is_passed_on) = (was_held(call), from.is_branch());
+        let (is_held, is_passed_on) = (call.was_held, from.is_branch());
         let remark = |text| vec![LabelLine::of(Background::Remark, Tone::Propagation, text)];
         match (stage, &call.reply) {
             (Stage::Sent, _) => {

@@ -125,6 +125,13 @@ impl Plan<'_> {
             Ok(exam.finish(scores?, self.seed))
         })?;
         print(sheet.summary())?;
+        if sheet.mark() == Mark::Wrong {
+            print(format_args!(
+                "note: it earns {} of {} points",
+                sheet.points(),
+                sheet.scores.len()
+            ))?;
+        }
         if sheet.scores.iter().any(|score| score.input.is_some()) {
             let _ = directory.keep();
         }

@@ -2,7 +2,7 @@
 //!
 //! | command | what it does |
 //! | --- | --- |
-//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 level=false [tiny]` | founds a new bank, and keeps the backups |
+//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 level=false id=false [tiny]` | founds a new bank, and keeps the backups |
 //! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
 //! | `... times=20`, `batch=1024`, `ticket=7.1`, `copies=2` | many requests; one of many operations; a session and counter; more copies |
 //! | `... resolve=true` | asks what became of the ticket's write, and does not apply it |
@@ -18,6 +18,7 @@
 //! | `cut 1 2`, `heal` | cuts branches off; ends that |
 //! | `restart 1`, `wipe 1`, `backup 1`, `restore 1` | starts a branch from its disk, empty, or from an old copy |
 //! | `wipe 1b`, `restore 1b`, `leave 1`, `stop 1` | the same on a second host, which lacks the address; takes the address from a host that runs on; kills a host |
+//! | `route 3 1b` | has branch 3 reach the second host when it calls the address of branch 1 |
 //! | `admit 4 at=1`, `dismiss 2 3 at=1` | asks a branch for an operator's change; `wipe 4` then starts the new one |
 //! | `file 2 3 4`, `old 2` | sets the branches that the file lists at later starts; lets branches pass for the last release |
 //! | `diskless 1` | restarts a branch so that it stores nothing more |
@@ -102,7 +103,7 @@ impl Runner {
             (1..=key(args, "branches", "2")?).map(BranchId).collect(),
             key::<i64>(args, "balance", "0")?.into(),
             Withdrawals::Escrow,
-            None,
+            key::<bool>(args, "id", "false")?.then_some(BankId(1)),
         );
         let settings = Settings {
             delay: parse_duration(args.take_key("delay").unwrap_or("1s"))?,
@@ -264,6 +265,7 @@ impl Runner {
                 network.restart(id);
                 network.settings.durable = true;
             }
+            "route" => _ = network.routes.insert((id, network::host(word(args)?))),
             "stop" => _ = network.hosts.remove(&id),
             "leave" => {
                 let host = network.hosts.remove(&id).ok_or("it does not run")?;

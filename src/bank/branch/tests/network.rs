@@ -21,6 +21,8 @@ pub struct Network {
     pub in_flight: VecDeque<(BranchId, Envelope)>,
     /// Branches that can neither send nor receive.
     pub cut_off: BTreeSet<u32>,
+    /// Hosts whose calls reach a second host, as a load balancer may have it.
+    pub routes: BTreeSet<(u32, u32)>,
     /// Branches that pass for the last release.
     pub old: BTreeSet<u32>,
     /// What has happened since the script last looked.
@@ -62,6 +64,7 @@ impl Network {
             hosts: BTreeMap::new(),
             in_flight: VecDeque::new(),
             cut_off: BTreeSet::new(),
+            routes: BTreeSet::new(),
             old: BTreeSet::new(),
             seen: Vec::new(),
             start: u32::MAX,
@@ -130,7 +133,9 @@ impl Network {
         assert!(!is_old(to) || parcel.framed.is_empty(), "branch {to} could not read {envelope:?}");
         let envelope = parcel.open(protocol).unwrap().remove(0);
         let from = self.host_of(envelope.from.into(), Some(envelope.start));
-        let to = self.host_of(to, envelope.answers);
+        let is_routed =
+            envelope.answers.is_none() && self.routes.contains(&(from, to.0 + ELSEWHERE));
+        let to = if is_routed { to.0 + ELSEWHERE } else { self.host_of(to, envelope.answers) };
         let is_cut_off = [from, to].iter().any(|id| self.cut_off.contains(id));
         let is_lost = is_cut_off || !self.hosts.contains_key(&to);
         self.seen.push((self.now, Seen::Message { from, to, envelope: envelope.clone(), is_lost }));

@@ -3,14 +3,15 @@
 `main` lists the steps. The customers check every answer meanwhile, and an audit ends the run.
 """
 
+import shutil
 import signal
 import sys
 import tempfile
 from pathlib import Path
 
-from programs import wait_for
+from programs import PATIENCE, reserve_address, run, wait_for
 from upgrade.load import Load
-from upgrade.mixed import BRANCHES, NEW, OLD, MixedBank
+from upgrade.mixed import FOUNDERS, NEW, OLD, MixedBank
 
 # More writes than a branch keeps for its peers, so that an empty one needs a peer's whole state.
 PAST_WRITES = 70_000
@@ -20,8 +21,8 @@ def give_a_past(customer):
     """Also leaves a checkpoint in each directory."""
     events = [
         {"interface": "deposit", "account": f"saver-{at % 500}", "money": 1 + at % 7, "dest": dest}
-        for dest in BRANCHES
-        for at in range(PAST_WRITES // len(BRANCHES))
+        for dest in FOUNDERS
+        for at in range(PAST_WRITES // len(FOUNDERS))
     ]
     usual, customer.batch = customer.batch, 1_000
     customer.play(events)
@@ -31,8 +32,10 @@ def give_a_past(customer):
 def serves(bank, load, after):
     bank.wait_until_up()
     load.wait_for_rounds()
-    versions = " ".join(bank.versions[branch] for branch in BRANCHES)
-    print(f"{versions}: served after {after}")
+    versions = [bank.release(bank.versions[branch]) for branch in bank.branches]
+    shown = [row["version"] for row in wait_for("a status", lambda: bank.status(NEW))]
+    assert shown == versions, f"the status shows the versions {shown}, and not {versions}"
+    print(f"{' '.join(versions)}: served after {after}")
 
 
 def restart(bank, load, branch, version, by=signal.SIGTERM):
@@ -44,13 +47,59 @@ def restart(bank, load, branch, version, by=signal.SIGTERM):
 
 def refill(bank, load, branch):
     """The customers leave first, since a write under way at a lost disk stays unknown for good."""
-    load.branches = [other for other in BRANCHES if other != branch]
+    load.branches = [other for other in FOUNDERS if other != branch]
     load.wait_for_rounds()
     bank.stop(branch, signal.SIGKILL)
     bank.wipe(branch)
     bank.start(branch, bank.versions[branch])
-    load.branches = BRANCHES
+    load.branches = FOUNDERS
     serves(bank, load, f"branch {branch} lost its disk")
+
+
+def cannot_change_yet(bank, old):
+    before = bank.file.read_text()
+    for words in (["add", "--address", reserve_address(bank)], ["retire", 1], ["retire", old]):
+        said = bank.change(*words, expect=2).stderr
+        assert f"upgraded, and an older version still runs at branch {old}" in said, said
+    assert bank.file.read_text() == before
+
+
+def join(bank, load, branch):
+    bank.change("add", "--address", reserve_address(bank))
+    bank.start(branch, NEW)
+    bank.branches.append(branch)
+    bank.wait_until_up()
+    load.branches = tuple(bank.branches)
+    serves(bank, load, f"branch {branch} joined")
+
+
+def leave(bank, load, branch):
+    """The rounds name their branches, so the customers leave first."""
+    bank.branches.remove(branch)
+    load.branches = tuple(bank.branches)
+    load.wait_for_rounds()
+    process = bank.processes.pop(branch)
+    bank.change("retire", branch)
+    assert process.wait(PATIENCE) == 0
+    serves(bank, load, f"branch {branch} left")
+
+
+def cannot_go_back(bank, load, branch):
+    bank.stop(branch)
+    bank.start(branch, OLD)
+    assert bank.processes.pop(branch).wait(PATIENCE) != 0
+    said = bank.log(branch).read_text()
+    assert "has format 3, which is newer than this program's format 2" in said, said
+    bank.start(branch, NEW)
+    serves(bank, load, f"the old program refused the directory of branch {branch}")
+
+
+def stale_customer_goes_on(bank, file):
+    """Its file still has the founders, of which the first has left."""
+    session = ["--session", bank.directory / "stale.session", "--quiet"]
+    for verb in ("deposit", "withdraw"):
+        words = bank.command(OLD, "customer", file, verb, 5, *session)
+        assert '"success"' in run(words).stdout
 
 
 def audit(bank, load):
@@ -58,10 +107,10 @@ def audit(bank, load):
     books = load.books()
 
     def have_all_writes():
-        return [row["behind"] for row in bank.status(NEW)] == ["0"] * len(BRANCHES)
+        return [row["behind"] for row in bank.status(NEW)] == ["0"] * len(bank.branches)
 
     wait_for("every branch to have every write", have_all_writes)
-    for branch in BRANCHES:
+    for branch in bank.branches:
         for version in (OLD, NEW):
             found = bank.balances(version, branch)
             wrong = sorted(found.items() ^ books.items())
@@ -78,7 +127,8 @@ def audit(bank, load):
 
 
 def main(bank, load):
-    for branch in BRANCHES:
+    first_file = shutil.copy(bank.file, bank.directory / "first.json")
+    for branch in FOUNDERS:
         bank.start(branch, OLD)
     bank.wait_until_up()
     give_a_past(load.customers[0])
@@ -89,14 +139,24 @@ def main(bank, load):
     refill(bank, load, 1)
     restart(bank, load, 2, NEW, by=signal.SIGKILL)
     refill(bank, load, 3)
+    cannot_change_yet(bank, old=3)
     restart(bank, load, 3, NEW)
+    # The way back is open even now, also for a directory that the new program has made.
+    restart(bank, load, 1, OLD, by=signal.SIGKILL)
+    cannot_change_yet(bank, old=1)
+    restart(bank, load, 1, NEW)
     # One old customer stays as it is, and the session of the other goes on in the new program.
     load.customers[1].version = NEW
     serves(bank, load, "an upgrade of a customer")
 
+    join(bank, load, 4)
+    cannot_go_back(bank, load, 2)
+    leave(bank, load, 1)
+    stale_customer_goes_on(bank, first_file)
+
     load.finish()
     audit(bank, load)
-    for branch in BRANCHES:
+    for branch in bank.branches:
         bank.stop(branch)
 
 
@@ -109,6 +169,6 @@ if __name__ == "__main__":
         try:
             main(bank, load)
         except BaseException:
-            for log in filter(Path.exists, map(bank.log, BRANCHES)):
+            for log in filter(Path.exists, map(bank.log, bank.versions)):
                 print(f"== {log.name}\n{log.read_text()[-4_000:]}", file=sys.stderr)
             raise

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from programs import PATIENCE, run, wait_for
-from upgrade.mixed import BRANCHES, NEW, OLD, OPENING
+from upgrade.mixed import FOUNDERS, NEW, OLD, OPENING
 
 
 class Customer:
@@ -72,7 +72,7 @@ class Load(ExitStack):
         kinds = [(OLD, 1), (OLD, 8), (NEW, 1), (NEW, 8)]
         self.customers = [Customer(bank, number, *kind) for number, kind in enumerate(kinds, 1)]
         # Where the rounds that begin from now on go.
-        self.branches = BRANCHES
+        self.branches = FOUNDERS
         self._finishing = threading.Event()
         self._running = []
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from programs import PATIENCE, PROGRAMS, kill, reserve_address, run, start, wait_for
 
 OLD, NEW = "old", "new"
-BRANCHES = (1, 2, 3)
+FOUNDERS = (1, 2, 3)
 OPENING = 3_000
 
 
@@ -20,13 +20,22 @@ class MixedBank(ExitStack):
         self.directory, self.file = directory, directory / "bank.json"
         self.programs = {OLD: released, NEW: PROGRAMS}
         self.processes, self.versions = {}, {}
-        addresses = ",".join(reserve_address(self) for _ in BRANCHES)
+        self.branches = list(FOUNDERS)
+        addresses = ",".join(reserve_address(self) for _ in FOUNDERS)
         flags = ["--address", addresses, "--balance", str(OPENING)]
         run([str(released / "launcher"), "init", str(directory), *flags])
 
     def command(self, version, program, *words):
         words = [self.programs[version] / program, *words, "--tls", self.directory]
         return list(map(str, words))
+
+    def release(self, version):
+        """Its number, such as 0.1.1."""
+        return run([str(self.programs[version] / "branch"), "--version"]).stdout.split()[-1]
+
+    def change(self, verb, *words, expect=0):
+        """Runs `launcher add` or `launcher retire`."""
+        return run(self.command(NEW, "launcher", verb, self.file, *words), expect=expect)
 
     def data(self, branch):
         return self.directory / f"data-{branch}"
@@ -62,15 +71,16 @@ class MixedBank(ExitStack):
         assert ended.returncode in (0, 1), ended.stderr
         if ended.returncode:
             return []
-        heading, *rows = (line.split() for line in ended.stdout.splitlines()[: 1 + len(BRANCHES)])
-        return [dict(zip(heading, row, strict=True)) for row in rows]
+        # An old branch does not tell its settings, so its row is shorter.
+        heading, *rows = (line.split() for line in ended.stdout.splitlines())
+        return [dict(zip(heading, row, strict=False)) for row in rows]
 
     def wait_until_up(self):
         for version in (OLD, NEW):
             wait_for(
                 f"the {version} launcher to find every branch up",
                 lambda version=version: (
-                    [row["state"] for row in self.status(version)] == ["up"] * len(BRANCHES)
+                    [row["state"] for row in self.status(version)] == ["up"] * len(self.branches)
                 ),
             )
 

@@ -90,6 +90,11 @@ pub use {
     bank::{BranchId, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
 };
 
+/// The entry point of the playground in WebAssembly. It is no part of the library's API.
+#[cfg(feature = "sim")]
+#[doc(hidden)]
+pub use report::play::answer as playground_answer;
+
 /// The entry points of the three programs. They are no part of the library's API.
 #[cfg(feature = "full")]
 #[doc(hidden)]

@@ -131,7 +131,7 @@ impl BankBuilder {
             servers.push((id, server));
         }
         routes.set_addresses(addresses);
-        let pacing = self.rules.pacing().allowing(self.rules.delay, Duration::ZERO);
+        let pacing = self.rules.pacing().allowing(self.rules.delay);
         let bank = Bank::new(routes, pacing);
         *bank.servers.lock().await = servers;
         Ok(bank)

@@ -199,6 +199,9 @@ pub(crate) struct Setup {
     pub concurrent: bool,
     pub seed: u64,
     pub simulated: bool,
+    /// The further settings that are not at their defaults, as an input file has them.
+    #[serde(default, skip_serializing_if = "serde_json::Map::is_empty")]
+    pub others: serde_json::Map<String, serde_json::Value>,
 }
 
 impl Setup {

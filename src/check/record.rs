@@ -36,8 +36,8 @@ pub(super) struct Record {
     pub writes: Vec<Write>,
     write_index: BTreeMap<Origin, Numbered>,
     pub clashes: Vec<Clash>,
-    /// The write numbers that several writes have. Only stories need it.
-    pub shared_numbers: OnceCell<BTreeSet<u64>>,
+    /// Whether several writes have one number. Only stories need it.
+    pub is_forked: OnceCell<bool>,
 }
 
 /// What one process of a branch did, from its start.

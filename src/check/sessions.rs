@@ -11,7 +11,7 @@
 use super::audit::Audit;
 use super::customers::{Answered, Customers, Exchange};
 use super::story::did;
-use super::verdict::{Gap, ViolationKind};
+use super::verdict::{About, Gap, ViolationKind};
 use crate::bank::{Answer, BranchId, Operation, Refusal};
 use crate::causal::{Guarantee, Guarantees, VersionVector, WriteId};
 
@@ -171,7 +171,7 @@ impl<'a: 'b, 'b> Judge<'a, 'b> {
         };
         let customer = service.step.customer;
         let story = format!("customer {customer} {first}{link}, then {then}, which lacked {name}");
-        let about = service.step.about([write]);
+        let about = About { earlier: Some(earlier.event), ..service.step.about([write]) };
         self.audit.findings.violation(
             ViolationKind::Guarantee(guarantee),
             service.event,

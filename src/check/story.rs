@@ -10,26 +10,20 @@ use crate::causal::WriteId;
 const LISTED: usize = 5;
 
 impl Record {
-    /// `write 3`, as logs number it; `write 3 of branch 2` if a concurrent write has that number
-    /// too; the id if the number is unknown.
+    /// `write 3`, as the sets `[0, 1, 2, 3]` number it. In a run with concurrent writes it is
+    /// `write 2:1`, as in the set `{1:2, 2:1}`.
     pub fn name(&self, id: WriteId) -> String {
-        let shared = self.shared_numbers.get_or_init(|| {
-            let mut numbers: Vec<_> = self.writes.iter().filter_map(|write| write.number).collect();
-            numbers.sort_unstable();
-            numbers
-                .windows(2)
-                .filter(|pair| pair[0] == pair[1])
-                .map(|pair| pair[0])
-                .collect::<BTreeSet<_>>()
+        let is_forked = self.is_forked.get_or_init(|| {
+            let mut numbers = BTreeSet::new();
+            !self.writes.iter().filter_map(|write| write.number).all(|it| numbers.insert(it))
         });
         let replica = id.origin.replica;
         match self.write(id).and_then(|write| write.number) {
-            None => format!("write {id}"),
-            Some(number) if !shared.contains(&number) => format!("write {number}"),
-            Some(number) if self.has_several_lives(replica) => {
-                format!("write {number} of branch {}", id.origin)
+            Some(number) if !is_forked => format!("write {number}"),
+            Some(_) if !self.has_several_lives(replica) => {
+                format!("write {replica}:{}", id.sequence)
             }
-            Some(number) => format!("write {number} of branch {replica}"),
+            _ => format!("write {id}"),
         }
     }
 

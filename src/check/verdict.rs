@@ -107,6 +107,8 @@ pub(crate) struct About {
     pub writes: Vec<WriteId>,
     /// A customer, and the operation's place in its session.
     pub step: Option<(CustomerId, u64)>,
+    /// The event of an earlier answer, to which a guarantee holds the step.
+    pub earlier: Option<usize>,
 }
 
 impl About {

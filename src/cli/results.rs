@@ -59,24 +59,12 @@ impl Expectation {
 impl ResultOptions {
     /// The result of a run, or why there is none.
     pub fn text(&self, scenario: &Scenario, results: &Results) -> Result<String, Exit> {
-        const TOLD: usize = 5;
-        if results.failures.is_empty() {
-            return Ok(self
-                .format
-                .unwrap_or(scenario.format)
-                .result(&scenario.visits, &results.done));
+        match results.failure(&scenario.visits) {
+            Some(lines) => Err(Exit::Failed(lines.join("\n       "))),
+            None => {
+                Ok(self.format.unwrap_or(scenario.format).result(&scenario.visits, &results.done))
+            }
         }
-        let mut lines: Vec<_> =
-            results.failures.iter().take(TOLD).map(|failure| failure.text.clone()).collect();
-        if results.failures.len() > TOLD {
-            lines.push(format!("and {} more customers gave up", results.failures.len() - TOLD));
-        }
-        let answered: usize = results.done.iter().map(Vec::len).sum();
-        if answered > 0 {
-            let all: usize = scenario.visits.iter().map(|visit| visit.steps.len()).sum();
-            lines.push(format!("{answered} of {all} events were answered, and their writes stand"));
-        }
-        Err(Exit::Failed(lines.join("\n       ")))
     }
 
     pub fn deliver(&self, result: &str) -> Result<(), Exit> {

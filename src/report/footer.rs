@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::canvas::{Canvas, Point};
+use super::ending::Failure;
 use super::labels::{Background, LabelLine, Span, Tone};
 use super::layout::{LINE, Layout, MARGIN, Rect};
 use super::scene::{Glyph, Scene, Stroke, Tip};
 use super::setup;
 use super::text::wrap;
 use super::timeline::{Subject, Timeline};
-use crate::bank::{FaultKind, count};
+use crate::bank::{Escaped, FaultKind, count};
 use crate::check::Verdict;
 
 /// Stories are told up to this many, and beyond that only the first of each kind.
@@ -68,9 +69,14 @@ pub(super) fn draw(
         footer.paragraph(MARGIN, Tone::Quiet, FORKED);
     }
     if let Some(stories) = stories {
-        if let Some(known) = timeline.setup {
-            let facts = setup::facts(known).into_iter().map(|fact| fact.text + ".");
-            footer.paragraph(MARGIN, Tone::Quiet, &facts.collect::<Vec<_>>().join(" "));
+        let facts = timeline.setup.into_iter().flat_map(setup::facts).map(|fact| fact.text);
+        let source = scene.source.map(|name| format!("Run of {}", Escaped(name)));
+        let facts: Vec<_> = source.into_iter().chain(facts).map(|fact| fact + ".").collect();
+        if !facts.is_empty() {
+            footer.paragraph(MARGIN, Tone::Quiet, &facts.join(" "));
+        }
+        if let Some(Failure { headline, lines, .. }) = &scene.failure {
+            footer.paragraph(MARGIN, Tone::Failed, &format!("{headline}: {}", lines.join(". ")));
         }
         footer.stories(stories, scene);
     }

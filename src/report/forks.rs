@@ -36,6 +36,8 @@ impl Sets {
                 self.branches.insert((*origin).into(), applied.clone());
                 self.rename(set, Some(applied.clone()));
             }
+            // The log then calls it by its place among its branch's writes, as the sets do.
+            Event::HeldBack { write, number, .. } => *number = write.sequence,
             Event::Applied { origin, write, set, .. } => {
                 let applied = self.branches.entry((*origin).into()).or_default();
                 applied.insert(*write);

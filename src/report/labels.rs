@@ -1,14 +1,17 @@
 //! The diagram's words. They are short, and the log has them in full.
 
+use super::names::Names;
 use super::state::size;
-use super::text::{clip, width};
+use super::text::{clip, width, wrap};
 use crate::bank::{Escaped, Money, Operation, Outcome, SHARED, SetView, Text, count};
 
-/// The pixels that a user's text may take, and those of a set or a reason.
+/// The pixels that a user's text may take, and those of a set or of a line of a reason.
 const NAME: i32 = 72;
 const VALUE: i32 = 104;
 const SET: i32 = 96;
-const REASON: i32 = 170;
+const REASON: i32 = 220;
+/// The lines that a reason may take. Those of our own programs need fewer.
+const REASON_LINES: usize = 12;
 
 /// The space between two spans of a line.
 pub(super) const SPACE: i32 = 6;
@@ -70,8 +73,8 @@ fn user_text(text: &str, room: i32) -> String {
 }
 
 /// `alice: `, or nothing for the shared account.
-fn owner(account: &Text) -> String {
-    if *account == SHARED { String::new() } else { user_text(account, NAME) + ": " }
+fn owner(account: &Text, names: &Names) -> String {
+    if *account == SHARED { String::new() } else { names.account(account) + ": " }
 }
 
 /// A set as the log has it if that is short, else as a range or a count.
@@ -84,15 +87,15 @@ fn set(set: &SetView) -> String {
     }
 }
 
-fn operation(operation: &Operation) -> String {
-    let (verb, owner) = (operation.interface(), owner(operation.account()));
+fn operation(operation: &Operation, names: &Names) -> String {
+    let (verb, owner) = (operation.interface(), owner(operation.account(), names));
     match operation {
         Operation::Query { .. } => format!("{owner}{verb}"),
         Operation::Deposit { money, .. } | Operation::Withdraw { money, .. } => {
             format!("{owner}{verb} {money}")
         }
         Operation::Transfer { to, money, .. } => {
-            format!("{owner}{verb} {money} to {}", user_text(to, NAME))
+            format!("{owner}{verb} {money} to {}", names.account(to))
         }
         Operation::Set { key, value, .. } => {
             format!("{owner}{verb} {} = {}", user_text(key, NAME), user_text(value, VALUE))
@@ -105,8 +108,9 @@ pub(super) fn request(
     asked: &Operation,
     writes: Option<&SetView>,
     reads: Option<&SetView>,
+    names: &Names,
 ) -> LabelLine {
-    let mut line = LabelLine::of(Background::Bare, Tone::Strong, operation(asked));
+    let mut line = LabelLine::of(Background::Bare, Tone::Strong, operation(asked, names));
     line.1.extend(writes.map(|writes| Span(Tone::Set, set(writes))));
     line.1.extend(reads.map(|reads| Span(Tone::Set, format!("read {}", set(reads)))));
     line
@@ -118,19 +122,15 @@ pub(super) fn reply(
     outcome: Option<&Outcome>,
     writes: Option<&SetView>,
     times: usize,
-) -> LabelLine {
+) -> Vec<LabelLine> {
     let times = if times > 1 { format!(" {times} times") } else { String::new() };
     let (tone, text) = match outcome {
         None => (Tone::Failed, format!("no answer{times}")),
         Some(Outcome::Behind) => (Tone::Failed, format!("failed{times}")),
-        Some(Outcome::Failed(why)) => {
-            (Tone::Failed, format!("failed{times}: {}", user_text(why, REASON)))
-        }
-        Some(Outcome::Error(why)) => (Tone::Failed, format!("error: {}", user_text(why, REASON))),
+        Some(Outcome::Failed(why)) => (Tone::Failed, format!("failed{times}: {}", Escaped(why))),
+        Some(Outcome::Error(why)) => (Tone::Failed, format!("error: {}", Escaped(why))),
         Some(Outcome::Answered(answer)) => match (answer.refusal, &answer.value, asked) {
-            (Some(why), ..) => {
-                (Tone::Failed, format!("refused: {}", clip(&why.to_string(), REASON)))
-            }
+            (Some(why), ..) => (Tone::Failed, format!("refused: {why}")),
             (_, Some(value), _) => (Tone::Plain, format!("value {}", user_text(value, VALUE))),
             (.., Operation::Get { .. }) => (Tone::Plain, "not set".into()),
             (.., Operation::Set { .. }) => (Tone::Plain, "done".into()),
@@ -138,14 +138,23 @@ pub(super) fn reply(
             _ => (Tone::Plain, format!("balance {}", answer.balance)),
         },
     };
-    let mut line = LabelLine::of(Background::Bare, tone, text);
-    line.1.extend(writes.map(|writes| Span(Tone::Set, set(writes))));
-    line
+    let lines = if tone == Tone::Failed { wrap(&text, REASON, REASON_LINES) } else { vec![text] };
+    let mut lines =
+        Vec::from_iter(lines.into_iter().map(|it| LabelLine::of(Background::Bare, tone, it)));
+    if let Some((last, writes)) = lines.last_mut().zip(writes) {
+        last.1.push(Span(Tone::Set, set(writes)));
+    }
+    lines
 }
 
 /// A branch's writes, and one account's balance.
-pub(super) fn balance(writes: &SetView, account: &Text, balance: Money) -> LabelLine {
-    let balance = Span(Tone::Strong, format!("{}{balance}", owner(account)));
+pub(super) fn balance(
+    writes: &SetView,
+    account: &Text,
+    balance: Money,
+    names: &Names,
+) -> LabelLine {
+    let balance = Span(Tone::Strong, format!("{}{balance}", owner(account, names)));
     LabelLine(Background::State, vec![Span(Tone::Set, set(writes)), balance])
 }
 
@@ -155,15 +164,16 @@ pub(super) fn written(
     write: &Operation,
     after: Money,
     winner: Option<&Text>,
+    names: &Names,
 ) -> Vec<LabelLine> {
     let Operation::Set { account, key, value } = write else {
-        return vec![balance(writes, write.account(), after)];
+        return vec![balance(writes, write.account(), after, names)];
     };
     let mut lines = vec![LabelLine::of(Background::State, Tone::Set, set(writes))];
     if let Some(winner) = winner {
         let verb = if winner == value { "=" } else { "stays" };
         let (key, winner) = (user_text(key, NAME), user_text(winner, VALUE));
-        let detail = format!("{}{key} {verb} {winner}", owner(account));
+        let detail = format!("{}{key} {verb} {winner}", owner(account, names));
         lines.push(LabelLine::of(Background::State, Tone::Plain, detail));
     }
     lines
@@ -176,9 +186,9 @@ pub(super) fn behind(writes: &SetView) -> LabelLine {
     )
 }
 
-pub(super) fn rights(account: &Text, verb: &str, money: Option<Money>) -> String {
+pub(super) fn rights(account: &Text, verb: &str, money: Option<Money>, names: &Names) -> String {
     let amount = money.map_or(String::new(), |money| format!(" {money}"));
-    format!("{}{verb}{amount}", owner(account))
+    format!("{}{verb}{amount}", owner(account, names))
 }
 
 pub(super) fn remark(text: impl Into<String>) -> LabelLine {

@@ -10,20 +10,24 @@
 //! | [`forks`] | renames the write sets of a run in which numbers cannot tell them apart |
 //! | [`state`] | follows each branch's write set, balances and details |
 //! | [`tries`] | pairs each request with its service and its reply |
-//! | [`scene`], [`labels`], [`setup`] | turn events into marks, arrows and words |
+//! | [`scene`], [`labels`], [`names`], [`setup`] | turn events into marks, arrows and words |
+//! | [`ending`] | says whether the run came to its end |
 //! | [`layout`] | gives them places |
 //! | [`svg`], [`footer`], [`canvas`], [`page`] | write the markup, with all text going through [`text`] |
 //! | [`graded`] | does the same for another program's calls or clocks |
-//! | [`play`] | answers the playground, a page that edits an input file and shows its run |
+//! | [`play`], [`arrow_key`] | answer the playground, a page that edits an input file and shows its run |
 //!
 //! The same events give the same bytes.
 
+mod arrow_key;
 mod canvas;
+mod ending;
 mod footer;
 mod forks;
 pub(crate) mod graded;
 mod labels;
 mod layout;
+mod names;
 mod page;
 pub(crate) mod play;
 mod scene;
@@ -59,7 +63,10 @@ pub(crate) struct Picture {
     /// The events that a picture without limits would show, and the time of the last.
     showable: usize,
     end: Time,
-    result: Option<serde_json::Value>,
+    /// The result, or what [`Results::ending`](crate::scenario::Results::ending) has in its place.
+    ending: Option<serde_json::Value>,
+    flaw: Option<String>,
+    damage: Vec<String>,
     /// Whether rights are drawn even where they do not matter.
     all_rights: bool,
 }
@@ -74,7 +81,7 @@ impl Picture {
         let index = self.recorded;
         self.recorded += 1;
         match &timed.event {
-            Event::Result(result) => return self.result = Some((**result).clone()),
+            Event::Result(result) => return self.ending = Some((**result).clone()),
             Event::Note { warning: false, .. } => return,
             Event::Began { .. } => {}
             _ => self.showable += 1,
@@ -94,29 +101,32 @@ impl Picture {
         }
     }
 
-    /// The result that the run printed, unless it failed.
-    pub fn result(&self) -> Option<&serde_json::Value> {
-        self.result.as_ref()
-    }
-
-    /// The diagram, as an SVG file.
-    pub fn diagram(&self, verdict: &Verdict) -> String {
-        self.compose(verdict, |page| svg::file(page.timeline, page.scene, &verdict.into()))
+    /// The diagram, as an SVG file. `source` names the input or the history.
+    pub fn diagram(&self, source: &str, verdict: &Verdict) -> String {
+        self.compose(Some(source), verdict, |page| {
+            svg::file(page.timeline, page.scene, &verdict.into())
+        })
     }
 
     /// The report, as one HTML file. `differences` are those from the expected result, if any
     /// was given.
     pub fn page(&self, title: &str, verdict: &Verdict, differences: Option<&[String]>) -> String {
-        self.compose(verdict, |page| Page { differences, ..page }.file(title))
+        self.compose(None, verdict, |page| Page { differences, ..page }.file(title))
     }
 
     /// Works out what is shown, and has `write` put it into markup.
-    fn compose<T>(&self, verdict: &Verdict, write: impl FnOnce(Page<'_>) -> T) -> T {
+    fn compose<T>(
+        &self,
+        source: Option<&str>,
+        verdict: &Verdict,
+        write: impl FnOnce(Page<'_>) -> T,
+    ) -> T {
         let renamed = forks::rename(self.kept.iter().map(|((_, index), event)| (*index, event)));
         let timeline = &Timeline::new(self, &renamed, verdict);
         let states = &States::replay(timeline);
-        let scene = &Scene::new(timeline, states, verdict, self.all_rights);
-        write(Page { verdict, result: self.result(), differences: None, timeline, states, scene })
+        let scene = Scene::new(timeline, states, verdict, self.all_rights);
+        let scene = &Scene { source, failure: self.failure(), ..scene };
+        write(Page { verdict, picture: self, differences: None, timeline, states, scene })
     }
 }
 

@@ -58,8 +58,10 @@ let hidesLater = false;
 /** @type {number | undefined} Without one, the diagram fits its pane. */
 let zoom;
 
-/** Takes up the run that the page holds now. */
-export function showRun() {
+/** Takes up the run that the page holds now. After an edit, it stays at the step with the same place. */
+export function showRun(isEdit = false) {
+  const stepped = steps.findLastIndex(({ moment }) => moment <= current.moment);
+  const place = isEdit && current.moment !== Infinity ? (current.place < 0 ? stepped : current.place) : -1;
   snapshots = JSON.parse(one("#snapshots").textContent ?? "[]");
   const together = Map.groupBy(all(".arrow"), (arrow) => arrow.getAttribute("data-departure") ?? arrow);
   steps = [...together.values()]
@@ -67,7 +69,8 @@ export function showRun() {
     .sort((a, b) => a.moment - b.moment);
   /** @type {HTMLInputElement} */ (one("#hide")).checked = hidesLater;
   resize();
-  show([], hidesLater ? beginning() : Infinity);
+  if (steps[place]) show(steps[place].arrows.flatMap(momentsOf), steps[place].moment, place);
+  else show([], hidesLater && place < 0 ? beginning() : Infinity);
 }
 
 /** The moment before the first message. */
@@ -157,6 +160,39 @@ function reveal(pane, element) {
   }
 }
 
+function revealMarked() {
+  reveal(one("#log ol"), all("#log .selected")[0]);
+  for (const table of all("#states div")) reveal(table, all("#states .current")[0]);
+}
+
+/** Brings all that is marked in the diagram into the window, and zooms out if it does not fit. */
+function frameMarked() {
+  const [pane, marked] = [one("#diagram"), all("#diagram .mark.selected")];
+  pane.scrollIntoView({ block: "nearest" });
+  const bounds = () => {
+    const boxes = marked.map((mark) => mark.getBoundingClientRect());
+    const [left, top] = [Math.min(...boxes.map(({ x }) => x)), Math.min(...boxes.map(({ y }) => y))];
+    return new DOMRect(left, top, Math.max(...boxes.map(({ right }) => right)) - left, Math.max(...boxes.map(({ bottom }) => bottom)) - top);
+  };
+  const heads = () => one(".heads").getBoundingClientRect().height;
+  const fitting = Math.min(pane.clientWidth / (bounds().width + 16), pane.clientHeight / (bounds().height + heads() + 16));
+  if (fitting < 1) magnify(fitting);
+  const [outer, inner] = [pane.getBoundingClientRect(), bounds()];
+  pane.scrollLeft += inner.x + inner.width / 2 - outer.x - pane.clientWidth / 2;
+  // Of more than fits at the least zoom, the end is shown: that is where the promise breaks.
+  const spare = pane.clientHeight - heads() - inner.height;
+  pane.scrollTop += inner.bottom - outer.y - pane.clientHeight + Math.max(spare / 2, 4);
+}
+
+/**
+ * Lays one part over the page, or else puts all back.
+ * @param {Element} [button] of that part
+ */
+function enlarge(button) {
+  for (const other of all(".enlarge")) other.ariaPressed = `${other === button && other.ariaPressed !== "true"}`;
+  revealMarked();
+}
+
 /**
  * Shows the run as of a moment, and marks all that stands for some others.
  * @param {number[]} moments
@@ -171,7 +207,7 @@ function show(moments, moment, place = -1) {
   }
   showStates(chosen);
   showPast();
-  reveal(one("#log ol"), all("#log .selected")[0]);
+  revealMarked();
   const time = all("#log li:not(.later) time").at(-1)?.textContent;
   one("#moment").textContent = moment === Infinity ? "at the end of this log" : `at ${time ?? "the start"}`;
   document.dispatchEvent(new Event("moment"));
@@ -215,20 +251,24 @@ const controls = {
 one("#run").addEventListener("click", ({ target }) => {
   if (!(target instanceof Element)) return;
   if (Object.hasOwn(controls, target.id)) return controls[target.id]();
+  if (target.matches(".enlarge")) return enlarge(target);
   const element = target.closest("[data-step], [data-moment]");
   if (!element) return;
   const place = steps.findIndex(({ arrows }) => arrows.includes(element));
   show(momentsOf(element), stepOf(element), place);
-  if (!element.closest("#diagram")) reveal(one("#diagram"), all("#diagram .selected").at(-1));
+  if (element.closest("#verdict")) frameMarked();
+  else if (!element.closest("#diagram")) reveal(one("#diagram"), all("#diagram .selected").at(-1));
 });
 
 document.addEventListener("keydown", (event) => {
-  if (event.altKey || event.ctrlKey || event.metaKey || event.shiftKey) return;
-  if (event.key !== "ArrowLeft" && event.key !== "ArrowRight") return;
-  const typing = "input:not([type=checkbox]), select, [popover]";
-  if (!steps.length || (event.target instanceof Element && event.target.closest(typing))) return;
+  if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+  if (event.key === "Escape" && all(".enlarge[aria-pressed=true]").length) return enlarge();
+  // A field needs the arrow keys itself.
+  const isTyping = event.target instanceof Element && event.target.closest("input:not([type=checkbox]), select, [popover], dialog");
+  const keys = event.altKey ? ["KeyP", "KeyN"] : isTyping ? [] : ["ArrowLeft", "ArrowRight"];
+  if (!steps.length || !keys.includes(event.code)) return;
   event.preventDefault();
-  step(event.key === "ArrowRight" ? 1 : -1);
+  step(event.code === keys[1] ? 1 : -1);
 });
 
 window.addEventListener("resize", () => document.querySelector("#sheet") && resize());

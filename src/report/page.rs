@@ -5,15 +5,14 @@
 use std::collections::BTreeSet;
 use std::fmt::{self, Formatter};
 
-use serde_json::Value;
-
+use super::ending::Failure;
 use super::scene::Scene;
 use super::state::States;
 use super::text::{Markup, elapsed, shorten};
 use super::timeline::{Lane, Timeline};
-use super::{setup, svg};
-use crate::bank::count;
-use crate::check::Verdict;
+use super::{Picture, setup, svg};
+use crate::bank::{Event, Outcome, count};
+use crate::check::{Verdict, Violation};
 use crate::history::{lines, timestamp};
 
 pub(super) const STYLE: &str = include_str!("page.css");
@@ -26,10 +25,12 @@ const CHARACTERS: usize = 2_000;
 /// A diagram wider than this gets the page's whole width, with the log below it.
 const WIDE: i32 = 900;
 
+const ENLARGE: &str = r#"<button class="enlarge" aria-pressed="false">Enlarge</button>"#;
+
 /// All that is shown of a run. As text it is the part that a report and the playground share.
 pub(super) struct Page<'a> {
     pub verdict: &'a Verdict,
-    pub result: Option<&'a Value>,
+    pub picture: &'a Picture,
     pub differences: Option<&'a [String]>,
     pub timeline: &'a Timeline<'a>,
     pub states: &'a States,
@@ -69,8 +70,8 @@ pub(super) fn picture(
         r#"<main class="{class}">
 <section id="picture">
 <header><h2>Diagram</h2>
-<button id="previous" title="Left arrow key">Previous</button>
-<button id="next" title="Right arrow key">Next</button>
+<button id="previous" title="Left arrow key, or Alt+P from anywhere">Previous</button>
+<button id="next" title="Right arrow key, or Alt+N from anywhere">Next</button>
 <label><input id="hide" type="checkbox"> Hide what comes next</label>
 <span><button id="smaller" aria-label="Zoom out">−</button>
 <button id="fit">Fit</button>
@@ -125,16 +126,26 @@ impl Page<'_> {
         };
         let mut extent = self.verdict.extent();
         extent[..1].make_ascii_uppercase();
+        let (mut class, mut lead) = (class, format!("<h2>{headline}</h2>"));
+        let mut reasons = String::new();
+        if let Some(Failure { headline: failed, lines, is_certain }) = &self.scene.failure {
+            class = if *is_certain || class == "bad" { "bad" } else { "unjudged" };
+            lead = format!("<h2>{failed}</h2>");
+            reasons.extend(
+                lines.iter().map(|line| format!("<p class=\"why\">{}</p>\n", Markup(line))),
+            );
+            extent = format!("{headline} in what was recorded. {extent}");
+        }
         writeln!(
             f,
-            "<section id=\"verdict\" class=\"{class}\">\n<h2>{headline}</h2>\n\
-             <p id=\"so-far\" role=\"status\"></p>\n<p>{extent}. Guarantees checked: {}.</p>\n<ol>",
+            "<section id=\"verdict\" class=\"{class}\">\n{lead}\n\
+             <p id=\"so-far\" role=\"status\"></p>\n{reasons}<p class=\"extent\">{extent}. Guarantees checked: {}.</p>\n<ol>",
             self.verdict.guarantee_names(),
         )?;
         for (violation, mark) in violations.iter().zip(&self.scene.violations) {
             write!(f, "<li><b>{}</b>: {} ", violation.kind, Markup(&violation.story))?;
             let mark = mark.map(|mark| &self.scene.marks[mark]);
-            match mark.map(|mark| svg::tie(&mark.moments, mark.when.1)) {
+            match mark.map(|mark| svg::tie(&self.named(violation, &mark.moments), mark.when.1)) {
                 Some(tie) => writeln!(f, "<button {tie}>Show</button></li>")?,
                 None => writeln!(f, "<i>(Outside the part that is shown.)</i></li>")?,
             }
@@ -145,6 +156,18 @@ impl Page<'_> {
         }
         notes.iter().try_for_each(|note| writeln!(f, "<p>Note: {}</p>", Markup(note)))?;
         f.write_str("</section>\n")
+    }
+
+    /// The moments of all that a story names: its `own`, the taking of its writes, and what came before.
+    fn named(&self, Violation { about, .. }: &Violation, own: &[usize]) -> Vec<usize> {
+        let entries = self.timeline.entries.iter().enumerate();
+        let named = entries.filter(|(_, entry)| match entry.event {
+            Event::Served { outcome: Outcome::Answered(answer), .. } if !answer.repeated => {
+                answer.write.is_some_and(|write| about.writes.contains(&write))
+            }
+            _ => about.earlier == Some(entry.index),
+        });
+        own.iter().copied().chain(named.map(|(moment, _)| moment)).collect()
     }
 
     fn setup(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -163,17 +186,20 @@ impl Page<'_> {
     }
 
     fn result(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let (class, headline) = match (self.result, self.differences) {
+        let answers = self.picture.result().is_none().then(|| self.picture.answers());
+        let answers = answers.filter(|answers| answers.get(0).is_some());
+        let (class, headline) = match (self.picture.result(), self.differences) {
+            (None, _) if answers.is_some() => ("", "No result, but these answers"),
             (None, _) => ("", "No result was recorded"),
             (_, None) => ("", "Result"),
             (_, Some([])) => ("good", "The result is as expected"),
             (_, Some(_)) => ("bad", "The result is not as expected"),
         };
-        writeln!(f, "<section id=\"result\" class=\"{class}\">\n<h2>{headline}</h2>")?;
+        writeln!(f, "<section id=\"result\" class=\"{class}\">\n{ENLARGE}<h2>{headline}</h2>")?;
         for difference in self.differences.unwrap_or_default() {
             writeln!(f, r#"<p class="difference">{}</p>"#, Markup(difference))?;
         }
-        if let Some(result) = self.result {
+        if let Some(result) = self.picture.result().or(answers.as_ref()) {
             let entries = result.as_array().map_or(std::slice::from_ref(result), Vec::as_slice);
             f.write_str("<pre>")?;
             for entry in entries.iter().take(ENTRIES) {
@@ -190,9 +216,10 @@ impl Page<'_> {
     }
 
     fn branches(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        f.write_str(
+        write!(
+            f,
             r#"<section id="states">
-<header><h2>Branches</h2><span id="moment" role="status"></span></header>
+<header><h2>Branches</h2><span id="moment" role="status"></span>{ENLARGE}</header>
 <div><table>
 <thead><tr><th>Branch</th><th>Write set</th><th>Balances and details</th></tr></thead>
 <tbody>
@@ -209,13 +236,16 @@ impl Page<'_> {
     /// The log has its verbose lines about events too, so that every mark has a line.
     fn log(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Timeline { entries, start, utc_offset, .. } = self.timeline;
-        f.write_str("<section id=\"log\">\n<header><h2>Log</h2></header>\n<ol tabindex=\"0\">\n")?;
+        writeln!(
+            f,
+            "<section id=\"log\">\n<header><h2>Log</h2>{ENLARGE}</header>\n<ol tabindex=\"0\">"
+        )?;
         let marks = self.scene.marks.iter().filter(|mark| mark.violated);
         let violated: BTreeSet<_> = marks.flat_map(|mark| &mark.moments).collect();
         for (moment, entry) in entries.iter().enumerate() {
             let class = if violated.contains(&moment) { r#" class="violated""# } else { "" };
             let (stamp, since) = (timestamp(entry.at, *utc_offset), elapsed(entry.at - *start));
-            for line in lines(entry.recorded, true) {
+            for line in lines(entry.event, true) {
                 writeln!(
                     f,
                     r#"<li data-moment="{moment}"{class}><time title="{stamp}">{since}</time><span>{}</span></li>"#,

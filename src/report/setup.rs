@@ -41,7 +41,11 @@ pub(super) fn facts(setup: &Setup) -> Vec<Fact> {
         format!("Customers {}", if setup.concurrent { "at once" } else { "in turn" }),
         format!("{}, seed {}", if setup.simulated { "Simulated" } else { "Real time" }, setup.seed),
     ];
-    facts.extend(others.map(|text| Fact { text, is_unsafe: false }));
+    let rare = setup.others.iter().map(|(key, value)| {
+        let value = value.as_str().map_or_else(|| value.to_string(), String::from);
+        Escaped(&format!("{key}: {value}")).to_string()
+    });
+    facts.extend(others.into_iter().chain(rare).map(|text| Fact { text, is_unsafe: false }));
     facts
 }
 

@@ -4,8 +4,8 @@
 //! meant for word processors and LaTeX as well as browsers. It brings its own white ground.
 
 use std::ops::Range;
-use std::time::Duration;
 
+use super::arrow_key;
 use super::canvas::{Canvas, Point};
 use super::footer::{self, Stories};
 use super::labels::{Background, LabelLine, Span, Tone};
@@ -18,9 +18,6 @@ const STYLE: &str = include_str!("diagram.css");
 
 /// The height of the first row of names, which a page keeps in view.
 const HEADS: i32 = MARGIN + HEADING + 2;
-
-/// A message waits at most this long for its sender's disk, or is drawn this much too early.
-const LEAVES_WITHIN: Duration = Duration::from_millis(10);
 
 /// Where the diagram goes.
 #[derive(Clone, Copy, PartialEq)]
@@ -237,8 +234,8 @@ impl Drawing<'_> {
         self.canvas.put(format_args!("</g>"));
     }
 
-    /// An arrow's place in the steps. One that arrives also names its link, and the microseconds in
-    /// which it leaves, so that the playground can stage a fault for it.
+    /// An arrow's place in the steps. One that arrives also has a key, so that the playground can
+    /// stage a fault for it.
     fn arrow_ties(&self, arrow: &Arrow) -> String {
         let from = &self.scene.marks[arrow.from];
         let Tip::Mark(tip) = arrow.to else { return tie(&arrow.moments, from.when.1) };
@@ -248,17 +245,8 @@ impl Drawing<'_> {
         if arrow.stroke == Stroke::Propagation {
             ties += &format!(r#" data-departure="{}""#, arrow.from);
         }
-        if arrow.stroke != Stroke::Wait {
-            let [sender, receiver] = [from, to].map(|mark| match mark.lane {
-                Lane::Branch(id) => id.to_string(),
-                _ => "customers".into(),
-            });
-            let waits_for_copies = arrow.stroke == Stroke::Reply
-                && self.timeline.setup.is_some_and(|setup| setup.copies > 1);
-            let latest = if waits_for_copies { to.when.0 } else { from.when.0 + LEAVES_WITHIN };
-            let [at, until] = [from.when.0, latest.min(to.when.0)]
-                .map(|time| (time - self.timeline.start).as_micros());
-            ties += &format!(r#" data-link="{sender} {receiver} {at} {until}""#);
+        if let Some(key) = arrow_key::of_arrow(arrow, self.timeline) {
+            ties += &format!(r#" data-message="{key}""#);
         }
         ties
     }

@@ -118,7 +118,7 @@ impl Run {
 
     fn diagram(&self) -> String {
         let (picture, verdict) = self.judge();
-        picture.diagram(&verdict)
+        picture.diagram("run", &verdict)
     }
 
     fn page(&self) -> String {
@@ -128,7 +128,7 @@ impl Run {
 
     fn inspect<T>(&self, look: impl FnOnce(&Scene<'_>, &Layout) -> T) -> T {
         let (picture, verdict) = self.judge();
-        picture.compose(&verdict, |page| {
+        picture.compose(None, &verdict, |page| {
             look(page.scene, &Layout::new(page.timeline, page.scene, true))
         })
     }
@@ -201,6 +201,25 @@ fn either_sides_events_are_enough_to_draw_a_try() {
         run.events.retain(|timed| matches!(timed.event, Event::Served { .. }) == keep_branch);
         assert_eq!(run.strokes(), [Stroke::Request, Stroke::Reply]);
     }
+}
+
+#[test]
+fn long_reasons_wrap_and_long_accounts_stay_apart() {
+    let mut run = Run::new(1);
+    let reason = "the rights to this money are at branches 2 and 3, which cannot be reached now";
+    let accounts =
+        ["savings account of Ada", "savings account of Bo", "the only long one of its kind"];
+    for (step, account) in (1..).zip(accounts) {
+        let operation = Operation::Query { account: account.into() };
+        run.ask(attempt(1, step, 1), 1, operation, Outcome::Failed(reason.into()));
+    }
+    let diagram = run.diagram();
+    for text in
+        ["savings account of Ada: query", "savings account of Bo: query", "the only lo…: query"]
+    {
+        assert!(has_text(&diagram, text), "{text}");
+    }
+    assert!(diagram.contains("reached now</text>") && has_text(&diagram, "Run of run."));
 }
 
 #[test]
@@ -316,7 +335,7 @@ fn a_huge_run_is_cut_and_a_later_violation_is_still_told() {
     });
     verdict.total = 1;
     assert_eq!(picture.kept.len(), KEPT_WEIGHT);
-    for markup in [picture.diagram(&verdict), picture.page("run", &verdict, None)] {
+    for markup in [picture.diagram("run", &verdict), picture.page("run", &verdict, None)] {
         assert!(markup.len() < 3_000_000, "{} bytes", markup.len());
         for said in ["12 of 20 branches", "2000 of 90020 events", "it went wrong", "Outside the"] {
             assert!(markup.contains(said), "{said}");
@@ -336,7 +355,7 @@ fn users_text_stays_text() {
     let page = picture.page(hostile, &verdict, Some(&[hostile.into()]));
     assert_eq!(page.matches("</script>").count(), 2);
     assert!(page.contains(r"value(&lt;/script&gt;&lt;b&gt;&amp;&quot;\n\u{1b}[2J\u{202e}"));
-    for markup in [page, picture.diagram(&verdict)] {
+    for markup in [page, picture.diagram("run", &verdict)] {
         assert!(!markup.contains("<b>&") && !markup.contains(['\u{1b}', '\u{202e}', '\u{ffff}']));
     }
 }
@@ -344,7 +363,7 @@ fn users_text_stays_text() {
 #[test]
 fn the_page_says_how_the_result_compares() {
     let mut run = retries();
-    assert!(run.page().contains("No result was recorded"));
+    assert!(run.page().contains("No result, but these answers"));
     let result = serde_json::json!([{"id": 1, "balance": 400}]);
     run.push(Event::Result(Box::new(result.clone())));
     let (picture, verdict) = run.judge();
@@ -363,7 +382,7 @@ fn branches_with_different_writes_never_show_the_same_set() {
     let diagram = run.diagram();
     assert!(has_text(&diagram, "{1:1}") && has_text(&diagram, "{2:1}"));
     assert!(!has_text(&diagram, "[0, 1]") && !has_text(&diagram, "[0]"));
-    assert!(run.page().contains("update current writeSet to [0, 1]"), "the log keeps its words");
+    assert!(run.page().contains("update current writeSet to {2:1}"), "the log agrees");
 }
 
 #[test]
@@ -378,7 +397,10 @@ fn rights_are_drawn_where_they_matter_or_on_request() {
     want(&mut run, false);
     assert_eq!(run.strokes(), []);
     let (picture, verdict) = run.judge();
-    assert!(has_text(&Picture { all_rights: true, ..picture }.diagram(&verdict), "wants 30"));
+    assert!(has_text(
+        &Picture { all_rights: true, ..picture }.diagram("run", &verdict),
+        "wants 30"
+    ));
     (0..3).for_each(|_| want(&mut run, true));
     assert_eq!(run.strokes(), [Stroke::Rights, Stroke::Rights]);
     assert!(has_text(&run.diagram(), "wants 30, 3 times"));

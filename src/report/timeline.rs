@@ -26,6 +26,13 @@ impl Lane {
         matches!(self, Self::Branch(_))
     }
 
+    /// The customer whose first call to a branch, which comes before any try, got no answer.
+    pub fn unanswered(event: &Event) -> Option<Self> {
+        let Event::Note { text, .. } = event else { return None };
+        let (id, _) = text.strip_prefix("Does not answer Client(")?.split_once(')')?;
+        Some(Self::Customer(CustomerId(id.parse().ok()?)))
+    }
+
     /// Where an event happens, and the other party if it is part of a try.
     fn of(event: &Event) -> (Option<Self>, Option<Self>) {
         match event {
@@ -50,7 +57,7 @@ impl Lane {
             Event::Message { via, to, lost, .. } => {
                 (Some(Self::Branch(if *lost { via.from } else { *to })), None)
             }
-            Event::Note { branch, .. } => (Some(Self::Branch(*branch)), None),
+            Event::Note { branch, .. } => (Some(Self::Branch(*branch)), Self::unanswered(event)),
             Event::Began { .. } | Event::Fault { .. } | Event::Result(_) => (None, None),
         }
     }
@@ -61,9 +68,8 @@ pub(super) struct Entry<'a> {
     pub at: Time,
     /// Its place among the recorded events, by which a violation names it.
     pub index: usize,
-    /// With its sets as they are drawn, and as the log has them.
+    /// With its sets as they are drawn.
     pub event: &'a Event,
-    pub recorded: &'a Event,
     pub lane: Option<Lane>,
 }
 
@@ -109,8 +115,8 @@ impl<'a> Timeline<'a> {
                 utc_offset.get_or_insert(*offset);
                 declared.extend(branches.iter().copied().map(Lane::Branch));
             } else {
-                let (recorded, event) = (event, renamed.get(&index).unwrap_or(event));
-                entries.push(Entry { at, index, event, recorded, lane: Lane::of(event).0 });
+                let event = renamed.get(&index).unwrap_or(event);
+                entries.push(Entry { at, index, event, lane: Lane::of(event).0 });
             }
         }
         let first = entries.iter().find(|entry| !matches!(entry.event, Event::Started { .. }));

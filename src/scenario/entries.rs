@@ -27,6 +27,7 @@ const TYPES: &[(&str, Type)] = &[
     ("bank", Type::Branch),
     ("settings", Type::Settings),
     ("link", Type::Fault(FaultType::Link)),
+    ("message", Type::Fault(FaultType::Message)),
     ("partition", Type::Fault(FaultType::Partition)),
     ("crash", Type::Fault(FaultType::Crash)),
     ("wipe", Type::Fault(FaultType::Wipe)),

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::message::MessageFault;
 use crate::bank::{BranchId, CustomerId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Fault {
     Link(LinkFault),
+    Message(MessageFault),
     /// Branches in different groups cannot reach each other. Every branch is in one group.
     Partition {
         groups: Vec<Vec<BranchId>>,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::branch_entries::{Branches, branch_id};
 use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
+use super::message::{Cargo, MessageFault, Purpose};
 use super::source::InputError;
 use super::{End, Fault, LinkFault, Mistake, Stray, Visit, limits};
 use crate::bank::{BranchId, CustomerId, show_duration};
@@ -13,6 +14,7 @@ use crate::bank::{BranchId, CustomerId, show_duration};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum FaultType {
     Link,
+    Message,
     Partition,
     Crash,
     Wipe,
@@ -41,6 +43,11 @@ const LINK: Shape = Shape {
     aliases: &[],
     targets: &["from", "to", "dest", "branch"],
     target_advice: "write \"from\" or \"to\"",
+};
+const MESSAGE: Shape = Shape {
+    name: "message",
+    keys: &["type", "is", "customer", "event", "from", "to", "write", "try", "delay"],
+    ..LINK
 };
 const PARTITION: Shape = Shape::new("partition", &["type", "groups", "at", "until"]);
 const CRASH: Shape =
@@ -81,6 +88,7 @@ impl<'a> Faults<'a> {
         }
         let shape = match fault {
             FaultType::Link => &LINK,
+            FaultType::Message => &MESSAGE,
             FaultType::Partition => &PARTITION,
             FaultType::Crash => &CRASH,
             FaultType::Wipe => &WIPE,
@@ -97,6 +105,7 @@ impl<'a> Faults<'a> {
         let until = || time_after(at, "until", fields.require("until")?);
         let fault = match fault {
             FaultType::Link => self.link(entry, &fields, at)?,
+            FaultType::Message => Fault::Message(self.message(&fields)?),
             FaultType::Partition => Fault::Partition {
                 groups: self.groups(fields.require("groups")?)?,
                 at,
@@ -202,6 +211,37 @@ impl<'a> Faults<'a> {
         }))
     }
 
+    fn message(&self, fields: &Fields<'_>) -> Result<MessageFault, InputError> {
+        let kinds = ["request", "reply", "propagation", "want", "grant"].map(|kind| (kind, kind));
+        let kind = fields.require("is")?.choice("kind of message", &kinds)?;
+        let of_customer = |leg: fn(_, _) -> Purpose| -> Result<_, InputError> {
+            let customer = self.customer(fields.require("customer")?)?;
+            Ok(leg(customer, ordinal(fields.require("event")?)?.into()))
+        };
+        let of_peers = |cargo| -> Result<_, InputError> {
+            let [from, to] = ["from", "to"].map(|key| self.branch(fields.require(key)?, ""));
+            Ok(Purpose::Peer(from?, to?, cargo))
+        };
+        let purpose = match kind {
+            "request" => of_customer(Purpose::Request),
+            "reply" => of_customer(Purpose::Reply),
+            "want" => of_peers(Cargo::Want),
+            "grant" => of_peers(Cargo::Grant),
+            _ => of_peers(propagation(fields.require("write")?)?),
+        }?;
+        let number = fields.optional("try", ordinal)?.unwrap_or(1);
+        let fault =
+            MessageFault { purpose, number, delay: fields.optional("delay", Node::duration)? };
+        let is_unused = |key: &&str| fault.members().iter().all(|(used, _)| used != key);
+        let mut unused = ["customer", "event", "from", "to", "write"].into_iter().filter(is_unused);
+        match unused.find_map(|key| Some((key, fields.get(key)?))) {
+            Some((key, written)) => {
+                Err(written.error(format!("a {kind} has no \"{key}\": remove it")))
+            }
+            None => Ok(fault),
+        }
+    }
+
     /// The groups as written, and one more for the branches that none of them names.
     fn groups(&self, written: Node<'_>) -> Result<Vec<Vec<BranchId>>, InputError> {
         let mut rest: BTreeSet<BranchId> = self.branches.ids().collect();
@@ -280,6 +320,23 @@ impl<'a> Faults<'a> {
                 .unwrap_or(at),
         })
     }
+}
+
+fn ordinal(written: Node<'_>) -> Result<u32, InputError> {
+    written
+        .whole()
+        .filter(|place| *place > 0)
+        .ok_or_else(|| written.is_not("a whole number from 1"))
+}
+
+/// Reads a write such as `2:1`.
+fn propagation(written: Node<'_>) -> Result<Cargo, InputError> {
+    let read = |text: &str| {
+        let (branch, sequence) = text.split_once(':')?;
+        Some(Cargo::Propagation(branch.trim().parse().ok()?, sequence.trim().parse().ok()?))
+    };
+    (written.scalar().and_then(|text| read(&text)))
+        .ok_or_else(|| written.is_not("a write: the first of branch 2 is \"2:1\""))
 }
 
 /// Reads a rate such as `500kB/s`, as bytes a second.

@@ -179,6 +179,11 @@ fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {
             member(f, "duplication", (link.duplication != 0.0).then_some(link.duplication))?;
             member(f, "bandwidth", link.bandwidth.map(|bytes| format!("\"{bytes}B/s\"")))?;
         }
+        Fault::Message(message) => {
+            f.write_str(r#"{"type": "message""#)?;
+            message.members().iter().try_for_each(|(key, value)| member(f, key, Some(value)))?;
+            end.1 = None;
+        }
         Fault::Partition { groups, .. } => {
             f.write_str(r#"{"type": "partition", "groups": [["#)?;
             join(f, "], [", groups, |f, group| join(f, ", ", group, |f, id| id.fmt(f)))?;

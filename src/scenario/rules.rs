@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Plan, Scenario};
-use crate::bank::{
-    BankConfig, BankId, BranchId, OnBehind, Pacing, Settings, Setup, Sizes, Time, Withdrawals,
-};
+use crate::bank::{BankConfig, BankId, BranchId, OnBehind, Pacing, Settings, Sizes, Withdrawals};
 use crate::causal::Guarantees;
 
 /// How a scenario is run, in real or in virtual time. The default is the course project's run.
@@ -26,6 +24,10 @@ pub(crate) struct Rules {
     pub batch: usize,
     pub retry: Duration,
     pub timeout: Duration,
+    /// For the faults that depend on chance.
+    pub seed: u64,
+    /// Gives every virtual branch a disk, which takes so long to store. No flag sets it.
+    pub disk: Option<Duration>,
 }
 
 impl Default for Rules {
@@ -43,6 +45,8 @@ impl Default for Rules {
             batch: 1,
             retry: Duration::from_millis(300),
             timeout: Duration::from_secs(30),
+            seed: 0,
+            disk: None,
         }
     }
 }
@@ -110,25 +114,6 @@ impl Rules {
         }
     }
 
-    /// What a history records of these rules.
-    pub fn setup(&self, scenario: &Scenario, seed: u64, simulated: bool) -> Setup {
-        let mut exceptions = scenario.visits.iter().filter_map(|visit| {
-            Some((visit.customer, visit.guarantees.filter(|own| *own != self.guarantees)?))
-        });
-        Setup {
-            guarantees: self.guarantees,
-            exceptions: exceptions.by_ref().take(Setup::EXCEPTIONS).collect(),
-            more_exceptions: exceptions.count(),
-            withdrawals: self.withdrawals,
-            on_behind: on_behind_name(self.on_behind).into(),
-            copies: self.copies,
-            delay_micros: (Time(0) + self.delay).0,
-            concurrent: self.concurrent,
-            seed,
-            simulated,
-        }
-    }
-
     pub fn pacing(&self) -> Pacing {
         Pacing::new(self.retry, self.timeout)
     }
@@ -143,6 +128,7 @@ impl Rules {
             batch: self.batch,
             copies: self.copies,
             pacing: self.pacing(),
+            lags: Vec::new(),
             agreement: None,
             crashes: Vec::new(),
         }
@@ -151,7 +137,8 @@ impl Rules {
     /// The plan for a whole run, which allows for the delay and ends when the branches agree.
     pub fn whole_run(&self, scenario: &Scenario) -> Plan {
         Plan {
-            pacing: self.pacing().allowing(self.delay, scenario.longest_lag()),
+            pacing: self.pacing().allowing(self.delay),
+            lags: scenario.lags(),
             agreement: Some((scenario.survivors(), scenario.calm_from())),
             crashes: scenario.customer_crashes(),
             ..self.customers(scenario)

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -32,7 +33,7 @@ macro_rules! key {
     };
 }
 
-/// Each key but the bank's id has the name of the flag that wins over it.
+/// Each key but the bank's id and `disk` has the name of the flag that wins over it.
 const KEYS: &[Key] = &[
     key!("bank", bank, bank, |id: Option<BankId>| id),
     key!("concurrent", concurrent, Node::boolean, Value::from),
@@ -44,6 +45,8 @@ const KEYS: &[Key] = &[
     key!("retry", retry, Node::duration, exact_duration),
     key!("timeout", timeout, Node::duration, exact_duration),
     key!("batch", batch, batch, Value::from),
+    key!("seed", seed, seed, Value::from),
+    key!("disk", disk, disk, |span: Option<Duration>| span.map(exact_duration)),
     key!("tiny-tables", sizes, sizes, |sizes| sizes == Sizes::TINY),
 ];
 
@@ -149,6 +152,14 @@ fn batch(written: Node<'_>) -> Result<usize, InputError> {
     written.whole().filter(|size| (1..=limits::BATCH).contains(size)).ok_or_else(|| {
         written.is_not(&format!("a batch size: write a whole number from 1 to {}", limits::BATCH))
     })
+}
+
+fn seed(written: Node<'_>) -> Result<u64, InputError> {
+    written.whole().ok_or_else(|| written.is_not("a seed: write a whole number from 0"))
+}
+
+fn disk(written: Node<'_>) -> Result<Option<Duration>, InputError> {
+    written.duration().map(Some)
 }
 
 fn sizes(written: Node<'_>) -> Result<Sizes, InputError> {

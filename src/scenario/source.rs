@@ -45,6 +45,11 @@ pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, InputError> {
     Ok(bytes)
 }
 
+/// The text of a file in any encoding that an input or a result may have.
+pub(crate) fn decode(name: &str, bytes: Vec<u8>) -> Result<String, InputError> {
+    Ok(Source::decode(name, bytes)?.text)
+}
+
 /// The decoded text of a file.
 #[derive(Clone, Debug)]
 pub(super) struct Source {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::message::Purpose;
 use super::{End, Fault, LinkFault, Mistake, Scenario};
 use crate::bank::{
     BranchId, CustomerId, Event, FaultKind, Time, Timed, name_branches, show_duration,
@@ -28,9 +29,9 @@ pub(crate) fn arrival(
     random: &mut fastrand::Rng,
 ) -> Option<Arrival> {
     let mut arrival = Arrival { lag: Duration::ZERO, repeat: None };
-    for fault in faults.iter().filter(|fault| fault.is_active(elapsed)) {
+    for fault in faults.iter().filter(|fault| fault.meets(elapsed, from, to)) {
         match fault {
-            Fault::Link(link) if link.from.includes(from) && link.to.includes(to) => {
+            Fault::Link(link) => {
                 if random.f64() < link.loss {
                     return None;
                 }
@@ -40,13 +41,7 @@ pub(crate) fn arrival(
                         Some(Duration::from_millis(1) + link.jitter.mul_f64(random.f64()));
                 }
             }
-            Fault::Partition { groups, .. } => {
-                let side = |branch| groups.iter().position(|group| group.contains(&branch));
-                if from.zip(to).is_some_and(|(from, to)| side(from) != side(to)) {
-                    return None;
-                }
-            }
-            _ => {}
+            _ => return None,
         }
     }
     Some(Arrival { repeat: arrival.repeat.map(|later| arrival.lag + later), ..arrival })
@@ -139,6 +134,8 @@ impl Fault {
     pub fn span(&self) -> (Duration, Option<Duration>) {
         match self {
             Self::Link(link) => (link.at, link.until),
+            // Only the run tells when its message leaves.
+            Self::Message(_) => (Duration::ZERO, Some(Duration::ZERO)),
             Self::Crash { at, restart: until, .. } | Self::SlowDisk { at, until, .. } => {
                 (*at, *until)
             }
@@ -167,6 +164,10 @@ impl Fault {
             Self::Crash { branch, .. }
             | Self::Pause { branch, .. }
             | Self::SlowDisk { branch, .. } => vec![*branch],
+            Self::Message(message) => match message.purpose {
+                Purpose::Peer(from, to, _) => vec![from, to],
+                _ => Vec::new(),
+            },
             Self::CustomerCrash { .. } => Vec::new(),
             Self::Mistake(mistake) => mistake.branch().into_iter().collect(),
         }
@@ -176,6 +177,7 @@ impl Fault {
     pub fn needs_simulation(&self) -> Option<String> {
         let why = match self {
             Self::Link(link) if link.bandwidth.is_some() => "cannot narrow a real connection",
+            Self::Message(_) => "cannot single out a real message",
             Self::SlowDisk { .. } => "cannot slow down a real disk",
             Self::Mistake(_) => "runs one process for each branch, on the branch's own directory",
             _ => return None,
@@ -183,9 +185,10 @@ impl Fault {
         Some(format!("cannot stage {}: the launcher {why}", self.describe()))
     }
 
-    fn describe(&self) -> String {
+    pub fn describe(&self) -> String {
         match self {
             Self::Link(link) => link.describe(),
+            Self::Message(message) => message.describe(),
             Self::Partition { groups, .. } => {
                 let sides: Vec<_> =
                     groups.iter().map(|group| name_branches(group.iter().copied())).collect();
@@ -200,6 +203,24 @@ impl Fault {
             Self::CustomerCrash { customer, .. } => format!("a crash of customer {customer}"),
             Self::Mistake(mistake) => mistake.describe(),
         }
+    }
+
+    /// Whether it is a link or a partition that lies in the way of a message which is sent then.
+    pub fn meets(&self, elapsed: Duration, from: Option<BranchId>, to: Option<BranchId>) -> bool {
+        self.is_active(elapsed)
+            && match self {
+                Self::Link(link) => link.from.includes(from) && link.to.includes(to),
+                Self::Partition { groups, .. } => {
+                    let side = |branch| groups.iter().position(|group| group.contains(&branch));
+                    from.zip(to).is_some_and(|(from, to)| side(from) != side(to))
+                }
+                _ => false,
+            }
+    }
+
+    /// Whether it acts on what a branch has stored.
+    pub fn needs_disk(&self) -> bool {
+        matches!(self, Self::Crash { .. } | Self::SlowDisk { .. } | Self::Mistake(_))
     }
 
     pub fn is_active(&self, elapsed: Duration) -> bool {
@@ -279,13 +300,18 @@ impl Scenario {
 
     /// The most that the faults can add to one message.
     pub fn longest_lag(&self) -> Duration {
-        let lags = self.faults.iter().map(|fault| match fault {
-            Fault::Link(link) => link.delay + link.jitter,
+        self.lags().iter().map(|(_, lag)| *lag).sum()
+    }
+
+    /// When each fault begins that slows messages down, and the most that it adds to one.
+    pub fn lags(&self) -> Vec<(Duration, Duration)> {
+        let lags = self.faults.iter().filter_map(|fault| match fault {
+            Fault::Link(link) => Some((link.at, link.delay + link.jitter)),
             // A message waits for the commit under way, and then for its own.
-            Fault::SlowDisk { delay, .. } => 2 * *delay,
-            _ => Duration::ZERO,
+            Fault::SlowDisk { delay, at, .. } => Some((*at, 2 * *delay)),
+            _ => None,
         });
-        lags.sum()
+        lags.collect()
     }
 
     /// When the last fault has begun or ended, and what a dead branch sent has arrived.

@@ -24,6 +24,8 @@ pub(super) struct OpenCall {
     pub branch: BranchId,
     pub form: Form,
     pub began: Time,
+    /// The place in its session of the first operation, unless it is a probe.
+    pub step: Option<u64>,
     stamp: Option<Stamp>,
     /// The host that has the request and has not replied.
     pub held_by: Option<HostId>,
@@ -41,9 +43,12 @@ impl Calls {
     pub fn open(&mut self, Call { customer, branch, request, .. }: &Call, began: Time) -> CallId {
         self.last += 1;
         let stamp = request.ticket.map(|ticket| ticket.stamp);
+        let step = request.attempt.map(|attempt| attempt.step);
         let (customer, branch, form) = (*customer, *branch, Form::of(request));
-        self.open
-            .insert(self.last, OpenCall { customer, branch, form, began, stamp, held_by: None });
+        self.open.insert(
+            self.last,
+            OpenCall { customer, branch, form, began, step, stamp, held_by: None },
+        );
         self.last
     }
 
@@ -88,7 +93,7 @@ impl OpenCall {
     pub fn reply_lag(
         &self,
         now: Time,
-        network: &Network<'_>,
+        network: &mut Network<'_>,
         random: &mut fastrand::Rng,
     ) -> Option<Duration> {
         match self.customer {

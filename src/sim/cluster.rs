@@ -18,15 +18,17 @@ use crate::bank::{
 };
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
-use crate::scenario::{Arrival, Fault, Rules, Scenario};
+use crate::scenario::{Arrival, Fault, Purpose, Rules, Scenario};
 
-/// How long a commit takes on a disk that no fault slows down.
-const COMMIT: Duration = Duration::from_millis(2);
+/// How long a commit takes in a bank with copies, unless the rules say otherwise.
+pub(super) const COMMIT: Duration = Duration::from_millis(2);
 
 pub(super) struct Cluster<'a> {
     faults: &'a [Fault],
     pub config: BankConfig,
     settings: Settings,
+    /// How long a commit takes on a disk that no fault slows down.
+    commit: Duration,
     pub random: fastrand::Rng,
     salt: u64,
     pub now: Time,
@@ -91,6 +93,8 @@ impl<'a> Cluster<'a> {
             settings: Settings { observed: observer.is_some(), checked: true, ..rules.settings() },
             random: fastrand::Rng::with_seed(seed),
             salt,
+            // A disk that only a fault calls for takes no time, or the fault would change its past.
+            commit: rules.disk.unwrap_or(if rules.copies > 1 { COMMIT } else { Duration::ZERO }),
             now: START,
             agenda: Agenda::default(),
             hosts: ids().map(|id| Host::new(id, needs_disk(id, scenario, rules))).collect(),
@@ -248,8 +252,12 @@ impl<'a> Cluster<'a> {
             return;
         }
         if !process.queued.records.is_empty() {
-            let ends = self.now + COMMIT + disk_delay(self.faults, *branch, self.now - START);
+            let ends = self.now + self.commit + disk_delay(self.faults, *branch, self.now - START);
             process.commit = Some((ends, std::mem::take(&mut process.queued)));
+            if ends == self.now {
+                self.finish_commit(id);
+                return;
+            }
             return self.agenda.add(ends, Scheduled::Input(id, Input::Committed));
         }
         let (branch, halted) = (*branch, process.branch.halted().map(String::from));
@@ -287,9 +295,9 @@ impl<'a> Cluster<'a> {
     /// Tells and sends what a process has put out, now that its records are stored.
     fn release(&mut self, id: HostId, output: &mut Output) {
         output.events.drain(..).for_each(|event| self.tell(event));
-        let host = &self.hosts[id];
-        let Some(process) = &host.process else { return };
         for (call, response) in output.replies.drain(..) {
+            let host = &self.hosts[id];
+            let Some(process) = &host.process else { return };
             let Some(open) = self.calls.release(call) else { continue };
             let state = process.branch.state();
             if let Some((customer, problem)) = open.customer.zip(response.as_ref().err()) {
@@ -303,9 +311,11 @@ impl<'a> Cluster<'a> {
                 self.evidence.on_problem(telling, problem, may_forget);
             }
             let view = self.lineage.view(state);
-            if let Some(lag) = open.reply_lag(self.now, &self.network, &mut self.random) {
+            let lag = open.reply_lag(self.now, &mut self.network, &mut self.random);
+            let purpose = open.customer.zip(open.step).map(|(id, step)| Purpose::Reply(id, step));
+            if let Some((lag, held)) = lag.zip(self.strike(open.began, purpose)) {
                 let reply = CallEvent::Reply(Box::new((response, view)));
-                self.agenda.add(self.now + lag, Scheduled::Call(call, reply));
+                self.agenda.add(self.now + lag + held, Scheduled::Call(call, reply));
             }
         }
         output.messages.drain(..).for_each(|(peer, envelope)| self.send(id, peer, &envelope));
@@ -327,12 +337,28 @@ impl<'a> Cluster<'a> {
             return;
         };
         let arrival = self.network.arrival(left, Some(branch), Some(peer), &mut self.random);
-        let Some(Arrival { lag, repeat }) = arrival else { return self.tell_loss(peer, envelope) };
+        let held = match self.network.counts.as_ref().and_then(|_| envelope.loss(peer)) {
+            Some(Event::Message { via, content, .. }) => {
+                self.strike(via.sent, Some(Purpose::Peer(branch, peer, (&content).into())))
+            }
+            _ => Some(Duration::ZERO),
+        };
+        let Some((Arrival { lag, repeat }, held)) = arrival.zip(held) else {
+            return self.tell_loss(peer, envelope);
+        };
         let packet = Packet { from, queued: self.now, left, parcel };
         if let Some(lag) = repeat {
-            self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet.clone())));
+            self.agenda
+                .add(left + lag + held, Scheduled::Input(to, Input::Message(packet.clone())));
         }
-        self.agenda.add(left + lag, Scheduled::Input(to, Input::Message(packet)));
+        self.agenda.add(left + lag + held, Scheduled::Input(to, Input::Message(packet)));
+    }
+
+    /// Stages the faults that name a message. Returns how long they hold it up, unless it is lost.
+    pub fn strike(&mut self, at: Time, purpose: Option<Purpose>) -> Option<Duration> {
+        let faults = purpose.map_or(Vec::new(), |purpose| self.network.count(at, purpose));
+        faults.iter().for_each(|fault| self.tell(fault.announce(self.now)));
+        faults.iter().map(|fault| fault.delay).sum()
     }
 
     fn tell_loss(&mut self, to: BranchId, envelope: &Envelope) {
@@ -356,6 +382,7 @@ impl<'a> Cluster<'a> {
 /// A disk costs time, so only a branch whose disk will matter has one.
 fn needs_disk(branch: BranchId, scenario: &Scenario, rules: &Rules) -> bool {
     rules.copies > 1
+        || rules.disk.is_some()
         || scenario.faults.iter().any(|fault| match fault {
             Fault::Crash { branch: id, .. } | Fault::SlowDisk { branch: id, .. } => *id == branch,
             fault => matches!(fault, Fault::Mistake(_)),

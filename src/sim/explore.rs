@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
+use super::cluster::COMMIT;
 use super::evidence::Excuse;
 use super::shrink::shrink;
 use super::{Case, Flaw, generate};
-use crate::scenario::{Rules, Scenario};
+use crate::scenario::{Fault, Rules, Scenario};
 
 /// What to search through.
 pub(crate) struct Exploration<'a> {
@@ -52,6 +53,11 @@ impl Exploration<'_> {
             .cloned()
             .unwrap_or_else(|| generate::workload(&mut random, self.branches, self.operations));
         scenario.faults = generate::faults(&mut random, &scenario, &rules);
+        // A process can die in the middle of a commit only if that takes time.
+        if scenario.faults.iter().any(Fault::needs_disk) && random.u8(..8) != 0 {
+            rules.disk = Some(COMMIT);
+            (self.insist)(&mut rules);
+        }
         Case { scenario, rules, seed }
     }
 }
@@ -80,11 +86,13 @@ pub(crate) fn explore(exploration: &Exploration<'_>, on_run: &(dyn Fn() + Sync))
         })
     };
     let first = std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..exploration.threads).map(|_| scope.spawn(search)).collect();
+        // This thread is one of them, since WebAssembly can start no other.
+        let threads: Vec<_> = (1..exploration.threads).map(|_| scope.spawn(search)).collect();
+        let own = search();
         let found = threads.into_iter().filter_map(|thread| {
             thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
-        found.min_by_key(|(run, ..)| *run)
+        found.chain(own).min_by_key(|(run, ..)| *run)
     });
     let found = first.map(|(_, case, flaw)| {
         let steps = case.steps();

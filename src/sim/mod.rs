@@ -32,6 +32,7 @@ mod world;
 pub(crate) use explore::{Exploration, explore};
 pub(crate) use flaw::Flaw;
 pub(crate) use judge::{Case, audit};
+pub(crate) use network::Traffic;
 pub(crate) use world::{Stored, World, check_size};
 
 #[cfg(test)]

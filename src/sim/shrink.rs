@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::flaw::FlawKind;
 use super::{Case, Flaw};
 use crate::bank::{BranchId, CustomerId, Operation, SHARED, Target};
-use crate::scenario::{Fault, LinkFault, Mistake, Rules, Step};
+use crate::scenario::{Fault, FileSettings, LinkFault, Mistake, Rules, Scenario, Step};
 
 /// A limit on the search, in operations simulated, so that a large workload ends too.
 const BUDGET: usize = 5_000_000;
@@ -38,6 +38,12 @@ pub(super) fn shrink(case: Case, flaw: Flaw, insist: &(dyn Fn(&mut Rules) + Sync
 impl Case {
     pub fn steps(&self) -> usize {
         self.scenario.visits.iter().map(|visit| visit.steps.len()).sum()
+    }
+
+    /// The input file that runs as this case does, without any flag.
+    pub fn into_file(self) -> Scenario {
+        let settings = FileSettings::of(&Rules { seed: self.seed, ..self.rules });
+        Scenario { settings, ..self.scenario }
     }
 
     fn each_step(&mut self) -> impl Iterator<Item = &mut Step> {
@@ -148,6 +154,7 @@ impl Shrinker<'_> {
         self.attempt(|case| case.rules.on_behind = plain.on_behind);
         self.attempt(|case| case.rules.sizes = plain.sizes);
         self.attempt(|case| case.rules.copies = plain.copies);
+        self.attempt(|case| case.rules.disk = plain.disk);
         self.attempt(|case| case.rules.batch = plain.batch);
         self.attempt(|case| case.rules.retry = plain.retry);
         self.attempt(|case| case.rules.concurrent = plain.concurrent);

@@ -7,7 +7,7 @@ use super::calls::{CallEvent, OpenCall};
 use super::cluster::{Cluster, Input, Scheduled};
 use super::evidence::Evidence;
 use super::lineage::View;
-use super::network::LATENCY;
+use super::network::{LATENCY, Traffic};
 use super::operator::Operator;
 use super::statements;
 use crate::bank::{
@@ -15,7 +15,7 @@ use crate::bank::{
 };
 use crate::causal::Origin;
 use crate::check::Statement;
-use crate::scenario::{Arrival, Plan, Results, Rules, Scenario, Script};
+use crate::scenario::{Arrival, Fault, Plan, Purpose, Results, Rules, Scenario, Script};
 use crate::wire::{carry_request, carry_response};
 
 /// Each branch hears from each one that writes, and their summaries name all of those. So the cost
@@ -74,7 +74,8 @@ impl<'a> World<'a> {
                 founding.then(|| State::founding(&cluster.config, Origin::new(id.0, stored.salt)));
             cluster.start_with(host, first.or_else(|| stored.states.remove(&id)), founding);
         }
-        scenario.faults.iter().for_each(|fault| cluster.tell(fault.announce(START)));
+        let timed = scenario.faults.iter().filter(|fault| !matches!(fault, Fault::Message(_)));
+        timed.for_each(|fault| cluster.tell(fault.announce(START)));
         Self { cluster, operator: Operator::new(scenario) }
     }
 
@@ -160,7 +161,8 @@ impl<'a> World<'a> {
         let cluster = &mut self.cluster;
         let (now, id) = (cluster.now, cluster.calls.open(&call, cluster.now));
         cluster.agenda.add(now + call.timeout, Scheduled::Call(id, CallEvent::Deadline));
-        if let Some(Arrival { lag, repeat }) = arrival {
+        let purpose = call.request.attempt.map(|it| Purpose::Request(it.customer, it.step));
+        if let Some((Arrival { lag, repeat }, held)) = arrival.zip(cluster.strike(now, purpose)) {
             let host = self.operator.host_for(call.customer, call.branch, cluster);
             let next = match carry_request(&call.request) {
                 Ok(request) => {
@@ -168,7 +170,7 @@ impl<'a> World<'a> {
                 }
                 Err(error) => Scheduled::Call(id, CallEvent::Failure(Box::new(error))),
             };
-            cluster.agenda.add(now + lag, next);
+            cluster.agenda.add(now + lag + held, next);
         }
     }
 
@@ -205,6 +207,15 @@ impl<'a> World<'a> {
             cluster.tell(Timed { at: cluster.now, event });
         }
         cluster.observer = None;
+    }
+
+    /// Has [`Self::traffic`] list the messages from now on.
+    pub fn list_messages(&mut self) {
+        self.cluster.network.counts.get_or_insert_default();
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.cluster.network.traffic.clone()
     }
 
     pub fn now(&self) -> Time {

@@ -9,7 +9,7 @@ export default [
     rules: { eqeqeq: "error", "no-shadow": "error", "no-var": "error", "prefer-const": "error" },
   },
   {
-    files: ["src/**"],
+    files: ["src/**", "playground/**"],
     // The page shows users' text, so it never parses any as markup.
     rules: {
       "no-restricted-properties": [

@@ -1,7 +1,8 @@
 // Measures the time from an edit of each lesson until its run is painted, beside a request that does
 // nothing and is painted too. Usage: LAUNCHER=target/release/launcher node tests/browser/play.bench.js
+// or, for the static folder, FOLDER=target/playground node tests/browser/play.bench.js
 
-import { launchBrowser, settled, startPlayground } from "./support.js";
+import { launchBrowser, settled, startEither } from "./support.js";
 
 /** Runs in the browser: the milliseconds of each edit and of each bare request, sorted. */
 async function measure() {
@@ -12,7 +13,7 @@ async function measure() {
       const observer = new MutationObserver(() => resolve(observer.disconnect()));
       observer.observe(run, { childList: true });
     });
-  const bare = () => fetch("/starts").then((response) => response.text());
+  const bare = () => fetch("page.css").then((response) => response.text());
   const times = [[], []];
   for (let round = 0; round < 41; round++) {
     for (const [place, action] of [edit, bare].entries()) {
@@ -26,7 +27,7 @@ async function measure() {
 }
 
 const browser = await launchBrowser();
-const { server, address } = await startPlayground();
+const { stop, address } = await startEither();
 try {
   const page = await browser.newPage({ viewport: { width: 1366, height: 768 } });
   await page.goto(address);
@@ -44,6 +45,6 @@ try {
   }
   console.table(rows);
 } finally {
-  server.kill();
+  stop();
   await browser.close();
 }

@@ -1,25 +1,29 @@
-// Drives the playground in headless Chromium, by mouse and by keyboard.
+// Drives the playground by mouse and by keyboard: the static one if FOLDER is set, or else the launcher's.
 
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import { once } from "node:events";
 import fs from "node:fs";
 import http from "node:http";
+import net from "node:net";
 import os from "node:os";
 import path from "node:path";
+import { pipeline } from "node:stream";
 import { after, before, test } from "node:test";
-import { launchBrowser, launcher, root, settled, startPlayground } from "./support.js";
+import zlib from "node:zlib";
+import { folder, launchBrowser, launcher, root, settled, startEither, startPlayground } from "./support.js";
 
 const scratch = fs.mkdtempSync(path.join(os.tmpdir(), "session-bank-play-"));
-let browser, server, address;
+const ofTheLauncher = { skip: Boolean(folder) };
+let browser, stop, address;
 
 before(async () => {
   browser = await launchBrowser();
-  ({ server, address } = await startPlayground());
+  ({ stop, address } = await startEither());
 });
 
 after(async () => {
-  server?.kill();
+  stop?.();
   await browser?.close();
   fs.rmSync(scratch, { recursive: true });
 });
@@ -30,7 +34,7 @@ async function open(t, { url = address, width = 1366 } = {}) {
   const troubles = [];
   page.on("pageerror", (error) => troubles.push(error.message));
   page.on("console", (message) => message.type() === "error" && troubles.push(message.text()));
-  page.on("request", (request) => request.url().includes(url) || troubles.push(request.url()));
+  page.on("request", (request) => request.url().includes(url.split("#")[0]) || troubles.push(request.url()));
   t.after(async () => {
     await page.close();
     assert.deepEqual(troubles, []);
@@ -48,9 +52,9 @@ async function read(page, selector) {
 const control = (page, where) => page.locator(`[data-path="${where}"]`);
 const press = (page, name) => page.getByRole("button", { name, exact: true }).click();
 
-async function clickArrow(page, kind) {
+async function clickArrow(page, kind, place = 0) {
   await settled(page);
-  const shaft = page.locator(`.arrow .shaft.${kind}`).first();
+  const shaft = page.locator(`.arrow .shaft.${kind}`).nth(place);
   await shaft.evaluate((element) => element.scrollIntoView({ block: "center" }));
   const { x, y, width, height } = await shaft.boundingBox();
   await page.mouse.click(x + width * 0.3, y + height * 0.3);
@@ -135,7 +139,7 @@ test("the keyboard alone switches a guarantee, and strikes a message and a branc
   await tabTo(".arrow");
   await page.keyboard.press("Enter");
   await page.keyboard.press("Enter");
-  assert.match(await read(page, "#log"), /loss 100% from the customers to branch 1/);
+  assert.match(await read(page, "#log"), /the loss of the request for event 1 of customer 1/);
   await tabTo('[data-line="2"]');
   for (const key of ["Enter", "Tab", "Enter"]) await page.keyboard.press(key);
   assert.match(await read(page, "#log"), /a wipe of branch 2/);
@@ -153,14 +157,14 @@ test("a workload is built with controls, and its saved file gives the same pictu
   await page.getByRole("button", { name: "Remove the event" }).nth(1).click();
   await control(page, "0/on-behind").selectOption("pull");
   await control(page, "0/delay").fill("250ms");
-  await control(page, "seed").fill("7");
+  await control(page, "0/seed").fill("7");
   assert.match(await read(page, "#log"), /Client\(2\) ---> Branch\(3\): intf\(set\).*<img src=x/);
   assert.doesNotMatch(await read(page, "#log"), /intf\(query\)/);
   assert.match(await read(page, "#setup"), /pull.*250ms.*seed 7/s);
   assert.equal(await page.locator("img").count(), 0);
 
-  const [, ...args] = (await download(page, "Input file")).match(/launcher .*/)[0].split(" ");
-  const run = spawnSync(launcher, [...args, "--diagram", "d.svg", "--report", "r.html"], { cwd: scratch });
+  await download(page, "Input file");
+  const run = spawnSync(launcher, ["playground.json", "--simulate", "--diagram", "d.svg", "--report", "r.html"], { cwd: scratch });
   assert.equal(run.status, 0, `${run.stderr}`);
   assert.equal(await download(page, "Diagram"), fs.readFileSync(path.join(scratch, "d.svg"), "utf8"));
   assert.equal(await download(page, "Report"), fs.readFileSync(path.join(scratch, "r.html"), "utf8"));
@@ -193,11 +197,11 @@ test("asking for a break loads the shrunk case", async (t) => {
   assert.equal(await page.locator("#editor .event").count(), 2);
 });
 
-test("a file is opened in the user's browser, and fits a phone", async (t) => {
+test("a file is opened in the user's browser, and fits a phone", ofTheLauncher, async (t) => {
   const [opener, opened] = ["opener", "opened"].map((name) => path.join(scratch, name));
   fs.writeFileSync(opener, `#!/bin/sh\nprintf %s "$1" > '${opened}'\n`, { mode: 0o755 });
   const own = await startPlayground([path.join(root, "input/accounts.json")], opener);
-  t.after(() => own.server.kill());
+  t.after(() => own.stop());
   const page = await open(t, { url: own.address, width: 360 });
   assert.equal(await page.inputValue("#lesson"), "accounts.json");
   assert.match(await read(page, "#verdict"), /No violation/);
@@ -205,7 +209,144 @@ test("a file is opened in the user's browser, and fits a phone", async (t) => {
   assert.equal(fs.readFileSync(opened, "utf8"), own.address);
 });
 
-test("the server answers only its own host and origin, and bounds a run", async () => {
+const branches = [1, 2].map((id) => ({ id, type: "branch", balance: 0 }));
+const link = (input, name = "shared") => `${address}#${new URLSearchParams({ name, input: zlib.deflateSync(input).toString("base64url") })}`;
+const hashChange = (page, url) => page.waitForFunction((old) => location.hash && !old.endsWith(location.hash), url);
+
+/** Drops a file on the page, or pastes a text. */
+const hand = (page, kind, text) =>
+  page.evaluate(
+    ([type, content]) => {
+      const data = new DataTransfer();
+      if (type === "drop") data.items.add(new File([content], "mine.json"));
+      else data.setData("text/plain", content);
+      const event = Object.assign(new Event(type, { bubbles: true, cancelable: true }), { dataTransfer: data, clipboardData: data });
+      document.body.dispatchEvent(event);
+    },
+    [kind, text],
+  );
+
+test("the address shares a run, and reload and Back lose nothing", async (t) => {
+  const page = await open(t);
+  await hashChange(page, address);
+  const unedited = page.url();
+  await page.getByLabel("read-your-writes", { exact: true }).uncheck();
+  await hashChange(page, unedited);
+  const verdict = await read(page, "#verdict");
+  assert.match(verdict, /1 violation/);
+  assert.equal(await read(await open(t, { url: await page.evaluate(() => location.href) }), "#verdict"), verdict);
+
+  await control(page, "1/events/0/money").fill("-5");
+  await page.selectOption("#lesson", "A partition");
+  await page.reload();
+  assert.match(await read(page, "#log"), /a partition of/);
+  await page.evaluate(() => history.back());
+  await page.locator("#trouble").waitFor();
+  await control(page, "1/events/0/money").fill("400");
+  assert.equal(await read(page, "#verdict"), verdict);
+});
+
+test("a damaged, oversized or wrong link says so, and its text stays text", async (t) => {
+  const hostile = "<img src=x onerror=alert(1)>";
+  const whole = link(JSON.stringify(branches), hostile);
+  for (const [url, selector, said] of [
+    [whole, "#lesson", /<img src=x/],
+    [whole.slice(0, -6), "#status", /link is damaged/],
+    [`${address}#%`, "#status", /link is damaged/],
+    [link(" ".repeat(20 << 20)), "#status", /too large/],
+    [link(JSON.stringify([{ type: hostile }])), "#remarks", /Line 1, column 10.*<img src=x/s],
+  ]) {
+    const page = await open(t, { url });
+    assert.match(await read(page, selector), said);
+    assert.equal(await page.locator("img").count(), 0);
+  }
+});
+
+test("a file of one's own is dropped, pasted or chosen, and its faults are marked at their place", async (t) => {
+  const page = await open(t);
+  const text = (money) => `[${JSON.stringify(branches[0])},\n{"id": 1, "type": "customer", "events": [\n{"interface": "deposit", "money": ${money}}]}]`;
+  await hand(page, "drop", text('"🏦", "note": 1'));
+  assert.equal(await page.innerText("#lines mark.error"), '"🏦"');
+  assert.match(await page.innerText("#remarks"), /Line 3, column 35/);
+  await page.fill("#paper textarea", text('7, "note": 1'));
+  await press(page, "Run it");
+  assert.equal(await page.innerText("#lines mark.warning"), '"note"');
+  await press(page, "Close");
+  assert.equal(await page.inputValue("#lesson"), "mine.json");
+  assert.match(await read(page, "#log"), /money\(7\)/);
+
+  await hand(page, "paste", text(8));
+  await page.locator("#log", { hasText: "money(8)" }).waitFor();
+  await press(page, "Your input");
+  await page.locator("#paper[open]").waitFor();
+  fs.writeFileSync(path.join(scratch, "wide.json"), text(9), "utf16le");
+  await page.setInputFiles("#chooser", path.join(scratch, "wide.json"));
+  await page.locator("#log", { hasText: "money(9)" }).waitFor();
+});
+
+test("a result keeps its file's shape through edits, and is graded as the launcher grades it", async (t) => {
+  const input = JSON.stringify([...branches, { id: 2, type: "customer", events: [{ interface: "deposit", money: 5 }] }]);
+  const page = await open(t, { url: link(input) });
+  await press(page, "Add an event");
+  const recv = [{ interface: "deposit", result: "success" }, { interface: "query", balance: 5 }];
+  assert.deepEqual(JSON.parse(await read(page, "#result pre")), { id: 2, recv });
+
+  const result = JSON.stringify([{ id: 2, recv: [recv[0], { ...recv[1], balance: 0 }] }]);
+  await press(page, "Grade your result");
+  await page.fill("#paper textarea", result);
+  await press(page, "Grade it");
+  await page.locator("#grade.bad").waitFor();
+  await page.reload();
+  await download(page, "Input file");
+  fs.writeFileSync(path.join(scratch, "result.json"), result);
+  const { stdout } = spawnSync(launcher, ["grade", "playground.json", "result.json"], { cwd: scratch, encoding: "utf8" });
+  assert.equal((await read(page, "#grade pre")).trim(), stdout.trim());
+});
+
+test("a lost message stays lost after a later crash, and says so when it is no longer sent", async (t) => {
+  const page = await open(t);
+  await page.getByLabel("read-your-writes", { exact: true }).uncheck();
+  await clickArrow(page, "request", 1);
+  await press(page, "Lose it");
+  const earlier = await read(page, "#log");
+  await page.locator(".mark .departure").scrollIntoViewIfNeeded();
+  const line = await page.locator('[data-line="1"]').boundingBox();
+  const dot = await page.locator(".mark .departure").boundingBox();
+  await page.mouse.click(line.x + line.width / 2, dot.y + dot.height / 2);
+  await press(page, "Crash it");
+  await page.getByRole("group", { name: "crash" }).getByLabel("restart").fill("6s");
+  await page.getByRole("group", { name: "crash" }).locator('[data-key="at"]').fill("4300ms");
+  const untilTheEnd = (log) => log.replace(/^.*\n.*a crash of.*\n/m, "").split("result(success)").slice(0, 2).join();
+  assert.equal(untilTheEnd(await read(page, "#log")), untilTheEnd(earlier));
+  assert.match(await read(page, "#verdict"), /No violation/);
+
+  await page.getByRole("button", { name: "Remove the event" }).first().dblclick();
+  assert.match(await read(page, ".idle"), /strikes nothing/);
+  assert.equal(await page.locator("#editor .event").count(), 1);
+});
+
+test("stepping works from a field and keeps its place, and overridden switches are not on", async (t) => {
+  const page = await open(t);
+  await control(page, "1/events/0/money").focus();
+  for (let step = 0; step < 3; step++) await page.keyboard.press("Alt+n");
+  await control(page, "1/events/0/money").fill("7");
+  assert.match(await read(page, "#log .selected"), /intf\(query\)/);
+  await page.getByLabel("own guarantees").check();
+  assert.deepEqual(await control(page, "0/guarantees/ryw").evaluate((box) => [box.checked, box.disabled]), [false, true]);
+});
+
+test("an endless run leaves the page alive, and is stopped", async (t) => {
+  const page = await open(t);
+  const events = [1, 2].map((dest) => ({ interface: "deposit", money: 1, dest }));
+  await hand(page, "paste", JSON.stringify([{ type: "settings", delay: "24h", retry: "1ms" }, { id: 1, type: "customer", events }, ...branches]));
+  await page.locator('#run[aria-busy="true"]').waitFor();
+  await control(page, "0/delay").fill("5ms");
+  assert.match(await read(page, "#setup"), /Delay: 5ms/);
+  await press(page, "Undo");
+  assert.match(await read(page, "#status"), /more than 10s/);
+});
+
+test("the server answers only its own page, also through a forwarded port", ofTheLauncher, async (t) => {
   async function status(headers) {
     const [response] = await once(http.get(address, { headers }), "response");
     return response.resume().statusCode;
@@ -213,18 +354,14 @@ test("the server answers only its own host and origin, and bounds a run", async 
   const { host, port } = new URL(address);
   assert.equal(await status({ origin: `http://${host}` }), 200);
   assert.equal(await status({ origin: "http://other.invalid" }), 403);
+  assert.equal(await status({ origin: "http://127.0.0.1:1" }), 403);
   assert.equal(await status({ host: `other.invalid:${port}` }), 403);
+  const answered = await fetch(`${address}answer`, { method: "POST", body: " ".repeat((4 << 20) + 1) });
+  assert.match((await answered.json()).trouble.cause, /too large/);
 
-  async function cause(input) {
-    const body = JSON.stringify({ want: "run", input, seed: "0", rights: false });
-    return (await (await fetch(`${address}answer`, { method: "POST", body })).json()).trouble.cause;
-  }
-  assert.match(await cause(" ".repeat(1 << 20)), /too large/);
-  const events = [1, 2].map((dest) => ({ interface: "deposit", money: 1, dest }));
-  const endless = [
-    { type: "settings", delay: "24h", retry: "1ms" },
-    { id: 1, type: "customer", events },
-    ...[1, 2].map((id) => ({ id, type: "branch", balance: 0 })),
-  ];
-  assert.match(await cause(JSON.stringify(endless)), /more than 10s/);
+  const tunnel = net.createServer((near) => pipeline(near, net.connect(port, "127.0.0.1"), near, () => {}));
+  await once(tunnel.listen(0, "127.0.0.1"), "listening");
+  t.after(() => tunnel.close());
+  const page = await open(t, { url: `http://127.0.0.1:${tunnel.address().port}/` });
+  assert.match(await read(page, "#verdict"), /No violation/);
 });

@@ -1,4 +1,4 @@
-// Opens diagrams and reports in headless Chromium. LAUNCHER names the built launcher.
+// Opens diagrams and reports in a headless browser. LAUNCHER names the built launcher.
 
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
@@ -64,7 +64,7 @@ async function open(t, file, viewport = { width: 1400, height: 900 }) {
   return page;
 }
 
-/** Runs in the browser: the texts that overlap another, or reach outside the diagram. */
+/** Runs in the browser: the texts that overlap another or reach outside the diagram, and the labels on an arrowhead. */
 function findCollisions() {
   const frame = document.querySelector("svg.diagram").getBoundingClientRect();
   const texts = [...document.querySelectorAll("svg.diagram text")]
@@ -81,6 +81,12 @@ function findCollisions() {
       }
     }
   });
+  const labels = [...document.querySelectorAll("svg.diagram rect:is(.bare, .state, .remark, .alarm)")].map((label) => [label, label.getBBox()]);
+  for (const head of [...document.querySelectorAll("svg.diagram .head")].map((element) => element.getBBox())) {
+    const meets = (box, at, size) => Math.min(box[at] + box[size], head[at] + head[size]) - Math.max(box[at], head[at]) > 1;
+    const [label] = labels.find(([, box]) => meets(box, "x", "width") && meets(box, "y", "height")) ?? [];
+    if (label) found.push(`${label.nextElementSibling.textContent} / an arrowhead`);
+  }
   return found;
 }
 
@@ -162,7 +168,7 @@ test("a violation leads to where it happens, beside the unexpected result", asyn
   assert.match(await page.textContent("#verdict li"), /^read-your-writes: customer 1/);
   await page.click("#verdict button");
   assert.equal(await page.locator(".mark.selected .violation").count(), 1);
-  assert.match((await markedLines(page)).at(-1), /^Branch\(2\) ---> Client\(1\).*money\(0\)/);
+  assert.match((await markedLines(page)).join("\n"), /Branch\(1\): Execute.*^Branch\(2\) ---> Client\(1\).*money\(0\)/ms);
   assert.deepEqual(await states(page), ["1 | [0, 1] | 400", "2 | [0] | 0"]);
 });
 
@@ -284,4 +290,63 @@ test("ten branches fit a laptop, zoom in, and keep their names in view", async (
   await page.$eval("#diagram", (pane) => pane.scrollTo(0, 900));
   const [pane, heads] = await Promise.all(["#diagram", ".heads"].map((s) => page.locator(s).boundingBox()));
   assert.ok(Math.abs(heads.y - pane.y) < 1);
+});
+
+test("Show marks both withdrawals of a double spend, and brings them into any window", async (t) => {
+  const { report } = launch(path.join(root, "input/faults/double_spend.json"), "--simulate", "--withdrawals", "local");
+  for (const viewport of [{ width: 1366, height: 600 }, { width: 360, height: 640 }]) {
+    const page = await open(t, report, viewport);
+    assert.match(await page.innerText("#verdict li"), /\(write 1:1\).*\(write 2:1\)/);
+    await page.click("#verdict li button");
+    const lines = (await markedLines(page)).filter((line) => line.includes("Execute"));
+    assert.deepEqual(lines.map((line) => line.match(/{.*}/)[0]), ["{1:1}", "{2:1}"]);
+    const pane = await page.locator("#diagram").boundingBox();
+    assert.ok(pane.y >= -1 && pane.y + pane.height <= viewport.height + 1);
+    for (const mark of await page.locator(".mark.selected").all()) {
+      const box = await mark.boundingBox();
+      const fits = (at, size) => pane[at] <= box[at] && box[at] + box[size] <= pane[at] + pane[size];
+      assert.ok(fits("x", "width") && fits("y", "height"), JSON.stringify([pane, box]));
+    }
+  }
+});
+
+test("with ten branches the marked row is in view, and each part can be enlarged", async (t) => {
+  const events = range(10).flatMap((dest) => [deposit(10, dest), query(dest)]);
+  const page = await open(t, simulate([...branches(10), customer(1, events)]).report, { width: 1366, height: 768 });
+  await clickArrow(page, "reply", 18);
+  const [table, row] = await Promise.all(["#states div", "#states .current"].map((part) => page.locator(part).boundingBox()));
+  assert.ok(table.y <= row.y && row.y + row.height <= table.y + table.height + 1);
+  for (const part of ["#result", "#states", "#log"]) {
+    await page.click(`${part} .enlarge`);
+    assert.ok((await page.locator(part).boundingBox()).height > 700);
+    await page.keyboard.press("Escape");
+  }
+});
+
+test("librsvg, which documents use, draws the diagram as the browser does", async (t) => {
+  const { diagram } = launch(path.join(root, "input/faults/double_spend.json"), "--simulate", "--withdrawals", "local");
+  const drawn = spawnSync("rsvg-convert", [diagram]);
+  assert.equal(drawn.status, 0, `${drawn.error ?? drawn.stderr}`);
+  const page = await browser.newPage();
+  t.after(() => page.close());
+  const sources = [`data:image/png;base64,${drawn.stdout.toString("base64")}`, `data:image/svg+xml;base64,${fs.readFileSync(diagram, "base64")}`];
+  // The most by which the mean colour of a square of 16 pixels differs. Smoothing alone changes little.
+  const difference = await page.evaluate(async (urls) => {
+    const [one, other] = await Promise.all(
+      urls.map(async (src) => {
+        const image = Object.assign(new Image(), { src });
+        await image.decode();
+        const context = new OffscreenCanvas(image.width, image.height).getContext("2d");
+        context.drawImage(image, 0, 0);
+        return context.getImageData(0, 0, image.width, image.height);
+      }),
+    );
+    const sums = new Map();
+    one.data.forEach((value, at) => {
+      const square = `${((at >> 2) % one.width) >> 4} ${((at >> 2) / one.width) >> 4} ${at & 3}`;
+      sums.set(square, (sums.get(square) ?? 0) + (value - other.data[at]) / 256);
+    });
+    return one.data.length === other.data.length ? Math.max(...[...sums.values()].map(Math.abs)) : 255;
+  }, sources);
+  assert.ok(difference < 30, `${difference}`);
 });

@@ -27,10 +27,51 @@ fn a_report_from_a_history_is_the_runs_own() {
         .run("launcher input/three_customers.json --simulate --history h --diagram live.svg")
         .exits(0);
     scratch.run("launcher report h --diagram later.svg --report r.html --expect input/three_customers.expected.json").exits(0);
-    assert_eq!(scratch.read("later.svg"), scratch.read("live.svg"));
+    assert!(scratch.read("later.svg").contains("Run of h. "));
+    let without_footer = |name| {
+        scratch
+            .read(name)
+            .split("class=\"rule\"")
+            .next()
+            .unwrap()
+            .lines()
+            .skip(1)
+            .filter(|line| !line.contains("ground"))
+            .collect::<String>()
+    };
+    assert_eq!(without_footer("later.svg"), without_footer("live.svg"));
     scratch
         .run("launcher report h --report r.html --expect input/accounts.expected.json")
         .says(1, "differs");
+}
+
+#[test]
+fn a_report_leads_with_a_failure_or_with_a_history_that_is_cut_short() {
+    let scratch = Scratch::new();
+    let file = r#"[{"type": "settings", "timeout": "3s", "seed": 5},
+        {"id": 1, "type": "customer", "events": [
+            {"interface": "query", "dest": 1}, {"interface": "deposit", "money": 1, "dest": 2}]},
+        {"id": 1, "type": "branch", "balance": 9}, {"id": 2, "type": "branch", "balance": 9},
+        {"type": "pause", "branch": 2, "until": "9s"},
+        {"type": "message", "is": "reply", "customer": 1, "event": 7}]"#;
+    scratch.write("in.json", file);
+    let ended = scratch.run("launcher in.json --simulate --quiet --history h --diagram d.svg");
+    let ended = ended.says(3, "struck no message: the loss of the reply to event 7 of customer 1");
+    let said = ended.err.lines().find_map(|line| line.strip_prefix("error: ")).unwrap();
+    let diagram = scratch.read("d.svg");
+    for words in ["Run of in.json.", "seed 5", "timeout: 3s", "no answer to its greeting"] {
+        assert!(diagram.contains(words), "{words}");
+    }
+
+    let history = scratch.read("h");
+    let answered = history.lines().position(|line| line.contains("received")).unwrap();
+    scratch.write("cut", &history.split_inclusive('\n').take(answered + 1).collect::<String>());
+    for (name, lead) in [("h", said), ("cut", "<h2>The history is cut short")] {
+        scratch.run(&format!("launcher report {name} --report r.html")).exits(0);
+        let page = scratch.read("r.html");
+        assert!(page.contains(lead) && page.contains("&quot;balance&quot;:9"), "{name}");
+        assert!(!page.contains("class=\"good\""));
+    }
 }
 
 fn values(result: &Value) -> Vec<Option<&str>> {

@@ -23,13 +23,12 @@ impl Pacing {
         Self { retry, timeout, patience: Duration::from_secs(10), slack: Duration::from_secs(1) }
     }
 
-    /// For a bank with this delay, whose links add up to `lag` to a message.
+    /// For a bank with this delay.
     #[must_use]
-    pub fn allowing(self, delay: Duration, lag: Duration) -> Self {
+    pub fn allowing(self, delay: Duration) -> Self {
         Self {
             timeout: self.timeout + delay,
-            patience: delay + 2 * lag + Duration::from_millis(1_500),
-            slack: self.slack + 2 * lag,
+            patience: delay + Duration::from_millis(1_500),
             ..self
         }
     }

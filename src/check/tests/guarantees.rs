@@ -32,8 +32,8 @@ fn each_anomaly_is_told_under_its_own_guarantee_and_no_other() {
         "customer 1 read 400 at branch 1, which had write 1, then read 0 at branch 2, which lacked write 1",
         "customer 1 deposited 400 at branch 1 (write 1), then was refused a withdrawal of 400 at branch 2, \
          which lacked write 1",
-        "customer 1 read 400 at branch 1, which had write 1 of branch 1, then deposited 5 at branch 2, \
-         which lacked write 1 of branch 1",
+        "customer 1 read 400 at branch 1, which had write 1:1, then deposited 5 at branch 2, \
+         which lacked write 1:1",
     ];
     for (guarantee, story) in Guarantees::ALL.iter().zip(stories) {
         anomaly(guarantee, true).assert_proven();

@@ -127,8 +127,8 @@ fn an_overdraft_is_told_once_as_the_double_spend() {
     script.ask(3, 3, withdraw(1)).apply(1, 1).apply(2, 1);
     script.ask(1, 1, withdraw(80)).ask(2, 2, withdraw(80)).end().assert_only(
         Overdraft,
-        "customer 1 withdrew 80 at branch 1 (write 2 of branch 1) and customer 2 withdrew 80 at \
-         branch 2 (write 2 of branch 2): a double spend, after which branch 1 showed -60",
+        "customer 1 withdrew 80 at branch 1 (write 1:1) and customer 2 withdrew 80 at \
+         branch 2 (write 2:1): a double spend, after which branch 1 showed -60",
     );
     assert_eq!(script.verdict().total, 1);
 }

@@ -10,7 +10,7 @@ use crate::bank::{count, limits};
 use crate::cli::options::{BranchRules, CustomerRules};
 use crate::cli::progress::Progress;
 use crate::cli::{Exit, check_outputs, print, quote, read_scenario, write_file};
-use crate::scenario::{FileSettings, Rules};
+use crate::scenario::Rules;
 use crate::sim::{Exploration, explore};
 
 #[derive(Args)]
@@ -79,7 +79,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     });
     drop(progress);
 
-    let Some((mut case, flaw, steps_before)) = findings.found else {
+    let Some((case, flaw, steps_before)) = findings.found else {
         let rate = findings.runs as f64 / began.elapsed().as_secs_f64();
         print(format_args!(
             "ok: no violation in {} and {} ({rate:.0} runs a second)",
@@ -103,13 +103,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         .map(|copy| PathBuf::from(format!("found-{}{copy}.json", case.seed)))
         .filter(|path| path.symlink_metadata().is_err());
     let path = arguments.output.clone().or_else(|| unused.next()).unwrap_or_default();
-    case.scenario.settings = FileSettings::of(&case.rules);
     let command = format!("launcher {} --simulate --seed {} --check", quote(&path), case.seed);
     let comment = format!("{flaw}\nReplay: {command}")
         .lines()
         .map(|line| format!("// {line}\n"))
         .collect::<String>();
-    write_file(&path, comment + &case.scenario.to_json()).map_err(|exit| {
+    write_file(&path, comment + &case.clone().into_file().to_json()).map_err(|exit| {
         exit.adding(format_args!(
             "The same search with --seed {} finds this again: {flaw}",
             case.seed

@@ -23,17 +23,17 @@ use tokio::sync::Semaphore;
 
 use crate::bank::show_duration;
 use crate::cli::{Exit, block_on, interruption, print, read_scenario};
-use crate::report::play::{PARTS, Question, Trouble, starts};
+use crate::report::play::{self, PARTS, Trouble, starts};
 
 /// The hidden tool that answers one question.
 pub(super) const COMMAND: &str = "play-answer";
 
-const QUESTION_BYTES: usize = 1 << 20;
+const QUESTION_BYTES: usize = 4 << 20;
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 const ANSWERS_AT_ONCE: usize = 4;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; img-src data:; \
-                      style-src 'self' 'unsafe-inline'; frame-ancestors 'none'";
+/// The page has the rest of its policy itself, for hosts that send none.
+const POLICY: &str = "frame-ancestors 'none'";
 
 #[derive(Args)]
 #[command(after_help = "BROWSER names the program that opens the page, in place of the system's.")]
@@ -43,13 +43,12 @@ pub(super) struct Arguments {
     /// Listen on this port of 127.0.0.1 [default: a free one]
     #[arg(long, value_name = "N")]
     port: Option<u16>,
-    /// The seed to start with
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    seed: u64,
+    /// The seed to start with [default: the file's, or 0]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
 }
 
 struct Server {
-    port: u16,
     starts: String,
     executable: PathBuf,
     answering: Semaphore,
@@ -71,7 +70,6 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         })?;
         let port = listener.local_addr()?.port();
         let server = Server {
-            port,
             starts: starts.to_string(),
             executable: std::env::current_exe()?,
             answering: Semaphore::new(ANSWERS_AT_ONCE),
@@ -105,7 +103,7 @@ fn open_browser(address: &str) {
 
 async fn respond(State(server): State<Arc<Server>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
-    if !server.is_own(&head.headers) {
+    if !is_own(&head.headers) {
         return (StatusCode::FORBIDDEN, "The playground answers only its own page.\n")
             .into_response();
     }
@@ -128,16 +126,16 @@ async fn respond(State(server): State<Arc<Server>>, request: Request) -> Respons
     (headers, text).into_response()
 }
 
-impl Server {
-    /// Any site can have a browser call loopback, even under a name of the site's own.
-    fn is_own(&self, headers: &HeaderMap) -> bool {
-        let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or("");
-        let (name, port) = host.split_once(':').unwrap_or((host, "80"));
-        ["127.0.0.1", "localhost"].contains(&name)
-            && port.parse() == Ok(self.port)
-            && headers.get(header::ORIGIN).is_none_or(|origin| *origin == format!("http://{host}"))
-    }
+/// Any site can have a browser call loopback, even under a name of the site's own. The port may be
+/// another than ours, if it is forwarded.
+fn is_own(headers: &HeaderMap) -> bool {
+    let host = headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or("");
+    let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
+    ["127.0.0.1", "localhost", "[::1]"].contains(&name.map_or(host, |(name, _)| name))
+        && headers.get(header::ORIGIN).is_none_or(|origin| *origin == format!("http://{host}"))
+}
 
+impl Server {
     async fn answer(&self, body: Body) -> Result<Vec<u8>, String> {
         let question = (to_bytes(body, QUESTION_BYTES).await).map_err(|_| {
             format!("The file is too large: the most is {} MiB.", QUESTION_BYTES >> 20)
@@ -175,8 +173,5 @@ pub(super) fn answer() -> Result<(), Exit> {
         std::thread::sleep(ANSWER_TIME);
         std::process::exit(TIMED_OUT);
     });
-    let answer = serde_json::from_reader::<_, Question>(io::stdin().lock())
-        .map_err(|error| Trouble::new(format!("This is not a question of the page: {error}.")))
-        .and_then(|question| question.answer());
-    print(answer.unwrap_or_else(|trouble| trouble.to_answer()))
+    print(play::answer(&io::read_to_string(io::stdin())?))
 }

@@ -99,7 +99,7 @@ pub(super) struct ReportArguments {
 pub(super) struct Review {
     checker: Checker,
     pictures: Pictures,
-    picture: Picture,
+    pub picture: Picture,
     clocks: Option<Clocks>,
 }
 
@@ -144,6 +144,7 @@ impl Review {
                 self.record(&timed);
             })?;
             warnings.iter().for_each(logging::say);
+            warnings.into_iter().for_each(|warning| self.picture.note_damage(warning));
             // The checker would hold all that the branch had done before against it.
             if let Some(branch) = headless {
                 return Err(Exit::Usage(format!(
@@ -159,11 +160,11 @@ impl Review {
     /// Judges the run, and writes the pictures that are wanted.
     pub fn finish(self, source: &Path, differences: Option<&[String]>) -> Result<Verdict, Exit> {
         let verdict = self.checker.finish();
+        let title = source.file_name().unwrap_or_default().to_string_lossy();
         if let Some(path) = &self.pictures.diagram {
-            write_file(path, self.picture.diagram(&verdict))?;
+            write_file(path, self.picture.diagram(&title, &verdict))?;
         }
         if let Some(path) = &self.pictures.report {
-            let title = source.file_name().unwrap_or_default().to_string_lossy();
             write_file(path, self.picture.page(&title, &verdict, differences))?;
         }
         if let Some(clocks) = self.clocks {

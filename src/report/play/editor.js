@@ -1,11 +1,11 @@
-// The controls for an input file. Each holds one value as it was typed: the server judges it.
+// The controls for an input file. Each holds one value as it was typed: the simulator judges it.
 
 import { all, one } from "../page.js";
 
 /**
  * An entry of the file, or an event. The settings are the first entry.
  * @typedef {Record<string, any>} Entry
- * @typedef {{entries: Entry[], seed: string}} File
+ * @typedef {Entry[]} File
  * Makes a change to the file. Changes in a row to one `field` are undone together.
  * @typedef {(change: () => unknown, field?: string) => void} Edit
  */
@@ -44,7 +44,33 @@ export const row = (...children) => make("div", { className: "row" }, ...childre
  * @param {File} file
  * @returns {string[]}
  */
-export const branchIds = (file) => file.entries.filter(({ type }) => type === "branch").map(({ id }) => id);
+export const branchIds = (file) => file.filter(({ type }) => type === "branch").map(({ id }) => id);
+
+/** @param {File} file */
+const faultsOf = (file) => file.filter(({ type }) => !["settings", "customer", "branch"].includes(type));
+
+/**
+ * @param {File} file
+ * @returns {Entry[]}
+ */
+const eventsOf = (file) => file.flatMap(({ events }) => events ?? []);
+
+/**
+ * The key by which the file's events name their branch. It decides the shape of the result.
+ * @param {File} file
+ */
+const targetKey = (file) => (eventsOf(file).length && !eventsOf(file).some(({ dest }) => dest) ? "branch" : "dest");
+
+/**
+ * A query in the file's own style, which may be to name no branch.
+ * @param {File} file
+ * @param {string} id of the customer
+ * @returns {Entry}
+ */
+function newEvent(file, id) {
+  const isImplied = targetKey(file) === "branch" && !eventsOf(file).some(({ branch }) => branch) && branchIds(file).includes(id);
+  return { interface: "query", ...(!isImplied && { [targetKey(file)]: branchIds(file)[0] }) };
+}
 
 /**
  * Names an element by where its value is in the file, as `2/events/0/money`.
@@ -70,7 +96,9 @@ const button = (path, words, change) => at(path, make("button", { onclick: () =>
  */
 function remover(path, what, change) {
   const names = { className: "remove", ariaLabel: `Remove ${what}`, title: `Remove ${what}` };
-  return Object.assign(button(`${path}/remove`, "×", change), names);
+  // The second click of a double click would hit the button that has moved up in this one's place.
+  const onclick = (/** @type {MouseEvent} */ { detail }) => detail < 2 && edit(change);
+  return at(`${path}/remove`, make("button", { ...names, onclick }, "×"));
 }
 
 /**
@@ -139,11 +167,17 @@ function guarantees(path, entry) {
 
 /** @param {File} file */
 function switches(file) {
-  const settings = file.entries[0];
+  const settings = file[0];
   const copies = branchIds(file).map((_, place) => `${place + 1}`);
+  const general = guarantees("0", settings);
+  const customers = file.filter(({ type }) => type === "customer");
+  if (customers.length && customers.every((entry) => entry.guarantees)) {
+    general.querySelectorAll("input").forEach((box) => Object.assign(box, { disabled: true, checked: false, indeterminate: true }));
+    general.append(make("p", {}, "Every customer has its own guarantees, below."));
+  }
   return [
     make("h2", {}, "Switches"),
-    guarantees("0", settings),
+    general,
     make(
       "div",
       { className: "pairs" },
@@ -154,7 +188,7 @@ function switches(file) {
       choice("0/on-behind", "a branch that is behind will", ["fail", "wait", "pull"], settings["on-behind"], (to) => (settings["on-behind"] = to)),
       choice("0/copies", "copies", copies, settings.copies, (to) => (settings.copies = to)),
       keyField("0", settings, "delay"),
-      field("seed", "seed", file.seed, (typed) => (file.seed = typed)),
+      keyField("0", settings, "seed", "seed", "0"),
     ),
   ];
 }
@@ -162,11 +196,12 @@ function switches(file) {
 /**
  * @param {File} file
  * @param {string} path
- * @param {Entry[]} events
+ * @param {Entry} owner the customer entry
  * @param {number} place
  */
-function eventRow(file, path, events, place) {
+function eventRow(file, path, { id, events }, place) {
   const event = events[place];
+  const target = event.dest ?? event.branch ?? id;
   const kind = choice(`${path}/interface`, "", Object.keys(EVENTS), event.interface, (to) => {
     for (const key of ["money", "to", "key", "value"]) event[key] = key in EVENTS[to] ? (event[key] ?? EVENTS[to][key]) : null;
     event.interface = to;
@@ -174,7 +209,7 @@ function eventRow(file, path, events, place) {
   const controls = [
     kind,
     ...Object.keys(EVENTS[event.interface]).map((key) => keyField(path, event, key)),
-    choice(`${path}/dest`, "branch", [...branchIds(file), "any"], event.dest, (to) => (event.dest = to)),
+    choice(`${path}/${targetKey(file)}`, "branch", [...branchIds(file), "any"], target, (to) => (event[targetKey(file)] = to)),
     keyField(path, event, "account", "account", "shared"),
     keyField(path, event, "at", "at", "0"),
     remover(path, "the event", () => events.splice(place, 1)),
@@ -187,17 +222,17 @@ function eventRow(file, path, events, place) {
  * @param {Entry} entry
  */
 function customer(file, entry) {
-  const place = file.entries.indexOf(entry);
+  const place = file.indexOf(entry);
   const [path, name, events] = [`${place}`, `Customer ${entry.id}`, /** @type {Entry[]} */ (entry.events)];
   const parts = [
     make("legend", {}, name),
     row(
-      toggle(`${path}/own`, "own guarantees", Boolean(entry.guarantees), (on) => (entry.guarantees = on ? file.entries[0].guarantees : null)),
-      button(`${path}/add`, "Add an event", () => events.push({ interface: "query", dest: branchIds(file)[0] })),
-      remover(path, name.toLowerCase(), () => file.entries.splice(place, 1)),
+      toggle(`${path}/own`, "own guarantees", Boolean(entry.guarantees), (on) => (entry.guarantees = on ? file[0].guarantees : null)),
+      button(`${path}/add`, "Add an event", () => events.push(newEvent(file, entry.id))),
+      remover(path, name.toLowerCase(), () => file.splice(place, 1)),
     ),
     entry.guarantees ? guarantees(path, entry) : "",
-    ...events.map((_, index) => eventRow(file, `${path}/events/${index}`, events, index)),
+    ...events.map((_, index) => eventRow(file, `${path}/events/${index}`, entry, index)),
   ];
   return at(path, make("fieldset", {}, ...parts));
 }
@@ -207,8 +242,8 @@ function customer(file, entry) {
  * @param {Entry} entry
  */
 function fault(file, entry) {
-  const place = file.entries.indexOf(entry);
-  const keys = Object.keys({ ...entry, at: 0 }).filter((key) => key !== "type");
+  const place = file.indexOf(entry);
+  const keys = Object.keys(entry.type === "message" ? entry : { ...entry, at: 0 }).filter((key) => key !== "type");
   const ids = (/** @type {string} */ typed) => typed.split(/[\s,]+/).filter(Boolean);
   const fields = keys.map((key) => {
     const path = `${place}/${key}`;
@@ -217,7 +252,7 @@ function fault(file, entry) {
     const groups = /** @type {string[][]} */ (entry.groups).map((group) => group.join(" "));
     return field(path, key, groups.join(" | "), (typed) => (entry.groups = typed.split("|").map(ids)));
   });
-  const remove = remover(`${place}`, `the ${entry.type}`, () => file.entries.splice(place, 1));
+  const remove = remover(`${place}`, `the ${entry.type}`, () => file.splice(place, 1));
   return at(`${place}`, make("fieldset", {}, make("legend", {}, entry.type), row(...fields, remove)));
 }
 
@@ -236,10 +271,9 @@ function freeId(entries) {
  * @param {Entry[]} branches
  */
 function branchControls(file, branches) {
-  const { entries } = file;
   const chips = branches.map((branch) => {
-    const place = entries.indexOf(branch);
-    const remove = remover(`${place}`, `branch ${branch.id}`, () => entries.splice(place, 1));
+    const place = file.indexOf(branch);
+    const remove = remover(`${place}`, `branch ${branch.id}`, () => file.splice(place, 1));
     return make("span", {}, `Branch ${branch.id} `, branches.length > 1 ? remove : "");
   });
   const [first] = branches;
@@ -247,8 +281,8 @@ function branchControls(file, branches) {
     at("branches", make("h2", {}, "Branches")),
     row(...chips),
     row(
-      field(`${entries.indexOf(first)}/balance`, "opening balance", first.balance, (typed) => branches.forEach((branch) => (branch.balance = typed))),
-      button("add-branch", "Add a branch", () => entries.push({ id: freeId(branches), type: "branch", balance: first.balance })),
+      field(`${file.indexOf(first)}/balance`, "opening balance", first.balance, (typed) => branches.forEach((branch) => (branch.balance = typed))),
+      button("add-branch", "Add a branch", () => file.push({ id: freeId(branches), type: "branch", balance: first.balance })),
     ),
   ];
 }
@@ -260,19 +294,18 @@ function branchControls(file, branches) {
  */
 export function showFile(file, onEdit) {
   edit = onEdit;
-  const ofType = (/** @type {string} */ wanted) => file.entries.filter(({ type }) => type === wanted);
+  const ofType = (/** @type {string} */ wanted) => file.filter(({ type }) => type === wanted);
   const customers = ofType("customer");
-  const faults = file.entries.filter(({ type }) => !["settings", "customer", "branch"].includes(type));
-  const newCustomer = () => ({ id: freeId(customers), type: "customer", events: [{ interface: "query", dest: branchIds(file)[0] }] });
+  const newCustomer = (id = freeId(customers)) => ({ id, type: "customer", events: [newEvent(file, id)] });
   const focused = document.activeElement?.getAttribute("data-path");
   one("#editor").replaceChildren(
     ...switches(file),
     at("faults", make("h2", {}, "Faults")),
     make("p", {}, "Click a message in the diagram to lose it or hold it up, or a branch's line to crash it."),
-    ...faults.map((entry) => fault(file, entry)),
+    ...faultsOf(file).map((entry) => fault(file, entry)),
     at("customers", make("h2", {}, "Customers")),
     ...customers.map((entry) => customer(file, entry)),
-    at("events", row(button("add-customer", "Add a customer", () => file.entries.push(newCustomer())))),
+    at("events", row(button("add-customer", "Add a customer", () => file.push(newCustomer())))),
     ...branchControls(file, ofType("branch")),
   );
   if (focused) (control(focused) ?? control("add-customer"))?.focus({ preventScroll: true });
@@ -281,6 +314,19 @@ export function showFile(file, onEdit) {
 /** @param {string} path */
 function control(path) {
   return /** @type {HTMLElement | null} */ (document.querySelector(`[data-path="${CSS.escape(path)}"]`));
+}
+
+/**
+ * Says so beside each fault that struck nothing.
+ * @param {File} file
+ * @param {number[]} places among the faults
+ */
+export function showIdle(file, places) {
+  all(".idle").forEach((note) => note.remove());
+  for (const place of places) {
+    const note = make("p", { className: "idle", role: "status" }, "No such message is sent, so this strikes nothing.");
+    control(`${file.indexOf(faultsOf(file)[place])}`)?.append(note);
+  }
 }
 
 /**
@@ -304,7 +350,7 @@ export function showTrouble(file, trouble) {
   document.querySelector("#trouble")?.remove();
   all("[aria-invalid]").forEach((element) => element.removeAttribute("aria-invalid"));
   if (!trouble) return false;
-  const path = trouble.line ? (pathsOfLines(file.entries, [])[trouble.line - 1] ?? []) : [];
+  const path = trouble.line ? (pathsOfLines(file, [])[trouble.line - 1] ?? []) : [];
   const around = path.map((_, cut) => control(path.slice(0, path.length - cut).join("/")));
   const guilty = [...around, control(`${trouble.key}`), control(`0/${trouble.key}`)].find(Boolean);
   if (!guilty) return false;

@@ -3,7 +3,11 @@
 import { all, one } from "../page.js";
 import { make, row } from "./editor.js";
 
-/** @typedef {import("./editor.js").Entry} Entry */
+/**
+ * @typedef {import("./editor.js").Entry} Entry
+ * A message in words, and the entry that loses it.
+ * @typedef {{name: string, fault: Entry}} Message
+ */
 
 /** In microseconds: how long a message is held up, a branch is down, and a branch is cut off. */
 const HOLD = 500_000;
@@ -13,14 +17,11 @@ const CUT = 2_000_000;
 /** @param {number} micros */
 const duration = (micros) => `${micros / 1000}ms`;
 
-/** @param {string} end */
-const party = (end) => (end === "customers" ? "a customer" : `branch ${end}`);
+/** @type {(key: string) => Message | undefined} */
+let findMessage;
 
 /** @param {Element} arrow */
-function describe(arrow) {
-  const [from, to] = (arrow.getAttribute("data-link") ?? "").split(" ");
-  return `The message from ${party(from)} to ${party(to)}`;
-}
+const messageOf = (arrow) => findMessage(arrow.getAttribute("data-message") ?? "");
 
 /**
  * A time between the marks above and below a height in the diagram, in microseconds.
@@ -36,14 +37,11 @@ function timeAt(y) {
 }
 
 /**
- * @param {Element} arrow
+ * @param {Message} message
  * @returns {[string, Record<string, Entry>]} a heading, and the faults by their names
  */
-function messageFaults(arrow) {
-  const [from, to, ...times] = (arrow.getAttribute("data-link") ?? "").split(" ");
-  const [at, until] = times.map(Number).map(duration);
-  const link = { type: "link", from, to, at, until };
-  return [describe(arrow), { "Lose it": { ...link, loss: "1" }, "Hold it up": { ...link, delay: duration(HOLD) } }];
+function messageFaults({ name, fault }) {
+  return [name, { "Lose it": fault, "Hold it up": { ...fault, delay: duration(HOLD) } }];
 }
 
 /**
@@ -68,9 +66,10 @@ function branchFaults(branch, time) {
  * @param {(fault: Entry) => void} add
  */
 function open(target, point, add) {
-  const branch = target.getAttribute("data-line");
+  const [branch, message] = [target.getAttribute("data-line"), messageOf(target)];
+  if (!message && branch === null) return;
   const { y } = point.matrixTransform(target.ownerSVGElement?.getScreenCTM()?.inverse());
-  const [heading, faults] = branch === null ? messageFaults(target) : branchFaults(branch, timeAt(y));
+  const [heading, faults] = message ? messageFaults(message) : branchFaults(`${branch}`, timeAt(y));
   const menu = one("#menu");
   const buttons = Object.entries(faults).map(([name, fault]) => {
     const onclick = () => {
@@ -88,26 +87,39 @@ function open(target, point, add) {
 
 /** Lets Tab reach the branches' lines, and the messages of the step that is shown. */
 function makeReachable() {
-  for (const element of all("[data-line], [data-link]")) {
+  for (const element of all("[data-line], [data-message]")) {
     const branch = element.getAttribute("data-line");
     element.role = "button";
-    element.ariaLabel = branch === null ? describe(element) : `Branch ${branch}`;
+    element.ariaLabel = messageOf(element)?.name ?? `Branch ${branch}`;
     element.setAttribute("tabindex", element.matches("[data-line], .selected") ? "0" : "-1");
   }
 }
 
-/** @param {(fault: Entry) => void} add */
-export function offerFaults(add) {
-  const targetOf = (/** @type {Event} */ { target }) =>
-    target instanceof SVGElement ? /** @type {SVGElement | null} */ (target.closest("[data-line], [data-link]")) : null;
+/**
+ * What a click means. On a branch's very line it is the branch, whatever is drawn there.
+ * @param {MouseEvent} event
+ */
+function clicked({ clientX, clientY }) {
+  const stack = document.elementsFromPoint(clientX, clientY);
+  const [line, arrow] = ["[data-line]", "[data-message]"].map((kind) => stack.map((it) => it.closest(kind)).find(Boolean));
+  const { x = NaN, width = 0 } = line?.getBoundingClientRect() ?? {};
+  return Math.abs(clientX - x - width / 2) <= width / 5 ? line : (arrow ?? line);
+}
+
+/**
+ * @param {typeof findMessage} find
+ * @param {(fault: Entry) => void} add
+ */
+export function offerFaults(find, add) {
+  findMessage = find;
   document.addEventListener("moment", makeReachable);
   one("#run").addEventListener("click", (event) => {
-    const target = targetOf(event);
-    if (target) open(target, new DOMPoint(event.clientX, event.clientY), add);
+    const target = event.target instanceof Element && event.target.closest("svg.diagram") && clicked(event);
+    if (target instanceof SVGElement) open(target, new DOMPoint(event.clientX, event.clientY), add);
   });
   one("#run").addEventListener("keydown", (event) => {
-    const target = targetOf(event);
-    if (!target || event.key !== "Enter") return;
+    const { target } = event;
+    if (!(target instanceof SVGElement) || event.key !== "Enter") return;
     event.preventDefault();
     // From the keyboard, a branch is struck just after the step that is shown.
     const box = target.getBoundingClientRect();

@@ -5,7 +5,9 @@ mod peers;
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::peers::Messages;
+use super::ending::Failure;
 use super::labels::{self, Background, LabelLine, Tone};
+use super::names::Names;
 use super::state::States;
 use super::timeline::{Lane, Timeline};
 use super::tries::{self, Try};
@@ -79,6 +81,9 @@ pub(super) struct FaultBand<'a> {
 
 #[derive(Default)]
 pub(super) struct Scene<'a> {
+    /// The file that the run came from.
+    pub source: Option<&'a str>,
+    pub failure: Option<Failure>,
     pub marks: Vec<Mark>,
     pub arrows: Vec<Arrow>,
     pub faults: Vec<FaultBand<'a>>,
@@ -89,6 +94,7 @@ pub(super) struct Scene<'a> {
 struct Builder<'a, 'b> {
     timeline: &'b Timeline<'a>,
     states: &'b States,
+    names: Names,
     scene: Scene<'a>,
     messages: Messages,
     operations: BTreeMap<WriteId, &'a Operation>,
@@ -106,6 +112,7 @@ impl<'a> Scene<'a> {
         let mut builder = Builder {
             timeline,
             states,
+            names: Names::of(timeline.entries.iter().map(|entry| entry.event)),
             scene: Self::default(),
             messages: Messages::default(),
             operations: BTreeMap::new(),
@@ -158,11 +165,12 @@ impl<'a> Builder<'a, '_> {
         let (customer, branch) = (attempt.customer, Lane::Branch(attempt.branch));
         let Some(first) = attempt.sent.or(attempt.served.first().copied()) else { return };
         let (asked, mut label) = match self.event(first) {
-            Event::Sent { operation, write_set, read_set, .. } => {
-                (operation, vec![labels::request(operation, Some(write_set), read_set.as_ref())])
-            }
+            Event::Sent { operation, write_set, read_set, .. } => (
+                operation,
+                vec![labels::request(operation, Some(write_set), read_set.as_ref(), &self.names)],
+            ),
             Event::Served { operation, .. } => {
-                (operation, vec![labels::request(operation, None, None)])
+                (operation, vec![labels::request(operation, None, None, &self.names)])
             }
             _ => return,
         };
@@ -188,7 +196,7 @@ impl<'a> Builder<'a, '_> {
         let replies = attempt.with_repeats(|one| one.served.clone().into_iter().chain(one.ended));
         let ended = end.and_then(|end| {
             let label = labels::reply(asked, outcome, writes, 1 + attempt.repeats.len());
-            self.mark(self.when(end, 1), customer, Glyph::Dot, vec![label], replies)
+            self.mark(self.when(end, 1), customer, Glyph::Dot, label, replies)
         });
 
         let mut heard = outcome;
@@ -226,7 +234,7 @@ impl<'a> Builder<'a, '_> {
             Outcome::Answered(answer) => answer.write.map_or(Vec::new(), |write| {
                 self.operations.insert(write, operation);
                 let winner = self.states.winners.get(&moment);
-                labels::written(&set.after(write), operation, answer.balance, winner)
+                labels::written(&set.after(write), operation, answer.balance, winner, &self.names)
             }),
             Outcome::Behind => vec![labels::behind(set)],
             Outcome::Failed(_) | Outcome::Error(_) => Vec::new(),
@@ -245,19 +253,25 @@ impl<'a> Builder<'a, '_> {
             self.scene.faults.extend((*from <= last).then_some(fault));
         }
         let Some(lane) = self.timeline.entries[moment].lane else { return };
+        if let Some(customer) = Lane::unanswered(event) {
+            let label =
+                vec![LabelLine::of(Background::Bare, Tone::Failed, "no answer to its greeting")];
+            let called = self.mark(self.when(moment, 0), customer, Glyph::Dot, label, vec![moment]);
+            return self.arrow(Stroke::Request, called, Some(Tip::Lost(lane)), &[moment]);
+        }
         let (glyph, label) = match event {
             Event::Started { set, balance, .. } => {
-                let mut label = vec![labels::balance(set, &SHARED, *balance)];
+                let mut label = vec![labels::balance(set, &SHARED, *balance, &self.names)];
                 label.extend((!self.started.insert(lane)).then(|| labels::remark("restarted")));
                 (Glyph::Dot, label)
             }
             Event::Merged { set, balance, .. } => {
-                (Glyph::Dot, vec![labels::balance(set, &SHARED, *balance)])
+                (Glyph::Dot, vec![labels::balance(set, &SHARED, *balance, &self.names)])
             }
             Event::Applied { write, operation, set, balance, .. } => {
                 self.operations.insert(*write, operation);
                 let winner = self.states.winners.get(&moment);
-                (Glyph::Dot, labels::written(set, operation, *balance, winner))
+                (Glyph::Dot, labels::written(set, operation, *balance, winner, &self.names))
             }
             Event::HeldBack { .. } => (Glyph::Square, vec![labels::remark("held back")]),
             Event::GaveUp { unknown, .. } => {

@@ -80,14 +80,14 @@ impl Builder<'_, '_> {
                 (Stroke::Propagation, words)
             }
             Content::Want { account, money } => {
-                (Stroke::Rights, labels::rights(account, "wants", Some(*money)))
+                (Stroke::Rights, labels::rights(account, "wants", Some(*money), &self.names))
             }
             Content::Grant { account } => {
                 let money = self.messages.granted.get(&(via.from, to, account.clone()));
-                (Stroke::Rights, labels::rights(account, "grants", money.copied()))
+                (Stroke::Rights, labels::rights(account, "grants", money.copied(), &self.names))
             }
             Content::NoRights { account } => {
-                (Stroke::Rights, labels::rights(account, "grants nothing", None))
+                (Stroke::Rights, labels::rights(account, "grants nothing", None, &self.names))
             }
         };
         let tone = if stroke == Stroke::Rights { Tone::Rights } else { Tone::Propagation };

@@ -18,7 +18,7 @@ pub(super) struct Barrier {
     /// Whether the branches must end with the same writes, and not just cover the target.
     until_equal: bool,
     target: VersionVector,
-    pacing: Pacing,
+    pub pacing: Pacing,
     deadline: Time,
     /// When to probe a branch next.
     due: BTreeSet<(Time, BranchId)>,

@@ -9,9 +9,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Visit;
+use serde_json::{Value, json};
+
+use super::{Format, Visit};
 use crate::bank::{
-    BranchId, CallError, Customer, CustomerId, Done, Failure, Outbox, Pacing, Reply, Saved,
+    BranchId, CallError, Customer, CustomerId, Done, Event, Failure, Outbox, Pacing, Reply, Saved,
     SessionId, Target, Time,
 };
 use crate::causal::{Guarantees, VersionVector};
@@ -32,6 +34,8 @@ pub(crate) struct Plan {
     /// How many branches must store each write.
     pub copies: usize,
     pub pacing: Pacing,
+    /// From when on messages may take how much longer. Nobody waits longer for that before then.
+    pub lags: Vec<(Duration, Duration)>,
     /// If given, the run ends only when these branches agree, and no earlier than this.
     pub agreement: Option<(Vec<BranchId>, Duration)>,
     /// Each customer that is yet to crash, when, when it starts again, and whether it then resolves.
@@ -103,6 +107,7 @@ impl Script {
             let customer = script.new_customer(id, saved);
             script.customers.insert(id, customer);
         }
+        script.allow_for_lags(now);
         script.fill_lanes(now);
         script
     }
@@ -142,6 +147,7 @@ impl Script {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        self.allow_for_lags(now);
         if let Some(barrier) = &mut self.barrier {
             barrier.handle_timeout(now, &mut self.outbox);
         }
@@ -167,6 +173,7 @@ impl Script {
         branch: BranchId,
         result: Result<Reply, CallError>,
     ) {
+        self.allow_for_lags(now);
         if let Some(id) = caller
             && let Some(customer) = self.customers.get_mut(&id)
         {
@@ -210,6 +217,17 @@ impl Script {
             }
         }
         self.fill_lanes(now);
+    }
+
+    fn allow_for_lags(&mut self, now: Time) {
+        for (_, lag) in self.plan.lags.extract_if(.., |(at, _)| self.start + *at <= now) {
+            let customers = self.customers.values_mut().map(Customer::pacing);
+            let barrier = self.barrier.iter_mut().map(|barrier| &mut barrier.pacing);
+            for pacing in customers.chain(barrier).chain([&mut self.plan.pacing]) {
+                pacing.patience += 2 * lag;
+                pacing.slack += 2 * lag;
+            }
+        }
     }
 
     fn new_customer(&self, id: CustomerId, saved: Saved) -> Customer {
@@ -324,4 +342,32 @@ pub(crate) struct Results {
     /// For each visit, the steps that were answered.
     pub done: Vec<Vec<Done>>,
     pub failures: Vec<Failure>,
+}
+
+impl Results {
+    /// Why the run has no result, a line for each cause.
+    pub fn failure(&self, visits: &[Visit]) -> Option<Vec<String>> {
+        const TOLD: usize = 5;
+        let mut lines: Vec<_> =
+            self.failures.iter().take(TOLD).map(|failure| failure.text.clone()).collect();
+        if self.failures.len() > TOLD {
+            lines.push(format!("and {} more customers gave up", self.failures.len() - TOLD));
+        }
+        let answered: usize = self.done.iter().map(Vec::len).sum();
+        if answered > 0 {
+            let all: usize = visits.iter().map(|visit| visit.steps.len()).sum();
+            lines.push(format!("{answered} of {all} events were answered, and their writes stand"));
+        }
+        (!self.failures.is_empty()).then_some(lines)
+    }
+
+    /// The last event of a history: the result, or else why there is none and what was answered.
+    pub fn ending(&self, visits: &[Visit], format: Format) -> Event {
+        let result = serde_json::from_str(&format.result(visits, &self.done));
+        let result: Value = result.expect("a result is JSON");
+        Event::Result(Box::new(match self.failure(visits) {
+            Some(lines) => json!({"failed": lines.join("\n"), "answered": result}),
+            None => result,
+        }))
+    }
 }

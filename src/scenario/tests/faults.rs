@@ -38,6 +38,28 @@ fn a_link_fault_covers_all_branches_for_ever_unless_it_says_otherwise() {
 }
 
 #[test]
+fn a_fault_on_a_message_is_written_back_and_takes_only_the_keys_of_its_kind() {
+    let entry = |members| with_entries(&format!(r#"{{"type": "message", {members}}}"#));
+    let scenario = accepted(entry(
+        r#""is": "propagation", "from": 9, "to": 1, "write": "9:2", "try": 3, "delay": "1s""#,
+    ));
+    assert_eq!(accepted(scenario.to_json()), scenario);
+    assert!(
+        scenario.faults[0]
+            .describe()
+            .contains("1s for the propagation of write 9:2 from branch 9 to branch 1, try 3")
+    );
+    for (members, cause) in [
+        (r#""is": "want", "from": 9, "to": 1, "event": 1"#, r#"a want has no "event""#),
+        (r#""is": "grant", "from": 9, "to": 1, "try": 0"#, "not a whole number from 1"),
+        (r#""is": "propagation", "from": 9, "to": 1, "write": 2"#, "not a write"),
+        (r#""is": "reply", "customer": 77, "event": 1"#, "not the id of a customer"),
+    ] {
+        assert_refused(entry(members), cause);
+    }
+}
+
+#[test]
 fn a_bandwidth_is_given_in_bytes_or_in_bits() {
     for (rate, bytes) in [("500kB/s", 500_000), ("384 kbit/s", 48_000), ("1.5MB/s", 1_500_000)] {
         let link = LinkFault { bandwidth: Some(bytes), ..LinkFault::default() };

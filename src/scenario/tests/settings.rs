@@ -15,11 +15,13 @@ fn every_rule_is_read_and_written_back() {
     let mut scenario = accepted(with_settings(
         r#""concurrent": "True", "guarantees": ["ryw", "mw"], "withdrawals": "local", "delay": 0,
         "on_behind": "pull", "retry": "1500ns", "timeout": "2m", "batch": 8, "tinyTables": true,
-        "copies": 2, "bank": "000000000000000000000000000000aF""#,
+        "copies": 2, "seed": 7, "disk": "3ms", "bank": "000000000000000000000000000000aF""#,
     ));
     let rules = Rules {
         bank: Some(crate::bank::BankId(0xaf)),
         copies: 2,
+        seed: 7,
+        disk: Some(Duration::from_millis(3)),
         delay: Duration::ZERO,
         on_behind: OnBehind::Pull,
         withdrawals: Withdrawals::Local,

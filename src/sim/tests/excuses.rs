@@ -1,12 +1,20 @@
 //! Runs that the search found, in which only what no protocol can prevent goes wrong.
 
-use crate::scenario::Scenario;
+use crate::scenario::{Rules, Scenario};
 use crate::sim::Case;
+use crate::sim::cluster::COMMIT;
 use crate::sim::evidence::Excuse;
+use crate::sim::judge::Trial;
+
+/// With the disks that the search gave these runs.
+fn try_out(scenario: Scenario, seed: u64) -> Trial {
+    Case { rules: Rules { disk: Some(COMMIT), ..scenario.settings.rules() }, scenario, seed }
+        .try_out()
+}
 
 fn assert_only_excused(file: &str, seed: u64, excuse: Excuse) {
     let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
-    let trial = Case { rules: scenario.settings.rules(), scenario, seed }.try_out();
+    let trial = try_out(scenario, seed);
     assert_eq!((trial.flaws, trial.excused), (Vec::new(), [excuse].into()));
 }
 
@@ -26,7 +34,7 @@ fn a_blank_branch_is_not_owed_the_writes_of_a_blank_copy() {
         {"type": "wipe", "branch": 1, "restart": "500ms"}
     ]"#;
     let (scenario, _) = Scenario::parse("case", file.as_bytes()).unwrap();
-    let trial = Case { rules: scenario.settings.rules(), scenario, seed: 11_003 }.try_out();
+    let trial = try_out(scenario, 11_003);
     assert_eq!(trial.flaws, []);
 }
 
@@ -84,7 +92,7 @@ fn a_second_decision_that_a_crash_hides_is_known_by_its_repetition() {
 #[test]
 fn a_repeated_batch_is_not_judged_by_what_a_copy_made_of_it() {
     let file = r#"[
-        {"type": "settings", "copies": 3, "batch": 4},
+        {"type": "settings", "batch": 4},
         {"id": 1, "type": "customer", "events": [
             {"interface": "withdraw", "money": 1, "branch": 3, "at": "33ms"},
             {"interface": "deposit", "money": 50, "branch": 3}
@@ -92,8 +100,9 @@ fn a_repeated_batch_is_not_judged_by_what_a_copy_made_of_it() {
         {"id": 1, "type": "branch", "balance": 250},
         {"id": 2, "type": "branch", "balance": 250},
         {"id": 3, "type": "branch", "balance": 250},
-        {"type": "copy", "branch": 3, "customers": [1], "at": "172ms", "until": "6172ms"},
-        {"type": "pause", "branch": 3, "at": "35ms", "until": "2534ms"}
+        {"type": "copy", "branch": 3, "customers": [1], "backup": "20ms", "at": "172ms", "until": "5s"},
+        {"type": "partition", "groups": [[3]], "at": "20ms", "until": "5s"},
+        {"type": "link", "to": "customers", "loss": 1, "at": "34ms", "until": "5s"}
     ]"#;
     assert_only_excused(file, 1, Excuse::RetriedElsewhere);
 }

@@ -1,5 +1,6 @@
 mod backups;
 mod excuses;
 mod faults;
+mod later;
 mod search;
 mod statements;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::review::{Pictures, Review};
-use crate::bank::{Event, Time, Timed};
+use crate::bank::{Time, Timed};
 use crate::causal::Guarantees;
 use crate::check::Verdict;
 use crate::cli::logging::{self, LogOptions};
@@ -17,7 +17,6 @@ use crate::cli::options::{BranchRules, CustomerRules, DEPLOYMENT, Retention, Sec
 use crate::cli::outputs::{is_special, standard_stream};
 use crate::cli::results::ResultOptions;
 use crate::cli::{Exit, read_scenario, write_file};
-use crate::history::Recorder;
 use crate::scenario::{Results, Rules, Scenario};
 use crate::sim::Flaw;
 
@@ -35,9 +34,9 @@ pub(super) struct Arguments {
     check: bool,
     #[command(flatten)]
     pictures: Pictures,
-    /// The seed for the faults that depend on chance
-    #[arg(long, value_name = "N", default_value_t = 0, help_heading = TIMING)]
-    seed: u64,
+    /// The seed for the faults that depend on chance [default: 0]
+    #[arg(long, value_name = "N", help_heading = TIMING)]
+    seed: Option<u64>,
     #[command(flatten)]
     results: ResultOptions,
     #[command(flatten)]
@@ -77,6 +76,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     let expected = output.expectation.read()?;
     prepare_outputs(arguments, file)?;
     let mut rules = scenario.settings.rules();
+    rules.seed = arguments.seed.unwrap_or(rules.seed);
     arguments.branches.apply(&mut rules);
     arguments.retention.apply(&mut rules);
     arguments.customers.apply(&mut rules);
@@ -96,13 +96,17 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
         output.deliver(result)?;
         differences = expected
             .map(|expected| expected.differences(&scenario, &ending.results.done, output.format));
-        if log.history.is_some() || pictures.are_wanted() {
-            record_result(result, ending.at, &mut recorder, review.as_mut())?;
-        }
+    }
+    if log.history.is_some() || pictures.are_wanted() {
+        let format = output.format.unwrap_or(scenario.format);
+        let event = Timed { at: ending.at, event: ending.results.ending(&scenario.visits, format) };
+        recorder.record(std::slice::from_ref(&event))?;
+        review.iter_mut().for_each(|review| review.record(&event));
     }
     let compared = output.expectation.report(differences.as_deref());
     let mut checked = Ok(());
-    if let Some(review) = review {
+    if let Some(mut review) = review {
+        ending.stall.iter().for_each(|flaw| review.picture.note_flaw(flaw.to_string()));
         let verdict = review.finish(file, differences.as_deref())?;
         if arguments.check {
             checked = report_check(&verdict, ending.stall.as_ref());
@@ -126,22 +130,6 @@ fn prepare_outputs(arguments: &Arguments, file: &Path) -> Result<(), Exit> {
     }
     for path in [log.file(), history].into_iter().flatten().filter(|path| path.is_file()) {
         write_file(path, "")?;
-    }
-    Ok(())
-}
-
-/// Ends the history with the result that was printed.
-fn record_result(
-    result: &str,
-    at: Time,
-    recorder: &mut Recorder,
-    review: Option<&mut Review>,
-) -> Result<(), Exit> {
-    let value = serde_json::from_str(result).map_err(std::io::Error::from)?;
-    let event = Timed { at, event: Event::Result(value) };
-    recorder.record(std::slice::from_ref(&event))?;
-    if let Some(review) = review {
-        review.record(&event);
     }
     Ok(())
 }

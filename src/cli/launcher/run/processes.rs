@@ -35,7 +35,7 @@ pub(super) fn run(
     let files = Files::new(run, review.is_some())?;
     recorder.history = logging::open_history(files.history.as_deref())?;
     let config = run.rules.config(run.scenario);
-    let setup = run.rules.setup(run.scenario, run.arguments.seed, false);
+    let setup = run.rules.setup(run.scenario, run.rules.seed, false);
     recorder
         .record(&[Timed::began(&config, recorder.style.utc_offset, now()).with_setup(setup)])?;
 
@@ -145,7 +145,7 @@ async fn stage_faults(
     }
     let announcements: Vec<_> = faults.iter().map(|fault| fault.announce(start)).collect();
     recorder.record(&announcements)?;
-    fleet.stage(StagedFaults { faults, start, seed: run.arguments.seed }).await
+    fleet.stage(StagedFaults { faults, start, seed: run.rules.seed }).await
 }
 
 async fn play_customers(

@@ -6,9 +6,9 @@ use std::path::Path;
 
 use super::{Ending, Run};
 use crate::bank::{BranchId, Timed};
-use crate::cli::Exit;
 use crate::cli::launcher::review::Review;
 use crate::cli::log_file::LogFile;
+use crate::cli::{Exit, logging};
 use crate::grpc::new_life;
 use crate::history::{LogTarget, Recorder};
 use crate::sim::{Stored, World, audit, check_size};
@@ -39,15 +39,18 @@ pub(super) fn run(
     let mut observer = Observer { recorder, review, unwritten: Vec::new(), written: Ok(()) };
     let mut observe = |event| observer.observe(event);
     let observe = is_observed.then_some(&mut observe as _);
-    let mut world = World::new(scenario, rules, arguments.seed, stored, observe);
+    let mut world = World::new(scenario, rules, rules.seed, stored, observe);
     let results = world.run(rules.whole_run(scenario));
     world.conclude();
-    let at = world.now();
+    let (at, idle) = (world.now(), world.traffic().idle);
     if let Some(bank) = &arguments.data_dir {
         store_states(&world, stores, bank)?;
     }
     let stall = if arguments.check { audit(&mut world, scenario, rules, &results) } else { None };
     observer.finish()?;
+    for fault in idle.into_iter().map(|place| scenario.faults[place].describe()) {
+        logging::say(format_args!("warning: a fault struck no message: {fault}"));
+    }
     Ok(Ending { results, at, stall })
 }
 

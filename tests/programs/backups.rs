@@ -1,6 +1,7 @@
 //! Backups of a running bank, and the banks that are restored from them.
 
 use std::fs;
+use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use session_bank::{Bank, BranchId, Error, Guarantees, Money, Payment, Session};
 
+use crate::narrow_link::pass_on;
 use crate::support::Scratch;
 
 const ACCOUNTS: [&str; 3] = ["shared", "a", "b"];
@@ -93,6 +95,7 @@ fn a_restore_with_the_old_file_makes_a_new_bank_that_refuses_what_is_old() {
     assert_eq!(fs::metadata(scratch.path("b")).unwrap().permissions().mode() & 0o777, 0o600);
     scratch.run("launcher backup bank.json --output b").says(2, "never overwritten");
     drop(old);
+    scratch.run("launcher restore b --check").says(0, "2 accounts after 3 writes");
 
     let file = scratch.read("bank.json");
     scratch
@@ -133,6 +136,8 @@ fn a_bank_without_an_id_gets_over_a_branch_that_is_gone() {
     let bytes = fs::read(scratch.path("b")).unwrap();
     fs::write(scratch.path("cut"), &bytes[..bytes.len() - 8]).unwrap();
     scratch.run("launcher restore cut bank.json --data-dir new").says(2, "cut short");
+    scratch.run("launcher restore cut --check").says(1, "cut short");
+    scratch.run("launcher restore b --check").says(1, "only at branch 2");
     scratch.run("launcher restore bank.json b --data-dir new").says(2, "not a backup");
     assert!(!scratch.path("new").exists());
     scratch.run("launcher restore b bank.json --data-dir new").says(0, "only at branch 2");
@@ -145,6 +150,34 @@ fn a_bank_without_an_id_gets_over_a_branch_that_is_gone() {
     drop((stray, first));
     let _new = [1, 2].map(|id| scratch.branch(id, &format!("--data-dir new/branch-{id}")));
     scratch.customer("withdraw 100 --dest 1 --fail-on-refusal").exits(0);
+}
+
+#[test]
+fn a_backup_that_spans_a_lost_disk_does_not_hold_a_lost_withdrawal_beside_its_repeat() {
+    let scratch = Scratch::with_bank(2, 100);
+    let start = |id, data| scratch.branch(id, &format!("--delay 1h --data-dir {data}"));
+    let (first, _second) = (start(1, "lost"), start(2, "kept"));
+    scratch.wait_for_agreement("");
+    let file: serde_json::Value = serde_json::from_str(&scratch.read("bank.json")).unwrap();
+    let second = file[1]["address"].as_str().unwrap().to_owned();
+    scratch.customer("withdraw 30 --dest 1 --fail-on-refusal").exits(0);
+
+    // The backup is held up on its way to branch 2, and so it has the snapshot of branch 1.
+    let gate = TcpListener::bind("127.0.0.1:0").unwrap();
+    let slow = scratch.read("bank.json").replace(&second, &gate.local_addr().unwrap().to_string());
+    scratch.write("slow.json", &slow);
+    let backup = scratch.start("launcher backup slow.json --output b");
+    let (held, _) = gate.accept().unwrap();
+    drop(first);
+    let _first = start(1, "empty");
+    scratch.wait_for_agreement("");
+    scratch.customer("withdraw 30 --dest 2 --fail-on-refusal").exits(0);
+    std::thread::spawn(move || {
+        for near in [held].into_iter().chain(gate.incoming().flatten()) {
+            pass_on(near, &second, u32::MAX, &Arc::default());
+        }
+    });
+    backup.wait().says(0, "after 1 write, from branches 1 and 2");
 }
 
 #[tokio::test]

@@ -16,24 +16,27 @@ fn relay(target: String, bytes_per_second: u32, passed: Arc<AtomicUsize>) -> Str
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
         for near in listener.incoming().flatten() {
-            let Ok(far) = TcpStream::connect(&target) else { continue };
-            let ways = [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)];
-            for (mut from, mut to) in ways {
-                let passed = passed.clone();
-                std::thread::spawn(move || {
-                    let mut buffer = [0; 4_096];
-                    while let Ok(size @ 1..) = from.read(&mut buffer)
-                        && to.write_all(&buffer[..size]).is_ok()
-                    {
-                        passed.fetch_add(size, Relaxed);
-                        std::thread::sleep(Duration::from_secs(size as u64) / bytes_per_second);
-                    }
-                    let _ = to.shutdown(Shutdown::Both);
-                });
-            }
+            pass_on(near, &target, bytes_per_second, &passed);
         }
     });
     address
+}
+
+pub fn pass_on(near: TcpStream, target: &str, bytes_per_second: u32, passed: &Arc<AtomicUsize>) {
+    let Ok(far) = TcpStream::connect(target) else { return };
+    for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
+        let passed = passed.clone();
+        std::thread::spawn(move || {
+            let mut buffer = [0; 4_096];
+            while let Ok(size @ 1..) = from.read(&mut buffer)
+                && to.write_all(&buffer[..size]).is_ok()
+            {
+                passed.fetch_add(size, Relaxed);
+                std::thread::sleep(Duration::from_secs(size as u64) / bytes_per_second);
+            }
+            let _ = to.shutdown(Shutdown::Both);
+        });
+    }
 }
 
 /// Sets this many values of 1,000 bytes at branch 1, and returns the bytes that crossed the relays

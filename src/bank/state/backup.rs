@@ -2,7 +2,8 @@
 //!
 //! A branch's snapshot holds the causes of each of its writes, so no account in it is overdrawn.
 //! Snapshots that were taken at different moments merge as the states of two branches do, so the
-//! bank need not pause.
+//! bank need not pause. That holds only while the bank keeps every write of theirs: the money of a
+//! withdrawal that is lost with a disk can be paid out again, and a later snapshot may show that.
 //!
 //! A restored bank keeps only the balances and details. They count as one write, by a life that
 //! ends with it. So no old write id comes back, a session that names one is told that it is lost,
@@ -15,7 +16,7 @@ use super::ledger::{Detail, Ledger, Page};
 use super::merge::{Contents, Merge};
 use super::pasts::Pasts;
 use crate::bank::roster::Stage;
-use crate::bank::{BankConfig, BranchId, Money, SHARED, Sizes, Text};
+use crate::bank::{BankConfig, BranchId, Escaped, Money, SHARED, Sizes, Text, Withdrawals};
 use crate::causal::{Log, Origin, Rank, VersionVector, WriteId};
 
 #[derive(Clone, Debug)]
@@ -48,6 +49,18 @@ impl Backup {
     /// The bank's branches whose own latest writes it may lack.
     pub fn missing(&self) -> Vec<BranchId> {
         self.config.branches.difference(&self.sources).copied().collect()
+    }
+
+    /// Says why a bank with these withdrawals can never have such balances.
+    pub fn check(&self, withdrawals: Withdrawals) -> Result<(), String> {
+        let mut balances = self.ledger.balances_without(Text::default(), |_| false);
+        match balances.find(|(_, balance)| *balance < Money::ZERO) {
+            Some((account, balance)) if withdrawals == Withdrawals::Escrow => Err(format!(
+                "the account {} has a balance of {balance}, which escrow does not allow",
+                Escaped(account)
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Adds the writes of another snapshot, or says why the two cannot be of one bank.

@@ -1,5 +1,6 @@
 //! `launcher backup` and `launcher restore`.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
@@ -40,10 +41,14 @@ pub(super) struct RestoreArguments {
     /// A file that `launcher backup` wrote, or - for standard input
     backup: PathBuf,
     /// The input file of the new bank. If it has the old bank's id, DIR gets a copy with a new one
-    file: PathBuf,
+    #[arg(required_unless_present = "check")]
+    file: Option<PathBuf>,
     /// Where to make DIR/branch-N for each branch of the file
-    #[arg(long, value_name = "DIR")]
-    data_dir: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "check")]
+    data_dir: Option<PathBuf>,
+    /// Only read the backup, and exit with 1 if it is damaged, partial or overdrawn
+    #[arg(long, conflicts_with_all = ["file", "data_dir"])]
+    check: bool,
 }
 
 impl From<BackupError> for Exit {
@@ -58,10 +63,6 @@ impl From<BackupError> for Exit {
 pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
     let scenario = read_scenario(&arguments.file)?;
     let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
-    let incomplete = |why: String| {
-        logging::say(format_args!("error: {why}"));
-        Exit::Mismatch
-    };
     let interrupted = interruption()?;
     let output = arguments.output.clone();
     let stream = stream_of(&output)?;
@@ -87,6 +88,11 @@ pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
     gap.map_or(Ok(()), |gap| Err(incomplete(gap)))
 }
 
+fn incomplete(why: impl Display) -> Exit {
+    logging::say(format_args!("error: {why}"));
+    Exit::Mismatch
+}
+
 /// The standard stream that the output stands for, if any.
 fn stream_of(output: &Path) -> Result<Option<File>, Exit> {
     let stream = match output.to_str() {
@@ -100,41 +106,59 @@ fn stream_of(output: &Path) -> Result<Option<File>, Exit> {
 }
 
 pub(super) fn restore(arguments: &RestoreArguments) -> Result<(), Exit> {
-    let RestoreArguments { file, data_dir, .. } = arguments;
-    let backup = match arguments.backup.to_str() {
-        Some(STANDARD) => backup::read_from(io::stdin(), Path::new("standard input"))?,
-        _ => backup::read(&arguments.backup)?,
+    let read = match arguments.backup.to_str() {
+        Some(STANDARD) => backup::read_from(io::stdin(), Path::new("standard input")),
+        _ => backup::read(&arguments.backup),
     };
+    match (arguments.file.as_ref().zip(arguments.data_dir.as_ref()), read) {
+        (Some((file, data_dir)), read) => found(&read?, file, data_dir),
+        (None, Err(error @ BackupError::Unusable(..))) => Err(incomplete(error)),
+        (None, read) => check(&read?),
+    }
+}
+
+fn check(backup: &Backup) -> Result<(), Exit> {
+    print(format_args!("Read {}", describe(backup)))?;
+    backup.check(backup.config.withdrawals).map_err(incomplete)?;
+    gap_in(backup).map_or(Ok(()), |gap| Err(incomplete(gap)))
+}
+
+fn found(backup: &Backup, file: &Path, data_dir: &Path) -> Result<(), Exit> {
     let mut scenario = read_scenario(file)?;
     let mut rules = scenario.settings.rules();
     // With the old id, the old bank's customers could not tell the two banks apart.
-    let needs_new_id = rules.bank.is_some() && rules.bank == backup.config.id;
+    let has_old_id = rules.bank.is_some() && rules.bank == backup.config.id;
+    // The new bank is founded by the branches that the file has now.
+    let needs_new_file = has_old_id || scenario.settings.founders().is_some();
     let new_file = data_dir.join(FILE);
-    if needs_new_id {
+    if needs_new_file {
         backup::check_free(&new_file)?;
         rules.bank = Some(BankId(entropy()));
         scenario.settings = FileSettings::of(&rules);
     }
-    backup::restore(&backup, &rules.config(&scenario), new_life(), data_dir)?;
-    if needs_new_id {
+    backup::restore(backup, &rules.config(&scenario), new_life(), data_dir)?;
+    if needs_new_file {
         write_new_files(data_dir, &[(FILE.into(), scenario.to_json())])?;
     }
 
-    if !backup.missing().is_empty() {
-        logging::say(format_args!(
-            "warning: the backup is partial: it lacks any write that was only at {}",
-            name_branches(backup.missing())
-        ));
-    }
-    print(format_args!("Restored {} as a new bank.", describe(&backup)))?;
-    if needs_new_id {
+    gap_in(backup).iter().for_each(|gap| logging::say(format_args!("warning: {gap}")));
+    print(format_args!("Restored {} as a new bank.", describe(backup)))?;
+    if needs_new_file {
         let (old, new) = (quote(file), quote(&new_file));
         print(format_args!(
-            "{old} has the old bank's id, so the new bank refuses it. Give its branches and \
+            "{old} is an old bank's file, so the new bank refuses it. Give its branches and \
              customers {new}, which is the same with a new id."
         ))?;
     }
-    print_next_steps(if needs_new_id { &new_file } else { file }, &scenario, data_dir)
+    print_next_steps(if needs_new_file { &new_file } else { file }, &scenario, data_dir)
+}
+
+fn gap_in(backup: &Backup) -> Option<String> {
+    let missing = Some(backup.missing()).filter(|missing| !missing.is_empty())?;
+    Some(format!(
+        "the backup is partial: it lacks any write that was only at {}",
+        name_branches(missing)
+    ))
 }
 
 fn print_next_steps(file: &Path, scenario: &Scenario, data_dir: &Path) -> Result<(), Exit> {

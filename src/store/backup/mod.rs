@@ -21,6 +21,10 @@ pub(crate) enum BackupError {
     Path(PathBuf, #[source] io::Error),
     #[error("{}: {}", .0.display(), .1)]
     Unusable(PathBuf, Unusable),
+    #[error(
+        "the backup cannot be restored: {0}. Use another, or restore it with `local` withdrawals"
+    )]
+    Overdrawn(String),
     #[error("cannot write {}: {}", .0.display(), .1)]
     Write(PathBuf, #[source] io::Error),
     #[error(transparent)]
@@ -125,6 +129,7 @@ pub(crate) fn restore(
     life: u64,
     bank: &Path,
 ) -> Result<(), BackupError> {
+    backup.check(config.withdrawals).map_err(BackupError::Overdrawn)?;
     config.branches.iter().try_for_each(|id| check_empty(&Store::directory(bank, *id)))?;
     let mut staged = Vec::new();
     for state in backup.restore(config, life) {

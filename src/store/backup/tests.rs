@@ -1,4 +1,4 @@
-use super::{Decoder, Unusable, encode};
+use super::{Decoder, Unusable, encode, restore};
 use crate::bank::{Backup, BankConfig, BranchId, Operation, State, Text, Withdrawals};
 use crate::causal::{Origin, Rank};
 
@@ -50,4 +50,17 @@ fn any_changed_bit_and_any_other_length_is_refused() {
         }
     }
     assert_eq!(decode(&[&bytes[..], &[0]].concat()).err(), Some(Unusable::Trailing));
+}
+
+#[test]
+fn an_overdrawn_backup_is_restored_only_without_escrow() {
+    let (mut backup, directory) = (backup(1), tempfile::tempdir().unwrap());
+    let withdrawal =
+        Operation::Withdraw { account: "account 1".into(), money: 3.into(), reference: None };
+    backup.ledger.apply(&withdrawal, Rank { number: 2, origin: Origin::new(2, 7) }, 0);
+    let error = restore(&backup, &backup.config, 5, directory.path()).unwrap_err().to_string();
+    assert!(error.contains("account 1 has a balance of -2"), "{error}");
+    assert_eq!(directory.path().read_dir().unwrap().count(), 0);
+    let local = BankConfig { withdrawals: Withdrawals::Local, ..backup.config.clone() };
+    restore(&backup, &local, 5, directory.path()).unwrap();
 }

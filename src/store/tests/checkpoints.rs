@@ -1,4 +1,5 @@
 use super::*;
+use crate::bank::roster::{Entry, Stage};
 
 fn rows(store: &Store, table: &str) -> i64 {
     store
@@ -47,5 +48,29 @@ fn a_merge_that_a_kill_cut_short_has_no_effect() {
         branch.store.append(&records).unwrap();
         let restarted = branch.files().open(&config()).unwrap();
         assert_eq!(restarted.state.ledger.balance(&SHARED).0, balance);
+    }
+}
+
+#[test]
+fn stages_outlive_a_checkpoint_and_only_they_raise_the_format() {
+    let mut branch = Running::new();
+    branch.store.keep = 0;
+    branch.commit(1);
+    assert_eq!(branch.files().open(&config()).unwrap().store.format, Some(PLAIN_FORMAT));
+
+    let joining = Entry { stage: Stage::Joining, address: Some("d.example:5001".into()) };
+    let record = Record::Stages([(BranchId(2), Stage::Left.into()), (BranchId(4), joining)].into());
+    branch.state.apply(record.clone(), &SIZES);
+    branch.store.append(&[record]).unwrap();
+    let from_commits = branch.files();
+    branch.store.begin_checkpoint(branch.state.clone());
+    branch.finish_upkeep();
+    assert_eq!(rows(&branch.store, "commits"), 0);
+
+    for files in [from_commits, branch.files()] {
+        let restarted = files.open(&config()).unwrap();
+        assert_eq!(restarted.state.roster.stages(), branch.state.roster.stages());
+        assert_eq!(restarted.state.roster.peers()[..], [3, 4].map(BranchId));
+        assert_eq!(restarted.store.format, Some(FORMAT));
     }
 }

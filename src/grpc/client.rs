@@ -2,21 +2,25 @@
 
 use std::time::Duration;
 
+use tokio::task::JoinSet;
 use tonic::transport::Channel;
 
 use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{Routes, now, sleep_until};
-use crate::bank::roster::Change;
+use crate::bank::roster::{Change, Stage};
 use crate::bank::{
     BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, Pacing, ProblemKind, Reply,
-    Request, Timed,
+    Request, SHARED, Timed,
 };
 use crate::causal::VersionVector;
 use crate::wire::{self, Form, Insight};
 
 /// How long a branch may be silent before it counts as down, unless the time-out is shorter.
 const SIGN_OF_LIFE: Duration = Duration::from_secs(5);
+
+/// How many branches are asked whether another has left.
+const WITNESSES: usize = 5;
 
 /// The trailer in which a branch that has no status to give says, in a word, what state it is in.
 pub(super) const STATE_TRAILER: &str = "bank-state";
@@ -150,6 +154,25 @@ impl Client {
         matches!(self.call(&call).await, Err(CallError::Unreachable(_) | CallError::NoReply(_)))
     }
 
+    /// Whether some other branch knows that this one has left the bank.
+    async fn has_left(&self, branch: BranchId, timeout: Duration) -> bool {
+        let ask = |other| {
+            let client = self.clone();
+            async move { client.status(other, &SHARED, timeout).await.ok() }
+        };
+        let others = self.routes.addresses().into_keys().filter(|other| *other != branch);
+        let mut asking: JoinSet<_> = others.take(WITNESSES).map(ask).collect();
+        while let Some(asked) = asking.join_next().await {
+            let mut reports = asked.iter().flatten();
+            if reports.any(|it| {
+                it.insight.roster.get(&branch).is_some_and(|(entry, _)| entry.stage == Stage::Left)
+            }) {
+                return true;
+            }
+        }
+        false
+    }
+
     /// Runs one customer's job to its end.
     pub async fn complete(
         &self,
@@ -157,13 +180,24 @@ impl Client {
         outbox: &mut Outbox,
         mut record: impl FnMut(&[Timed]),
     ) -> (Vec<Done>, Option<Failure>) {
+        // A session must not wait for ever to settle a write with a branch that has left.
+        let mut may_have_left = customer.is_settling();
         loop {
             record(&outbox.events);
             outbox.events.clear();
             if let Some(result) = customer.take_result() {
                 return result;
             } else if let Some(call) = outbox.calls.pop() {
-                let result = self.call(&call).await;
+                let mut result = self.call(&call).await;
+                if std::mem::take(&mut may_have_left)
+                    && result
+                        .as_ref()
+                        .is_err_and(|it| it.kind().is_none_or(|it| it == ProblemKind::Invalid))
+                    && Box::pin(self.has_left(call.branch, customer.pacing().slack)).await
+                {
+                    let why = "it has left the bank, and no other branch knows its outcomes";
+                    result = Err(CallError::Problem(ProblemKind::Forgotten.because(why)));
+                }
                 customer.handle_result(now(), result, outbox);
             } else {
                 sleep_until(customer.wake()).await;

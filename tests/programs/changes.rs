@@ -1,6 +1,6 @@
 //! Adding, retiring and moving the branches of a running bank, and going on without one.
 
-use session_bank::{Bank, BranchId, BranchServer, BranchState, Guarantees, Operator};
+use session_bank::{Bank, BranchId, BranchServer, BranchState, Guarantees, Operator, Payment};
 
 use crate::support::{Running, Scratch, until};
 
@@ -33,7 +33,7 @@ fn a_branch_joins_and_another_leaves_while_a_session_goes_on() {
     for _ in 0..2 {
         scratch.run(&format!("{add} --tls .")).says(0, "branch bank.json --id 4 --tls .");
     }
-    let _fourth = start(&scratch, 4, "--tls .");
+    let fourth = start(&scratch, 4, "--tls .");
     scratch.wait_for_agreement("--tls .");
     scratch.run("launcher status old.json --tls .").says(1, "which this file lacks");
 
@@ -45,10 +45,18 @@ fn a_branch_joins_and_another_leaves_while_a_session_goes_on() {
 
     // The roster is on the disks, and the whole balance is within reach.
     running.remove(0).stop();
-    let _second = start(&scratch, 2, "--tls .");
+    let second = start(&scratch, 2, "--tls .");
     scratch.customer("withdraw 1000 --dest 4 --session s --tls .").says(0, "success");
     assert_eq!(scratch.customer("query --dest 2 --session s --tls .").balances(), [0]);
-    scratch.run("launcher backup bank.json -o b --tls .").says(0, "from branches 2, 3 and 4");
+
+    // A bank that is restored with the same file has the branches of today, and no others.
+    scratch.customer("deposit 60 --session s --tls .").exits(0);
+    scratch.run("launcher backup bank.json -o last --tls .").says(0, "from branches 2, 3 and 4");
+    drop((running, second, fourth));
+    scratch.run("launcher restore last bank.json --data-dir new").exits(0);
+    scratch.write("bank.json", &scratch.read("new/bank.json"));
+    let _new = [2, 3, 4].map(|id| scratch.branch(id, &format!("--data-dir new/branch-{id}")));
+    scratch.customer("withdraw 60 --fail-on-refusal").exits(0);
 }
 
 #[test]
@@ -62,6 +70,27 @@ fn two_dead_branches_of_five_are_retired_together() {
     scratch.run("launcher retire bank.json 4 5").says(0, "Retired branches 4 and 5");
     scratch.customer("withdraw 1000 --dest 1 --session s").says(0, "success");
     scratch.run("launcher retire bank.json 2 3").says(2, "only 1 member would stay");
+}
+
+#[tokio::test]
+async fn a_session_whose_write_is_in_doubt_goes_on_once_its_branch_has_left() {
+    let (scratch, _, mut running) = bank(3, "");
+    scratch.run("cp bank.json old.json").exits(0);
+    let bank = Bank::connector().file(scratch.path("bank.json")).connect().unwrap();
+    let mut session = bank.session(Guarantees::ALL);
+    let token = session.visit(BranchId(3)).prepare(Payment::deposit("a", 5)).await.unwrap();
+    running.truncate(2);
+    for file in ["old", "bank"] {
+        scratch.write(&format!("{file}.session"), &token.to_string());
+    }
+    scratch.customer("deposit 1 --session old.session --timeout 0").says(3, "cannot be reached");
+
+    scratch.run("launcher retire bank.json 3").exits(0);
+    for file in ["old", "bank"] {
+        let deposit = format!("customer {file}.json deposit 1 --session {file}.session");
+        scratch.run(&deposit).says(3, "it has left the bank").says(3, "outcome is unknown");
+        scratch.run(&deposit).says(0, "success");
+    }
 }
 
 #[test]

@@ -80,6 +80,11 @@ impl Customer {
         self.saved.pending.as_ref().map(|pending| pending.branch)
     }
 
+    /// Whether the job is about a write that may have been applied already.
+    pub fn is_settling(&self) -> bool {
+        self.job.as_ref().is_some_and(|job| job.in_doubt)
+    }
+
     /// Begins to settle what is pending, and returns its operations.
     pub fn settle(&mut self, now: Time, outbox: &mut Outbox) -> Option<Vec<Operation>> {
         self.take_up(now, Purpose::Send, outbox)

@@ -26,6 +26,8 @@ class Deployment(ExitStack):
         flags = ("--address", ",".join(self.addresses), "--balance", OPENING)
         run(command("launcher", "init", issued, *flags))
         self.file = issued / "bank.json"
+        # A branch that is cut off must go on taking writes.
+        self.file.write_text(self.file.read_text().replace('"copies": 2', '"copies": 1'))
         for host in network.namespaces:
             holder = "customer" if host == CUSTOMERS else f"branch-{host}"
             self.home(host).mkdir()

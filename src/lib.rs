@@ -85,7 +85,7 @@ pub use causal::{Guarantee, Guarantees};
 pub use {
     api::{
         Answer, Bank, Batch, BranchFigures, BranchSetup, BranchState, BranchStatus, Connector,
-        Error, Payment, Resolution, SHARED_ACCOUNT, Session, Token,
+        Error, Feed, Leg, Paid, Payment, Resolution, SHARED_ACCOUNT, Session, Token,
     },
     bank::{BranchId, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
 };

@@ -22,7 +22,7 @@ use crate::scenario::{BASE_PORT, Rules, Scenario};
 #[derive(Clone)]
 pub struct Bank {
     pub(super) client: Client,
-    pacing: Pacing,
+    pub(super) pacing: Pacing,
     #[cfg(feature = "full")]
     pub(super) servers: std::sync::Arc<tokio::sync::Mutex<Vec<(BranchId, crate::grpc::Server)>>>,
 }

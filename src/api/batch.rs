@@ -61,7 +61,7 @@ impl Batch {
         Self::default()
     }
 
-    /// Adds a deposit, a withdrawal or a transfer.
+    /// Adds a payment.
     pub fn pay(&mut self, payment: Payment) -> &mut Self {
         self.add(payment.0)
     }

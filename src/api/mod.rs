@@ -5,7 +5,7 @@
 //! | [`bank`], [`credentials`] | a bank, and connecting to one |
 //! | [`builder`], [`server`] | running a whole bank, or one branch of it, in this process |
 //! | [`status`], [`backup`], [`operator`] | what an operator asks of a bank |
-//! | [`session`], [`payment`], [`batch`] | what a customer asks of it |
+//! | [`session`], [`payment`], [`batch`], [`feed`] | what a customer asks of it |
 //! | [`token`] | a session at rest |
 //! | [`error`] | what can go wrong |
 
@@ -17,6 +17,7 @@ mod batch;
 mod builder;
 mod credentials;
 mod error;
+mod feed;
 #[cfg(feature = "full")]
 mod operator;
 mod payment;
@@ -31,6 +32,7 @@ pub use batch::{Answer, Batch};
 #[cfg(feature = "full")]
 pub use builder::BankBuilder;
 pub use error::Error;
+pub use feed::{Feed, Leg, Paid};
 #[cfg(feature = "full")]
 pub use operator::Operator;
 pub use payment::{Payment, Resolution};

@@ -180,6 +180,11 @@ impl Session {
             .balance)
     }
 
+    /// Makes a payment, and returns the new balance of the account that its first leg names first.
+    pub async fn pay(&mut self, payment: Payment) -> Result<Money, Error> {
+        Ok(self.perform(payment.0).await?.balance)
+    }
+
     /// Sets a detail of an account, such as an address. Of concurrent writes, the same one wins everywhere.
     pub async fn set(&mut self, account: &str, key: &str, value: &str) -> Result<(), Error> {
         self.perform(Operation::Set {

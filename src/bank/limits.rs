@@ -10,8 +10,10 @@ pub(crate) const VALUE_BYTES: usize = 1_024;
 pub(crate) const LEDGER_ITEMS: usize = 1_000_000;
 /// Bytes in all names, keys and values together, checked likewise.
 pub(crate) const LEDGER_BYTES: usize = 512 << 20;
-/// Operations in one request.
+/// Operations in one request, where each leg of a payment counts as one more.
 pub(crate) const BATCH: usize = 1_024;
+/// Legs in one payment.
+pub(crate) const LEGS: usize = 16;
 /// Bytes in a token.
 pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
 /// Operations that wait at a branch for one reason: writes, rights or copies.

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::journal::{Commit, Reading, Stop};
 use super::roster::{Lives, Stages, View};
 use super::state::{self, Change, Contents, Cursor, StartId};
 use super::{BranchId, Content, Event, Hop, Money, Text, Time};
@@ -51,6 +52,24 @@ impl Envelope {
             other => other.about_rights()?,
         };
         Some(Event::Message { via, to, content, lost: true })
+    }
+
+    /// What the driver must read from the disk before it sends this, if anything.
+    pub fn take_reading(&mut self) -> Option<Reading> {
+        let Message::Page(page) = &mut self.message else { return None };
+        let Body::Journal { reading, .. } = &mut page.body else { return None };
+        reading.take()
+    }
+
+    /// Puts in what was read. Without that, it says that the journal has a gap.
+    pub fn fill(&mut self, (commit, stop): (Commit, Stop)) {
+        if let Message::Page(page) = &mut self.message
+            && let Body::Journal { writes, has_gap, .. } = &mut page.body
+        {
+            writes.extend(commit.into_iter().map(|(write, _)| write));
+            *has_gap = matches!(stop, Stop::Gap(_));
+            page.next = if let Stop::Full(at) = stop { Some(Cursor::Journal(at)) } else { None };
+        }
     }
 
     pub(super) fn hello(&self) -> Option<&Hello> {
@@ -125,7 +144,12 @@ pub(super) enum Message {
 impl Message {
     /// Whether the release before this one could not read it.
     pub fn is_newer(&self) -> bool {
-        matches!(self, Self::AskHoldings(_) | Self::Holdings(_) | Self::Leaving | Self::Release(_))
+        match self {
+            Self::AskHoldings(_) | Self::Holdings(_) | Self::Leaving | Self::Release(_) => true,
+            Self::AskPage(ask) => ask.kind == DownloadKind::Journal,
+            Self::Page(page) => matches!(page.body, Body::Journal { .. }),
+            _ => false,
+        }
     }
 
     /// Whether a peer that gets it always answers.
@@ -173,19 +197,11 @@ pub(super) enum Reason {
 
 /// Keeps as many writes as one message takes, and at least one. Returns roughly their size.
 pub(super) fn fill_message(writes: &mut Vec<Write<Change>>) -> usize {
-    const OVERHEAD: usize = 32;
     let mut bytes = 0;
     writes.retain(|write| {
         let has_room = bytes < MESSAGE_BYTES;
         if has_room {
-            let operation = &write.payload.operation;
-            let texts = [
-                Some(operation.account()),
-                operation.to(),
-                operation.key().or(operation.reference()),
-                operation.value(),
-            ];
-            bytes += OVERHEAD + texts.into_iter().flatten().map(Text::len).sum::<usize>();
+            bytes += write.payload.bytes();
         }
         has_room
     });
@@ -297,7 +313,7 @@ pub(super) struct AskPage {
     pub from: Cursor,
     /// About how large the page should be.
     pub bytes: usize,
-    /// With the first question for a state, the writes that the receiver has.
+    /// With the first question for a state, and each for a journal: the writes that the receiver has.
     pub has: VersionVector,
 }
 
@@ -317,8 +333,23 @@ pub(super) struct Page {
 /// What a page holds. Only the first has the `contents` or the `inventory`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Body {
-    State { contents: Option<Contents>, ledger: state::Page },
-    Inventory { inventory: Option<Inventory>, inherited: Vec<(Text, Money)> },
+    State {
+        contents: Option<Contents>,
+        ledger: state::Page,
+    },
+    Inventory {
+        inventory: Option<Inventory>,
+        inherited: Vec<(Text, Money)>,
+    },
+    Journal {
+        writes: Vec<Write<Change>>,
+        /// How many the receiver lacked before these.
+        left: u64,
+        has_gap: bool,
+        /// The branch has no disk of its own, so it leaves this for its driver.
+        #[serde(skip)]
+        reading: Option<Reading>,
+    },
 }
 
 /// What a download holds.
@@ -328,6 +359,8 @@ pub(super) enum DownloadKind {
     State,
     /// An [`Inventory`], and the rights that the sender has inherited.
     Inventory,
+    /// The writes that the receiver lacks, from the sender's disk. Protocol 3.
+    Journal,
 }
 
 /// What a branch tells a peer that is recovering its rights.

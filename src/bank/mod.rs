@@ -9,6 +9,7 @@
 mod branch;
 mod customer;
 mod event;
+pub(crate) mod journal;
 mod likeness;
 pub(crate) mod limits;
 mod message;

@@ -105,18 +105,66 @@ pub(crate) enum Operation {
         account: Text,
         key: Text,
     },
+    /// Deposits, withdrawals and transfers that are taken or refused together. They are one write,
+    /// since a peer could show half of a chain of writes.
+    Payment {
+        legs: Vec<Operation>,
+    },
 }
 
 /// An operation in the binary form between branches, which cannot leave a field out.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Operation")]
 pub(super) enum BinaryOperation {
-    Query { account: Text },
-    Deposit { account: Text, money: Money, reference: Option<Text> },
-    Withdraw { account: Text, money: Money, reference: Option<Text> },
-    Transfer { account: Text, to: Text, money: Money, reference: Option<Text> },
-    Set { account: Text, key: Text, value: Text },
-    Get { account: Text, key: Text },
+    Query {
+        account: Text,
+    },
+    Deposit {
+        account: Text,
+        money: Money,
+        reference: Option<Text>,
+    },
+    Withdraw {
+        account: Text,
+        money: Money,
+        reference: Option<Text>,
+    },
+    Transfer {
+        account: Text,
+        to: Text,
+        money: Money,
+        reference: Option<Text>,
+    },
+    Set {
+        account: Text,
+        key: Text,
+        value: Text,
+    },
+    Get {
+        account: Text,
+        key: Text,
+    },
+    Payment {
+        #[serde(with = "binary_legs")]
+        legs: Vec<Operation>,
+    },
+}
+
+mod binary_legs {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use super::{BinaryOperation, Operation};
+
+    #[derive(Serialize, Deserialize)]
+    struct Leg(#[serde(with = "BinaryOperation")] Operation);
+
+    pub fn serialize<S: Serializer>(legs: &[Operation], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(legs.iter().cloned().map(Leg))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Operation>, D::Error> {
+        Ok(Vec::<Leg>::deserialize(from)?.into_iter().map(|leg| leg.0).collect())
+    }
 }
 
 impl Operation {
@@ -129,6 +177,7 @@ impl Operation {
             Self::Transfer { .. } => "transfer",
             Self::Set { .. } => "set",
             Self::Get { .. } => "get",
+            Self::Payment { .. } => "payment",
         }
     }
 
@@ -143,7 +192,7 @@ impl Operation {
         self.access() == Access::Write
     }
 
-    /// The account whose balance the answer gives.
+    /// The account whose balance the answer gives. For a payment it is that of the first leg.
     pub fn account(&self) -> &Text {
         match self {
             Self::Query { account }
@@ -152,15 +201,61 @@ impl Operation {
             | Self::Transfer { account, .. }
             | Self::Set { account, .. }
             | Self::Get { account, .. } => account,
+            Self::Payment { legs } => {
+                static NO_ACCOUNT: Text = SHARED;
+                legs.first().map_or(&NO_ACCOUNT, Self::account)
+            }
         }
+    }
+
+    /// The legs of a payment. Any other operation is its own only leg.
+    pub fn legs(&self) -> &[Self] {
+        match self {
+            Self::Payment { legs } => legs,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    pub fn has_legs(&self) -> bool {
+        matches!(self, Self::Payment { .. })
+    }
+
+    /// How much of a batch it takes up.
+    pub fn size(&self) -> usize {
+        if self.has_legs() { 1 + self.legs().len() } else { 1 }
     }
 
     /// The amount moved, or 0.
     pub fn money(&self) -> Money {
-        self.debit().or(self.credit()).map_or(Money::ZERO, |(_, money)| money)
+        let amount = |leg: &Self| leg.debit().or(leg.credit()).map(|(_, money)| money);
+        self.legs().iter().filter_map(amount).sum()
     }
 
-    /// The account that money leaves, and how much.
+    /// What it adds to each account that it touches. A payment's legs are netted, so one may spend
+    /// what another pays in, whatever their order.
+    pub fn changes(&self) -> impl Iterator<Item = (&Text, Money)> {
+        let mut netted: Vec<(&Text, Money)> = Vec::new();
+        if let Self::Payment { legs } = self {
+            for (account, money) in legs.iter().flat_map(Self::sides) {
+                match netted.iter_mut().find(|(known, _)| *known == account) {
+                    Some((_, sum)) => *sum += money,
+                    None => netted.push((account, money)),
+                }
+            }
+        }
+        self.sides().chain(netted)
+    }
+
+    fn sides(&self) -> impl Iterator<Item = (&Text, Money)> {
+        self.debit().map(|(account, money)| (account, -money)).into_iter().chain(self.credit())
+    }
+
+    /// Each account that has less afterwards, and how much less.
+    pub fn debits(&self) -> impl Iterator<Item = (&Text, Money)> {
+        self.changes().filter(|(_, it)| *it < Money::ZERO).map(|(account, it)| (account, -it))
+    }
+
+    /// Of one leg: the account that money leaves, and how much.
     pub fn debit(&self) -> Option<(&Text, Money)> {
         match self {
             Self::Withdraw { account, money, .. } | Self::Transfer { account, money, .. } => {
@@ -170,7 +265,7 @@ impl Operation {
         }
     }
 
-    /// The account that money enters, and how much.
+    /// Of one leg: the account that money enters, and how much.
     pub fn credit(&self) -> Option<(&Text, Money)> {
         match self {
             Self::Deposit { account: to, money, .. } | Self::Transfer { to, money, .. } => {
@@ -214,13 +309,17 @@ impl Operation {
         }
     }
 
-    /// Gives a payment this reference. An empty one is none.
+    /// Gives this reference to each leg that has none of its own. An empty one is none.
     pub fn set_reference(&mut self, text: &str) -> Result<(), String> {
         match self {
             _ if text.is_empty() => {}
             Self::Deposit { reference, .. }
             | Self::Withdraw { reference, .. }
             | Self::Transfer { reference, .. } => *reference = Some(text.into()),
+            Self::Payment { legs } => {
+                let mut bare = legs.iter_mut().filter(|leg| leg.reference().is_none());
+                bare.try_for_each(|leg| leg.set_reference(text))?;
+            }
             _ => return Err(format!("a {} has no `reference`", self.interface())),
         }
         Ok(())
@@ -228,6 +327,22 @@ impl Operation {
 
     /// Says what is wrong with an operation that no branch would take.
     pub fn validate(&self) -> Result<(), String> {
+        if let Self::Payment { legs } = self {
+            if !(1..=limits::LEGS).contains(&legs.len()) {
+                return Err(format!(
+                    "a payment has 1 to {} legs, not {}",
+                    limits::LEGS,
+                    legs.len()
+                ));
+            }
+            return (1..).zip(legs).try_for_each(|(number, leg)| match leg.sides().next() {
+                Some(_) => leg.validate().map_err(|fault| format!("leg {number}: {fault}")),
+                None => Err(format!(
+                    "leg {number} is a {}, and must be a deposit, withdraw or transfer",
+                    leg.interface()
+                )),
+            });
+        }
         let names = [
             ("account name", Some(self.account())),
             ("account name", self.to()),

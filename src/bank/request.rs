@@ -89,7 +89,8 @@ impl Request {
 
     /// Says what is wrong with a request that no branch of so many would take.
     pub fn validate(&self, branches: usize) -> Result<(), String> {
-        let (size, most) = (self.operations.len(), limits::BATCH);
+        let (size, most) =
+            (self.operations.iter().map(Operation::size).sum::<usize>(), limits::BATCH);
         if size > most {
             return Err(format!("the batch has {size} operations, and the most is {most}"));
         }

@@ -169,7 +169,7 @@ pub(crate) struct Settings {
     /// Whether it spreads the rights to accounts that are at rest. Only tests switch that off.
     pub levels: bool,
     pub sizes: Sizes,
-    /// How many bytes of past writes a data directory keeps for statements.
+    /// How many bytes of past writes a data directory keeps in its journal.
     pub keep: u64,
     /// Whether the driver wants records to store.
     pub durable: bool,
@@ -177,6 +177,12 @@ pub(crate) struct Settings {
     pub observed: bool,
     /// Whether the branch asserts its invariants as it goes. A debug build always does.
     pub checked: bool,
+}
+
+impl Settings {
+    pub fn keeps_journal(&self) -> bool {
+        self.durable && self.keep > 0
+    }
 }
 
 /// The sizes at which a branch trims, forgets and splits.

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::state::{Change, Entry, Ledger, Place};
-use super::{Money, Time};
+use super::state::{Change, Entry, Ledger, Place, Posting};
+use super::{Money, Operation, Time};
 use crate::causal::{Write, WriteId};
 
 /// One change to an account's balance. The lines of a statement add up from 0.
@@ -63,11 +63,12 @@ impl LineKind {
 pub struct Period {
     pub(crate) last: Option<u64>,
     pub(crate) since: Time,
+    pub(crate) until: Option<Time>,
 }
 
 impl Period {
     /// All that the branch keeps.
-    pub const ALL: Self = Self { last: None, since: Time(0) };
+    pub const ALL: Self = Self { last: None, since: Time(0), until: None };
 
     /// Only the latest so many payments.
     pub fn last(self, payments: u64) -> Self {
@@ -80,6 +81,14 @@ impl Period {
         let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         Self { since: Time(0) + since, ..self }
     }
+
+    /// Only the payments that the branch applied before then. The statement ends with the balance
+    /// after the last of them. If the branch no longer keeps that far back, it ends with the
+    /// earliest balance that the branch knows.
+    pub fn until(self, time: SystemTime) -> Self {
+        let until = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Self { until: Some(Time(0) + until), ..self }
+    }
 }
 
 /// A walk back along an account's payments, each of which names the one before.
@@ -91,16 +100,24 @@ pub(crate) struct Walk {
     /// What is left of the period.
     last: Option<u64>,
     since: Time,
+    /// Until the walk has come back to the period.
+    until: Option<Time>,
 }
 
 impl Walk {
-    pub fn begin(ledger: &Ledger, account: &str, Period { last, since }: Period) -> Self {
-        Self { place: ledger.last_payment(account), balance: ledger.balance(account), last, since }
+    pub fn begin(ledger: &Ledger, account: &str, Period { last, since, until }: Period) -> Self {
+        Self {
+            place: ledger.last_payment(account),
+            balance: ledger.balance(account),
+            last,
+            since,
+            until,
+        }
     }
 
     /// The place of the write that [`Self::step`] needs next, if it needs one.
     pub fn wanted(&self) -> Option<Place> {
-        (self.place > 0 && self.last != Some(0)).then_some(self.place)
+        (self.place > 0 && (self.last != Some(0) || self.until.is_some())).then_some(self.place)
     }
 
     /// Adds the lines for the wanted write, latest first. If it is not `found`, or lies before the
@@ -111,20 +128,38 @@ impl Walk {
         found: Option<(&Write<Change>, &Entry)>,
         lines: &mut Vec<StatementLine>,
     ) -> Option<Self> {
-        let in_period =
-            found.filter(|(write, entry)| entry.applied.max(write.payload.time) >= self.since);
-        let Some((line, previous)) =
-            in_period.and_then(|(write, entry)| line(account, write, entry))
+        let in_period = found.filter(|(write, entry)| {
+            entry.applied.max(write.payload.time) >= self.since
+                || self.until.is_some_and(|until| entry.applied >= until)
+        });
+        let Some(((write, entry), posting)) =
+            in_period.and_then(|found| Some((found, posting(account, found.0, found.1)?)))
         else {
             lines.extend(brought_forward(Money::ZERO, self.balance));
             return None;
         };
+        if self.last == Some(0) && self.until.is_some_and(|until| entry.applied < until) {
+            return Some(Self { until: None, ..self });
+        }
         // Only a merge changes a balance between two payments.
-        lines.extend(brought_forward(line.balance, self.balance));
+        lines.extend(brought_forward(posting.balance, self.balance));
+        let legs = write.payload.operation.legs().iter();
+        let mut own: Vec<_> = legs.filter_map(|leg| line(account, write, leg)).collect();
+        // What comes in goes first, so that no line shows a debt that never was.
+        own.sort_by_key(|line| line.change < Money::ZERO);
+        let mut balance = posting.balance;
+        for line in own.into_iter().rev() {
+            let after = balance;
+            balance = after - line.change;
+            lines.push(StatementLine { balance: after, ..line });
+        }
+        // Once a payment is in the period, so are those before it, even if the clock was set back.
+        if self.until.is_some_and(|until| entry.applied >= until) {
+            lines.clear();
+            return Some(Self { place: posting.previous, balance, ..self });
+        }
         let last = self.last.map(|last| last.saturating_sub(1));
-        let next = Self { place: previous, balance: line.balance - line.change, last, ..self };
-        lines.push(line);
-        Some(next)
+        Some(Self { place: posting.previous, balance, last, until: None, ..self })
     }
 }
 
@@ -140,28 +175,33 @@ fn brought_forward(before: Money, balance: Money) -> Option<StatementLine> {
     })
 }
 
-/// A write's line and the account's payment before it, if the write is a payment of this account.
-fn line(account: &str, write: &Write<Change>, entry: &Entry) -> Option<(StatementLine, Place)> {
-    let Change { operation, time, .. } = &write.payload;
-    let (alone, change, posting, other) = match (operation.debit(), operation.credit()) {
-        (Some((from, money)), to) if from == account => {
-            (LineKind::Withdraw, -money, entry.debit, to)
-        }
-        (from, Some((to, money))) if to == account => {
-            (LineKind::Deposit, money, entry.credit, from)
-        }
+/// What a write did to an account, if it is a payment of that account.
+fn posting(account: &str, write: &Write<Change>, entry: &Entry) -> Option<Posting> {
+    let (operation, postings) = (&write.payload.operation, &entry.postings);
+    let at = operation.changes().position(|(changed, _)| changed == account)?;
+    match operation.debit() {
+        _ if operation.has_legs() => postings.netted.get(at).copied(),
+        Some(_) if at == 0 => Some(postings.debit),
+        _ => Some(postings.credit),
+    }
+}
+
+/// The line of one leg, as yet without its balance, if the leg touches this account.
+fn line(account: &str, write: &Write<Change>, leg: &Operation) -> Option<StatementLine> {
+    let (alone, change, other) = match (leg.debit(), leg.credit()) {
+        (Some((from, money)), to) if from == account => (LineKind::Withdraw, -money, to),
+        (from, Some((to, money))) if to == account => (LineKind::Deposit, money, from),
         _ => return None,
     };
-    let line = StatementLine {
+    Some(StatementLine {
         kind: if other.is_some() { LineKind::Transfer } else { alone },
         change,
-        balance: posting.balance,
+        balance: Money::ZERO,
         other_account: other.map(|(name, _)| name.as_str().into()),
         write: Some(write.id),
-        time: time_of_day(*time),
-        reference: operation.reference().map(|text| text.as_str().into()),
-    };
-    Some((line, posting.previous))
+        time: time_of_day(write.payload.time),
+        reference: leg.reference().map(|text| text.as_str().into()),
+    })
 }
 
 /// The time of a write, if it has one.

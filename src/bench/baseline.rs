@@ -67,6 +67,13 @@ impl BankSystem for Baseline {
         Err(Status::unimplemented("only MsgDelivery"))
     }
 
+    async fn feed(
+        &self,
+        _: Request<proto::FeedRequest>,
+    ) -> Result<Response<proto::FeedReply>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
     async fn status(
         &self,
         _: Request<proto::StatusRequest>,

@@ -170,6 +170,9 @@ impl<'a> Audit<'a> {
         answer: &Answer,
         balance: Money,
     ) -> Option<String> {
+        if operation.has_legs() {
+            return self.fault_in_payment(set, operation, answer);
+        }
         let (money, debits) = (operation.money(), operation.debit().is_some());
         let credited = operation.credit().map(|(to, _)| {
             if to == operation.account() { Some(balance) } else { self.recompute(to, set) }
@@ -194,6 +197,43 @@ impl<'a> Audit<'a> {
                 Some("though no balance would overflow".into())
             }
             (Some(_), _) => {
+                self.findings.gap(Gap::Refusal);
+                None
+            }
+        }
+    }
+
+    /// The same for a payment with legs, which each of its accounts can refuse.
+    fn fault_in_payment(
+        &mut self,
+        set: &VersionVector,
+        payment: &Operation,
+        answer: &Answer,
+    ) -> Option<String> {
+        let (mut short, mut overflows) = (None, false);
+        for (account, change) in payment.changes() {
+            let Some(balance) = self.recompute(account, set) else {
+                self.findings.gap(Gap::Refusal);
+                return None;
+            };
+            let after = if answer.refusal.is_some() { balance + change } else { balance };
+            short = short.or((change < Money::ZERO && after < Money::ZERO).then_some(account));
+            overflows |= change > Money::ZERO && after > Money::MAX;
+        }
+        match (answer.refusal, short) {
+            (Some(_), _) if answer.write.is_some() => Some("and applied it all the same".into()),
+            (Some(Refusal::Cancelled), _) | (Some(Refusal::InsufficientFunds), Some(_)) => None,
+            (Some(Refusal::InsufficientFunds), None) => {
+                Some("though each account had the money".into())
+            }
+            (_, Some(account)) => {
+                Some(format!("though there was too little{}", place("in", account)))
+            }
+            (None, None) => overflows.then(|| "though a balance overflowed".into()),
+            (Some(Refusal::Overflow), None) => {
+                (!overflows).then(|| "though no balance would overflow".into())
+            }
+            (Some(_), None) => {
                 self.findings.gap(Gap::Refusal);
                 None
             }

@@ -84,15 +84,16 @@ impl<'a> Ledger<'a> {
                 _ => known.push((id, id)),
             }
             let operation = &record.operations[write.operation];
-            if let Some((name, money)) = operation.debit() {
-                let account = accounts.entry(name.as_str()).or_default();
-                account.add(id, -money);
-                if money > Money::ZERO {
-                    account.debits.push(id, |_| write);
+            // The checker nets the legs for itself.
+            for leg in operation.legs() {
+                let sides = [leg.debit().map(|(name, money)| (name, -money)), leg.credit()];
+                for (name, money) in sides.into_iter().flatten() {
+                    let account = accounts.entry(name.as_str()).or_default();
+                    account.add(id, money);
+                    if money < Money::ZERO {
+                        account.debits.push(id, |_| write);
+                    }
                 }
-            }
-            if let Some((name, money)) = operation.credit() {
-                accounts.entry(name.as_str()).or_default().add(id, money);
             }
             if let Operation::Set { account, key, .. } = operation {
                 let account = accounts.entry(account.as_str()).or_default();

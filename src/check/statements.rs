@@ -41,11 +41,14 @@ pub(super) fn check(statements: &[Statement], audit: &mut Audit) {
 
 fn adds_up(statement: &Statement, balance: Money) -> Result<(), String> {
     let (mut sum, mut listed) = (Money::ZERO, BTreeSet::new());
+    let mut last = None;
     for (line, number) in statement.lines.iter().zip(1..) {
+        // The lines of one payment's legs stand together.
+        let is_next = std::mem::replace(&mut last, line.write) != line.write;
         sum += line.change;
         if line.balance != sum {
             return Err(format!("gives {} in line {number}, but adds up to {sum}", line.balance));
-        } else if line.write.is_some_and(|write| !listed.insert(write)) {
+        } else if line.write.is_some_and(|write| is_next && !listed.insert(write)) {
             return Err(format!("repeats a write in line {number}"));
         }
     }
@@ -60,18 +63,19 @@ fn is_complete(
     Statement { life, account, lines }: &Statement,
     record: &Record,
 ) -> Result<(), String> {
-    for line in lines {
-        let write = line.write.and_then(|id| record.write(id));
+    let payments = || lines.chunk_by(|one, next| one.write == next.write);
+    for lines in payments() {
+        let write = lines[0].write.and_then(|id| record.write(id));
         if let Some(write) =
-            write.filter(|it| !shows(line, account, &record.operations[it.operation]))
+            write.filter(|it| !shows(lines, account, &record.operations[it.operation]))
         {
             return Err(format!("misreports that {}", record.tell(write)));
         }
     }
-    let mut rest = lines.iter();
+    let mut rest = payments().filter_map(<[_]>::last);
     for (write, balance) in applied(*life, record) {
         let operation = &record.operations[write.operation];
-        if expected(account, operation).is_none() {
+        if operation.legs().iter().all(|leg| expected(account, leg).is_none()) {
             continue;
         }
         let Some(line) = rest.find(|line| line.write == Some(write.id)) else {
@@ -103,9 +107,17 @@ fn applied(life: Origin, record: &Record) -> impl Iterator<Item = (&Write, Money
     })
 }
 
-fn shows(line: &StatementLine, account: &Text, operation: &Operation) -> bool {
-    expected(account, operation) == Some((line.kind, line.change, line.other_account.as_deref()))
-        && line.reference.as_deref() == operation.reference().map(Text::as_str)
+/// Whether there is a line for each leg that touches the account, with what comes in first.
+fn shows(lines: &[StatementLine], account: &Text, operation: &Operation) -> bool {
+    let legs = operation.legs().iter();
+    let mut due: Vec<_> = legs
+        .filter_map(|leg| Some((expected(account, leg)?, leg.reference().map(Text::as_str))))
+        .collect();
+    due.sort_by_key(|((_, change, _), _)| *change < Money::ZERO);
+    let shown = lines.iter().map(|line| {
+        ((line.kind, line.change, line.other_account.as_deref()), line.reference.as_deref())
+    });
+    shown.eq(due)
 }
 
 /// The kind, the change and the other account of an operation's line, if it has one.

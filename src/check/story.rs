@@ -70,6 +70,7 @@ pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
         Operation::Get { account, key } => {
             format!("read {} as {}", detail(account, key), value(answer.value.as_ref()))
         }
+        Operation::Payment { .. } => format!("made {}", request(operation)),
     }
 }
 
@@ -90,6 +91,9 @@ pub(crate) fn request(operation: &Operation) -> String {
             format!("a change of {} to {}", detail(account, key), quoted(value))
         }
         Operation::Get { account, key } => format!("a read of {}", detail(account, key)),
+        Operation::Payment { legs } => {
+            format!("one payment of {}", legs.iter().map(request).collect::<Vec<_>>().join(" and "))
+        }
     }
 }
 

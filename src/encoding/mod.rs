@@ -12,7 +12,7 @@ mod statement;
 mod values;
 
 pub(crate) use memory::MemoryStore;
-pub(crate) use records::{decode_commit, encode_commit};
+pub(crate) use records::{decode_commit, decode_writes, encode_commit};
 pub(crate) use slices::{Slices, decode_slice, encode_slices};
 pub(crate) use statement::read_statement;
 

@@ -7,7 +7,8 @@ use super::values::{
     Writes, decode_decision, decode_stages, each, encode_decision, encode_stages, field,
 };
 use super::{Unreadable, proto};
-use crate::bank::state::{Change, Entry, Place, Posting, Remembered};
+use crate::bank::journal::Commit;
+use crate::bank::state::{Change, Entry, Place, Posting, Postings, Remembered};
 use crate::bank::{BranchId, Money, Record, Text, Time};
 use crate::causal::Write;
 
@@ -110,7 +111,7 @@ impl Context {
     }
 
     fn encode_write(&mut self, write: &Write<Change>, entry: &Entry) -> proto::Write {
-        let Entry { place, applied, debit, credit } = *entry;
+        let Entry { place, applied, postings: Postings { debit, credit, ref netted } } = *entry;
         let back = |posting: Posting| match posting.previous {
             0 => 0,
             previous => place.saturating_sub(previous),
@@ -120,6 +121,9 @@ impl Context {
         (stored.debit_back, stored.credit_back) = (back(debit), back(credit));
         (stored.debit_balance_low, stored.debit_balance_high) = (debited.low, debited.high);
         (stored.credit_balance_low, stored.credit_balance_high) = (credited.low, credited.high);
+        let posting =
+            |it: &Posting| proto::Posting { back: back(*it), balance: Some(it.balance.into()) };
+        stored.postings = netted.iter().map(posting).collect();
         stored.place_gap = place.wrapping_sub(self.place).wrapping_sub(1) as i64;
         stored.applied_gap = applied.0.wrapping_sub(self.applied.0) as i64;
         (self.place, self.applied) = (place, applied);
@@ -137,7 +141,12 @@ impl Context {
         let credit =
             posting(stored.credit_back, stored.credit_balance_low, stored.credit_balance_high);
         (self.place, self.applied) = (place, applied);
-        Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, debit, credit }))
+        let netted = stored.postings.iter().map(|proto::Posting { back, balance }| {
+            let proto::Money { low, high } = balance.unwrap_or_default();
+            posting(*back, low, high)
+        });
+        let postings = Postings { debit, credit, netted: netted.collect() };
+        Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, postings }))
     }
 
     fn encode_outcome(&mut self, outcome: &Remembered) -> proto::Outcome {
@@ -169,4 +178,11 @@ impl Context {
 
 fn after(ticket: proto::Ticket) -> proto::Ticket {
     proto::Ticket { counter: ticket.counter.wrapping_add(1), ..ticket }
+}
+
+/// Only the writes of a commit.
+pub(crate) fn decode_writes(commit: &[u8]) -> Result<Commit, Unreadable> {
+    let write =
+        |record| if let Record::Write(write, entry) = record { Some((write, entry)) } else { None };
+    Ok(decode_commit(commit)?.into_iter().filter_map(write).collect())
 }

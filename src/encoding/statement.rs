@@ -1,9 +1,9 @@
 //! Reading a statement from the commits that are kept.
 
 use super::Unreadable;
-use super::records::decode_commit;
+use super::records::decode_writes;
 use crate::bank::state::{Entry, Place};
-use crate::bank::{Record, StatementLine, Walk};
+use crate::bank::{StatementLine, Walk};
 
 /// A page also ends when it has read so much, since each line may need a large commit.
 const READ_BYTES: usize = 8 << 20;
@@ -28,11 +28,8 @@ pub(crate) fn read_statement<E: From<Unreadable>>(
         if writes.is_empty() {
             let commit = commit_at(place)?.unwrap_or_default();
             bytes += commit.len();
-            let records = decode_commit(&commit)?;
-            writes.extend(records.into_iter().filter_map(|record| match record {
-                Record::Write(write, entry) if entry.place <= place => Some((write, entry)),
-                _ => None,
-            }));
+            writes = decode_writes(&commit)?;
+            writes.retain(|(_, entry)| entry.place <= place);
         }
         let found = writes.pop().filter(|(_, entry)| entry.place == place);
         next = walk.step(account, found.as_ref().map(|(write, entry)| (write, entry)), &mut lines);

@@ -183,61 +183,30 @@ impl Writes {
     pub fn encode(&mut self, write: &Write<Change>) -> proto::Write {
         let Change { ref operation, time, previous, start } = write.payload;
         let continues = self.next == Some((write.id, start)) && previous == start;
-        let interface = match operation {
-            Operation::Deposit { .. } => proto::Interface::Deposit,
-            Operation::Withdraw { .. } => proto::Interface::Withdraw,
-            Operation::Transfer { .. } => proto::Interface::Transfer,
-            Operation::Set { .. } => proto::Interface::Set,
-            Operation::Query { .. } => proto::Interface::Query,
-            Operation::Get { .. } => proto::Interface::Get,
-        };
-        let text = |text: Option<&Text>| text.map_or("", Text::as_str).into();
-        let money = proto::Money::from(operation.money());
         let stored = proto::Write {
             run: (!continues).then(|| proto::Run { id: Some(write.id.into()), start, previous }),
             number_gap: write.number.wrapping_sub(self.next_number) as i64,
             after: each(write.after.iter()),
-            interface: interface.into(),
-            account: text(Some(operation.account())),
-            name: text(operation.to().or(operation.key())),
-            value: text(operation.value()),
-            money_low: money.low,
-            money_high: money.high,
             time_gap: time.0.wrapping_sub(self.time.0) as i64,
-            reference: text(operation.reference()),
-            ..Default::default()
+            ..encode_operation(operation)
         };
         self.pass(write);
         stored
     }
 
-    pub fn decode(&mut self, stored: proto::Write) -> Result<Write<Change>, Unreadable> {
+    pub fn decode(&mut self, mut stored: proto::Write) -> Result<Write<Change>, Unreadable> {
         let (id, start, previous) = match (stored.run, self.next) {
             (Some(run), _) => (field(run.id), run.start, run.previous),
             (None, Some((id, start))) => (id, start, start),
             (None, None) => return Err(Unreadable::Has("a write without an id")),
         };
-        let (account, name) = (stored.account.into(), stored.name.into());
-        let money = proto::Money { low: stored.money_low, high: stored.money_high }.into();
-        let reference = (!stored.reference.is_empty()).then(|| stored.reference.into());
         let time = Time(self.time.0.wrapping_add(stored.time_gap as u64));
-        let operation = match stored.interface.try_into() {
-            Ok(proto::Interface::Deposit) => Operation::Deposit { account, money, reference },
-            Ok(proto::Interface::Withdraw) => Operation::Withdraw { account, money, reference },
-            Ok(proto::Interface::Transfer) => {
-                Operation::Transfer { account, to: name, money, reference }
-            }
-            Ok(proto::Interface::Set) => {
-                Operation::Set { account, key: name, value: stored.value.into() }
-            }
-            Ok(proto::Interface::Query) => Operation::Query { account },
-            Ok(proto::Interface::Get) => Operation::Get { account, key: name },
-            Err(_) => return Err(Unreadable::Has("an unknown kind of write")),
-        };
+        let (number_gap, after) = (stored.number_gap, vector(std::mem::take(&mut stored.after)));
+        let operation = decode_operation(stored)?;
         let write = Write {
             id,
-            number: self.next_number.wrapping_add(stored.number_gap as u64),
-            after: vector(stored.after),
+            number: self.next_number.wrapping_add(number_gap as u64),
+            after,
             payload: Change { operation, time, previous, start },
         };
         self.pass(&write);
@@ -250,6 +219,56 @@ impl Writes {
             (Some((id, write.payload.start)), write.number.wrapping_add(1));
         self.time = write.payload.time;
     }
+}
+
+fn encode_operation(operation: &Operation) -> proto::Write {
+    let interface = match operation {
+        Operation::Deposit { .. } => proto::Interface::Deposit,
+        Operation::Withdraw { .. } => proto::Interface::Withdraw,
+        Operation::Transfer { .. } => proto::Interface::Transfer,
+        Operation::Set { .. } => proto::Interface::Set,
+        Operation::Query { .. } => proto::Interface::Query,
+        Operation::Get { .. } => proto::Interface::Get,
+        Operation::Payment { legs } => {
+            let (interface, legs) =
+                (proto::Interface::Payment.into(), legs.iter().map(encode_operation));
+            return proto::Write { interface, legs: legs.collect(), ..Default::default() };
+        }
+    };
+    let text = |text: Option<&Text>| text.map_or("", Text::as_str).into();
+    let money = proto::Money::from(operation.money());
+    proto::Write {
+        interface: interface.into(),
+        account: text(Some(operation.account())),
+        name: text(operation.to().or(operation.key())),
+        value: text(operation.value()),
+        money_low: money.low,
+        money_high: money.high,
+        reference: text(operation.reference()),
+        ..Default::default()
+    }
+}
+
+fn decode_operation(stored: proto::Write) -> Result<Operation, Unreadable> {
+    let (account, name) = (stored.account.into(), stored.name.into());
+    let money = proto::Money { low: stored.money_low, high: stored.money_high }.into();
+    let reference = (!stored.reference.is_empty()).then(|| stored.reference.into());
+    Ok(match stored.interface.try_into() {
+        Ok(proto::Interface::Deposit) => Operation::Deposit { account, money, reference },
+        Ok(proto::Interface::Withdraw) => Operation::Withdraw { account, money, reference },
+        Ok(proto::Interface::Transfer) => {
+            Operation::Transfer { account, to: name, money, reference }
+        }
+        Ok(proto::Interface::Set) => {
+            Operation::Set { account, key: name, value: stored.value.into() }
+        }
+        Ok(proto::Interface::Query) => Operation::Query { account },
+        Ok(proto::Interface::Get) => Operation::Get { account, key: name },
+        Ok(proto::Interface::Payment) => Operation::Payment {
+            legs: stored.legs.into_iter().map(decode_operation).collect::<Result<_, _>>()?,
+        },
+        Err(_) => return Err(Unreadable::Has("an unknown kind of write")),
+    })
 }
 
 pub(super) fn encode_stages(stages: &Stages) -> proto::Stages {

@@ -87,7 +87,7 @@ fn requests(scenario: &Scenario) -> Vec<Request<'_>> {
     // At worst a debit comes after all of the other customers' debits, and none of their credits.
     let (mut debits, mut own_debits) = (BTreeMap::<_, Money>::new(), BTreeMap::<_, Money>::new());
     for (customer, step) in &steps {
-        if let Some((account, money)) = step.operation.debit() {
+        for (account, money) in step.operation.debits() {
             *debits.entry(account).or_default() += money;
             *own_debits.entry((customer, account)).or_default() += money;
         }
@@ -95,14 +95,16 @@ fn requests(scenario: &Scenario) -> Vec<Request<'_>> {
     let mut own_change = BTreeMap::<_, Money>::new();
     let mut requests = Vec::new();
     for ((customer, step), id) in steps.iter().zip(ids) {
-        let may_be_refused = step.operation.debit().is_some_and(|(account, money)| {
+        let mut may_be_refused = false;
+        for (account, money) in step.operation.debits() {
             let opening = if *account == SHARED { scenario.opening } else { Money::ZERO };
             let others = debits[account] - own_debits[&(customer, account)];
             let change = own_change.entry((customer, account)).or_default();
             *change += -money;
-            opening + *change - others < Money::ZERO
-        });
-        if let Some((account, money)) = step.operation.credit().filter(|_| !may_be_refused) {
+            may_be_refused |= opening + *change - others < Money::ZERO;
+        }
+        let credits = step.operation.changes().filter(|(_, money)| *money > Money::ZERO);
+        for (account, money) in credits.filter(|_| !may_be_refused) {
             *own_change.entry((customer, account)).or_default() += money;
         }
         requests.push(Request { id, customer: Party::Customer(customer.0), step, may_be_refused });

@@ -5,7 +5,7 @@
 //! | [`status`] | turns the failures of [`wire`](crate::wire) into gRPC's and back |
 //! | [`client`], [`script`] | a customer's calls, and the loop that plays a file's customers |
 //! | [`backup`] | gathers a snapshot from each branch |
-//! | [`statements`] | a customer's calls that come in pages |
+//! | [`statements`], [`feed`] | a customer's calls that come in pages |
 //! | [`server`] | a branch: its services, its disk and its links to its peers |
 //! | [`routes`], [`lookup`], [`http2`], [`codec`] | where the branches are, and what a connection may carry |
 //! | [`tls`], [`certificates`] | how they prove who they are |
@@ -16,6 +16,7 @@ mod backup;
 mod certificates;
 mod client;
 mod codec;
+mod feed;
 mod http2;
 mod lookup;
 mod routes;

@@ -11,8 +11,8 @@ use super::client::Client;
 use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{now, sleep_until};
 use crate::bank::{
-    Call, CallError, Customer, Failure, Money, Operation, Outbox, Period, Reply, SHARED,
-    StatementLine, Target,
+    Call, CallError, Customer, Failure, Money, Operation, Outbox, Period, ProblemKind, Reply,
+    SHARED, StatementLine, Target,
 };
 use crate::wire;
 
@@ -42,6 +42,7 @@ impl Client {
                 account: account.into(),
                 last: period.last,
                 since_us: period.since.0,
+                until_us: period.until.map(|time| time.0),
                 cursor,
             };
             let fetch = |stub, session| {
@@ -139,7 +140,12 @@ async fn fetch_statement(
     mut stub: Stub,
     request: proto::StatementRequest,
 ) -> Fetched<(Statement, Vec<u8>)> {
+    let has_end = request.until_us.is_some();
     let reply = stub.statement(request).await?.into_inner();
+    if has_end && !reply.knows_until {
+        let why = "its version cannot end a statement at a time: upgrade it";
+        return Err(CallError::Problem(ProblemKind::Invalid.because(why)));
+    }
     let lines = reply.lines.into_iter().map(wire::read_line).collect::<Result<_, _>>()?;
     Ok((reply.receipt, (Statement { lines, is_diskless: reply.diskless }, reply.cursor)))
 }

@@ -58,6 +58,9 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
             for (name, text_of) in [("to", operation.to()), ("value", operation.value())] {
                 text_of.iter().for_each(|value| field(&mut text, name, FieldText(value)));
             }
+            if operation.has_legs() {
+                field(&mut text, "legs", operation.legs().len());
+            }
             field(&mut text, "writeSet", write_set);
             read_set.iter().for_each(|set| field(&mut text, "readSet", set));
             vec![LogLine { process, text }]

@@ -101,6 +101,9 @@ fn operation(operation: &Operation, names: &Names) -> String {
             format!("{owner}{verb} {} = {}", user_text(key, NAME), user_text(value, VALUE))
         }
         Operation::Get { key, .. } => format!("{owner}{verb} {}", user_text(key, NAME)),
+        Operation::Payment { legs } => {
+            format!("{verb} of {} in {} legs", operation.money(), legs.len())
+        }
     }
 }
 

@@ -16,11 +16,26 @@ const CUSTOMER: Shape = Shape {
 
 const EVENT: Shape = Shape {
     name: "event",
-    keys: &["interface", "money", "dest", "id", "branch", "account", "to", "key", "value", "at"],
+    keys: &[
+        "interface",
+        "money",
+        "dest",
+        "id",
+        "branch",
+        "account",
+        "to",
+        "key",
+        "value",
+        "at",
+        "reference",
+        "legs",
+    ],
     aliases: &[("customer-request-id", "id")],
     targets: &["dest", "branch", "bank", "target"],
     target_advice: "write \"dest\" or \"branch\"",
 };
+
+const LEG: Shape = Shape::new("leg", &["interface", "money", "account", "to", "reference"]);
 
 #[derive(Clone, Copy)]
 enum Interface {
@@ -30,6 +45,7 @@ enum Interface {
     Transfer,
     Set,
     Get,
+    Payment,
 }
 
 const INTERFACES: &[(&str, Interface)] = &[
@@ -39,6 +55,7 @@ const INTERFACES: &[(&str, Interface)] = &[
     ("transfer", Interface::Transfer),
     ("set", Interface::Set),
     ("get", Interface::Get),
+    ("payment", Interface::Payment),
 ];
 
 /// The customer entries read so far.
@@ -65,10 +82,8 @@ impl<'a> Customers<'a> {
         let mut steps = Vec::with_capacity(events.children().count());
         for event in events.list("events")? {
             let fields = Fields::read(event, &EVENT, warnings)?;
-            let operation = operation(&fields)?;
+            let operation = operation(&fields, warnings)?;
             operation.validate().map_err(|cause| event.error(cause))?;
-            let accounts = ["account", "to"].into_iter().filter_map(|key| fields.get(key));
-            accounts.for_each(|name| warnings.account(name));
             let target = self.target(event, &fields, customer, steps.len() + 1)?;
             let at = fields.optional("at", Node::duration)?.unwrap_or_default();
             let id = fields.get("id").and_then(Node::whole);
@@ -126,11 +141,11 @@ impl<'a> Customers<'a> {
     }
 }
 
-fn operation(fields: &Fields<'_>) -> Result<Operation, InputError> {
+fn operation(fields: &Fields<'_>, warnings: &mut Warnings) -> Result<Operation, InputError> {
     let account = fields.optional("account", Node::user_text)?.unwrap_or(SHARED);
     let money = || fields.require("money")?.amount();
     let text = |name| fields.require(name)?.user_text();
-    let operation = match fields.require("interface")?.choice("interface", INTERFACES)? {
+    let mut operation = match fields.require("interface")?.choice("interface", INTERFACES)? {
         Interface::Query => Operation::Query { account },
         Interface::Deposit => Operation::Deposit { account, money: money()?, reference: None },
         Interface::Withdraw => Operation::Withdraw { account, money: money()?, reference: None },
@@ -139,11 +154,26 @@ fn operation(fields: &Fields<'_>) -> Result<Operation, InputError> {
         }
         Interface::Set => Operation::Set { account, key: text("key")?, value: text("value")? },
         Interface::Get => Operation::Get { account, key: text("key")? },
+        Interface::Payment => {
+            let leg = |leg| operation(&Fields::read(leg, &LEG, warnings)?, warnings);
+            let legs = fields.require("legs")?.list("legs")?.map(leg);
+            Operation::Payment { legs: legs.collect::<Result<_, _>>()? }
+        }
     };
+    // Earlier versions passed over the key, so it is no error on a read.
+    if let Some(reference) =
+        fields.get("reference").filter(|_| operation.changes().next().is_some())
+    {
+        operation.set_reference(&reference.user_text()?).map_err(|cause| reference.error(cause))?;
+    }
+    let accounts = ["account", "to"].into_iter().filter_map(|key| fields.get(key));
+    accounts.for_each(|name| warnings.account(name));
     for field in fields.iter() {
         let belongs_to = match field.name {
             // The course's files put an amount on queries too, so a read may have one.
             "money" if operation.value().is_some() => "deposit, withdraw or transfer",
+            "money" | "account" if operation.has_legs() => "deposit, withdraw or transfer",
+            "legs" if !operation.has_legs() => "payment",
             "to" if operation.to().is_none() => "transfer (the branch is \"dest\")",
             "key" if operation.key().is_none() => "set or get",
             "value" if operation.value().is_none() => "set",

@@ -16,7 +16,7 @@ impl Form {
         match (request.kind, &request.operations[..]) {
             (RequestKind::Resolve, _) => Self::Resolve,
             (RequestKind::Probe, _) => Self::Probe,
-            (_, [operation]) => Self::Single(operation.interface()),
+            (_, [operation]) if !operation.has_legs() => Self::Single(operation.interface()),
             _ => Self::Batch,
         }
     }

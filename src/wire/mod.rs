@@ -25,11 +25,23 @@ pub(crate) use token::{decode_token, encode_token};
 pub(crate) use transit::{carry_request, carry_response};
 
 use crate::bank::Stamp;
-use crate::causal::Origin;
+use crate::causal::{Origin, WriteId};
 
 #[allow(clippy::all)]
 pub(crate) mod proto {
     include!(concat!(env!("OUT_DIR"), "/client_centric_consistency.rs"));
+}
+
+impl From<WriteId> for proto::WriteId {
+    fn from(WriteId { origin, sequence }: WriteId) -> Self {
+        Self { branch: origin.replica, life: origin.life, sequence }
+    }
+}
+
+impl From<proto::WriteId> for WriteId {
+    fn from(proto::WriteId { branch, life, sequence }: proto::WriteId) -> Self {
+        Self { origin: Origin::new(branch, life), sequence }
+    }
 }
 
 impl From<Stamp> for proto::Stamp {

@@ -6,7 +6,7 @@ use super::token::{decode_token, encode_token};
 use crate::bank::{
     Answer, BankId, CallError, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
 };
-use crate::causal::{Origin, VersionVector, WriteId};
+use crate::causal::{VersionVector, WriteId};
 
 const REFUSALS: [(Refusal, proto::Refusal); 4] = [
     (Refusal::InsufficientFunds, proto::Refusal::InsufficientFunds),
@@ -99,12 +99,7 @@ fn details(answer: &Answer) -> Option<proto::Details> {
 }
 
 pub(crate) fn vector(set: &VersionVector) -> Vec<proto::WriteId> {
-    let write = |WriteId { origin, sequence }| proto::WriteId {
-        branch: origin.replica,
-        life: origin.life,
-        sequence,
-    };
-    set.iter().map(write).collect()
+    set.iter().map(Into::into).collect()
 }
 
 // From the customer's side. One that makes no sense leaves the outcome unknown.
@@ -176,11 +171,5 @@ pub(crate) fn read_balance(text: &str) -> Result<Money, CallError> {
 }
 
 pub(crate) fn read_vector(writes: &[proto::WriteId]) -> VersionVector {
-    writes
-        .iter()
-        .map(|write| WriteId {
-            origin: Origin::new(write.branch, write.life),
-            sequence: write.sequence,
-        })
-        .collect()
+    writes.iter().copied().map(WriteId::from).collect()
 }

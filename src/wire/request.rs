@@ -12,7 +12,7 @@ use crate::bank::{
 // From the customer's side.
 
 pub(crate) fn single_request(request: &Request) -> proto::MsgDeliveryRequest {
-    let proto::Operation { interface, money, account, to, key, value, reference } =
+    let proto::Operation { interface, money, account, to, key, value, reference, .. } =
         (&request.operations[0]).into();
     let write_set = match request.claim {
         Claim::Plain { writes: last } | Claim::Token { list: Some(last), .. } => {
@@ -36,7 +36,7 @@ pub(crate) fn single_request(request: &Request) -> proto::MsgDeliveryRequest {
 pub(crate) fn batch_request(request: &Request) -> proto::BatchRequest {
     proto::BatchRequest {
         session: session(request),
-        operations: request.operations.iter().map(Into::into).collect(),
+        operations: request.operations.iter().flat_map(entries).collect(),
     }
 }
 
@@ -62,6 +62,16 @@ pub(crate) fn session(request: &Request) -> Option<proto::Session> {
     })
 }
 
+/// A payment's legs follow it. In a list of its own, a request's reader could not limit them.
+fn entries(operation: &Operation) -> impl Iterator<Item = proto::Operation> {
+    let head = operation.has_legs().then(|| proto::Operation {
+        interface: operation.interface().into(),
+        legs: operation.legs().len() as u32,
+        ..Default::default()
+    });
+    head.into_iter().chain(operation.legs().iter().map(Into::into))
+}
+
 impl From<&Operation> for proto::Operation {
     fn from(operation: &Operation) -> Self {
         let text = |text: Option<&Text>| text.map_or(String::new(), |text| text.as_str().into());
@@ -73,6 +83,7 @@ impl From<&Operation> for proto::Operation {
             key: text(operation.key()),
             value: text(operation.value()),
             reference: text(operation.reference()),
+            legs: 0,
         }
     }
 }
@@ -102,6 +113,7 @@ pub(crate) fn read_single(
         key,
         value,
         reference,
+        legs: 0,
     })?];
     if let Some(session) = session {
         return read_session(session, operations, timeout);
@@ -121,11 +133,10 @@ pub(crate) fn read_batch(
         return Err("the batch has no operations".into());
     }
     let mut operations = Vec::with_capacity(request.operations.len());
-    for (index, operation) in request.operations.iter().enumerate() {
-        operations.push(
-            read_operation(operation)
-                .map_err(|fault| format!("operation {}: {fault}", index + 1))?,
-        );
+    let mut entries = &request.operations[..];
+    while !entries.is_empty() {
+        let number = operations.len() + 1;
+        operations.push(read_next(&mut entries).map_err(|it| format!("operation {number}: {it}"))?);
     }
     read_session(request.session.unwrap_or_default(), operations, timeout)
 }
@@ -180,7 +191,26 @@ pub(crate) fn read_session(
     })
 }
 
-fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
+/// Reads the first of these entries, with its legs if it has any, and leaves the rest.
+fn read_next(entries: &mut &[proto::Operation]) -> Result<Operation, String> {
+    let first = entries.split_off_first().ok_or("it is missing")?;
+    if !first.interface.trim().eq_ignore_ascii_case("payment") {
+        return read_operation(first);
+    }
+    let bare = proto::Operation {
+        interface: first.interface.clone(),
+        legs: first.legs,
+        ..Default::default()
+    };
+    if *first != bare {
+        return Err("a payment has only `legs`: the other fields go on those".into());
+    }
+    let legs =
+        entries.split_off(..first.legs as usize).ok_or("the batch ends before its legs do")?;
+    Ok(Operation::Payment { legs: legs.iter().map(read_operation).collect::<Result<_, _>>()? })
+}
+
+pub(super) fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
     let account = if wire.account.is_empty() { SHARED } else { wire.account.as_str().into() };
     let money = || parse_amount(&wire.money);
     let is = |name: &str| wire.interface.trim().eq_ignore_ascii_case(name);
@@ -200,6 +230,7 @@ fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
             value: wire.value.as_str().into(),
         },
         () if is("get") => Operation::Get { account, key: wire.key.as_str().into() },
+        () if is("payment") => return Err("a payment goes in a Batch, before its legs".into()),
         () if is("propagate_deposit") || is("propagate_withdraw") => {
             return Err(
                 "branches do not propagate through MsgDelivery: such a request has no write id, \
@@ -214,6 +245,9 @@ fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
             ));
         }
     };
+    if wire.legs > 0 {
+        return Err(format!("a {} has no `legs`", operation.interface()));
+    }
     operation.set_reference(&wire.reference)?;
     let extras = [
         ("to", &wire.to, operation.to()),

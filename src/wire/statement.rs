@@ -1,11 +1,13 @@
-//! The lines of a statement.
+//! The lines of a statement, and the payments of a feed.
 
 use std::time::SystemTime;
 
 use super::proto;
 use super::reply::read_balance;
-use crate::bank::{CallError, LINE_KINDS, StatementLine, Time, time_of_day};
-use crate::causal::{Origin, WriteId};
+use super::request::read_operation;
+use crate::bank::state::Change;
+use crate::bank::{CallError, LINE_KINDS, Operation, StatementLine, Time, time_of_day};
+use crate::causal::{Write, WriteId};
 
 impl From<StatementLine> for proto::StatementLine {
     fn from(line: StatementLine) -> Self {
@@ -16,11 +18,7 @@ impl From<StatementLine> for proto::StatementLine {
             change: line.change.to_string(),
             balance: line.balance.to_string(),
             other_account: line.other_account.unwrap_or_default(),
-            write: line.write.map(|WriteId { origin, sequence }| proto::WriteId {
-                branch: origin.replica,
-                life: origin.life,
-                sequence,
-            }),
+            write: line.write.map(Into::into),
             time_us: (Time(0) + since_1970.unwrap_or_default()).0,
             reference: line.reference.unwrap_or_default(),
         }
@@ -37,9 +35,23 @@ pub(crate) fn read_line(wire: proto::StatementLine) -> Result<StatementLine, Cal
         change: read_balance(&wire.change)?,
         balance: read_balance(&wire.balance)?,
         other_account: given(wire.other_account),
-        write: (wire.write)
-            .map(|id| WriteId { origin: Origin::new(id.branch, id.life), sequence: id.sequence }),
+        write: wire.write.map(Into::into),
         time: time_of_day(Time(wire.time_us)),
         reference: given(wire.reference),
     })
+}
+
+/// A write's id as users see it: its branch, that one's life, and a count.
+pub(crate) fn write_name(WriteId { origin, sequence }: WriteId) -> String {
+    format!("{}-{:x}-{sequence}", origin.replica, origin.life)
+}
+
+pub(crate) fn feed_payment(write: &Write<Change>, cursor: String) -> proto::FeedPayment {
+    let legs = write.payload.operation.legs().iter().map(Into::into).collect();
+    proto::FeedPayment { write: Some(write.id.into()), time_us: write.payload.time.0, legs, cursor }
+}
+
+pub(crate) fn read_legs(payment: &proto::FeedPayment) -> Result<Vec<Operation>, CallError> {
+    let legs = payment.legs.iter().map(read_operation).collect::<Result<_, _>>();
+    legs.map_err(|fault| CallError::NoReply(format!("its feed cannot be read: {fault}")))
 }

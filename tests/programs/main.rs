@@ -20,6 +20,8 @@ mod grading;
 mod guarantees;
 mod habits;
 mod health;
+mod journal;
+mod legs;
 mod library;
 #[cfg(unix)]
 mod manual;

@@ -39,6 +39,14 @@ fn a_statement_has_the_sessions_writes_at_any_branch_and_after_a_kill() {
     assert_eq!(column(&ann("statement --last 1").json(), "change"), json!([380, -30]));
     let since = format!("statement --dest 1 --since {}", lines[2]["time"]);
     assert_eq!(column(&ann(&since).json(), "change"), json!([380, -30]));
+    let until = |flags: &str| {
+        let flags = format!("statement --dest 1 --until {} {flags}", lines[2]["time"]);
+        column(&ann(&flags).json(), "change")
+    };
+    assert_eq!(until(""), json!([500, -120]));
+    assert_eq!(until("--last 1"), json!([500, -120]));
+    assert_eq!(until("--last 0"), json!([380]));
+    assert_eq!(ann("statement --until 2001-01-01").json(), json!([]));
     ann("statement --csv")
         .says(0, "\n-120,380,transfer,\"bob\",1,")
         .says(0, r#","'=1+1, ""Zoë""""#);

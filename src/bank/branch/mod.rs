@@ -29,12 +29,12 @@ mod timers;
 
 use std::collections::BTreeSet;
 
-use super::message::{Envelope, Message};
+use super::message::{Envelope, Message, PROTOCOL};
 use super::roster::{Change, Stage};
 use super::state::StartId;
 use super::{
-    BankConfig, BranchId, CallId, Event, Hop, ProblemKind, Reply, Request, SHARED, Settings, State,
-    Time,
+    BankConfig, BranchId, CallId, Event, Hop, Operation, ProblemKind, Reply, Request, SHARED,
+    Settings, State, Time,
 };
 use crate::causal::WriteId;
 pub(crate) use contacts::Reach;
@@ -44,7 +44,7 @@ pub(crate) use replica::{BROKEN_INVARIANT, HAS_LEFT, Output};
 use replica::{Garbage, Replica};
 use replicate::fetch::{Fetching, Scope};
 use replicate::{catch_up::CatchUp, copies::Copies, deliver::Delivery, download::Uploads};
-use replicate::{merge::Merging, propagate::Propagation};
+use replicate::{merge::Merging, propagate::Propagation, reread::Rereading};
 use rights::{
     escrow::Escrow, grants::Grants, handover::Handover, level::Levelling, recovery::Recovery,
 };
@@ -59,6 +59,7 @@ pub(crate) struct Branch {
     propagation: Propagation,
     delivery: Delivery,
     fetching: Fetching,
+    rereading: Rereading,
     merging: Merging,
     uploads: Uploads,
     escrow: Escrow,
@@ -96,6 +97,7 @@ impl Branch {
             propagation: Propagation::new(founding, &mut replica),
             delivery: Delivery::default(),
             fetching: Fetching::new(&replica),
+            rereading: Rereading::default(),
             merging: Merging::new(&mut replica),
             uploads: Uploads::default(),
             escrow: Escrow::default(),
@@ -116,6 +118,7 @@ impl Branch {
         for peer in others {
             // Its founders start together, and must not turn the first customers away.
             if founding {
+                branch.replica.contacts.on_message(peer, PROTOCOL);
                 branch.replica.contacts.on_answer(peer);
             }
             branch.remind(peer);
@@ -135,6 +138,11 @@ impl Branch {
             // What is wrong may be its size, so it is not logged.
             return replica.reply(call, Err(ProblemKind::Invalid.because(fault)));
         }
+        if request.operations.iter().any(Operation::has_legs)
+            && let Err(problem) = self.leave_last_release("a payment can have legs")
+        {
+            return serve::reject(call, &request, problem, &mut self.replica);
+        }
         let (waiting, mut uses) = self.waiting();
         waiting.admit(call, request, &mut uses);
         self.end_step();
@@ -153,9 +161,7 @@ impl Branch {
             self.take_stages(&change.stages());
             self.end_step();
         } else if checked.as_ref().is_err_and(|problem| problem.kind == ProblemKind::OutOfReach) {
-            for peer in self.replica.peers().iter() {
-                self.fetching.ask(*peer, Scope::Ripe, &mut self.replica);
-            }
+            self.ask_unheard();
         }
         self.replica.reply(call, checked.map(|()| Reply::default()));
     }
@@ -237,6 +243,7 @@ impl Branch {
             Timer::Deadline => waiting.on_deadline(&mut uses),
             Timer::Inquiry => waiting.inquire(&mut uses),
             Timer::Download => {
+                self.rereading.on_timeout(&mut self.replica);
                 self.merging.on_timeout(&mut self.replica);
                 self.recovery.on_timeout(&mut self.replica);
                 self.uploads.on_timeout(&mut self.replica);

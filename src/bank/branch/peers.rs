@@ -1,12 +1,12 @@
 //! What each part of a branch does when a peer restarts, falls silent, joins or leaves.
 
 use super::Branch;
-use super::identity::lives::PeerChange;
+use super::identity::{lives::PeerChange, membership};
 use super::replicate::fetch::Scope;
 use super::timers::Timer;
 use crate::bank::message::Envelope;
 use crate::bank::roster::{Entry, Stage, Stages};
-use crate::bank::{BranchId, Money, Record, Text};
+use crate::bank::{BranchId, Money, Problem, Record, Text};
 
 impl Branch {
     /// A handshake has ended. What was under way with the peer before it is void.
@@ -41,6 +41,7 @@ impl Branch {
         self.grants.forget(peer);
         self.catch_up.forget(peer);
         self.recovery.forget(peer, &mut self.replica);
+        self.rereading.forget(peer);
         self.merging.forget(peer, &mut self.replica);
         self.uploads.forget(peer, &mut self.replica);
     }
@@ -64,6 +65,26 @@ impl Branch {
             && self.replica.config().branches.contains(&id)
         {
             self.take_stages(&[(id, Entry { stage: Stage::Joining, ..entry.clone() })].into());
+        }
+    }
+
+    /// Makes sure that the bank may use what the last release lacks. If it has not before, this
+    /// stores a stage, by which every branch and every directory will know.
+    pub(super) fn leave_last_release(&mut self, what: &str) -> Result<(), Problem> {
+        let checked = membership::check_upgraded(what, |_| false, &self.replica);
+        match self.replica.roster().stage(self.replica.id()) {
+            _ if checked.is_err() => self.ask_unheard(),
+            Some(stage) if self.replica.roster().stages().is_empty() => self.rise_to(stage),
+            _ => {}
+        }
+        checked
+    }
+
+    pub(super) fn ask_unheard(&mut self) {
+        for peer in self.replica.peers().iter() {
+            if self.replica.contacts.protocol(*peer).is_none() {
+                self.fetching.ask(*peer, Scope::Ripe, &mut self.replica);
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use super::Branch;
 use super::identity::{divergence, lives};
 use super::replicate::fetch::{self, Scope};
-use super::replicate::merge;
+use super::replicate::{merge, reread};
 use super::rights::{handover, level};
 use crate::bank::message::{
     Ack, Body, DownloadKind, Envelope, Message, Page, Reason, Summary, Tell,
@@ -90,10 +90,18 @@ impl Branch {
             }
             Message::NoRights(accounts) => self.escrow.on_answer(&accounts, false, replica),
             Message::Counted(totals) => grants.on_counted(peer, &totals, replica),
-            Message::Offer(DownloadKind::State) => merging.on_offer(peer, replica),
+            Message::Offer(DownloadKind::State) if merging.is_under_way() => {
+                merging.on_offer(peer, replica);
+            }
+            Message::Offer(DownloadKind::State | DownloadKind::Journal) => {
+                if let Some(peer) = self.rereading.on_offer(peer, replica) {
+                    merging.on_offer(peer, replica);
+                }
+            }
             Message::Offer(DownloadKind::Inventory) => recovery.fetch_inventory(peer, replica),
             Message::AskPage(ask) => match ask.kind {
                 DownloadKind::State => merge::on_ask_page(peer, ask, via.sent, uploads, replica),
+                DownloadKind::Journal => reread::on_ask_page(peer, ask, via.sent, replica),
                 DownloadKind::Inventory => {
                     recovery.on_ask_page(peer, ask, via.sent, uploads, replica)
                 }
@@ -148,10 +156,17 @@ impl Branch {
         }
     }
 
-    fn on_page(&mut self, via: Hop, page: Page, stages: &Stages) {
+    fn on_page(&mut self, via: Hop, mut page: Page, stages: &Stages) {
         self.pages += 1;
         let Self { replica, propagation, delivery, merging, recovery, .. } = self;
-        if let Body::Inventory { .. } = page.body {
+        let is_expected = self.rereading.expects(via.from, &page);
+        if let Body::Journal { writes, .. } = &mut page.body {
+            let (writes, reason) = (std::mem::take(writes), Reason::Fetch { pull: true });
+            delivery.on_writes(via, writes, reason, propagation, replica);
+            if is_expected && let Some(peer) = self.rereading.on_page(&page, replica) {
+                merging.on_offer(peer, replica);
+            }
+        } else if let Body::Inventory { .. } = page.body {
             recovery.on_page(via.from, page, stages, replica);
         } else if let Some(gained) =
             merging.on_page(via.from, page, &mut delivery.divergence, replica)

@@ -22,7 +22,7 @@ use std::time::Duration;
 
 use super::{
     Answer, Attempt, BranchId, Claim, CustomerId, Event, Operation, ProblemKind, Request,
-    RequestKind, SessionId, SetView, Stamp, Target, Ticket, Time,
+    RequestKind, SessionId, SetView, Stamp, Target, Ticket, Time, limits,
 };
 use crate::causal::{Guarantees, VersionVector};
 pub(crate) use call::{Call, CallError, Outbox, Pacing};
@@ -355,7 +355,12 @@ impl Customer {
             }),
         };
         job.tries = job.tries.saturating_add(1);
-        let count = if stamp == Some(None) { 1 } else { job.operations.len() };
+        let sizes = job.operations.iter().scan(0, |size, operation| {
+            *size += operation.size();
+            Some(*size)
+        });
+        let fitting = sizes.take_while(|size| *size <= limits::BATCH).count();
+        let count = if stamp == Some(None) { 1 } else { fitting.max(1) };
         let operations = job.operations[..count].to_vec();
         for (index, operation) in operations.iter().enumerate() {
             outbox.emit(now, || {

@@ -10,6 +10,7 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use super::table::Table;
+use crate::bank::journal::Bookmark;
 use crate::bank::likeness::look_alikes;
 use crate::bank::{AccountView, Money, Operation, Refusal, SHARED, Text, limits};
 use crate::causal::{Origin, Rank};
@@ -27,6 +28,16 @@ pub(crate) struct Posting {
     pub balance: Money,
     /// The account's payment before it.
     pub previous: Place,
+}
+
+/// What a write did to its accounts.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Postings {
+    /// For the account that money left, and the one that it entered.
+    pub debit: Posting,
+    pub credit: Posting,
+    /// In their place, for a payment with legs: one for each of its changes.
+    pub netted: Vec<Posting>,
 }
 
 #[derive(Clone, Debug)]
@@ -72,6 +83,8 @@ pub(crate) struct Detail {
 pub(crate) enum Cursor {
     Account(Text),
     Detail(Text, Text),
+    /// In a download of a journal, and not of a ledger.
+    Journal(Bookmark),
 }
 
 impl Cursor {
@@ -149,12 +162,12 @@ impl Ledger {
 
     /// Why a branch with this ledger must not take the write. A peer's write is never refused.
     pub fn refusal(&self, write: &Operation) -> Option<Refusal> {
-        if write.debit().is_some_and(|(account, money)| self.balance(account) < money) {
+        let overflows = |(account, change): (&Text, Money)| {
+            change > Money::ZERO && self.balance(account) + change > Money::MAX
+        };
+        if write.debits().any(|(account, money)| self.balance(account) < money) {
             Some(Refusal::InsufficientFunds)
-        } else if write
-            .credit()
-            .is_some_and(|(account, money)| self.balance(account) + money > Money::MAX)
-        {
+        } else if write.changes().any(overflows) {
             Some(Refusal::Overflow)
         } else if (self.items() >= limits::LEDGER_ITEMS && self.adds_item(write))
             || (self.bytes >= limits::LEDGER_BYTES && self.adds_bytes(write))
@@ -168,7 +181,7 @@ impl Ledger {
     fn adds_item(&self, write: &Operation) -> bool {
         let opens = |account: &Text| !self.accounts.contains_key(account);
         opens(write.account())
-            || write.to().is_some_and(opens)
+            || write.changes().any(|(account, _)| opens(account))
             || write.key().is_some_and(|key| self.detail(write.account(), key).is_none())
     }
 
@@ -177,8 +190,7 @@ impl Ledger {
         self.adds_item(write) || write.value().map(Text::len) > replaced.map(Text::len)
     }
 
-    /// Returns what the write did to the account that money left, and to the one that it entered.
-    pub fn apply(&mut self, write: &Operation, rank: Rank, place: Place) -> (Posting, Posting) {
+    pub fn apply(&mut self, write: &Operation, rank: Rank, place: Place) -> Postings {
         let mut post = |name, money| {
             self.update(name, |account| {
                 account.add(rank.origin, money);
@@ -188,10 +200,10 @@ impl Ledger {
         };
         let debit = write.debit().map(|(account, money)| post(account, -money));
         let credit = write.credit().map(|(account, money)| post(account, money));
-        match write {
-            Operation::Deposit { money, .. } => self.sum.add(rank.origin, *money),
-            Operation::Withdraw { money, .. } => self.sum.add(rank.origin, -*money),
-            _ => {}
+        let netted = write.changes().filter(|_| write.has_legs());
+        let netted = netted.map(|(account, money)| post(account, money)).collect();
+        if write.to().is_none() {
+            self.sum.add(rank.origin, write.changes().map(|(_, money)| money).sum());
         }
         if let Operation::Set { account, key, value } = write {
             self.open(account);
@@ -202,7 +214,7 @@ impl Ledger {
                 value: value.clone(),
             });
         }
-        (debit.unwrap_or_default(), credit.unwrap_or_default())
+        Postings { debit: debit.unwrap_or_default(), credit: credit.unwrap_or_default(), netted }
     }
 
     pub fn set_last_payment(&mut self, account: &Text, place: Place) {
@@ -214,6 +226,7 @@ impl Ledger {
         let (mut page, mut used) = (Page::default(), 0);
         let first_detail = match from {
             Cursor::Detail(account, key) => (account.clone(), key.clone()),
+            Cursor::Journal(_) => return (page, None),
             Cursor::Account(first) => {
                 for (name, account) in self.accounts.range(first.clone()..) {
                     if used >= bytes {

@@ -45,8 +45,9 @@ impl Merge {
     /// Takes in a write that the branch has applied since the start.
     pub fn add_write(&mut self, id: WriteId, operation: &Operation, rank: Rank, place: Place) {
         if self.theirs.applied.contains(id) {
-            let moved = operation.debit().into_iter().chain(operation.credit());
-            moved.for_each(|(account, _)| self.merged.set_last_payment(account, place));
+            operation
+                .changes()
+                .for_each(|(account, _)| self.merged.set_last_payment(account, place));
         } else {
             self.merged.apply(operation, rank, place);
         }

@@ -25,7 +25,7 @@ use super::roster::{Roster, Stage, Stages};
 use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
-pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting};
+pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting, Postings};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};
@@ -62,15 +62,25 @@ pub(crate) struct Change {
     pub start: StartId,
 }
 
-/// How a branch applied a write. It is stored with the write, and only a statement reads it.
-#[derive(Clone, Copy, Debug, Default)]
+impl Change {
+    /// Roughly its size in a message.
+    pub fn bytes(&self) -> usize {
+        const OVERHEAD: usize = 32;
+        let bytes = |leg: &Operation| {
+            let texts = [Some(leg.account()), leg.to(), leg.key().or(leg.reference()), leg.value()];
+            OVERHEAD + texts.into_iter().flatten().map(Text::len).sum::<usize>()
+        };
+        self.operation.legs().iter().map(bytes).sum()
+    }
+}
+
+/// How a branch applied a write. It is stored with the write, for those who read the journal.
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Entry {
     pub place: Place,
     /// By this branch's clock.
     pub applied: Time,
-    /// For the account that money left, and the one that it entered.
-    pub debit: Posting,
-    pub credit: Posting,
+    pub postings: Postings,
 }
 
 /// One change to the state.
@@ -211,7 +221,7 @@ impl State {
     pub fn apply_write(&mut self, write: Write<Change>, now: Time, sizes: &Sizes) -> Entry {
         let Change { operation, start, .. } = &write.payload;
         let place = self.log.applied().count() + 1;
-        let (debit, credit) = self.ledger.apply(operation, write.rank(), place);
+        let postings = self.ledger.apply(operation, write.rank(), place);
         if let Some(merge) = &mut self.merge {
             merge.add_write(write.id, operation, write.rank(), place);
         }
@@ -224,7 +234,7 @@ impl State {
         self.count_kept_bytes(&write);
         self.log.apply(write);
         self.trim_log(sizes);
-        Entry { place, applied: now, debit, credit }
+        Entry { place, applied: now, postings }
     }
 
     /// Puts back a stored write that is kept for the peers. Each origin's must come in order.

@@ -90,7 +90,7 @@ impl Narrator<'_> {
         match breach {
             Breach::OwnWrite(write) => {
                 let is_assumed = self.reported[write].outcome == Outcome::Unreported
-                    && self.reported[write].operation.debit().is_some();
+                    && self.reported[write].operation.debits().next().is_some();
                 let doubt = if is_assumed {
                     " (or was wrongly refused, as without monotonic-writes)"
                 } else {

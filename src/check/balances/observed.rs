@@ -49,16 +49,12 @@ impl Observed {
 
     /// What the operation adds to an account, if it is applied.
     pub(super) fn change(&self, account: &Text) -> Money {
-        let amount = |side: Option<(&Text, Money)>| {
-            side.filter(|(name, _)| *name == account).map_or(Money::ZERO, |(_, money)| money)
-        };
-        amount(self.operation.credit()) - amount(self.operation.debit())
+        self.operation.changes().filter(|(name, _)| *name == account).map(|(_, it)| it).sum()
     }
 
     /// The accounts that the operation moves money into or out of.
     pub(super) fn accounts(&self) -> impl Iterator<Item = &Text> {
-        let sides = self.operation.debit().into_iter().chain(self.operation.credit());
-        sides.map(|(account, _)| account)
+        self.operation.changes().map(|(account, _)| account)
     }
 
     /// Whether it is a write that was, or may have been, applied.

@@ -14,9 +14,12 @@ pub(crate) fn answers_in_turn(opening: Money, operations: &[Observed]) -> Vec<An
     for observed in operations {
         let operation = &observed.operation;
         let held = |account: &Text| balances.get(account).copied().unwrap_or_default();
-        let refusal = if operation.debit().is_some_and(|(from, money)| held(from) < money) {
+        let refusal = if operation.debits().any(|(from, money)| held(from) < money) {
             Some(Refusal::InsufficientFunds)
-        } else if operation.credit().is_some_and(|(to, money)| held(to) + money > Money::MAX) {
+        } else if operation
+            .changes()
+            .any(|(to, money)| money > Money::ZERO && held(to) + money > Money::MAX)
+        {
             Some(Refusal::Overflow)
         } else {
             None
@@ -67,7 +70,7 @@ pub(super) fn doubtful_debits(opening: Money, operations: &[Observed]) -> Vec<us
     let mut least = BTreeMap::from([(SHARED, opening)]);
     let mut own: BTreeMap<_, Money> = BTreeMap::new();
     for observed in debits() {
-        if let Some((account, money)) = observed.operation.debit() {
+        for (account, money) in observed.operation.debits() {
             *least.entry(account.clone()).or_default() += -money;
             *own.entry((observed.session_key(), account, Side::Debit)).or_default() += money;
         }
@@ -80,18 +83,19 @@ pub(super) fn doubtful_debits(opening: Money, operations: &[Observed]) -> Vec<us
         {
             *own.entry((session, account, Side::Credit)).or_default() += *money;
         }
-        let debit = observed.operation.debit().filter(|_| observed.may_be_applied());
-        let Some((account, money)) = debit else { continue };
-        let sure_of = |side| own.get(&(session, account, side)).copied().unwrap_or_default();
-        let mut found = least[account] + sure_of(Side::Debit);
-        if observed.guarantees.contains(Guarantee::MonotonicWrites) {
-            found += sure_of(Side::Credit);
+        for (account, money) in observed.operation.debits().filter(|_| observed.may_be_applied()) {
+            let sure_of = |side| own.get(&(session, account, side)).copied().unwrap_or_default();
+            let mut found = least[account] + sure_of(Side::Debit);
+            if observed.guarantees.contains(Guarantee::MonotonicWrites) {
+                found += sure_of(Side::Credit);
+            }
+            if observed.outcome == Outcome::Unreported && found < money {
+                doubtful.push(index);
+            }
+            *own.entry((session, account, Side::Debit)).or_default() += -money;
         }
-        if observed.outcome == Outcome::Unreported && found < money {
-            doubtful.push(index);
-        }
-        *own.entry((session, account, Side::Debit)).or_default() += -money;
     }
+    doubtful.dedup();
     doubtful
 }
 

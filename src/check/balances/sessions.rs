@@ -102,7 +102,7 @@ fn overdrawing_write(opening: Money, operations: &[Observed]) -> Option<usize> {
     };
     operations.iter().rposition(|write| {
         write.outcome == Outcome::Served
-            && write.operation.debit().is_some_and(|(account, _)| is_overdrawn(account))
+            && write.operation.debits().any(|(account, _)| is_overdrawn(account))
     })
 }
 
@@ -112,6 +112,8 @@ fn question(index: usize, observed: &Observed) -> Option<Question> {
     let (debit, credit) = (observed.operation.debit(), observed.operation.credit());
     let (mut least, mut most) = match (observed.outcome, debit, credit) {
         (Outcome::Unknown, ..) => return None,
+        // Any of its accounts may have decided it, and a question is about one.
+        _ if observed.operation.has_legs() => observed.balance.map(|_| (lowest, highest))?,
         (Outcome::Refused, Some((_, money)), _) => (lowest, money - one),
         (Outcome::Refused, None, Some((_, money))) => (Money::MAX - money + one, highest),
         (Outcome::Refused, None, None) => (highest, lowest),

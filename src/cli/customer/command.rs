@@ -1,8 +1,8 @@
 //! The single commands of `customer`.
 
-use clap::Subcommand;
+use clap::{ArgGroup, Subcommand};
 
-use crate::bank::{BranchId, Money, Operation, Target, Text, parse_amount};
+use crate::bank::{BranchId, Money, Operation, SHARED, Target, Text, parse_amount};
 
 #[derive(Clone, Debug, Subcommand)]
 pub(super) enum Command {
@@ -29,6 +29,19 @@ pub(super) enum Command {
         #[arg(long, value_name = "NAME")]
         to: Text,
     },
+    /// Make one payment of up to 16 legs, which is taken or refused whole
+    #[command(group = ArgGroup::new("legs").required(true).multiple(true))]
+    Pay {
+        /// A leg that moves money between two accounts
+        #[arg(long, num_args = 3, value_names = ["MONEY", "FROM", "TO"], group = "legs", allow_negative_numbers = true)]
+        transfer: Vec<Text>,
+        /// A leg that pays money in
+        #[arg(long, num_args = 2, value_names = ["MONEY", "ACCOUNT"], group = "legs", allow_negative_numbers = true)]
+        deposit: Vec<Text>,
+        /// A leg that takes money out
+        #[arg(long, num_args = 2, value_names = ["MONEY", "ACCOUNT"], group = "legs", allow_negative_numbers = true)]
+        withdraw: Vec<Text>,
+    },
     /// Set a detail of the account, such as an address
     Set {
         /// The detail's name
@@ -44,17 +57,41 @@ pub(super) enum Command {
 }
 
 impl Command {
-    pub fn operation(self, account: Text) -> Operation {
-        match self {
+    pub fn operation(self, account: Option<Text>) -> Result<Operation, String> {
+        let is_named = account.is_some();
+        let account = account.unwrap_or(SHARED);
+        Ok(match self {
             Self::Query => Operation::Query { account },
             Self::Deposit { money } => Operation::Deposit { account, money, reference: None },
             Self::Withdraw { money } => Operation::Withdraw { account, money, reference: None },
             Self::Transfer { money, to } => {
                 Operation::Transfer { account, to, money, reference: None }
             }
+            Self::Pay { .. } if is_named => {
+                return Err("each leg names its own accounts: drop --account".into());
+            }
+            Self::Pay { transfer, deposit, withdraw } => {
+                let mut legs = Vec::new();
+                for words in transfer.chunks(3) {
+                    let (money, to) = (parse_amount(&words[0])?, words[2].clone());
+                    legs.push(Self::Transfer { money, to }.operation(Some(words[1].clone()))?);
+                }
+                for (all, is_deposit) in [(deposit, true), (withdraw, false)] {
+                    for words in all.chunks(2) {
+                        let money = parse_amount(&words[0])?;
+                        let leg = if is_deposit {
+                            Self::Deposit { money }
+                        } else {
+                            Self::Withdraw { money }
+                        };
+                        legs.push(leg.operation(Some(words[1].clone()))?);
+                    }
+                }
+                Operation::Payment { legs }
+            }
             Self::Set { key, value } => Operation::Set { account, key, value },
             Self::Get { key } => Operation::Get { account, key },
-        }
+        })
     }
 }
 

@@ -17,7 +17,9 @@ fn warn(name: &str, other: &str) {
 
 /// Asks the branch that has served an operation about the accounts that it named.
 pub(super) async fn warn_at(client: &Client, branch: BranchId, operation: &Operation) {
-    for name in [operation.account()].into_iter().chain(operation.to()).filter(|it| **it != SHARED)
+    let named = operation.changes().map(|(name, _)| name).chain([operation.account()]);
+    for name in
+        named.collect::<std::collections::BTreeSet<_>>().into_iter().filter(|it| **it != SHARED)
     {
         if let Ok(status) = client.status(branch, name, PATIENCE).await {
             status.look_alikes.iter().for_each(|other| warn(name, other));

@@ -2,6 +2,7 @@
 
 mod absent;
 mod command;
+mod feed;
 mod look_alikes;
 mod session_commands;
 mod session_file;
@@ -23,8 +24,8 @@ use super::{
     EXIT_CODES, Exit, answer_arguments, block_on, check_outputs, conclude, interruption, parse,
     read_scenario,
 };
-use crate::api::Token;
-use crate::bank::{Customer, CustomerId, Done, Event, SHARED, Target, Text, Timed, name_branches};
+use crate::api::{Feed, Token};
+use crate::bank::{Customer, CustomerId, Done, Event, Target, Text, Timed, name_branches};
 use crate::causal::Guarantees;
 use crate::check::Checker;
 use crate::grpc::{Client, Holder, entropy, now};
@@ -91,6 +92,8 @@ enum AnyCommand {
     Operation(Command),
     #[command(flatten)]
     Listing(Listing),
+    /// Print each payment of the whole bank once, as a line of JSON
+    Feed(feed::FeedArguments),
     #[command(flatten)]
     Session(SessionCommand),
 }
@@ -112,10 +115,11 @@ pub fn main() -> ExitCode {
         return conclude(|| Err(Exit::Usage(why)));
     }
     conclude(|| match (&arguments.command, &arguments.session) {
+        (Some(AnyCommand::Feed(feed)), _) => print_feed(&arguments, feed),
         (None | Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _)
             if arguments.reference.is_some() =>
         {
-            Err(Exit::Usage("--reference goes with deposit, withdraw or transfer".into()))
+            Err(Exit::Usage("--reference goes with deposit, withdraw, transfer or pay".into()))
         }
         (Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _) if arguments.wants_events() => {
             Err(Exit::Usage("--check, --expect and --format do not go with this command".into()))
@@ -221,6 +225,23 @@ fn resolve(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
         Some(failure) => Err(Exit::Failed(failure.text)),
         None => arguments.judge_refusals(found.writes.iter().map(|(_, done)| done)),
     }
+}
+
+fn print_feed(arguments: &Arguments, options: &feed::FeedArguments) -> Result<(), Exit> {
+    let Arguments { account, reference, session, results, .. } = arguments;
+    let has_other = account.is_some() || reference.is_some() || session.is_some();
+    if has_other || results.output.is_some() || arguments.wants_events() {
+        let why = "a feed prints the whole bank's payments: drop --account, --reference, \
+                   --session, --output, --check, --expect and --format";
+        return Err(Exit::Usage(why.into()));
+    }
+    let mut scenario = read_scenario(&arguments.file)?;
+    choose_visits(arguments, &mut scenario, None)?;
+    let pacing = arguments.choose_rules(&scenario, None)?.customers(&scenario).pacing;
+    let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
+    let mut feed = Feed::new(client, pacing, options.after.as_deref().unwrap_or_default());
+    feed.visit(arguments.dest.unwrap_or(Target::Any));
+    block_on(feed::print(options, feed))
 }
 
 fn list(arguments: &Arguments, listing: &Listing) -> Result<(), Exit> {
@@ -411,11 +432,11 @@ fn choose_visits(
     }
     let command = match &arguments.command {
         Some(AnyCommand::Operation(command)) => Some(command.clone()),
-        Some(AnyCommand::Listing(_)) => Some(Command::Query),
+        Some(AnyCommand::Listing(_) | AnyCommand::Feed(_)) => Some(Command::Query),
         _ => None,
     };
     if let Some(command) = command {
-        let mut operation = command.operation(arguments.account.clone().unwrap_or(SHARED));
+        let mut operation = command.operation(arguments.account.clone()).map_err(Exit::Usage)?;
         operation
             .set_reference(arguments.reference.as_deref().unwrap_or_default())
             .map_err(Exit::Usage)?;

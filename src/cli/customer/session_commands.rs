@@ -110,6 +110,7 @@ impl Findings {
                 "key": write.key(),
                 "money": write.key().is_none().then(|| write.money()),
                 "reference": write.reference(),
+                "legs": write.has_legs().then(|| write.legs()),
                 "branch": branch,
                 "outcome": outcome,
             });

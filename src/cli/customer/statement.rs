@@ -10,6 +10,7 @@ use super::look_alikes;
 use crate::bank::{Customer, Failure, Money, Period, StatementLine, Target, check_dots};
 use crate::cli::{csv, logging};
 use crate::grpc::Client;
+use crate::wire::write_name;
 
 const LINE_COLUMNS: [&str; 8] =
     ["change", "balance", "kind", "other_account", "branch", "time", "write", "reference"];
@@ -23,8 +24,11 @@ pub(super) enum Listing {
         #[arg(long, value_name = "N", allow_negative_numbers = true)]
         last: Option<u64>,
         /// List only the payments since a day (2026-03-01), a moment (2026-03-01T09:30:00Z), or so long ago (2h, 30days)
-        #[arg(long, value_name = "TIME", value_parser = parse_since)]
+        #[arg(long, value_name = "TIME", value_parser = parse_time)]
         since: Option<SystemTime>,
+        /// List only the payments before this, written as for --since. A day means its beginning
+        #[arg(long, value_name = "TIME", value_parser = parse_time)]
+        until: Option<SystemTime>,
         /// Print CSV for a spreadsheet, and not JSON
         #[arg(long)]
         csv: bool,
@@ -56,9 +60,10 @@ impl Listing {
         account: &str,
     ) -> Result<String, Failure> {
         match *self {
-            Self::Statement { last, since, csv } => {
+            Self::Statement { last, since, until, csv } => {
                 let period =
                     Period { last, ..Period::ALL }.since(since.unwrap_or(SystemTime::UNIX_EPOCH));
+                let period = until.map_or(period, |until| period.until(until));
                 let statement = client.statement(customer, target, account, period).await?;
                 if statement.is_diskless {
                     logging::say(
@@ -79,7 +84,7 @@ impl Listing {
     }
 }
 
-fn parse_since(text: &str) -> Result<SystemTime, String> {
+fn parse_time(text: &str) -> Result<SystemTime, String> {
     let text = text.trim();
     if let Some(why) = doubt_about(text) {
         return Err(format!("it can be read two ways: {why}"));
@@ -114,20 +119,19 @@ fn doubt_about(time: &str) -> Option<&'static str> {
     }
 }
 
+pub(super) fn moment(time: SystemTime) -> String {
+    DateTime::<Utc>::from(time).to_rfc3339_opts(SecondsFormat::Micros, true)
+}
+
 fn cells(line: StatementLine) -> [Cell; 8] {
-    let time = line.time.map(DateTime::<Utc>::from);
-    let id =
-        line.write.map(|id| format!("{}-{:x}-{}", id.origin.replica, id.origin.life, id.sequence));
     [
         Cell::Number(line.change.0),
         Cell::Number(line.balance.0),
         Cell::Word(line.kind.name().into()),
         line.other_account.map_or(Cell::Empty, Cell::Text),
         line.write.map_or(Cell::Empty, |id| Cell::Number(id.origin.replica.into())),
-        time.map_or(Cell::Empty, |time| {
-            Cell::Word(time.to_rfc3339_opts(SecondsFormat::Micros, true))
-        }),
-        id.map_or(Cell::Empty, Cell::Word),
+        line.time.map(moment).map_or(Cell::Empty, Cell::Word),
+        line.write.map(write_name).map_or(Cell::Empty, Cell::Word),
         line.reference.map_or(Cell::Empty, Cell::Text),
     ]
 }
@@ -183,6 +187,10 @@ mod tests {
             ("a;=B", r#""'a;'=B""#),
             ("007", r#""'007""#),
             ("March 1", r#""'March 1""#),
+            ("evt_1", r#""evt_1""#),
+            ("user42", r#""user42""#),
+            ("mar1", r#""'mar1""#),
+            ("Sept-2", r#""'Sept-2""#),
             ("TRUE", r#""'TRUE""#),
         ] {
             assert_eq!(Cell::Text(text.into()).csv(), cell);

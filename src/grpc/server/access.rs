@@ -30,7 +30,10 @@ const OPEN_TO_ALL: [&str; 8] = [
     "/grpc.health.v1.Health/Check",
 ];
 /// Open to whoever may read every account.
-const BACKUP: &str = "/client_centric_consistency.BankSystem/Backup";
+const OPEN_TO_READERS: [&str; 2] = [
+    "/client_centric_consistency.BankSystem/Backup",
+    "/client_centric_consistency.BankSystem/Feed",
+];
 
 /// The most that a private certificate pays at once into an account that is not its own. A payment
 /// that would overflow a balance is refused, so one batch of huge ones could measure any balance.
@@ -69,7 +72,7 @@ impl Caller {
     fn check_call(&self, path: &str) -> Result<(), Problem> {
         match self.0 {
             Scope { accounts: None, allowance: Allowance::Deposit } => Ok(()),
-            Scope { accounts: None, .. } if path == BACKUP => Ok(()),
+            Scope { accounts: None, .. } if OPEN_TO_READERS.contains(&path) => Ok(()),
             _ => Err(self.deny("it may not make this call")),
         }
     }
@@ -95,7 +98,10 @@ impl Caller {
         if self.0 == Scope::EVERYTHING {
             return Ok(foreign);
         }
-        for (place, operation) in operations.iter().enumerate() {
+        let legs = operations.iter().flat_map(Operation::legs);
+        foreign
+            .extend((0..operations.len()).filter(|place| !self.owns(operations[*place].account())));
+        for operation in legs {
             match operation {
                 _ if operation.is_write() && self.0.allowance < Allowance::Spend => {
                     return Err(self.deny("it only reads"));
@@ -103,10 +109,12 @@ impl Caller {
                 Operation::Deposit { .. } if self.0.allowance < Allowance::Deposit => {
                     return Err(self.deny("it makes no deposits"));
                 }
-                Operation::Deposit { account, .. } if !self.owns(account) => foreign.push(place),
+                Operation::Deposit { account, .. } if !self.owns(account) => {}
                 _ => self.check_account(operation.account())?,
             }
-            if operation.credit().is_some_and(|(to, sum)| sum > LARGEST_PAYMENT && !self.owns(to)) {
+        }
+        for (to, sum) in operations.iter().flat_map(Operation::changes) {
+            if sum > LARGEST_PAYMENT && !self.owns(to) {
                 return Err(self.deny(format_args!(
                     "it pays at most {LARGEST_PAYMENT} at once into another's account"
                 )));

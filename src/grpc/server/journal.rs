@@ -1,11 +1,14 @@
-//! The store as statements read it, in turn with the thread that commits.
+//! The store as statements, feeds and peers read it, in turn with the thread that commits.
 
 use std::sync::{Arc, Mutex};
 
 use tonic::Status;
 
+use crate::bank::journal::{Commit, Reading, Stop, rewind};
+use crate::bank::state::Place;
 use crate::bank::{StatementLine, Text, Walk};
-use crate::encoding::read_statement;
+use crate::causal::VersionVector;
+use crate::encoding::{decode_writes, read_statement};
 use crate::grpc::lock;
 use crate::store::{Cause, Store};
 
@@ -14,7 +17,7 @@ pub(super) struct Journal {
     /// Empty without a disk, and once the branch has stopped.
     pub store: Arc<Mutex<Option<Store>>>,
     pub has_disk: bool,
-    /// One page is read at a time, so that statements take one core at most.
+    /// One page is read at a time, so that readers take one core at most.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -30,16 +33,48 @@ impl Journal {
         walk: Walk,
         most_lines: usize,
     ) -> Result<(Vec<StatementLine>, Option<Walk>), Status> {
+        self.in_turn(move |it| read_statement(&account, walk, most_lines, |at| it.commit_at(at)))
+            .await
+    }
+
+    pub async fn read(&self, mut reading: Reading) -> Result<(Commit, Stop), Status> {
+        self.in_turn(move |it| reading.read(|place| it.writes_at(place))).await
+    }
+
+    /// Those of the branch's `writes` that come before the part of the journal that has no gap.
+    pub async fn beginning(&self, mut writes: VersionVector) -> Result<VersionVector, Status> {
+        loop {
+            let step = move |it: &Self| Ok((rewind(&mut writes, |at| it.writes_at(at))?, writes));
+            match self.in_turn(step).await? {
+                (true, before) => return Ok(before),
+                (false, before) => writes = before,
+            }
+        }
+    }
+
+    fn writes_at(&self, place: Place) -> Result<Commit, Cause> {
+        Ok(decode_writes(&self.commit_at(place)?.unwrap_or_default())?)
+    }
+
+    fn commit_at(&self, place: Place) -> Result<Option<Vec<u8>>, Cause> {
+        match &*lock(&self.store) {
+            // Rows before the first write have the place 0.
+            Some(store) => store.commit_at(place.max(1)),
+            None if self.has_disk => {
+                Err(Cause::Io(std::io::Error::other("the branch has stopped")))
+            }
+            None => Ok(None),
+        }
+    }
+
+    async fn in_turn<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Self) -> Result<T, Cause> + Send + 'static,
+    ) -> Result<T, Status> {
         let (journal, turn) = (self.clone(), self.turn.clone().lock_owned().await);
         let reading = tokio::task::spawn_blocking(move || {
             let _held_until_read = turn;
-            read_statement(&account, walk, most_lines, |place| match &*lock(&journal.store) {
-                Some(store) => store.commit_at(place),
-                None if journal.has_disk => {
-                    Err(Cause::Io(std::io::Error::other("the branch has stopped")))
-                }
-                None => Ok(None),
-            })
+            read(&journal)
         });
         match reading.await.map_err(|_| Status::unavailable("the branch stopped"))? {
             Ok(page) => Ok(page),

@@ -10,6 +10,7 @@ mod access;
 mod admission;
 mod backup;
 mod credentials;
+mod feed;
 mod handshake;
 mod health;
 mod journal;

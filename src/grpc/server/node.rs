@@ -6,7 +6,7 @@
 //! slower the disk, the more requests share a commit.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot, watch};
@@ -21,6 +21,7 @@ use crate::bank::{
     Backup, BankConfig, Branch, BranchId, BranchStatus, CallId, Envelope, Output, Parcel, Problem,
     ProblemKind, Request, Response, Time,
 };
+use crate::causal::Origin;
 use crate::grpc::{now, skew, sleep_until};
 use crate::history::Recorder;
 use crate::store::Store;
@@ -31,6 +32,7 @@ const ROOM_WAIT: Duration = Duration::from_secs(1);
 const POISONED: &str = "a branch that has panicked must not go on";
 
 pub(super) struct Node {
+    itself: Weak<Self>,
     core: Mutex<Core>,
     /// Says that the queue is worth a look.
     work: Notify,
@@ -117,7 +119,8 @@ impl Node {
         let ended = watch::Sender::new(None);
         let journal = Journal::new(store);
         let writer = Writer::start(journal.store.clone(), recorder, metrics.clone());
-        let node = Arc::new(Self {
+        let node = Arc::new_cyclic(|itself| Self {
+            itself: itself.clone(),
             core: Mutex::new(core),
             work: Notify::new(),
             rearm: Notify::new(),
@@ -233,6 +236,10 @@ impl Node {
         self.flush().await.map(|()| snapshot)
     }
 
+    pub fn origin(&self) -> Origin {
+        self.core().branch.state().origin()
+    }
+
     /// Why customers should go to another branch, if they should.
     pub fn why_not_ready(&self) -> Option<String> {
         self.core().branch.why_not_ready()
@@ -332,7 +339,18 @@ impl Node {
                 let _ = caller.send(response);
             }
         }
-        for (peer, envelope) in output.messages.drain(..) {
+        for (peer, mut envelope) in output.messages.drain(..) {
+            if let Some(reading) = envelope.take_reading() {
+                let node = self.itself.upgrade();
+                tokio::spawn(async move {
+                    let Some(node) = node else { return };
+                    node.journal.read(reading).await.into_iter().for_each(|it| envelope.fill(it));
+                    if node.is_running() {
+                        node.links.send(peer, &envelope, None);
+                    }
+                });
+                continue;
+            }
             let call = envelope.answers.and_then(|start| deliveries.get_mut(&(peer, start)));
             self.links.send(peer, &envelope, call.map(|(reply, _)| reply));
         }

@@ -12,7 +12,7 @@ use super::backup::{Backups, Pages};
 use super::health::{self, NodeSlot, Trouble};
 use super::link::{UPGRADE_ADVICE, checksum, unpack};
 use super::node::Node;
-use super::statements;
+use super::{feed, statements};
 use crate::bank::{
     self, BankConfig, BranchId, OLDEST_PROTOCOL, PROTOCOL, Parcel, ProblemKind, SHARED, Withdrawals,
 };
@@ -198,6 +198,13 @@ impl BankSystem for BankService {
         call: Request<proto::AccountsRequest>,
     ) -> Result<Response<proto::AccountsReply>, Status> {
         statements::accounts(self.node()?, call).await.map(Response::new)
+    }
+
+    async fn feed(
+        &self,
+        call: Request<proto::FeedRequest>,
+    ) -> Result<Response<proto::FeedReply>, Status> {
+        feed::page(self.node()?, &self.config, &call.get_ref().cursor).await.map(Response::new)
     }
 
     async fn status(

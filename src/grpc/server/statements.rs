@@ -31,7 +31,8 @@ pub(super) async fn statement(
     let (reply, ledger) = query(node, account.clone(), request.session, &metadata).await?;
     let life = reply.stamp.map(|stamp| stamp.origin);
     let walk = if request.cursor.is_empty() {
-        Walk::begin(&ledger, &account, Period { last: request.last, since: Time(request.since_us) })
+        let (since, until) = (Time(request.since_us), request.until_us.map(Time));
+        Walk::begin(&ledger, &account, Period { last: request.last, since, until })
     } else {
         read_cursor(&request.cursor, life, &account)?
     };
@@ -41,13 +42,15 @@ pub(super) async fn statement(
         lines: lines.into_iter().map(Into::into).collect(),
         cursor: next.map(|walk| encode(&(life, account, walk))).unwrap_or_default(),
         receipt: wire::receipt(&reply),
+        knows_until: true,
         diskless: !node.journal.has_disk,
     })
 }
 
 /// Places mean something only to the life that gave them.
 fn read_cursor(cursor: &[u8], life: Option<Origin>, account: &Text) -> Result<Walk, Status> {
-    match postcard::from_bytes::<(Option<Origin>, Text, Walk)>(cursor) {
+    // A cursor of version 0.1.1 ends before `until`, for which a 0 means none.
+    match postcard::from_bytes::<(Option<Origin>, Text, Walk)>(&[cursor, &[0]].concat()) {
         Ok((giver, name, walk)) if giver == life && name == *account => Ok(walk),
         _ => Err(ProblemKind::Invalid
             .because("the cursor is of another account or branch, or the branch has lost its state since: ask for the statement anew")

@@ -35,10 +35,12 @@ struct Departure {
 pub(super) fn rights_matter(timeline: &Timeline<'_>) -> bool {
     timeline.entries.iter().any(|entry| match entry.event {
         Event::Message { content, lost, .. } => *lost && !matches!(content, Content::Writes { .. }),
-        Event::Served { operation, outcome, .. } if operation.debit().is_some() => match outcome {
-            Outcome::Answered(answer) => answer.refusal.is_some(),
-            other => matches!(other, Outcome::Failed(_)),
-        },
+        Event::Served { operation, outcome, .. } if operation.debits().next().is_some() => {
+            match outcome {
+                Outcome::Answered(answer) => answer.refusal.is_some(),
+                other => matches!(other, Outcome::Failed(_)),
+            }
+        }
         _ => false,
     })
 }

@@ -11,7 +11,7 @@ use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;
 use crate::bank::message::PROTOCOL;
 use crate::bank::roster::{Change, Stage};
-use crate::bank::{Problem, ProblemKind, name_branches};
+use crate::bank::{BranchId, Problem, ProblemKind, name_branches};
 
 /// Why this branch takes no new write that needs so many copies, if it takes none.
 pub(in crate::bank::branch) fn why_no_writes(copies: usize, replica: &Replica) -> Option<String> {
@@ -67,11 +67,25 @@ pub(in crate::bank::branch) fn check(change: &Change, replica: &Replica) -> Resu
         matches!(change, Change::Dismiss { .. }) && replica.contacts.reach(peer) == Reach::Silent
             || !roster.is_member(peer)
     };
-    let asked = || roster.peers().iter().copied().filter(|peer| !may_be_silent(*peer));
+    check_upgraded("a branch can be added or retired", may_be_silent, replica)
+}
+
+/// Fails unless every peer speaks this release's protocol, but for those that are `excused`.
+/// Once a roster has a stage, all do: see [`Parcel`](crate::bank::Parcel).
+pub(in crate::bank::branch) fn check_upgraded(
+    what: &str,
+    excused: impl Fn(BranchId) -> bool,
+    replica: &Replica,
+) -> Result<(), Problem> {
+    let roster = replica.roster();
+    if !roster.stages().is_empty() {
+        return Ok(());
+    }
+    let asked = || roster.peers().iter().copied().filter(|peer| !excused(*peer));
     let is_old = |peer: &_| replica.contacts.protocol(*peer).is_some_and(|it| it < PROTOCOL);
     if asked().any(|peer| is_old(&peer)) {
-        return Err(invalid(format!(
-            "the branches can change only once all of them are upgraded, and version 0.1.1 still \
+        return Err(ProblemKind::Invalid.because(format!(
+            "{what} only once all branches are upgraded, and version 0.1.1 still \
              runs at {}",
             name_branches(asked().filter(is_old))
         )));

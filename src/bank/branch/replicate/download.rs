@@ -1,4 +1,5 @@
-//! Fetching, page by page, what is too large for one message: a peer's state, or its inventory.
+//! Fetching, page by page, what is too large for one message: a peer's state, its inventory,
+//! or a part of its journal.
 //!
 //! The sender answers the first question with a page from a clone of its state, and keeps that clone
 //! for the later pages, so all come from one moment. Only the receiver has a timer. It asks for one
@@ -13,6 +14,8 @@
 //!    | <------------- Page, the last -- |
 //!    | -- Done -----------------------> |   the sender drops its clone
 //! ```
+//!
+//! A journal needs no clone, since each question says which writes the receiver has by now.
 //!
 //! Repeats must not fill a slow link. So the first page is small, each is at most twice the one
 //! before, and an answer is overdue only after three times what the last one took.
@@ -50,7 +53,7 @@ impl Download {
             from: Cursor::START,
             bytes: FIRST_PAGE_BYTES.min(replica.settings().sizes.page),
             has: match kind {
-                DownloadKind::State => replica.applied().clone(),
+                DownloadKind::State | DownloadKind::Journal => replica.applied().clone(),
                 DownloadKind::Inventory => VersionVector::default(),
             },
         };
@@ -80,10 +83,12 @@ impl Download {
 
     /// Asks for the page after this one, which begins at `next`.
     pub fn go_on(&mut self, page: &Page, next: Cursor, replica: &mut Replica) {
-        self.ask.snapshot = Some(page.snapshot);
+        (self.ask.snapshot, self.ask.has) = match self.ask.kind {
+            DownloadKind::Journal => (None, replica.applied().clone()),
+            _ => (Some(page.snapshot), VersionVector::default()),
+        };
         self.ask.from = next;
         self.ask.bytes = (2 * self.ask.bytes).min(replica.settings().sizes.page);
-        self.ask.has.clear();
         self.moved = replica.now();
         self.pause =
             FIRST_REMINDER.max(3 * (replica.now() - page.asked)).min(DOWNLOAD_PATIENCE / 2);

@@ -6,7 +6,7 @@
 //! | [`copies`] | counts the peers that have stored them |
 //! | [`deliver`] | applies a peer's write after its causes |
 //! | [`fetch`] | asks for missing writes |
-//! | [`merge`], [`download`] | takes in a peer's whole state, in pages |
+//! | [`reread`], [`merge`], [`download`] | takes in a peer's journal, or else its whole state, in pages |
 //! | [`catch_up`] | says when a branch that started empty has the bank's writes |
 
 pub(super) mod catch_up;
@@ -16,3 +16,4 @@ pub(super) mod download;
 pub(super) mod fetch;
 pub(super) mod merge;
 pub(super) mod propagate;
+pub(super) mod reread;

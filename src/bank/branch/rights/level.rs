@@ -15,7 +15,7 @@ use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{LEVEL_PERIOD, OUT_OF_REACH, REST, STEP_PAUSE, Timer};
 use crate::bank::message::{Holding, Message, PROTOCOL};
 use crate::bank::roster::Stage;
-use crate::bank::{BranchId, Money, Text, Time, Withdrawals};
+use crate::bank::{BranchId, Money, Operation, Text, Time, Withdrawals};
 use crate::causal::VersionVector;
 
 /// Among how many branches an account's rights are spread, this one included.
@@ -123,7 +123,7 @@ impl Levelling {
             {
                 Some(writes) => {
                     let operations = writes.iter().map(|write| &write.payload.operation);
-                    let moved = operations.flat_map(|it| it.debit().into_iter().chain(it.credit()));
+                    let moved = operations.flat_map(Operation::changes);
                     self.queue.extend(moved.map(|(account, _)| account.clone()).chain(accounts));
                 }
                 None => (self.queue, self.sweep) = (Vec::new(), Some(Text::default())),

@@ -281,7 +281,9 @@ fn inventory_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<C
         recovered: state.is_recovered(),
         replaced: state.roster.replaced().iter().copied().take(REPLACED_IN_INVENTORY).collect(),
     });
-    let (Cursor::Account(first) | Cursor::Detail(first, _)) = from;
+    let (Cursor::Account(first) | Cursor::Detail(first, _)) = from else {
+        return (Body::Inventory { inventory, inherited: Vec::new() }, None);
+    };
     let mut all =
         state.rights.inherited_from(first.clone()).map(|(account, money)| (account.clone(), money));
     let page = all.by_ref().take(bytes.div_ceil(Sizes::ACCOUNT_BYTES));

@@ -69,7 +69,7 @@ enum Key {
 
 impl Key {
     fn of(request: &Request) -> Option<Self> {
-        let (account, money) = request.operations.first()?.debit()?;
+        let (account, money) = request.operations.first()?.debits().next()?;
         Some(match request.ticket {
             Some(ticket) => Self::Ticket(ticket.session, ticket.counter),
             None => Self::Debit(account.clone(), money),
@@ -227,18 +227,21 @@ fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Mon
     let mut taken: BTreeMap<&Text, Money> = BTreeMap::new();
     let mut deepest: BTreeMap<&Text, Money> = BTreeMap::new();
     for operation in operations {
-        if let Some((account, money)) = operation.debit() {
-            let taken = taken.entry(account).or_default();
-            if *taken + money > replica.state().ledger.balance(account) {
-                // It will be refused.
-                continue;
-            }
-            *taken += money;
-            let deepest = deepest.entry(account).or_default();
-            *deepest = (*deepest).max(*taken);
+        let is_short = |(account, money): (&Text, Money)| {
+            taken.get(account).copied().unwrap_or_default() + money
+                > replica.state().ledger.balance(account)
+        };
+        // It will be refused.
+        if operation.debits().any(is_short) {
+            continue;
         }
-        if let Some((account, money)) = operation.credit() {
-            *taken.entry(account).or_default() += -money;
+        for (account, change) in operation.changes() {
+            let taken = taken.entry(account).or_default();
+            *taken += -change;
+            if change < Money::ZERO {
+                let deepest = deepest.entry(account).or_default();
+                *deepest = (*deepest).max(*taken);
+            }
         }
     }
     deepest.into_iter().map(|(account, money)| (account.clone(), money)).collect()

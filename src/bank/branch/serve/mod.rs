@@ -120,12 +120,12 @@ fn serve_one(
     if !replica.is_caught_up() && (refusal.is_some() || operation.value().is_some()) {
         return Err(Obstacle::Behind);
     }
-    let decision = match (refusal, operation.debit()) {
-        (Some(refusal), _) => Decision::Refused(refusal),
-        (None, Some((account, money))) if !may_spend(account, money, replica) => {
-            return Err(Obstacle::Rights);
+    let decision = match refusal {
+        Some(refusal) => Decision::Refused(refusal),
+        None if operation.debits().all(|(account, money)| may_spend(account, money, replica)) => {
+            Decision::Taken(take(operation, replica).sequence)
         }
-        (None, _) => Decision::Taken(take(operation, replica).sequence),
+        None => return Err(Obstacle::Rights),
     };
     if let Some(ticket) = ticket {
         replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
@@ -165,9 +165,8 @@ fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
     let id = write.id;
     replica.commit_write(write);
     replica.assert("a branch spends only its own rights", |replica| {
-        let left = operation.debit().map(|(account, _)| replica.state().spendable(account));
         replica.config().withdrawals == Withdrawals::Local
-            || left.unwrap_or_default() >= Money::ZERO
+            || operation.debits().all(|(it, _)| replica.state().spendable(it) >= Money::ZERO)
     });
     id
 }

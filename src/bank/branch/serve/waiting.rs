@@ -21,7 +21,7 @@ use crate::bank::branch::rights::{escrow::Escrow, reservations::ReservationId};
 use crate::bank::branch::timers::{GRACE, LONGEST_WAIT, Timer};
 use crate::bank::message::Summary;
 use crate::bank::{
-    BranchId, CallId, Problem, ProblemKind, Reply, Request, Time, limits, name_branches,
+    BranchId, CallId, Operation, Problem, ProblemKind, Reply, Request, Time, limits, name_branches,
 };
 
 /// The other parts that a request may need.
@@ -167,8 +167,7 @@ impl Waiting {
 
     /// Whether a waiting request may wait for what this one does.
     fn is_concerned_by(&self, request: &Request, uses: &Uses<'_>) -> bool {
-        let mut moved =
-            request.operations.iter().flat_map(|it| it.debit().into_iter().chain(it.credit()));
+        let mut moved = request.operations.iter().flat_map(Operation::changes);
         let takes_any_write = |it: &Waiter| match &it.reason {
             Reason::Writes(waits) => waits.1.takes_any_write(),
             _ => false,

@@ -54,6 +54,7 @@ fn cursor(cursor: &Cursor) -> String {
         _ if *cursor == Cursor::START => "from the start".into(),
         Cursor::Account(account) => format!("from account {account}"),
         Cursor::Detail(_, key) => format!("from detail {key}"),
+        Cursor::Journal(bookmark) => format!("{bookmark:?}"),
     }
 }
 

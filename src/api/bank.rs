@@ -21,7 +21,7 @@ use crate::scenario::{BASE_PORT, Rules, Scenario};
 )]
 #[derive(Clone)]
 pub struct Bank {
-    pub(super) client: Client,
+    pub(crate) client: Client,
     pub(super) pacing: Pacing,
     #[cfg(feature = "full")]
     pub(super) servers: std::sync::Arc<tokio::sync::Mutex<Vec<(BranchId, crate::grpc::Server)>>>,

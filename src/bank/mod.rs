@@ -38,7 +38,9 @@ pub(crate) use request::{
     CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, RequestKind, Response, Token,
 };
 pub use settings::OnBehind;
-pub(crate) use settings::{BankConfig, BankId, Settings, Sizes, Withdrawals};
+pub(crate) use settings::{
+    BankConfig, BankId, ON_BEHIND, Settings, Sizes, Withdrawals, on_behind_name,
+};
 pub(crate) use state::{Backup, Record, State};
 pub(crate) use statement::{LINE_KINDS, Walk, time_of_day};
 pub use statement::{LineKind, Period, StatementLine};

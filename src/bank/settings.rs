@@ -158,6 +158,18 @@ pub enum OnBehind {
     Pull,
 }
 
+/// Each action with its name and its help. Deriving this from the enum would make
+/// clap a part of the library's API.
+pub(crate) const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
+    (OnBehind::Fail, "fail", "Answer `failed`, so that the customer tries again"),
+    (OnBehind::Wait, "wait", "Hold the request until the missing writes arrive"),
+    (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
+];
+
+pub(crate) fn on_behind_name(action: OnBehind) -> &'static str {
+    ON_BEHIND.iter().find(|(known, ..)| *known == action).map_or("", |(_, name, _)| name)
+}
+
 /// One branch's own choices.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Settings {

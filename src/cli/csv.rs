@@ -21,10 +21,11 @@ fn may_be_month(word: &str, rest: &str) -> bool {
 fn as_text(text: &str) -> String {
     let word = text.split(|letter: char| !letter.is_alphabetic()).next().unwrap_or_default();
     let has_digit = text.contains(|letter: char| letter.is_ascii_digit());
-    let is_plain = !word.is_empty()
-        && !text.contains(';')
-        && !(has_digit && may_be_month(word, &text[word.len()..]))
-        && !["true", "false"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
+    let is_doubtful = word.is_empty()
+        || text.contains(';')
+        || has_digit && may_be_month(word, &text[word.len()..])
+        || ["true", "false"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
+    let is_plain = !is_doubtful;
     let mut shown = String::from(if is_plain { "" } else { "'" });
     for letter in text.chars() {
         match letter {

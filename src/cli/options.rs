@@ -10,10 +10,10 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::{Exit, quote};
-use crate::bank::{OnBehind, Sizes, Withdrawals, check_dots, limits, parse_duration};
+use crate::bank::{ON_BEHIND, OnBehind, Sizes, Withdrawals, check_dots, limits, parse_duration};
 use crate::causal::Guarantees;
 use crate::grpc::{Holder, Routes, Tls};
-use crate::scenario::{BASE_PORT, ON_BEHIND, Rules, Scenario};
+use crate::scenario::{BASE_PORT, Rules, Scenario};
 
 pub(super) const TIMING: &str = "Timing";
 pub(super) const CONSISTENCY: &str = "Consistency";

@@ -28,7 +28,8 @@ impl Client {
     /// means that there is nothing to keep.
     pub async fn backup(&self) -> Result<(Backup, Option<String>), String> {
         for _ in 0..TRIES {
-            let Gathered { backup, troubles, latest } = self.gather().await?;
+            let Gathered { backup, troubles, latest } =
+                self.gather().await.map_err(|why| format!("no backup was written, as {why}"))?;
             if self.is_still_kept(&backup, latest).await {
                 backup.check(backup.config.withdrawals).map_err(|why| {
                     format!(
@@ -45,6 +46,11 @@ impl Client {
         ))
     }
 
+    /// The same merge, whatever is wrong with its balances.
+    pub async fn cut(&self) -> Result<Backup, String> {
+        Ok(self.gather().await?.backup)
+    }
+
     async fn gather(&self) -> Result<Gathered, String> {
         let mut merged: Option<Backup> = None;
         let (mut troubles, mut latest) = (Vec::new(), VersionVector::default());
@@ -55,7 +61,7 @@ impl Client {
                 (Ok(snapshot), None) => merged = Some(snapshot),
                 (Ok(snapshot), Some(merged)) => merged.merge(snapshot).map_err(|why| {
                     let others = name_branches(merged.sources.iter().copied());
-                    format!("no backup was written, as branch {branch} and {others} differ: {why}")
+                    format!("branch {branch} and {others} differ: {why}")
                 })?,
                 (Err(error), _) => {
                     let error = self.advise(branch, error).to_string();
@@ -65,9 +71,7 @@ impl Client {
         }
         match merged {
             Some(backup) => Ok(Gathered { backup, troubles, latest }),
-            None => {
-                Err(format!("no backup was written, as no branch gave one:{}", troubles.concat()))
-            }
+            None => Err(format!("no branch gave a snapshot:{}", troubles.concat())),
         }
     }
 

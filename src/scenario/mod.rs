@@ -52,7 +52,7 @@ pub(crate) use edit::with_branches;
 pub(crate) use fault::{End, Fault, LinkFault, Mistake, Stray};
 pub(crate) use message::{Cargo, MessageFault, Purpose};
 pub(crate) use reported::{Reported, ResultFile};
-pub(crate) use rules::{BASE_PORT, ON_BEHIND, Rules, on_behind_name};
+pub(crate) use rules::{BASE_PORT, Rules};
 pub(crate) use script::{Plan, Results, Script};
 pub(crate) use settings_entry::FileSettings;
 pub(crate) use source::{InputError, decode, read_bytes};

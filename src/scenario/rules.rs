@@ -51,18 +51,6 @@ impl Default for Rules {
     }
 }
 
-/// Each action with its name and its help. Deriving this from the enum would make
-/// clap a part of the library's API.
-pub(crate) const ON_BEHIND: [(OnBehind, &str, &str); 3] = [
-    (OnBehind::Fail, "fail", "Answer `failed`, so that the customer tries again"),
-    (OnBehind::Wait, "wait", "Hold the request until the missing writes arrive"),
-    (OnBehind::Pull, "pull", "Hold the request and fetch the missing writes at once"),
-];
-
-pub(crate) fn on_behind_name(action: OnBehind) -> &'static str {
-    ON_BEHIND.iter().find(|(known, ..)| *known == action).map_or("", |(_, name, _)| name)
-}
-
 /// Where a branch listens if its entry has no address: on this machine, at `base_port` plus its id.
 pub(crate) const BASE_PORT: u16 = 50_000;
 

@@ -9,9 +9,12 @@ use serde_json::{Value, json};
 use super::branch_entries::branch_id;
 use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
-use super::rules::{ON_BEHIND, Rules, on_behind_name};
+use super::rules::Rules;
 use super::source::InputError;
-use crate::bank::{BankId, BranchId, OnBehind, Sizes, Withdrawals, exact_duration, limits};
+use crate::bank::{
+    BankId, BranchId, ON_BEHIND, OnBehind, Sizes, Withdrawals, exact_duration, limits,
+    on_behind_name,
+};
 
 /// One key of the entry, and the field of [`Rules`] that it sets.
 struct Key {

@@ -1,8 +1,7 @@
 //! What a history records of how its run was set.
 
-use super::rules::on_behind_name;
 use super::{FileSettings, Rules, Scenario};
-use crate::bank::{Setup, Time};
+use crate::bank::{Setup, Time, on_behind_name};
 
 impl Rules {
     pub fn setup(&self, scenario: &Scenario, seed: u64, simulated: bool) -> Setup {

@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::proto;
 use super::reply::read_balance;
 use crate::bank::roster::{Change, Entry, Stage};
-use crate::bank::{BranchId, BranchStatus, Money, Reach};
-use crate::scenario::on_behind_name;
+use crate::bank::{BranchId, BranchStatus, Money, Reach, on_behind_name};
 
 const REACHES: [Reach; 3] = [Reach::Unknown, Reach::Answers, Reach::Silent];
 

@@ -145,7 +145,7 @@ fn a_branch_on_an_old_backup_stops_with_advice() {
     scratch
         .run("branch bank.json --id 1 --data-dir backup")
         .says(3, "old copy")
-        .says(3, "start with an empty one");
+        .says(3, "or start with none");
 }
 
 #[test]

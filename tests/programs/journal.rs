@@ -1,4 +1,4 @@
-//! The journal through downtime and replaced hosts, and the feed.
+//! The journal through downtime and replaced hosts, the feed and the audit.
 
 use std::collections::BTreeSet;
 
@@ -73,6 +73,7 @@ fn a_gap_is_told_and_the_feed_never_passes_over_it() {
 
     let after = scratch.customer(&format!("feed --after {early}")).says(3, "before a gap");
     assert!(after.out.is_empty() && after.err.contains("branch 1: it runs without --data-dir"));
+    scratch.run("launcher audit bank.json").says(3, "without --data-dir");
     let anew = scratch.customer("feed").says(0, &format!("after {} writes", MANY + 1)).json();
     assert_eq!(
         anew["legs"],
@@ -122,19 +123,47 @@ fn a_follower_goes_on_at_another_branch_when_its_own_dies() {
     let scratch = Scratch::with_bank(3, 0);
     let mut branches = Vec::from([1, 2, 3].map(|id| start(&scratch, id, &format!("d{id}"))));
     scratch.wait_for_agreement("");
-    let mut command = scratch.command("customer bank.json feed --follow");
-    command.stdout(std::fs::File::create(scratch.path("lines")).unwrap());
-    let mut follower = command.spawn().unwrap();
+    let follower = scratch.start("customer bank.json feed --follow");
     let wait_for = |count| {
-        until("it follows", || (scratch.read("lines").lines().count() >= count).then_some(()));
+        until("it follows", || (follower.output().lines().count() >= count).then_some(()));
     };
     scratch.customer("deposit 1 --dest 2").exits(0);
     wait_for(1);
     branches.remove(0);
     scratch.customer("deposit 2 --dest 3").exits(0);
     wait_for(2);
-    follower.kill().unwrap();
-    follower.wait().unwrap();
     let money = |line| serde_json::from_str::<Value>(line).unwrap()["legs"][0]["money"].clone();
-    assert_eq!(Vec::from_iter(scratch.read("lines").lines().map(money)), [1, 2]);
+    assert_eq!(Vec::from_iter(follower.output().lines().map(money)), [1, 2]);
+}
+
+#[test]
+fn an_audit_adds_up_a_busy_bank() {
+    let scratch = Scratch::with_bank(2, 1_000);
+    let _branches = [1, 2].map(|id| scratch.branch(id, &format!("--data-dir d{id} --delay 50ms")));
+    scratch.wait_for_agreement("");
+    scratch.customer("pay --deposit 30 ann --withdraw 10 shared --dest 2").exits(0);
+    let transfer = |to| json!({"interface": "transfer", "money": 1, "to": to, "dest": to % 2 + 1});
+    let mut file: Vec<Value> = serde_json::from_str(&scratch.read("bank.json")).unwrap();
+    for id in 1..=2 {
+        let events = Vec::from_iter((0..400).map(|to| transfer(2 * to + id)));
+        file.push(json!({"id": id, "type": "customer", "events": events}));
+    }
+    scratch.write("load.json", &json!(file).to_string());
+    let _load = [1, 2].map(|id| scratch.start(&format!("customer load.json --id {id} -q")));
+    for _ in 0..5 {
+        let audit = scratch.run("launcher audit bank.json").says(0, "add up to 1020");
+        assert!(!audit.says(0, "paid in 30 and paid out 10").out.contains("Not checked"));
+    }
+}
+
+#[test]
+fn an_audit_fails_a_bank_that_has_paid_the_same_money_twice() {
+    let scratch = Scratch::with_bank(2, 100);
+    let flags = |id| format!("--data-dir d{id} --delay 1h --withdrawals local");
+    let _branches = [1, 2].map(|id| scratch.branch(id, &flags(id)));
+    scratch.wait_for_agreement("");
+    for branch in [1, 2] {
+        scratch.customer(&format!("withdraw 80 --dest {branch}")).says(0, "success");
+    }
+    scratch.run("launcher audit bank.json").says(1, r#"WRONG: "shared" has -60"#);
 }

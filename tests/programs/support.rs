@@ -93,6 +93,10 @@ impl Running {
         signal(self.id(), name);
     }
 
+    pub fn output(&self) -> String {
+        fs::read_to_string(self.out.path()).unwrap()
+    }
+
     pub fn errors(&self) -> String {
         fs::read_to_string(self.err.path()).unwrap()
     }
@@ -103,7 +107,7 @@ impl Running {
 
     pub fn wait(mut self) -> Ended {
         let code = until("the process ends", || self.process.try_wait().unwrap()).code();
-        Ended { code, out: fs::read_to_string(self.out.path()).unwrap(), err: self.errors() }
+        Ended { code, out: self.output(), err: self.errors() }
     }
 
     /// Windows has no signal for one process, so there it is killed.

@@ -37,7 +37,7 @@ pub(crate) struct Postings {
     pub debit: Posting,
     pub credit: Posting,
     /// In their place, for a payment with legs: one for each of its changes.
-    pub netted: Vec<Posting>,
+    pub netted: Box<[Posting]>,
 }
 
 #[derive(Clone, Debug)]

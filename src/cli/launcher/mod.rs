@@ -1,5 +1,6 @@
 //! `launcher`: runs a whole input file, and holds the tools around a run.
 
+mod audit;
 mod backup;
 mod bench;
 mod certify;
@@ -70,6 +71,8 @@ enum Tool {
     Certify(certify::Arguments),
     /// Show who is up, who lags and where the rights are
     Status(status::Arguments),
+    /// Check that a running bank's balances add up, and that its journal explains them
+    Audit(audit::Arguments),
     /// Add a branch to a running bank
     Add(change::AddArguments),
     /// Take a branch out of a running bank, whether it is alive or dead
@@ -150,6 +153,7 @@ pub fn main() -> ExitCode {
         Some(Tool::Init(arguments)) => init::run(&arguments),
         Some(Tool::Certify(arguments)) => certify::run(&arguments),
         Some(Tool::Status(arguments)) => status::run(&arguments),
+        Some(Tool::Audit(arguments)) => audit::run(&arguments),
         Some(Tool::Add(arguments)) => change::add(&arguments),
         Some(Tool::Retire(arguments)) => change::retire(&arguments),
         Some(Tool::Backup(arguments)) => backup::backup(&arguments),

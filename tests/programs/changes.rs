@@ -132,6 +132,16 @@ fn a_branch_that_is_cut_off_sends_customers_elsewhere_until_it_has_the_new_addre
     assert_eq!(scratch.customer("query --dest 1 --session s").balances(), [908]);
 }
 
+#[test]
+fn a_new_branch_can_take_the_address_that_an_added_one_has_moved_from() {
+    let (scratch, port, _running) = bank(1, "");
+    let add = format!("launcher add bank.json --address 127.0.0.1:{port}");
+    scratch.run(&add).says(0, "Added branch 2");
+    let moved = scratch.read("bank.json").replace(&format!(":{port}"), &format!(":{}", port + 1));
+    scratch.write("bank.json", &moved);
+    scratch.run(&add).says(0, "Added branch 3");
+}
+
 #[tokio::test]
 async fn two_operators_add_a_branch_each_through_the_library() {
     let scratch = Scratch::with_bank(1, 50);

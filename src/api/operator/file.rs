@@ -20,10 +20,13 @@ pub(super) fn check(path: &Path, roster: &Roster) -> Result<(), Error> {
 
 pub(super) fn update(path: &Path, roster: &Roster) -> Result<(), Error> {
     let path = &resolve(path)?;
-    // The file itself is replaced, so the lock is on its directory, where the system allows that.
-    let directory = path.parent().and_then(|directory| File::open(directory).ok());
-    let _lock = directory.filter(|directory| directory.lock().is_ok());
+    let _lock = path.parent().and_then(lock);
     new_text(path, roster)?.map_or(Ok(()), |text| replace(path, &text))
+}
+
+/// Files are replaced, so the lock is on their directory, where the system allows that.
+pub(super) fn lock(directory: &Path) -> Option<File> {
+    File::open(directory).ok().filter(|directory| directory.lock().is_ok())
 }
 
 fn new_text(path: &Path, roster: &Roster) -> Result<Option<String>, Error> {

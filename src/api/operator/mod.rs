@@ -95,16 +95,25 @@ impl Operator {
     pub async fn add(&self, address: &str) -> Result<BranchId, Error> {
         loop {
             let survey = self.survey().await?;
-            let at = |entry: &Entry| entry.address.as_deref() == Some(address);
-            let admitted = survey.roster.iter().find(|(_, it)| it.stage <= Stage::Member && at(it));
-            if let Some((&id, _)) = admitted {
+            // The roster has the address at which a branch began, and the file may have moved it.
+            let is_there = |(id, entry): &(&BranchId, &Entry)| {
+                entry.stage <= Stage::Member
+                    && entry.address.as_deref() == Some(address)
+                    && survey.client.routes.address(**id).as_deref() == Some(address)
+            };
+            if let Some((&id, _)) = survey.roster.iter().find(is_there) {
                 self.certify(id, address)?;
                 file::update(&self.file, &survey.roster)?;
                 return Ok(id);
             }
             survey.check_all_up(
                 |id| survey.roster[&id].stage == Stage::Joining,
-                |down| format!("a branch can join only while all are up: start or retire {down}"),
+                |down| {
+                    format!(
+                        "a branch can join only while all are up: start {down}, on an empty \
+                         directory if the disk is lost, or use `launcher retire`"
+                    )
+                },
             )?;
             let last = survey.roster.keys().next_back().map_or(0, |id| id.0);
             let branch = last.checked_add(1).map(BranchId);
@@ -126,6 +135,7 @@ impl Operator {
     /// Writes a branch's certificate and key, unless they are there.
     fn certify(&self, id: BranchId, address: &str) -> Result<(), Error> {
         let Some(directory) = &self.tls else { return Ok(()) };
+        let _lock = file::lock(directory);
         if directory.join(format!("branch-{id}.pem")).exists() {
             return Ok(());
         }

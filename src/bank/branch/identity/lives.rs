@@ -247,7 +247,8 @@ impl Peer {
         if state.roster.is_live(envelope.from) {
             return PeerChange::NewStart;
         }
-        if state.roster.life(id).is_some() {
+        // A branch that is dismissed comes back empty as its stand-in.
+        if state.roster.life(id).is_some() && state.roster.stage(id) < Some(Stage::Dismissed) {
             replica.warn(format!(
                 "Branch({id}) has come back without its state. If its disk is not lost, its --data-dir is wrong"
             ));

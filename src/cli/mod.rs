@@ -89,7 +89,7 @@ impl From<TlsError> for Exit {
 impl From<StoreError> for Exit {
     fn from(error: StoreError) -> Self {
         match error.cause {
-            Cause::Write(_) => Self::Failed(error.to_string()),
+            Cause::Write(_) | Cause::Stopped(_) => Self::Failed(error.to_string()),
             _ => Self::Usage(error.to_string()),
         }
     }

@@ -35,6 +35,10 @@ pub(crate) enum Cause {
          so that the branch catches up from its peers"
     )]
     Damaged(String),
+    #[error(
+        "the branch has stopped here before, as {0}. If that no longer holds, delete branch.stopped"
+    )]
+    Stopped(String),
     #[error("{0} while the branch ran, so nothing more is acknowledged")]
     Removed(String),
     #[error("cannot use the data directory: {0}")]

@@ -16,6 +16,7 @@ use super::error::Cause;
 pub(super) const DATABASE: &str = "branch.sqlite";
 pub(super) const LOG: &str = "branch.sqlite-wal";
 pub(super) const NOTE: &str = "branch.acknowledged";
+const STOPPED: &str = "branch.stopped";
 
 /// Makes a directory so that it outlasts a power cut.
 pub(super) fn create_directory(directory: &Path) -> io::Result<()> {
@@ -44,6 +45,23 @@ pub(super) fn acknowledged(directory: &Path) -> Option<i64> {
     let note = fs::read(directory.join(NOTE)).ok()?;
     let position = i64::from_le_bytes(*note.first_chunk()?);
     note.starts_with(&encode_note(position)).then_some(position)
+}
+
+/// Notes why a branch must not run on this directory again.
+pub(super) fn note_stop(directory: &Path, reason: &str) -> io::Result<()> {
+    let mut note = private_file().create(true).truncate(true).open(directory.join(STOPPED))?;
+    writeln!(note, "{reason}")?;
+    sync_file(&note)?;
+    sync_directory(directory)
+}
+
+/// That reason, unless the database that it is about has gone.
+pub(super) fn noted_stop(directory: &Path) -> Option<String> {
+    let note = fs::read(directory.join(STOPPED)).ok()?;
+    if !directory.join(DATABASE).exists() && fs::remove_file(directory.join(STOPPED)).is_ok() {
+        return None;
+    }
+    Some(String::from_utf8_lossy(&note).trim().into())
 }
 
 fn encode_note(position: i64) -> Vec<u8> {

@@ -108,6 +108,9 @@ impl Store {
             let why = format!("is a whole bank's. That of branch {branch} is {}", own.display());
             return Err(error(Cause::Foreign(why)));
         }
+        if let Some(reason) = files::noted_stop(directory) {
+            return Err(error(Cause::Stopped(reason)));
+        }
         let (database, format) = database::connect(directory)
             .map_err(|cause| error(database::explain(cause, directory)))?;
         Ok(Self {
@@ -249,6 +252,11 @@ impl Store {
             Ok(())
         })?;
         self.watch_files()
+    }
+
+    /// Makes every later [`Self::open`] of this directory fail, with the reason.
+    pub fn note_stop(&self, reason: &str) -> std::io::Result<()> {
+        files::note_stop(&self.directory, reason)
     }
 
     /// Whether it is time for [`Self::begin_checkpoint`].

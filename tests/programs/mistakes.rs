@@ -105,6 +105,35 @@ fn a_replaced_host_that_boots_again_elsewhere_stops_and_its_peers_warn() {
         .says(3, "it has been replaced");
     second.wait_to_say("A replaced life of Branch(1) has called");
     scratch.run("launcher status bank.json").says(1, "A replaced life of Branch(1)");
+    scratch
+        .run("branch bank.json --id 1 --data-dir data/branch-1")
+        .says(3, "before, as it has been replaced");
+}
+
+#[test]
+fn an_old_copy_remembers_why_it_stopped_until_its_files_are_gone() {
+    let scratch = Scratch::with_bank(2, 0);
+    let [first, second] = start(&scratch, "data");
+    first.stop();
+    copy_tree(&scratch.path("data/branch-1"), &scratch.path("old"));
+    let first = durable(&scratch, 1, "data");
+    scratch.customer("deposit 400 --dest 1 --copies 2").exits(0);
+    first.stop();
+    let restart =
+        || scratch.run("branch bank.json --id 1 --data-dir old -v").says(3, "is an old copy");
+    restart();
+
+    // No peer is there to tell it now.
+    second.stop();
+    assert!(!restart().says(3, "stopped here before").err.contains("Listen on"));
+
+    for file in ["sqlite", "acknowledged"] {
+        std::fs::remove_file(scratch.path(&format!("old/branch.{file}"))).unwrap();
+    }
+    let _branches = [scratch.branch(1, "--data-dir old"), durable(&scratch, 2, "data")];
+    scratch.wait_for_agreement("");
+    assert_eq!(scratch.customer("query --dest 1").balances(), [400]);
+    assert!(!scratch.path("old/branch.stopped").exists());
 }
 
 #[test]

@@ -365,7 +365,7 @@ impl Node {
         self.core().close();
         self.rearm.notify_one();
         self.links.close();
-        writer.close().await;
+        writer.close(result.clone().err()).await;
         self.ended.send_replace(Some(result));
     }
 

@@ -13,11 +13,16 @@ use crate::grpc::lock;
 use crate::history::Recorder;
 use crate::store::{Store, StoreError};
 
+/// How the reasons begin that no restart mends. A supervisor would restart the branch all the same,
+/// and each time it would take writes until it met a peer, so its directory remembers them.
+const FOR_GOOD: [&str; 3] =
+    ["its data directory is an old copy", "it has been replaced", "it has been retired"];
 const GONE: &str = "the thread that stores and logs has ended";
 /// How often a branch that stores nothing makes sure that its files are still there.
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) struct Writer {
+    store: Arc<Mutex<Option<Store>>>,
     commits: mpsc::Sender<(Commit, oneshot::Sender<Commit>)>,
     /// Why the thread has ended, if it failed. The channel closes when it has let go of the store.
     failure: watch::Receiver<Option<String>>,
@@ -63,9 +68,10 @@ impl Writer {
         let (commits, queue) = mpsc::channel();
         let (ending, failure) = watch::channel(None);
         let disk_wait = DiskWait::default();
-        let thread = Thread { store, recorder, metrics, disk_wait: disk_wait.clone() };
+        let thread =
+            Thread { store: store.clone(), recorder, metrics, disk_wait: disk_wait.clone() };
         std::thread::spawn(move || ending.send_replace(thread.run(queue).err()));
-        Self { commits, failure, wants_checkpoint: false, disk_wait }
+        Self { store, commits, failure, wants_checkpoint: false, disk_wait }
     }
 
     /// Whether the next records should come with a clone of the state that they lead to.
@@ -97,8 +103,15 @@ impl Writer {
         failure.ok().and_then(|failure| failure.clone()).unwrap_or_else(|| GONE.into())
     }
 
-    /// Returns when the data directory is unlocked.
-    pub async fn close(mut self) {
+    /// Returns when the data directory is unlocked. `reason` is why the branch stopped by itself.
+    pub async fn close(mut self, reason: Option<String>) {
+        if let Some(reason) = reason.filter(|it| FOR_GOOD.iter().any(|words| it.starts_with(words)))
+        {
+            let note = move || lock(&self.store).as_ref().map(|store| store.note_stop(&reason));
+            if let Ok(Some(Err(error))) = tokio::task::spawn_blocking(note).await {
+                tracing::warn!("Cannot note in the data directory why the branch stopped: {error}");
+            }
+        }
         drop(self.commits);
         while self.failure.changed().await.is_ok() {}
     }

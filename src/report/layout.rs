@@ -21,6 +21,8 @@ pub(super) const LINE: i32 = 17;
 pub(super) const HEADING: i32 = 24;
 /// Half the room that a glyph takes.
 const GLYPH: i32 = 6;
+/// How far back from its mark an arrowhead begins.
+const HEAD: i32 = 13;
 /// The most that a mark sinks to keep its arrow off a label.
 const DODGE: i32 = 28;
 const NARROWEST: i32 = 640;
@@ -280,18 +282,58 @@ impl Layout {
         let size = if mark.violated { GLYPH + 3 } else { GLYPH };
         let mut shape = self.label_rects(mark, 0);
         shape.push(Rect { left: x - size, top: -size, right: x + size, bottom: size });
+        for arrow in scene.arrows.iter().filter(|arrow| arrow.from == at) {
+            if let Tip::Lost(lane) = arrow.to {
+                let (end, drop) = self.lost_end((x, 0), lane);
+                shape.push(Rect {
+                    left: end - HEAD,
+                    top: drop - 4,
+                    right: end + HEAD,
+                    bottom: drop + 4,
+                });
+            }
+        }
         for own in &shape {
             y = y.max(cursor.ceiling - own.top);
             let above = cursor.obstacles.iter().filter(|rect| rect.spans(own.left, own.right));
             y = above.map(|rect| rect.bottom + 1 - own.top).fold(y, i32::max);
         }
         y = self.dodge(at, y, scene, &cursor.obstacles);
+        let is_covered = |head: &Rect| {
+            let covers = |rect: &Rect| rect.spans(head.left, head.right) && head.top < rect.bottom;
+            head.top < cursor.ceiling || cursor.obstacles.iter().any(covers)
+        };
+        while self.heads(at, y, scene).iter().any(is_covered) {
+            y += 1;
+        }
+        cursor.obstacles.extend(self.heads(at, y, scene));
         cursor.y = y;
         cursor.obstacles.retain(|rect| rect.bottom > y - 2 * LINE);
         let lowered = |rect: Rect| Rect { top: rect.top + y, bottom: rect.bottom + y, ..rect };
         cursor.obstacles.extend(shape.into_iter().map(lowered));
         self.heights[at] = y;
         y
+    }
+
+    /// The room of the arrowheads that point at a mark at height `y`.
+    fn heads(&self, at: usize, y: i32, scene: &Scene<'_>) -> Vec<Rect> {
+        let (mark, x) = (&scene.marks[at], self.x(scene.marks[at].lane));
+        let reach = if mark.violated { HEAD + 5 } else { HEAD };
+        let incoming = scene.arrows.iter().filter(|arrow| {
+            arrow.stroke != Stroke::Wait && matches!(arrow.to, Tip::Mark(tip) if tip == at)
+        });
+        let head = |from: usize| {
+            let (run, rise) = (self.x(scene.marks[from].lane) - x, y - self.heights[from]);
+            let length = (i64::from(run).pow(2) + i64::from(rise).pow(2)).isqrt().max(1) as i32;
+            let (back, top) = (x + reach * run / length, y - reach * rise / length - 3);
+            Rect { left: back.min(x) - 3, top, right: back.max(x) + 3, bottom: y + 3 }
+        };
+        incoming.map(|arrow| head(arrow.from)).collect()
+    }
+
+    /// Where a lost message ends: short of any lane, so that it does not seem to arrive.
+    pub fn lost_end(&self, (x, y): (i32, i32), towards: Lane) -> (i32, i32) {
+        (x + 52 * (self.x(towards) - x).signum(), y + 3)
     }
 
     /// Lowers a mark a little, if the messages to it then pass under the labels in between.

@@ -209,7 +209,7 @@ function show(moments, moment, place = -1) {
   showPast();
   revealMarked();
   const time = all("#log li:not(.later) time").at(-1)?.textContent;
-  one("#moment").textContent = moment === Infinity ? "at the end of this log" : `at ${time ?? "the start"}`;
+  one("#moment").textContent = moment === Infinity ? "at the end" : `at ${time ?? "the start"}`;
   document.dispatchEvent(new Event("moment"));
 }
 

@@ -185,8 +185,7 @@ impl Drawing<'_> {
         let from = self.point(arrow.from);
         let to = match arrow.to {
             Tip::Mark(mark) => self.point(mark),
-            // It ends short of any lane, so that it does not seem to arrive.
-            Tip::Lost(lane) => (from.0 + 52 * (self.layout.x(lane) - from.0).signum(), from.1 + 3),
+            Tip::Lost(lane) => self.layout.lost_end(from, lane),
         };
         let is_ringed = matches!(arrow.to, Tip::Mark(mark) if self.scene.marks[mark].violated);
         let ties = self.arrow_ties(arrow);

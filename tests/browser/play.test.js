@@ -238,6 +238,7 @@ test("the address shares a run, and reload and Back lose nothing", async (t) => 
 
   await control(page, "1/events/0/money").fill("-5");
   await page.selectOption("#lesson", "A partition");
+  await page.waitForFunction(() => location.hash.includes("partition"));
   await page.reload();
   assert.match(await read(page, "#log"), /a partition of/);
   await page.evaluate(() => history.back());

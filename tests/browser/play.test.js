@@ -258,7 +258,7 @@ test("a damaged, oversized or wrong link says so, and its text stays text", asyn
     [link(JSON.stringify([{ type: hostile }])), "#remarks", /Line 1, column 10.*<img src=x/s],
   ]) {
     const page = await open(t, { url });
-    assert.match(await read(page, selector), said);
+    assert.match(await page.textContent(selector), said);
     assert.equal(await page.locator("img").count(), 0);
   }
 });

@@ -9,14 +9,16 @@ import http from "node:http";
 import path from "node:path";
 import readline from "node:readline";
 import { fileURLToPath } from "node:url";
-import { chromium, firefox } from "playwright-core";
+import { chromium } from "playwright-core";
+// A later one sends commands that Debian's Firefox does not know.
+import esr from "playwright-esr";
 
 export const root = fileURLToPath(new URL("../..", import.meta.url));
 export const launcher = process.env.LAUNCHER ?? path.join(root, "target/debug/launcher");
 export const folder = process.env.FOLDER;
 
 export function launchBrowser() {
-  if (process.env.FIREFOX) return firefox.launch({ channel: "moz-firefox", executablePath: process.env.FIREFOX });
+  if (process.env.FIREFOX) return esr._bidiFirefox.launch({ executablePath: process.env.FIREFOX });
   const folders = process.env.PATH.split(path.delimiter);
   const onPath = folders.map((place) => path.join(place, "chromium")).find(fs.existsSync);
   const executablePath = process.env.CHROMIUM ?? onPath;

@@ -8,10 +8,10 @@ use tonic::transport::Channel;
 use super::proto::bank_system_server::SERVICE_NAME;
 use super::proto::{self, bank_system_client::BankSystemClient};
 use super::{Routes, now, sleep_until};
-use crate::bank::roster::{Change, Stage};
+use crate::bank::roster::Change;
 use crate::bank::{
     BranchId, Call, CallError, Customer, Done, Failure, Money, Outbox, Pacing, ProblemKind, Reply,
-    Request, SHARED, Timed,
+    Request, Text, Timed,
 };
 use crate::causal::VersionVector;
 use crate::wire::{self, Form, Insight};
@@ -50,6 +50,7 @@ pub(crate) struct StatusReport {
     pub refusals: Vec<String>,
     /// The peers that it cannot reach.
     pub unreachable: Vec<BranchId>,
+    pub left: Vec<BranchId>,
     pub look_alikes: Vec<String>,
     pub version: String,
     pub insight: Insight,
@@ -123,6 +124,7 @@ impl Client {
                 (true, None) => "0.1.0".into(),
             },
             insight: reply.insight.map(wire::read_insight).unwrap_or_default(),
+            left: reply.left.into_iter().map(BranchId).collect(),
             unreachable: reply.unreachable.into_iter().map(BranchId).collect(),
         })
     }
@@ -154,19 +156,20 @@ impl Client {
         matches!(self.call(&call).await, Err(CallError::Unreachable(_) | CallError::NoReply(_)))
     }
 
-    /// Whether some other branch knows that this one has left the bank.
-    async fn has_left(&self, branch: BranchId, timeout: Duration) -> bool {
+    /// Whether some other branch knows that this one has left the bank. They are asked
+    /// about an account that the caller's certificate opens.
+    async fn has_left(&self, branch: BranchId, account: &Text, timeout: Duration) -> bool {
         let ask = |other| {
-            let client = self.clone();
-            async move { client.status(other, &SHARED, timeout).await.ok() }
+            let (client, account) = (self.clone(), account.clone());
+            async move {
+                let status = client.status(other, &account, timeout).await;
+                status.is_ok_and(|status| status.left.contains(&branch))
+            }
         };
         let others = self.routes.addresses().into_keys().filter(|other| *other != branch);
         let mut asking: JoinSet<_> = others.take(WITNESSES).map(ask).collect();
-        while let Some(asked) = asking.join_next().await {
-            let mut reports = asked.iter().flatten();
-            if reports.any(|it| {
-                it.insight.roster.get(&branch).is_some_and(|(entry, _)| entry.stage == Stage::Left)
-            }) {
+        while let Some(knows) = asking.join_next().await {
+            if knows.unwrap_or_default() {
                 return true;
             }
         }
@@ -181,7 +184,7 @@ impl Client {
         mut record: impl FnMut(&[Timed]),
     ) -> (Vec<Done>, Option<Failure>) {
         // A session must not wait for ever to settle a write with a branch that has left.
-        let mut may_have_left = customer.is_settling();
+        let mut in_doubt = customer.account_in_doubt().cloned();
         loop {
             record(&outbox.events);
             outbox.events.clear();
@@ -189,11 +192,11 @@ impl Client {
                 return result;
             } else if let Some(call) = outbox.calls.pop() {
                 let mut result = self.call(&call).await;
-                if std::mem::take(&mut may_have_left)
+                if let Some(account) = in_doubt.take()
                     && result
                         .as_ref()
                         .is_err_and(|it| it.kind().is_none_or(|it| it == ProblemKind::Invalid))
-                    && Box::pin(self.has_left(call.branch, customer.pacing().slack)).await
+                    && Box::pin(self.has_left(call.branch, &account, customer.pacing().slack)).await
                 {
                     let why = "it has left the bank, and no other branch knows its outcomes";
                     result = Err(CallError::Problem(ProblemKind::Forgotten.because(why)));

@@ -74,22 +74,28 @@ fn two_dead_branches_of_five_are_retired_together() {
 
 #[tokio::test]
 async fn a_session_whose_write_is_in_doubt_goes_on_once_its_branch_has_left() {
-    let (scratch, _, mut running) = bank(3, "");
+    let (scratch, _, mut running) = bank(3, "--tls .");
     scratch.run("cp bank.json old.json").exits(0);
-    let bank = Bank::connector().file(scratch.path("bank.json")).connect().unwrap();
-    let mut session = bank.session(Guarantees::ALL);
-    let token = session.visit(BranchId(3)).prepare(Payment::deposit("a", 5)).await.unwrap();
+    scratch.run("launcher certify . --account ann -o ann").exits(0);
+    let bank = Bank::connector().file(scratch.path("bank.json")).tls(scratch.path("."));
+    let mut session = bank.connect().unwrap().session(Guarantees::ALL);
+    let token = session.visit(BranchId(3)).prepare(Payment::deposit("ann", 5)).await.unwrap();
     running.truncate(2);
     for file in ["old", "bank"] {
         scratch.write(&format!("{file}.session"), &token.to_string());
     }
-    scratch.customer("deposit 1 --session old.session --timeout 0").says(3, "cannot be reached");
+    let deposit = |file, more| {
+        let flags = format!("--account ann --tls ann --session {file}.session {more}");
+        scratch.run(&format!("customer {file}.json deposit 1 {flags}"))
+    };
+    deposit("old", "--timeout 0").says(3, "cannot be reached");
 
-    scratch.run("launcher retire bank.json 3").exits(0);
+    scratch.run("launcher retire bank.json 3 --tls .").exits(0);
     for file in ["old", "bank"] {
-        let deposit = format!("customer {file}.json deposit 1 --session {file}.session");
-        scratch.run(&deposit).says(3, "it has left the bank").says(3, "outcome is unknown");
-        scratch.run(&deposit).says(0, "success");
+        until("a peer has told it in time", || {
+            deposit(file, "--timeout 0").err.contains("it has left the bank").then_some(())
+        });
+        deposit(file, "").says(0, "success");
     }
 }
 

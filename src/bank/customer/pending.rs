@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{CallError, Customer, Done, Job, Outbox, Phase, Purpose};
-use crate::bank::{BranchId, Event, Operation, SessionId, Target, Ticket, Time, Token};
+use crate::bank::{BranchId, Event, Operation, SessionId, Target, Text, Ticket, Time, Token};
 
 /// All that a session needs to go on later, in another process.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -80,9 +80,9 @@ impl Customer {
         self.saved.pending.as_ref().map(|pending| pending.branch)
     }
 
-    /// Whether the job is about a write that may have been applied already.
-    pub fn is_settling(&self) -> bool {
-        self.job.as_ref().is_some_and(|job| job.in_doubt)
+    /// The job's first account, if its write may have been applied already.
+    pub fn account_in_doubt(&self) -> Option<&Text> {
+        Some(self.job.as_ref().filter(|job| job.in_doubt)?.operations.first()?.account())
     }
 
     /// Begins to settle what is pending, and returns its operations.

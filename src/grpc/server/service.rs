@@ -230,6 +230,10 @@ impl BankSystem for BankService {
                 .filter(|name| caller.check_account(name).is_ok())
                 .map(Into::into)
                 .collect(),
+            left: (insight.roster.iter())
+                .filter(|member| member.stage() == proto::member::Stage::Left)
+                .map(|member| member.branch)
+                .collect(),
             ..Default::default()
         };
         if caller.is_private() {

@@ -62,6 +62,10 @@ def cannot_change_yet(bank, old):
         said = bank.change(*words, expect=2).stderr
         assert f"upgraded, and an older version still runs at branch {old}" in said, said
     assert bank.file.read_text() == before
+    legs = ["pay", "--deposit", 1, "left", "--deposit", 1, "right", "--dest", 2]
+    ended = run(bank.command(NEW, "customer", bank.file, *legs), expect=3)
+    assert f"branch {old}" in ended.stderr, ended.stderr
+    assert "changed nothing" in ended.stderr, ended.stderr
 
 
 def join(bank, load, branch):

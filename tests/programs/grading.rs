@@ -124,6 +124,7 @@ fn a_program_that_cannot_run_is_told_why() {
         ("--run ./crash", 2, "chmod +x"),
         ("--run 'sh crash'", 1, "exited with code 7, and last printed:\n      KeyError: dest"),
         ("--run 'sh killed'", 1, "was ended by signal 9, and last printed:\n      so far"),
+        ("--run 'sh killed'", 1, "wrong: the program was ended by signal 9, and gave no result"),
         ("--run true --server 'sh crash'", 1, "the server ended before the client was started"),
         ("--run 'sleep 600' --timeout 50ms", 1, "did not end within 50ms"),
         ("--run 'touch b' --result a", 1, "wrote nothing to a\n  it wrote b"),

@@ -4,6 +4,7 @@ retries     a branch that lacks the customer's writes says so, and the customer 
 blocks      such a branch keeps the customer waiting
 pulls       such a branch fetches the writes
 remembers   like `retries`, and the customer also carries the writes that it has read
+totals      like `retries`, and its result has only each customer's last balance
 waits       no write sets, but a write is answered only when every branch has it
 sleeps      no write sets: the customer sleeps for up to 3 s after a write
 stays       like `waits`, and every request goes to the first branch
@@ -37,7 +38,7 @@ opening = {entry["id"]: entry["balance"] for entry in entries if entry["type"] =
 applied = {branch: {} for branch in opening}
 changed = threading.Condition()
 ports, servers = {}, []
-has_write_sets = habit in ("retries", "blocks", "pulls", "remembers")
+has_write_sets = habit in ("retries", "blocks", "pulls", "remembers", "totals")
 
 
 def encode(message):
@@ -131,7 +132,8 @@ result = []
 for customer in (entry for entry in entries if entry["type"] == "customer"):
     needs = []
     replies = [play(event, customer["id"], needs) for event in customer["events"]]
-    result.append({"id": customer["id"], "recv": replies})
+    told = {"balance": replies[-1]["balance"]} if habit == "totals" else {"recv": replies}
+    result.append({"id": customer["id"], **told})
     time.sleep(0.2)
 if habit == "asks":
     input()

@@ -34,7 +34,10 @@ impl Message {
         if bytes.len() > BYTES {
             return Self(vec![(0, Value::Bytes(bytes.len()))]);
         }
-        Self::read(bytes, 0).unwrap_or_else(|| Self(vec![(0, Value::of_bytes(bytes, DEPTH))]))
+        Self::read(bytes, 0).unwrap_or_else(|| match Value::of_bytes(bytes, DEPTH) {
+            text @ Value::Text(_) => Self(vec![(0, text)]),
+            _ => Self(vec![(0, Value::Bytes(bytes.len()))]),
+        })
     }
 
     fn read(mut bytes: &[u8], depth: usize) -> Option<Self> {

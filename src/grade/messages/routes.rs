@@ -12,7 +12,10 @@ use crate::check::story::request;
 impl Traffic {
     /// Each such event's place, with its story.
     pub fn strays(&self) -> Vec<(usize, String)> {
-        if !self.is_telling() || !self.is_followed() || self.is_full() {
+        // One amount may turn up in a message by chance, but not all of them.
+        let is_unseen = |event: &Event| event.operation.is_write() && event.tries.is_empty();
+        let has_seen_all = self.is_followed() && !self.events.iter().any(is_unseen);
+        if !self.is_telling() || !has_seen_all || self.is_full() {
             return Vec::new();
         }
         let homes = self.homes();
@@ -26,10 +29,7 @@ impl Traffic {
             let has_gone_there = if is_write(&place) {
                 first_try(place).is_none_or(|call| is_there(&self.calls[call]))
             } else {
-                let Some(from) = (visit.start..place).rfind(is_write).map_or(Some(0), first_try)
-                else {
-                    continue;
-                };
+                let from = (visit.start..place).rfind(is_write).and_then(first_try).unwrap_or(0);
                 let until = (place..visit.end).find(is_write).and_then(first_try);
                 let may_be_query = |call: &&Call| match call.role {
                     Role::Request(other) => !is_write(&other),

@@ -100,6 +100,7 @@ fn an_amount_is_found_however_it_is_written() {
         assert!(message.carries(Money(400)) && !message.carries(Money(40)), "{shown}");
     }
     assert!(!Message::decode(b"\x0a\x09a400-400f").carries(Money(400)));
+    assert!(!Message::decode(b"\x1f\x90\x03").carries(Money(400)));
     let mut random = fastrand::Rng::with_seed(1);
     for length in (0..40).cycle().take(20_000) {
         let bytes: Vec<_> = std::iter::repeat_with(|| random.u8(..24) * 11).take(length).collect();
@@ -155,6 +156,7 @@ fn a_request_that_stays_at_the_first_branch_is_found_only_where_amounts_tell() {
             "a withdrawal of 150 by customer 1 never went to branch 2: it went to branch 1"
         ]
     );
+    assert_eq!(stay(INPUT, "out 15000"), [""; 0]);
     assert_eq!(stay(&INPUT.replace("150", "400"), "out 400"), [""; 0]);
 }
 

@@ -7,6 +7,7 @@ use super::ports::{self, Clash};
 use super::proxy::Proxy;
 use super::trial::{Commands, Program, Task, Trial, Trouble, hint};
 use crate::bank::show_duration;
+use crate::causal::Guarantee;
 use crate::grade::answer::{Output, Reading, Remains};
 use crate::grade::mark::{Grade, Mark, Mistake};
 use crate::grade::messages::{Habits, Lateness, Pace, Traffic};
@@ -121,7 +122,17 @@ impl<'a> Exam<'a> {
             held.sitting.score.add_lines([line.into()]);
             return Ok(held.sitting);
         }
+        let needs_reads = matches!(
+            case.guarantee,
+            Some(Guarantee::MonotonicReads | Guarantee::WritesFollowReads)
+        );
+        let has_last_reads_only =
+            held.grade.is_some_and(|it| it.events == case.scenario.visits.len());
         let note = match held.traffic.as_ref().map_or(Lateness::NothingToHold, Traffic::lateness) {
+            Lateness::Met if needs_reads && has_last_reads_only => {
+                "the result has only each customer's last balance, which cannot show a lack of \
+                 monotonic-reads or writes-follow-reads"
+            }
             Lateness::Met => {
                 let text = &mut calm.sitting.score.text;
                 let end = text.find('\n').unwrap_or(text.len());
@@ -274,7 +285,12 @@ impl<'a> Exam<'a> {
                 (score, Some(grade), clocks, result)
             }
             Err(_) if was_stopped => (Score::failed(&case.name, too_long), None, None, Vec::new()),
-            Err(why) => {
+            Err(mut why) => {
+                // After a crash, what is wrong with the output is beside the point.
+                let ending = endings.last().and_then(|(_, client)| client.ending());
+                if let Some(ending) = ending.filter(|_| remains.is_ok()) {
+                    why = format!("the program {ending}, and gave no result");
+                }
                 let result = remains.map(|remains| remains.expected).unwrap_or_default();
                 (Score::failed(&case.name, why), None, None, result)
             }

@@ -232,20 +232,22 @@ impl Ended {
         self.code != Some(0) || ["Traceback", "Exception"].iter().any(|word| errors.contains(word))
     }
 
+    /// How it ended, unless that was well.
+    pub fn ending(&self) -> Option<String> {
+        Some(match self.code {
+            Some(0) => return None,
+            Some(code @ 129..160) if cfg!(unix) => format!("was ended by signal {}", code - 128),
+            Some(code) => format!("exited with code {code}"),
+            None => "was killed".into(),
+        })
+    }
+
     /// How it ended and the last that it printed. Nothing, if it was silent and did not fail.
     pub fn tell(&self, name: &str) -> Option<String> {
-        let ending = match self.code {
-            Some(0) => None,
-            Some(code @ 129..160) if cfg!(unix) => {
-                Some(format!("was ended by signal {}", code - 128))
-            }
-            Some(code) => Some(format!("exited with code {code}")),
-            None => Some("was killed".into()),
-        };
         let lines = [last_lines(&self.output), last_lines(&self.errors)].concat();
         let log =
             (!lines.is_empty()).then(|| format!("last printed:\n    {}", lines.join("\n    ")));
-        let parts: Vec<_> = ending.into_iter().chain(log).collect();
+        let parts: Vec<_> = self.ending().into_iter().chain(log).collect();
         (!parts.is_empty()).then(|| format!("{name} {}", parts.join(", and ")))
     }
 }

@@ -35,17 +35,19 @@ pub(super) fn sketch(files: &ClockFiles, spots: &[Option<&Spot>]) -> Sketch {
     for event in in_causal_order(&shown) {
         sketch
             .moment(event.clock.to_string(), format!("request {}: {}", event.request, tell(event)));
-        let is_onward = matches!(event.direction, Direction::SentTo(_));
-        let glyph = if is_onward { Glyph::Departure } else { Glyph::Dot };
-        let what = clip(&Escaped(&event.interface).to_string(), INTERFACE);
+        // The arrows show what a propagation is, and short labels leave them room.
+        let what = match Route::of(event).from {
+            Party::Customer(_) => clip(&Escaped(&event.interface).to_string(), INTERFACE) + " ",
+            Party::Branch(_) => String::new(),
+        };
         let spans = vec![
             Span(Tone::Strong, event.clock.to_string()),
-            Span(Tone::Quiet, format!("{what} #{}", event.request)),
+            Span(Tone::Quiet, format!("{what}#{}", event.request)),
         ];
         let mark = sketch.mark(
             Time(0),
             lane(event.party),
-            glyph,
+            Glyph::Dot,
             vec![LabelLine(Background::State, spans)],
         );
         marks.insert(event, mark);
@@ -95,21 +97,29 @@ fn choose<'a>(all: &[&'a ClockEvent], guilty: &[&ClockEvent]) -> Vec<&'a ClockEv
     shown.into_iter().map(|(_, event)| event).collect()
 }
 
-/// Of the events that may come next, the one with the lowest clock does.
+/// Of the events that may come next, the one with the lowest clock does. But a customer's clock
+/// lags far behind, so its request waits for the turn of its arrival.
 fn in_causal_order<'a>(events: &[&'a ClockEvent]) -> Vec<&'a ClockEvent> {
     let is_receive = |event: &ClockEvent| matches!(event.direction, Direction::ReceivedFrom(_));
     let mut queues = BTreeMap::<Party, VecDeque<&ClockEvent>>::new();
     // For each route, the sends that are still to come and those that are under way.
     let mut sends = BTreeMap::<Route, (usize, usize)>::new();
+    let mut arrivals = BTreeMap::new();
     for event in events {
+        if matches!(event.direction, Direction::ReceivedFrom(Party::Customer(_))) {
+            arrivals.entry(Route::of(event)).or_insert(event.clock);
+        }
         queues.entry(event.party).or_default().push_back(event);
         sends.entry(Route::of(event)).or_default().0 += usize::from(!is_receive(event));
     }
     let mut order = Vec::new();
     loop {
         let is_early = |event| is_receive(event) && matches!(sends[&Route::of(event)], (1.., 0));
+        let turn = |event: &ClockEvent| *arrivals.get(&Route::of(event)).unwrap_or(&event.clock);
         let heads = queues.values().filter_map(|queue| queue.front().copied());
-        let Some(next) = heads.min_by_key(|event| (is_early(event), event.clock)) else {
+        let Some(next) =
+            heads.min_by_key(|event| (is_early(event), turn(event), !is_receive(event)))
+        else {
             return order;
         };
         queues.entry(next.party).or_default().pop_front();

@@ -3,6 +3,7 @@
 use std::fmt::{self, Formatter};
 
 use super::draw::sketch;
+use crate::bank::count;
 use crate::grade::{Mark, Marksheet};
 use crate::report::page::{self, picture};
 use crate::report::svg;
@@ -72,11 +73,9 @@ impl Report<'_> {
     /// Each input's grade. The first that is not right is unfolded.
     fn grades(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Self(sheet) = self;
-        let (class, points, most) = (class_of(sheet.mark()), sheet.points(), sheet.scores.len());
-        writeln!(
-            f,
-            "<section id=\"grades\" class=\"{class}\">\n<h2>{points} of {most} points</h2>"
-        )?;
+        let (class, points, most) =
+            (class_of(sheet.mark()), sheet.points(), count(sheet.scores.len() as u64, "point"));
+        writeln!(f, "<section id=\"grades\" class=\"{class}\">\n<h2>{points} of {most}</h2>")?;
         sheet.summary().lines().try_for_each(|line| writeln!(f, "<p>{}</p>", Markup(line)))?;
         let first_wrong = sheet.scores.iter().position(|score| score.mark != Mark::Right);
         for (place, score) in sheet.scores.iter().enumerate() {

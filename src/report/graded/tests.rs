@@ -86,8 +86,8 @@ fn a_receive_is_drawn_below_its_send_even_if_its_clock_is_too_low() {
         [
             "Customer((1)) 1 deposit #7",
             "Branch((1)) 2 deposit #7",
-            "Branch((1)) 3 propagate_deposit #7",
-            "Branch((2)) 1 propagate_deposit #7 (1) clock too low",
+            "Branch((1)) 3 #7",
+            "Branch((2)) 1 #7 (1) clock too low",
         ]
     );
 }

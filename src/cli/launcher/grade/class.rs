@@ -112,8 +112,9 @@ impl Options {
                 let report = graded::page(&format!("Grade of {name}"), &sheet);
                 (sheet, report.into())
             });
-            let (mark, points, most) = (sheet.mark(), sheet.points(), sheet.scores.len());
-            print(format_args!("{}: {mark}: {points} of {most} points", Escaped(&name)))?;
+            let (mark, points, most) =
+                (sheet.mark(), sheet.points(), count(sheet.scores.len() as u64, "point"));
+            print(format_args!("{}: {mark}: {points} of {most}", Escaped(&name)))?;
             let row = Row { folder: folder.file_name().unwrap_or_default().into(), name, sheet };
             write_file(&self.output.join(REPORTS).join(row.report()), report)?;
             rows.insert(rows.partition_point(|other: &Row| other.folder < row.folder), row);

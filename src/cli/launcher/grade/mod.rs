@@ -164,7 +164,10 @@ fn grade_saved(
     print(&grade)?;
     let name = Vec::from_iter(outputs.iter().map(|output| output.name.as_str())).join(", ");
     let mut sheet = Marksheet::of(Score::of(&name, &grade));
-    let (title, mistakes) = (format!("The clocks in {name}."), grade.mistakes);
+    if grade.mistakes.iter().any(|mistake| mistake.is_slip) {
+        print(format_args!("note: it earns {} of 1 point", sheet.points()))?;
+    }
+    let (title, mistakes) = ("The clocks as they were saved.".into(), grade.mistakes);
     sheet.exhibit = clocks.map(|files| Exhibit { title, record: Record::Clocks(files), mistakes });
     Ok(sheet)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use crate::bank::{exact_duration, parse_duration};
+use crate::bank::{count, exact_duration, parse_duration};
 use crate::causal::Guarantees;
 use crate::cli::{Exit, block_on, check_outputs, interruption, print, quote, write_file};
 use crate::grade::run::{CommandLine, Commands, Exam, Sitting, Trouble, fill_in};
@@ -127,9 +127,9 @@ impl Plan<'_> {
         print(sheet.summary())?;
         if sheet.mark() == Mark::Wrong {
             print(format_args!(
-                "note: it earns {} of {} points",
+                "note: it earns {} of {}",
                 sheet.points(),
-                sheet.scores.len()
+                count(sheet.scores.len() as u64, "point")
             ))?;
         }
         if sheet.scores.iter().any(|score| score.input.is_some()) {

@@ -30,6 +30,9 @@ pub(crate) struct Case {
     pub guarantee: Option<Guarantee>,
     /// Whether it is run a second time, with propagation held back.
     pub is_held: bool,
+    /// The same events by one customer. An assignment with one customer does not ask a program to
+    /// cope with two, so this stands in wherever held runs can test what the assignment does ask.
+    pub solo: Option<Box<Case>>,
 }
 
 impl Case {
@@ -75,12 +78,21 @@ impl Syllabus {
         let course = COURSE.into_iter().filter(|one| rules.guarantees.contains(*one));
         let demanded = chosen.unwrap_or(course.fold(Guarantees::NONE, Guarantees::with));
         let limit = chosen.filter(|chosen| customers_move && *chosen != Guarantees::ALL);
+        let visits = &given.visits;
+        let has_one_customer = visits.iter().all(|visit| visit.customer == visits[0].customer);
         let mut cases = Vec::new();
         for Seeded { name, scenario, guarantee } in seeded_inputs(&given, is_of_clocks, seed) {
             let is_held = guarantee.is_some_and(|one| demanded.contains(one));
             if is_held || limit.is_none() {
-                let (name, text) = (format!("seeded {name}"), Some(scenario.to_json_in(dialect)));
-                cases.push(Case { name, scenario, text, guarantee, is_held });
+                let case = |scenario: Scenario, solo| {
+                    let (name, text) =
+                        (format!("seeded {name}"), Some(scenario.to_json_in(dialect)));
+                    Case { name, scenario, text, guarantee, is_held, solo }
+                };
+                let may_be_solo =
+                    has_one_customer && customers_move && !rules.concurrent && !is_held;
+                let solo = by_one_customer(&scenario).filter(|_| may_be_solo);
+                cases.push(case(scenario, solo.map(|solo| Box::new(case(solo, None)))));
             }
         }
         let mut notes = Vec::new();
@@ -92,14 +104,19 @@ impl Syllabus {
         if !customers_move && chosen.is_some() {
             notes.push("the input's events name no branch, so no guarantee was tested".into());
         }
-        let visits = &given.visits;
-        let has_one_customer = visits.iter().all(|visit| visit.customer == visits[0].customer);
         let ends_with_only_read = visits.iter().all(|visit| {
             let first_read = visit.steps.iter().position(|step| !step.operation.is_write());
             first_read.is_some_and(|place| place + 1 == visit.steps.len())
         });
         if visits.iter().any(|visit| !visit.steps.is_empty()) {
-            cases.push(Case { name, scenario: given, text: None, guarantee: None, is_held: false });
+            cases.push(Case {
+                name,
+                scenario: given,
+                text: None,
+                guarantee: None,
+                is_held: false,
+                solo: None,
+            });
         }
         Self {
             cases,
@@ -160,4 +177,12 @@ impl Syllabus {
         }
         (grade, clocks)
     }
+}
+
+/// The same events, all by the first customer. None if they already are.
+fn by_one_customer(scenario: &Scenario) -> Option<Scenario> {
+    let mut solo = scenario.clone();
+    let others = solo.visits.split_off(1);
+    solo.visits[0].steps.extend(others.into_iter().flat_map(|visit| visit.steps));
+    (solo != *scenario).then_some(solo)
 }

@@ -4,6 +4,7 @@ retries     a branch that lacks the customer's writes says so, and the customer 
 blocks      such a branch keeps the customer waiting
 pulls       such a branch fetches the writes
 remembers   like `retries`, and the customer also carries the writes that it has read
+matches     like `retries`, but a branch must have just the customer's writes, and no others
 totals      like `retries`, and its result has only each customer's last balance
 waits       no write sets, but a write is answered only when every branch has it
 sleeps      no write sets: the customer sleeps for up to 3 s after a write
@@ -38,7 +39,7 @@ opening = {entry["id"]: entry["balance"] for entry in entries if entry["type"] =
 applied = {branch: {} for branch in opening}
 changed = threading.Condition()
 ports, servers = {}, []
-has_write_sets = habit in ("retries", "blocks", "pulls", "remembers", "totals")
+has_write_sets = habit in ("retries", "blocks", "pulls", "remembers", "totals", "matches")
 
 
 def encode(message):
@@ -72,6 +73,8 @@ def pass_on(origin, write):
 
 def handle(branch, request):
     def has_caught_up():
+        if habit == "matches":
+            return len(applied[branch]) == len(request.get("needs", []))
         return all(str(int(write)) in applied[branch] for write in request.get("needs", []))
 
     if request["kind"] == FETCH:

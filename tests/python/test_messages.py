@@ -32,7 +32,7 @@ def grade(directory, habit, *flags, expect, moves=True, variables=()):
     return run(["env", *settings, *words, *flags], expect=expect).stdout
 
 
-@pytest.mark.parametrize("habit", ["retries", "blocks", "pulls"])
+@pytest.mark.parametrize("habit", ["retries", "blocks", "pulls", "matches"])
 def test_write_sets_are_right_however_late_propagation_is(tmp_path, habit):
     assert "also with propagation held back" in grade(tmp_path, habit, expect=0)
 

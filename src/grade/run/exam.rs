@@ -96,6 +96,13 @@ impl<'a> Exam<'a> {
         }
     }
 
+    /// The form of a case that suits what is known of the program so far.
+    pub fn choose<'c>(&mut self, case: &'c Case) -> &'c Case {
+        let Some(solo) = case.solo.as_ref().filter(|_| self.was_followed) else { return case };
+        self.note("the given input has one customer, so each seeded input had only one too");
+        solo
+    }
+
     /// Grades the program on one input. A seeded one is written to `path` for each run.
     pub async fn sit(&mut self, case: &Case, path: &Path) -> Result<Sitting, Trouble> {
         if self.time_outs >= TIME_OUTS && !(self.was_followed && case.is_small()) {

@@ -141,6 +141,7 @@ impl Plan<'_> {
     async fn sit_all(&self, exam: &mut Exam<'_>, directory: &Path) -> Result<Vec<Score>, Exit> {
         let mut scores = Vec::new();
         for case in &self.syllabus.cases {
+            let case = exam.choose(case);
             let path = match case.text {
                 Some(_) => directory.join(case.name.replace(' ', "-") + ".json"),
                 None => self.input.clone(),

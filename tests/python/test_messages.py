@@ -63,7 +63,8 @@ def test_the_other_two_guarantees_are_tested_if_they_are_chosen(tmp_path):
 
 
 def test_last_balances_suffice_if_the_given_input_cannot_tell_and_their_limit_is_told(tmp_path):
-    assert "cannot show a lack of" in grade(tmp_path, "totals", "--guarantees", "all", expect=0)
+    told = grade(tmp_path, "totals", "--guarantees", "ryw,wfr", expect=0)
+    assert "cannot show a lack of" in told
 
 
 def test_a_request_must_go_to_its_branch(tmp_path):

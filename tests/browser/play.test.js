@@ -298,6 +298,7 @@ test("a result keeps its file's shape through edits, and is graded as the launch
   await press(page, "Grade it");
   await page.locator("#grade.bad").waitFor();
   await page.reload();
+  await settled(page);
   await download(page, "Input file");
   fs.writeFileSync(path.join(scratch, "result.json"), result);
   const { stdout } = spawnSync(launcher, ["grade", "playground.json", "result.json"], { cwd: scratch, encoding: "utf8" });

@@ -28,7 +28,9 @@ use crate::encoding::{Slices, decode_commit, decode_slice, encode_commit, encode
 pub(crate) use error::{Cause, StoreError};
 use error::{FORMAT, PLAIN_FORMAT};
 use files::Watch;
-pub(crate) use files::{publish_new, sync_directory, sync_file};
+#[cfg(not(windows))]
+pub(crate) use files::publish_new;
+pub(crate) use files::{sync_directory, sync_file};
 use head::{Checkpoint, Identity};
 use rows::Table;
 

@@ -61,7 +61,7 @@ fn refused_ports(log: &[u8]) -> Vec<u16> {
     let port = |line: &str| {
         let starts = ["Failed to bind to address ", "cannot listen on "];
         let (_, rest) = starts.iter().find_map(|start| line.split_once(start))?;
-        rest.split([' ', ';']).next()?.trim_end_matches(':').rsplit(':').next()?.parse().ok()
+        rest.split([' ', ';']).next()?.trim_end_matches(':').rsplit(':').next()?.parse::<u16>().ok()
     };
     String::from_utf8_lossy(log).lines().filter_map(port).collect()
 }

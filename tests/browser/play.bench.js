@@ -9,7 +9,7 @@ async function measure() {
   const run = document.querySelector("#run");
   const edit = () =>
     new Promise((resolve) => {
-      document.querySelector('[data-path="0/guarantees/ryw"]').click();
+      document.querySelector('[data-key="ryw"]:enabled').click();
       const observer = new MutationObserver(() => resolve(observer.disconnect()));
       observer.observe(run, { childList: true });
     });

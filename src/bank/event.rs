@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::roster::Stage;
 use super::{Answer, BankConfig, BranchId, CustomerId, Money, Operation, Text, Time, Withdrawals};
 use crate::causal::{Guarantees, Origin, VersionVector, WriteId};
 
@@ -35,6 +36,10 @@ impl Serialize for Timed {
                 let fate = if *lost { "Miss" } else { "Receive" };
                 let text = format!("{fate} a message from Branch({})", via.from);
                 Some(Event::Note { branch: *to, warning: false, text })
+            }
+            Event::Rose { origin, stage } => {
+                let text = stage.announcement().into();
+                Some(Event::Note { branch: (*origin).into(), warning: false, text })
             }
             _ => None,
         };
@@ -162,6 +167,8 @@ pub(crate) enum Event {
     Merged { origin: Origin, via: Hop, applied: VersionVector, set: SetView, balance: Money },
     /// A branch gives spending rights to a peer.
     Granted { origin: Origin, to: BranchId, account: Text, money: Money },
+    /// A branch has joined the bank, has begun to hand over its rights, or has left.
+    Rose { origin: Origin, stage: Stage },
     /// A message about rights arrives, or the simulator loses one, or a propagation.
     Message { via: Hop, to: BranchId, content: Content, lost: bool },
     /// A branch has something to say: a warning, or detail for the verbose log.

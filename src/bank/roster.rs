@@ -39,6 +39,15 @@ impl Stage {
     /// A stage is stored and sent as its place in this list.
     pub const ALL: [Self; 5] =
         [Self::Joining, Self::Member, Self::Dismissed, Self::Leaving, Self::Left];
+
+    /// What the log says of a branch that has risen to this stage.
+    pub fn announcement(self) -> &'static str {
+        match self {
+            Self::Joining | Self::Member => "Join the bank",
+            Self::Dismissed | Self::Leaving => "Hand over all spending rights",
+            Self::Left => "Leave the bank",
+        }
+    }
 }
 
 /// The branches that have joined or been dismissed. Each other founder is a member.
@@ -77,7 +86,12 @@ impl Change {
     }
 }
 
-#[derive(Clone, Debug)]
+/// Whether so many branches that do not answer may be a bank of their own, beyond a partition.
+pub(crate) fn may_be_a_split(silent: usize, answering: usize) -> bool {
+    silent >= answering
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Roster {
     own: Origin,
     founders: Arc<BTreeSet<BranchId>>,
@@ -93,7 +107,7 @@ pub(crate) struct Roster {
 }
 
 /// A checksum of a roster. It is equal at two branches that know the same lives and stages.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct View(u32);
 
 impl View {
@@ -198,10 +212,24 @@ impl Roster {
         matches!(self.stage(branch), Some(Stage::Member | Stage::Dismissed))
     }
 
+    /// Whether this branch goes before a peer that is recovering too. A dismissed one goes first,
+    /// since it may be a stand-in, which can ask its peers but has no address at which to be asked.
+    pub fn recovers_before(&self, peer: BranchId) -> bool {
+        let turn = |branch| (self.stage(branch) < Some(Stage::Dismissed), branch);
+        turn(self.own.into()) < turn(peer)
+    }
+
     /// Every branch that the bank has had, in the order of the ids.
     pub fn all(&self) -> BTreeMap<BranchId, Entry> {
         let founders = self.founders.iter().map(|branch| (*branch, Stage::Member.into()));
         founders.chain(self.stages.clone()).collect()
+    }
+
+    /// The entries for those of a file's branches that this roster has never heard of. An operator
+    /// lists a branch only after admitting it.
+    pub fn joiners_among(&self, listed: &BTreeSet<BranchId>) -> Stages {
+        let unknown = listed.iter().filter(|branch| self.stage(**branch).is_none());
+        unknown.map(|branch| (*branch, Stage::Joining.into())).collect()
     }
 
     /// The entries that another's stages would change here, as they would then be.
@@ -279,6 +307,7 @@ impl Roster {
 }
 
 /// The peers' answers to one question, each with the view under which it was given.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct RollCall<T>(BTreeMap<BranchId, (View, T)>);
 
 impl<T> Default for RollCall<T> {

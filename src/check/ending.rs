@@ -1,4 +1,5 @@
 //! How the run ends: the branches must agree, and no acknowledged write may have vanished.
+//! A branch that has left the bank need not agree, but must have passed its writes on.
 
 use std::collections::BTreeMap;
 
@@ -44,6 +45,21 @@ pub(super) fn check(
         .chain(strangers_writes.iter().map(|write| &record.writes[*write]))
         .filter(|write| !in_finals.contains(write.id))
     {
+        let is_elsewhere = |(life, set): (&Origin, &VersionVector)| {
+            *life != write.id.origin && set.contains(write.id)
+        };
+        let left = record.left.get(&write.id.origin.into());
+        if let Some((life, event)) = left.filter(|_| any_final && !in_down.contains(write.id)) {
+            if *life == write.id.origin && !held.iter().any(is_elsewhere) {
+                let story =
+                    format!("{}, but it left the bank, and no peer had it", record.tell(write));
+                let about = About::writes([write.id]);
+                audit.findings.violation(ViolationKind::LostWrite, *event, story, about);
+            } else {
+                wiped.push(write.id);
+            }
+            continue;
+        }
         match survivors.get(&write.id.origin.into()) {
             Some(Survivor { origin, end: Some((event, _)) }) if *origin == write.id.origin => {
                 let story = format!("{}, but no branch ended with it", record.tell(write));
@@ -82,7 +98,8 @@ fn survivors<'a>(
     held: &BTreeMap<Origin, VersionVector>,
     audit: &mut Audit<'a>,
 ) -> BTreeMap<BranchId, Survivor<'a>> {
-    let last_runs = last_runs(audit.record, held);
+    let mut last_runs = last_runs(audit.record, held);
+    last_runs.retain(|branch, _| !audit.record.left.contains_key(branch));
     let doubtful = last_runs.iter().filter(|(_, last)| last.is_against_clock);
     let doubtful: Vec<_> = doubtful.map(|(branch, _)| *branch).collect();
     if !doubtful.is_empty() {
@@ -139,7 +156,8 @@ fn note_absent(survivors: &BTreeMap<BranchId, Survivor>, audit: &mut Audit) {
                     the history has no final state";
         return audit.findings.note(note.into());
     }
-    let unrecorded = audit.record.declared.iter().filter(|branch| !survivors.contains_key(branch));
+    let present = audit.record.declared.iter().filter(|id| !audit.record.left.contains_key(id));
+    let unrecorded = present.filter(|branch| !survivors.contains_key(branch));
     let down =
         survivors.iter().filter(|(_, survivor)| survivor.end.is_none()).map(|(branch, _)| branch);
     for (branches, why) in [

@@ -8,6 +8,7 @@ use std::hash::{Hash, Hasher};
 use std::ops::Index;
 
 use super::lookup::Numbered;
+use crate::bank::roster::Stage;
 use crate::bank::{
     AccountView, Answer, Attempt, BranchId, CustomerId, Event, Money, Operation, Outcome, Text,
     Time, Timed,
@@ -27,6 +28,8 @@ pub(super) struct Record {
     /// The opening balances and the branches that the recording processes declare.
     pub openings: BTreeSet<Money>,
     pub declared: BTreeSet<BranchId>,
+    /// The branches that have left the bank, each with the life that said so and its event.
+    pub left: BTreeMap<BranchId, (Origin, usize)>,
     pub operations: Operations,
     /// The runs of each life of each branch.
     pub lives: BTreeMap<Origin, Vec<Run>>,
@@ -206,6 +209,10 @@ impl Record {
             }
             Event::GaveUp { customer, step, unknown, .. } => {
                 return act(*customer, *step, ActKind::GaveUp { unknown: *unknown });
+            }
+            Event::Rose { origin, stage: Stage::Left } => {
+                self.left.insert((*origin).into(), (*origin, event));
+                return;
             }
             Event::Started { origin, applied, balance, .. } => {
                 (origin, Fact::Started(state(applied, balance)))

@@ -110,6 +110,9 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
                 via.from
             ),
         ),
+        Event::Rose { origin, stage } => {
+            says(branch(*origin), format_args!("{}", stage.announcement()))
+        }
         Event::Fault { text, .. } => {
             says(Process::Launcher, format_args!("Stage a fault: {}", Escaped(text)))
         }

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::text::shorten;
 use super::timeline::{Lane, Timeline};
+use crate::bank::roster::Stage;
 use crate::bank::{
     BranchId, Escaped, Event, FaultKind, Money, Operation, Outcome, SHARED, SetView, Text,
 };
@@ -41,6 +42,7 @@ type Subject = (Text, Option<Text>);
 #[derive(Default)]
 struct Holdings {
     down: bool,
+    has_left: bool,
     set: Option<SetView>,
     waiting: Vec<WriteId>,
     balances: BTreeMap<Text, Money>,
@@ -111,6 +113,7 @@ impl Holdings {
                 self.waiting.retain(|waiting| waiting != write);
                 return self.write(operation, (*number, write.origin), *balance);
             }
+            Event::Rose { stage, .. } => self.has_left = *stage == Stage::Left,
             Event::HeldBack { write, .. } => self.waiting.push(*write),
             Event::Final { accounts, .. } => {
                 for (name, account) in accounts {
@@ -182,6 +185,7 @@ impl Holdings {
         });
         let more = (self.changed.len() > FACTS).then(|| "and more".into());
         let status = match self.waiting.len() {
+            _ if self.has_left => "has left".into(),
             _ if self.down => "down".into(),
             0 => String::new(),
             waiting => format!("holds back {waiting}"),

@@ -53,6 +53,7 @@ impl Lane {
             | Event::Applied { origin, .. }
             | Event::Merged { origin, .. }
             | Event::Granted { origin, .. }
+            | Event::Rose { origin, .. }
             | Event::Final { origin, .. } => (Some(Self::Branch((*origin).into())), None),
             Event::Message { via, to, lost, .. } => {
                 (Some(Self::Branch(if *lost { via.from } else { *to })), None)

@@ -37,6 +37,9 @@ const TYPES: &[(&str, Type)] = &[
     ("replace", Type::Fault(FaultType::Replace)),
     ("restore", Type::Fault(FaultType::Restore)),
     ("foreign", Type::Fault(FaultType::Foreign)),
+    ("backup", Type::Fault(FaultType::Backup)),
+    ("join", Type::Fault(FaultType::Join)),
+    ("leave", Type::Fault(FaultType::Leave)),
 ];
 
 const ENTRY: Shape = Shape::new("entry", &["type"]);

@@ -1,5 +1,6 @@
 //! Faults that an input file stages. Times count from the start of the customers.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -46,6 +47,21 @@ pub(crate) enum Fault {
         resolves: bool,
     },
     Mistake(Mistake),
+    /// An operator takes a snapshot of one branch after another, the last at `until`.
+    Backup {
+        at: Duration,
+        until: Duration,
+    },
+    /// A branch is no founder. An operator adds it, and starts it empty.
+    Join {
+        branch: BranchId,
+        at: Duration,
+    },
+    /// An operator retires branches, with a stand-in for each that is dead.
+    Leave {
+        branches: BTreeSet<BranchId>,
+        at: Duration,
+    },
 }
 
 /// Trouble for the messages that go one way between two ends.

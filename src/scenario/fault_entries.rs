@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::branch_entries::{Branches, branch_id};
-use super::document::Node;
+use super::document::{Kind, Node};
 use super::fields::{Fields, Shape, Warnings};
 use super::message::{Cargo, MessageFault, Purpose};
 use super::source::InputError;
@@ -24,6 +24,9 @@ pub(super) enum FaultType {
     Replace,
     Restore,
     Foreign,
+    Backup,
+    Join,
+    Leave,
 }
 
 const LINK: Shape = Shape {
@@ -59,6 +62,9 @@ const COPY: Shape = Shape::new("copy", &["type", "branch", "backup", "at", "unti
 const REPLACE: Shape = Shape::new("replacement", &["type", "branch", "at", "until", "customers"]);
 const RESTORE: Shape = Shape::new("restore", &["type", "branch", "backup", "at"]);
 const FOREIGN: Shape = Shape { name: "foreign directory", ..PAUSE };
+const BACKUP: Shape = Shape::new("backup", &["type", "at", "until"]);
+const JOIN: Shape = Shape::new("join", &["type", "branch", "at"]);
+const LEAVE: Shape = Shape { name: "leave", ..JOIN };
 
 /// Each unit of bandwidth, in bits a second. A longer name comes before any that it ends with.
 const RATES: [(&str, f64); 6] =
@@ -98,6 +104,9 @@ impl<'a> Faults<'a> {
             FaultType::Replace => &REPLACE,
             FaultType::Restore => &RESTORE,
             FaultType::Foreign => &FOREIGN,
+            FaultType::Backup => &BACKUP,
+            FaultType::Join => &JOIN,
+            FaultType::Leave => &LEAVE,
         };
         let fields = Fields::read(entry, shape, warnings)?;
         let at = fields.optional("at", Node::duration)?.unwrap_or_default();
@@ -139,6 +148,11 @@ impl<'a> Faults<'a> {
             FaultType::Foreign => {
                 Fault::Mistake(Mistake::Foreign { branch: branch()?, at, until: until()? })
             }
+            FaultType::Backup => Fault::Backup { at, until: until()? },
+            FaultType::Join => Fault::Join { branch: self.joiner(fields.require("branch")?)?, at },
+            FaultType::Leave => {
+                Fault::Leave { branches: self.one_or_several(fields.require("branch")?)?, at }
+            }
         };
         self.faults.push(fault);
         Ok(())
@@ -154,6 +168,27 @@ impl<'a> Faults<'a> {
 
     fn one_or_all(&self, written: Node<'_>) -> Result<Option<BranchId>, InputError> {
         (!written.is_name("all")).then(|| self.branch(written, " or \"all\"")).transpose()
+    }
+
+    fn one_or_several(&self, written: Node<'_>) -> Result<BTreeSet<BranchId>, InputError> {
+        match written.kind() {
+            Kind::List if written.children().next().is_some() => {
+                written.children().map(|id| self.branch(id, "")).collect()
+            }
+            _ => Ok([self.branch(written, ", or a list of them")?].into()),
+        }
+    }
+
+    fn joiner(&self, written: Node<'_>) -> Result<BranchId, InputError> {
+        let branch = self.branch(written, "")?;
+        let joiners: BTreeSet<_> = self.faults.iter().filter_map(Fault::joiner).collect();
+        if joiners.contains(&branch) {
+            Err(written.error(format!("branch {branch} joins twice, but an id is used only once")))
+        } else if joiners.len() + 1 == self.branches.ids().count() {
+            Err(written.error("every branch joins, so none founds the bank: declare one more"))
+        } else {
+            Ok(branch)
+        }
     }
 
     fn customer(&self, written: Node<'_>) -> Result<CustomerId, InputError> {

@@ -215,6 +215,16 @@ fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {
             end.1 = None;
         }
         Fault::Mistake(Mistake::Foreign { branch, .. }) => begin_fault(f, "foreign", branch)?,
+        Fault::Backup { .. } => f.write_str(r#"{"type": "backup""#)?,
+        Fault::Join { branch, .. } => {
+            begin_fault(f, "join", branch)?;
+            end.1 = None;
+        }
+        Fault::Leave { branches, .. } => {
+            let ids: Vec<_> = branches.iter().map(ToString::to_string).collect();
+            begin_fault(f, "leave", format_args!("[{}]", ids.join(", ")))?;
+            end.1 = None;
+        }
     }
     member(f, "at", unless_zero(at))?;
     member(f, end.0, end.1)?;

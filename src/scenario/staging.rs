@@ -141,12 +141,15 @@ impl Fault {
             }
             Self::Partition { at, until, .. }
             | Self::Pause { at, until, .. }
+            | Self::Backup { at, until }
             | Self::CustomerCrash { at, restart: until, .. }
             | Self::Mistake(Mistake::Foreign { at, until, .. }) => (*at, Some(*until)),
             Self::Mistake(Mistake::Copy { stray, .. } | Mistake::Replace(stray)) => {
                 (stray.at, Some(stray.until))
             }
-            Self::Mistake(Mistake::Restore { at, .. }) => (*at, Some(*at)),
+            Self::Mistake(Mistake::Restore { at, .. })
+            | Self::Join { at, .. }
+            | Self::Leave { at, .. } => (*at, Some(*at)),
         }
     }
 
@@ -163,14 +166,26 @@ impl Fault {
             Self::Partition { groups, .. } => groups.concat(),
             Self::Crash { branch, .. }
             | Self::Pause { branch, .. }
-            | Self::SlowDisk { branch, .. } => vec![*branch],
+            | Self::SlowDisk { branch, .. }
+            | Self::Join { branch, .. } => vec![*branch],
+            Self::Leave { branches, .. } => branches.iter().copied().collect(),
             Self::Message(message) => match message.purpose {
                 Purpose::Peer(from, to, _) => vec![from, to],
                 _ => Vec::new(),
             },
-            Self::CustomerCrash { .. } => Vec::new(),
+            Self::CustomerCrash { .. } | Self::Backup { .. } => Vec::new(),
             Self::Mistake(mistake) => mistake.branch().into_iter().collect(),
         }
+    }
+
+    /// The branch that joins by it.
+    pub fn joiner(&self) -> Option<BranchId> {
+        if let Self::Join { branch, .. } = self { Some(*branch) } else { None }
+    }
+
+    /// Whether it is a join or a leave.
+    pub fn is_change(&self) -> bool {
+        matches!(self, Self::Join { .. } | Self::Leave { .. })
     }
 
     /// Why real processes cannot stage the fault, if they cannot.
@@ -180,6 +195,8 @@ impl Fault {
             Self::Message(_) => "cannot single out a real message",
             Self::SlowDisk { .. } => "cannot slow down a real disk",
             Self::Mistake(_) => "runs one process for each branch, on the branch's own directory",
+            Self::Backup { .. } => "leaves that to its command `backup`",
+            _ if self.is_change() => "leaves that to its commands `add` and `retire`",
             _ => return None,
         };
         Some(format!("cannot stage {}: the launcher {why}", self.describe()))
@@ -202,6 +219,9 @@ impl Fault {
             }
             Self::CustomerCrash { customer, .. } => format!("a crash of customer {customer}"),
             Self::Mistake(mistake) => mistake.describe(),
+            Self::Backup { .. } => "a backup".into(),
+            Self::Join { branch, .. } => format!("the joining of branch {branch}"),
+            Self::Leave { .. } => format!("the retirement of {}", name_branches(self.branches())),
         }
     }
 
@@ -242,6 +262,7 @@ impl Fault {
             _ => vec![self.branches()],
         };
         let (at, until) = self.span();
+        let until = until.filter(|_| !self.is_change());
         let end = until.map_or(String::new(), |until| format!(" until {}", show_duration(until)));
         let text = format!("{}, at {}{end}", self.describe(), show_duration(at));
         let event = Event::Fault {

@@ -3,7 +3,7 @@
 //! Each branch has an address, which one host holds. An answer goes back to the process that asked,
 //! as the reply to a call does. All else goes to the address.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::agenda::{Agenda, START};
@@ -12,9 +12,10 @@ use super::evidence::{Evidence, Fork, Telling};
 use super::host::{Host, HostId, Process, Provenance};
 use super::lineage::Lineage;
 use super::network::Network;
+use crate::bank::roster::Change;
 use crate::bank::{
-    BROKEN_INVARIANT, BankConfig, Branch, BranchId, CallId, Envelope, Event, Output, PROTOCOL,
-    Parcel, Request, Settings, State, Time, Timed,
+    BROKEN_INVARIANT, Backup, BankConfig, Branch, BranchId, CallId, Envelope, Event, HAS_LEFT,
+    Output, PROTOCOL, Parcel, Request, Response, Settings, State, Time, Timed,
 };
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
@@ -24,9 +25,10 @@ use crate::scenario::{Arrival, Fault, Purpose, Rules, Scenario};
 pub(super) const COMMIT: Duration = Duration::from_millis(2);
 
 pub(super) struct Cluster<'a> {
-    faults: &'a [Fault],
+    pub faults: &'a [Fault],
+    /// Its branches are those that the bank's file lists now. No other can start.
     pub config: BankConfig,
-    settings: Settings,
+    pub settings: Settings,
     /// How long a commit takes on a disk that no fault slows down.
     commit: Duration,
     pub random: fastrand::Rng,
@@ -44,6 +46,11 @@ pub(super) struct Cluster<'a> {
     pub observer: Option<&'a mut dyn FnMut(Timed)>,
     /// The processes that have stopped by themselves and wait for the operator, and why.
     pub halted: Vec<(HostId, String)>,
+    /// The branches that have left, or have had a stand-in. Their directories are out of the bank.
+    pub given_up: BTreeSet<BranchId>,
+    pub backups: Vec<Backup>,
+    /// The operators' calls, each with its answer once that has come.
+    pub verdicts: BTreeMap<CallId, Option<Response>>,
 }
 
 pub(super) enum Scheduled {
@@ -58,6 +65,7 @@ pub(super) enum Input {
     Request(CallId, Box<Request>, bool),
     /// The caller has stopped waiting for this call.
     HangUp(CallId),
+    Change(CallId, Box<Change>),
     Timer,
     Committed,
 }
@@ -87,9 +95,14 @@ impl<'a> Cluster<'a> {
         observer: Option<&'a mut dyn FnMut(Timed)>,
     ) -> Self {
         let ids = || scenario.branches.keys().copied();
+        let mut config = rules.config(scenario);
+        for joiner in scenario.faults.iter().filter_map(Fault::joiner) {
+            config.founders.remove(&joiner);
+            config.branches.remove(&joiner);
+        }
         Self {
             faults: &scenario.faults,
-            config: rules.config(scenario),
+            config,
             settings: Settings { observed: observer.is_some(), checked: true, ..rules.settings() },
             random: fastrand::Rng::with_seed(seed),
             salt,
@@ -106,6 +119,9 @@ impl<'a> Cluster<'a> {
             evidence: Evidence::new(rules.copies),
             observer,
             halted: Vec::new(),
+            given_up: BTreeSet::new(),
+            backups: Vec::new(),
+            verdicts: BTreeMap::new(),
         }
     }
 
@@ -122,7 +138,8 @@ impl<'a> Cluster<'a> {
 
     /// Starts a process on the host's directory, unless one runs.
     pub fn start(&mut self, host: HostId) {
-        if self.hosts[host].process.is_none() {
+        let Host { branch, process, .. } = &self.hosts[host];
+        if process.is_none() && self.config.branches.contains(branch) {
             self.start_with(host, self.stored_state(host), false);
         }
     }
@@ -152,7 +169,10 @@ impl<'a> Cluster<'a> {
             Some(store) => store.checkpoint(&state),
             None => MemoryStore::new(&state),
         });
-        let settings = Settings { durable: host.has_disk, ..self.settings };
+        let mut settings = Settings { durable: host.has_disk, ..self.settings };
+        if !host.team.is_empty() {
+            (settings.delay, settings.copies) = (Duration::ZERO, 1);
+        }
         let branch = Branch::start(self.config.clone(), settings, state, founding, start, self.now);
         host.process = Some(Process::new(branch, start));
         self.step(id, |_, _| {});
@@ -211,6 +231,9 @@ impl<'a> Cluster<'a> {
             }
             Input::HangUp(call) => {
                 self.step(id, |branch, now| branch.handle_hang_ups(now, &[call].into()));
+            }
+            Input::Change(call, change) => {
+                self.step(id, |branch, now| branch.handle_change(now, call, &change));
             }
             Input::Timer => {
                 if process.timer.take_if(|at| *at <= now).is_some() {
@@ -271,6 +294,10 @@ impl<'a> Cluster<'a> {
         }
         if let Some(reason) = halted {
             self.kill(id);
+            if reason == HAS_LEFT {
+                self.given_up.insert(branch);
+                return;
+            }
             self.warn(branch, format!("Has stopped: {reason}"));
             if reason.starts_with(BROKEN_INVARIANT) {
                 self.evidence.flaw(format!("branch {branch} stopped: {reason}"));
@@ -296,6 +323,10 @@ impl<'a> Cluster<'a> {
     fn release(&mut self, id: HostId, output: &mut Output) {
         output.events.drain(..).for_each(|event| self.tell(event));
         for (call, response) in output.replies.drain(..) {
+            if let Some(verdict) = self.verdicts.get_mut(&call) {
+                *verdict = Some(response);
+                continue;
+            }
             let host = &self.hosts[id];
             let Some(process) = &host.process else { return };
             let Some(open) = self.calls.release(call) else { continue };
@@ -303,7 +334,10 @@ impl<'a> Cluster<'a> {
             if let Some((customer, problem)) = open.customer.zip(response.as_ref().err()) {
                 let may_forget = self.lineage.has_forked(state.origin())
                     || open.may_be_forgotten(state, &self.settings.sizes);
-                let peers = self.addresses.iter().filter(|(peer, _)| **peer != host.branch);
+                let peers = self
+                    .addresses
+                    .iter()
+                    .filter(|(peer, _)| **peer != host.branch && !self.given_up.contains(peer));
                 let peers = peers.filter_map(|(_, peer)| self.hosts[*peer].directory.name);
                 let (_, teller) = host.directory.names(process.life());
                 let within_reach = peers.chain([teller]).collect();
@@ -322,7 +356,7 @@ impl<'a> Cluster<'a> {
     }
 
     fn send(&mut self, from: HostId, peer: BranchId, envelope: &Envelope) {
-        let address = self.addresses[&peer];
+        let address = *self.hosts[from].team.get(&peer).unwrap_or(&self.addresses[&peer]);
         let has_asked = |host: &HostId| {
             let Host { branch, process, .. } = &self.hosts[*host];
             *branch == peer && process.as_ref().map(|process| process.start) == envelope.answers
@@ -333,6 +367,8 @@ impl<'a> Cluster<'a> {
         };
         let Some(to) = to else { return };
         let (branch, parcel) = (self.hosts[from].branch, Parcel::of(envelope));
+        #[cfg(test)]
+        self.network.departures.push((self.now, branch, peer));
         let Some(left) = self.network.enqueue(self.now, (from, branch), peer, parcel.len()) else {
             return;
         };

@@ -53,6 +53,12 @@ impl Exploration<'_> {
             .cloned()
             .unwrap_or_else(|| generate::workload(&mut random, self.branches, self.operations));
         scenario.faults = generate::faults(&mut random, &scenario, &rules);
+        if self.workload.is_none() {
+            let random = &mut random.clone().fork();
+            generate::add_upheaval(random, &mut scenario, &mut rules);
+            generate::add_backup(random, &mut scenario.faults);
+            (self.insist)(&mut rules);
+        }
         // A process can die in the middle of a commit only if that takes time.
         if scenario.faults.iter().any(Fault::needs_disk) && random.u8(..8) != 0 {
             rules.disk = Some(COMMIT);

@@ -24,6 +24,8 @@ pub(crate) enum FlawKind {
     Stall,
     /// The rights do not add up to the balance.
     StrandedMoney,
+    /// One branch keeps too many of the rights to an account that is at rest.
+    Hoard,
 }
 
 impl From<Violation> for Flaw {
@@ -55,7 +57,9 @@ impl fmt::Display for Flaw {
         match self.kind {
             FlawKind::Violation(kind) => write!(f, "{kind}: {}", self.story),
             FlawKind::Misjudgement => write!(f, "misjudgement: {}", self.story),
-            FlawKind::Stall | FlawKind::StrandedMoney => write!(f, "no progress: {}", self.story),
+            FlawKind::Stall | FlawKind::StrandedMoney | FlawKind::Hoard => {
+                write!(f, "no progress: {}", self.story)
+            }
         }
     }
 }

@@ -1,5 +1,7 @@
 //! A virtual machine: a data directory, and the process that runs on it.
 
+use std::collections::BTreeMap;
+
 use crate::bank::state::StartId;
 use crate::bank::{Branch, BranchId, Output, Record, Time};
 use crate::causal::Origin;
@@ -16,6 +18,8 @@ pub(super) struct Host {
     pub directory: Directory,
     /// When a process last ended here.
     pub ended: Time,
+    /// For a stand-in: the hosts of all that its operator runs. For any other host it is empty.
+    pub team: BTreeMap<BranchId, HostId>,
 }
 
 #[derive(Clone, Default)]
@@ -62,7 +66,8 @@ pub(super) struct Process {
 
 impl Host {
     pub fn new(branch: BranchId, has_disk: bool) -> Self {
-        Self { branch, process: None, has_disk, directory: Directory::default(), ended: Time(0) }
+        let (directory, team) = Default::default();
+        Self { branch, process: None, has_disk, directory, ended: Time(0), team }
     }
 }
 

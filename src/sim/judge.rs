@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use super::evidence::Excuse;
 use super::flaw::{Flaw, FlawKind};
+use super::progress::{REST, hoarded_account};
 use super::{Stored, World};
 use crate::bank::{
-    AccountView, BranchId, CustomerId, Escaped, Event, Failure, Money, Operation, ProblemKind,
-    Target, Text, Timed, Withdrawals,
+    AccountView, Backup, BranchId, CustomerId, Escaped, Event, Failure, Money, Operation,
+    ProblemKind, Target, Text, Timed, Withdrawals,
 };
 use crate::causal::Guarantees;
 use crate::check::{Checker, ViolationKind};
@@ -40,15 +41,14 @@ pub(super) struct Trial {
 impl Case {
     /// Runs the case, and judges it by all four guarantees, whichever it enforces.
     pub(super) fn try_out(&self) -> Trial {
+        self.try_from(Stored::default())
+    }
+
+    fn try_from(&self, stored: Stored) -> Trial {
         let mut checker = Checker::new(Guarantees::ALL).keeping_all();
         let mut observer = |event: Timed| checker.record(&event);
-        let mut world = World::new(
-            &self.scenario,
-            &self.rules,
-            self.seed,
-            Stored::default(),
-            Some(&mut observer),
-        );
+        let mut world =
+            World::new(&self.scenario, &self.rules, self.seed, stored, Some(&mut observer));
         let results = world.run(self.rules.whole_run(&self.scenario));
         world.conclude();
         let statements = world.statements();
@@ -89,20 +89,26 @@ fn audit_all(
     if let Some(story) = world.evidence().weigh().1.into_iter().next() {
         return vec![Flaw::at_the_end(FlawKind::Misjudgement, story, None)];
     }
-    if let Some(failure) = results.failures.iter().find(|failure| !has_been_weighed(failure)) {
+    let is_a_stall = |failure: &&Failure| !has_been_weighed(failure) && !world.was_cut_off(failure);
+    if let Some(failure) = results.failures.iter().find(is_a_stall) {
         return vec![Flaw::at_the_end(FlawKind::Stall, failure.text.clone(), None)];
     }
+    let mut backups = world.sound_backups().iter();
+    if let Some(flaw) = backups.find_map(|backup| restore(backup, scenario, rules)) {
+        return vec![flaw];
+    }
     // The rights of a branch that stays down, or is cut off for ever, are out of reach by design.
-    let lasts = |fault: &Fault| {
-        fault.span().1.is_none() && !matches!(fault, Fault::Link(link) if link.loss == 0.0)
-    };
-    if rules.withdrawals == Withdrawals::Local || scenario.faults.iter().any(lasts) {
+    let lasts =
+        |fault: &Fault| matches!(fault, Fault::Link(it) if it.until.is_none() && it.loss > 0.0);
+    let is_whole = world.is_whole() && !scenario.faults.iter().any(lasts);
+    if rules.withdrawals == Withdrawals::Local || !is_whole {
         return Vec::new();
     }
+    let mut flaws = Vec::from_iter(find_hoard(world, scenario, rules));
 
     // Different runs have different branches pay.
     let answered: usize = results.done.iter().map(Vec::len).sum();
-    let payer = world.branches().nth(answered % scenario.branches.len());
+    let payer = world.branches().nth(answered % world.branches().count().max(1));
     let Some((payer, Event::Final { accounts, .. })) = payer.map(|(id, it)| (id, it.final_state()))
     else {
         return Vec::new();
@@ -121,7 +127,46 @@ fn audit_all(
             Some(Flaw::at_the_end(FlawKind::StrandedMoney, story, Some(&account)))
         }
     };
-    accounts.filter_map(empty).collect()
+    flaws.splice(..0, accounts.filter_map(empty));
+    flaws
+}
+
+/// Founds a new bank on a backup, and has the same customers use it, with no fault.
+fn restore(backup: &Backup, scenario: &Scenario, rules: &Rules) -> Option<Flaw> {
+    if let Err(why) = backup.check(rules.withdrawals) {
+        let kind = FlawKind::Violation(ViolationKind::Overdraft);
+        return Some(Flaw::at_the_end(kind, format!("in a backup, {why}"), None));
+    }
+    let scenario = Scenario { faults: Vec::new(), ..scenario.clone() };
+    let config = rules.config(&scenario);
+    let states = backup.restore(&config, 2);
+    let states = states.map(|state| (state.origin().into(), state)).collect();
+    let trial = Case { scenario, rules: *rules, seed: 0 }.try_from(Stored { states, salt: 0 });
+    let Flaw { kind, story, .. } = trial.flaws.into_iter().next()?;
+    Some(Flaw::at_the_end(
+        kind,
+        format!("in a bank that was restored from a backup, {story}"),
+        None,
+    ))
+}
+
+/// Lets a bank of three rest, and then looks for a branch whose death would freeze an account.
+fn find_hoard(world: &mut World<'_>, scenario: &Scenario, rules: &Rules) -> Option<Flaw> {
+    // A process that has run from an old copy may leave rights that do not add up.
+    let is_over = |fault: &Fault| fault.span().1.is_some() && !matches!(fault, Fault::Mistake(_));
+    let is_calm = scenario.faults.iter().all(is_over) && rules.delay <= Duration::from_secs(1);
+    if world.branches().count() != 3 || !is_calm {
+        return None;
+    }
+    world.pass(REST);
+    world.branches().find_map(|(id, branch)| {
+        let account = hoarded_account(branch.state())?;
+        let story = format!(
+            "after a rest, the branches but {id} could not pay 60% of the account {}",
+            Escaped(account)
+        );
+        Some(Flaw::at_the_end(FlawKind::Hoard, story, Some(account)))
+    })
 }
 
 /// Whether a customer gave up on one of the errors that the evidence has judged.

@@ -107,7 +107,7 @@ impl Lineage {
                 answer(outcome);
                 origin
             }
-            Event::Granted { origin, .. } => origin,
+            Event::Granted { origin, .. } | Event::Rose { origin, .. } => origin,
             Event::Received { outcome, reflects, .. } => {
                 answer(outcome);
                 return reflects.iter_mut().for_each(set);

@@ -9,12 +9,16 @@
 //! | [`cluster`] | steps the processes on each [`host`], and carries their messages over the [`network`] |
 //! | [`calls`] | keeps the customers' open calls |
 //! | [`operator`] | stages crashes and mistakes, and mends a branch that has stopped |
+//! | [`changes`], [`backup`] | add branches, retire them, and back them up |
 //! | [`lineage`] | tells apart the writes of two directories of one life |
 //! | [`judge`] | says whether a run has a [`flaw`], with the world's own [`evidence`] |
+//! | [`progress`] | says what a fault that lasts may stop |
 //! | [`explore()`] | searches for a run that has one, with [`generate`] and [`shrink`] |
 
 mod agenda;
+mod backup;
 mod calls;
+mod changes;
 mod cluster;
 mod evidence;
 mod explore;
@@ -25,6 +29,7 @@ mod judge;
 mod lineage;
 mod network;
 mod operator;
+mod progress;
 mod shrink;
 mod statements;
 mod world;

@@ -32,6 +32,9 @@ pub(super) struct Network<'a> {
     busy_until: BTreeMap<(HostId, BranchId), Time>,
     /// Of all the messages that have gone onto a link between branches.
     pub bytes_sent: u64,
+    /// When each of those left, from which branch, and for which.
+    #[cfg(test)]
+    pub departures: Vec<(Time, BranchId, BranchId)>,
     pub traffic: Traffic,
     /// How many messages each purpose has had, if a fault or the list needs to know.
     pub counts: Option<BTreeMap<Purpose, u32>>,
@@ -45,7 +48,15 @@ impl<'a> Network<'a> {
         let idle = (0..faults.len()).filter(is_on_messages).collect();
         let counts = faults.iter().any(|it| matches!(it, Fault::Message(_))).then(BTreeMap::new);
         let traffic = Traffic { sent: Vec::new(), idle };
-        Self { faults, busy_until: BTreeMap::new(), bytes_sent: 0, traffic, counts }
+        Self {
+            faults,
+            busy_until: BTreeMap::new(),
+            bytes_sent: 0,
+            #[cfg(test)]
+            departures: Vec::new(),
+            traffic,
+            counts,
+        }
     }
 
     /// Counts a message, and gives the faults that name it.

@@ -4,9 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::agenda::{Agenda, START};
+use super::backup::Gathering;
+use super::changes::Command;
 use super::cluster::Cluster;
 use super::evidence::Excuse;
 use super::host::{Directory, Host, HostId, Provenance};
+use crate::bank::roster::Change;
 use crate::bank::{
     BankConfig, Branch, BranchId, Claim, CustomerId, Operation, Request, SHARED, State, Time,
 };
@@ -35,6 +38,8 @@ pub(super) struct Operator<'a> {
     down: BTreeSet<BranchId>,
     /// The branches that have stopped by themselves, and wait to be mended.
     broken: BTreeSet<BranchId>,
+    /// The joins and leaves that are not over, by their places among the faults.
+    commands: BTreeMap<usize, Command>,
 }
 
 enum Task {
@@ -43,6 +48,9 @@ enum Task {
     Make(usize),
     End(usize),
     Mend(BranchId),
+    Command(usize),
+    BeginBackup(Duration),
+    Snapshot(Box<Gathering>),
 }
 
 impl<'a> Operator<'a> {
@@ -68,7 +76,23 @@ impl<'a> Operator<'a> {
             tasks.add(START + at, Task::Make(*index));
             tasks.add(START + until.unwrap_or(at), Task::End(*index));
         }
+        let mut commands = BTreeMap::new();
+        for (index, fault) in scenario.faults.iter().enumerate() {
+            let change = match fault.clone() {
+                Fault::Join { branch, .. } => Change::Admit { branch, address: "host".into() },
+                Fault::Leave { branches, .. } => Change::Dismiss { branches },
+                Fault::Backup { at, until } => {
+                    tasks.add(START + at, Task::BeginBackup(until - at));
+                    continue;
+                }
+                _ => continue,
+            };
+            let at = START + fault.span().0;
+            commands.insert(index, Command::new(change, index, at));
+            tasks.add(at, Task::Command(index));
+        }
         Self {
+            commands,
             scenario,
             mistakes,
             tasks,
@@ -87,6 +111,11 @@ impl<'a> Operator<'a> {
 
     pub fn is_mending(&self) -> bool {
         !self.broken.is_empty()
+    }
+
+    /// Whether a join or a leave is still to come, or under way.
+    pub fn is_changing(&self) -> bool {
+        !self.commands.is_empty()
     }
 
     /// The host that a customer reaches when it calls a branch.
@@ -115,6 +144,26 @@ impl<'a> Operator<'a> {
             Task::End(index) => self.end(index, cluster),
             Task::Mend(branch) if self.broken.contains(&branch) => self.mend(branch, cluster),
             Task::Mend(_) => {}
+            Task::Command(index) => self.go_on(index, cluster),
+            Task::BeginBackup(span) => {
+                self.tasks.add(at, Task::Snapshot(Box::new(Gathering::new(span, cluster))));
+            }
+            Task::Snapshot(mut gathering) => {
+                if let Some(pause) = gathering.go_on(cluster) {
+                    self.tasks.add(at + pause, Task::Snapshot(gathering));
+                }
+            }
+        }
+    }
+
+    fn go_on(&mut self, index: usize, cluster: &mut Cluster<'_>) {
+        if let Some(pause) = self.commands.get_mut(&index).and_then(|it| it.go_on(cluster)) {
+            return self.tasks.add(cluster.now + pause, Task::Command(index));
+        }
+        self.commands.remove(&index);
+        let joiner = self.scenario.faults[index].joiner();
+        if let Some(branch) = joiner.filter(|branch| !self.down.contains(branch)) {
+            cluster.start(cluster.addresses[&branch]);
         }
     }
 
@@ -212,7 +261,16 @@ impl<'a> Operator<'a> {
     pub fn look_at_halted(&mut self, cluster: &mut Cluster<'_>) {
         while let Some((host, reason)) = cluster.halted.pop() {
             let branch = cluster.hosts[host].branch;
-            if cluster.addresses[&branch] != host {
+            if cluster.addresses[&branch] != host || cluster.given_up.contains(&branch) {
+                continue;
+            }
+            // It has lost its disk just after it had left.
+            let is_named =
+                |it: &Fault| matches!(it, Fault::Leave { .. }) && it.branches().contains(&branch);
+            if reason.starts_with("it has been retired")
+                && self.scenario.faults.iter().any(is_named)
+            {
+                cluster.given_up.insert(branch);
                 continue;
             }
             let has_cause = match cluster.hosts[host].directory.provenance {
@@ -303,7 +361,7 @@ impl<'a> Operator<'a> {
             Fault::Link(link) if [link.from, link.to].contains(&End::Customers) => false,
             Fault::Link(link) => link.loss > 0.0 || link.bandwidth.is_some() || lag > CALM_LAG,
             Fault::SlowDisk { .. } => lag > CALM_LAG,
-            Fault::CustomerCrash { .. } => false,
+            Fault::CustomerCrash { .. } | Fault::Backup { .. } => false,
             _ => true,
         };
         let overlaps = |fault: &Fault| {

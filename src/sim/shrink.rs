@@ -201,9 +201,11 @@ impl Shrinker<'_> {
         for id in ids {
             let is_named = |fault: &Fault| fault.branches().contains(&id);
             let is_used = self.case.each_step().any(|step| step.target == Target::Branch(id));
+            let founders = self.case.scenario.branches.len()
+                - self.case.scenario.faults.iter().filter_map(Fault::joiner).count();
             if !is_used
                 && !self.case.scenario.faults.iter().any(is_named)
-                && self.case.scenario.branches.len() > self.case.rules.copies
+                && founders > self.case.rules.copies
             {
                 self.attempt(|case| drop(case.scenario.branches.remove(&id)));
             }

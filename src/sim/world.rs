@@ -1,6 +1,7 @@
 //! A whole virtual run: the customers, the hosts that they call, and the operator.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::agenda::START;
 use super::calls::{CallEvent, OpenCall};
@@ -9,9 +10,11 @@ use super::evidence::Evidence;
 use super::lineage::View;
 use super::network::{LATENCY, Traffic};
 use super::operator::Operator;
-use super::statements;
+use super::{progress, statements};
+use crate::bank::roster::Stage;
 use crate::bank::{
-    Branch, BranchId, Call, CallError, CallId, CustomerId, Event, State, Target, Time, Timed,
+    Backup, Branch, BranchId, Call, CallError, CallId, CustomerId, Event, Failure, State, Target,
+    Time, Timed,
 };
 use crate::causal::Origin;
 use crate::check::Statement;
@@ -54,6 +57,8 @@ pub(crate) struct Stored {
 pub(crate) struct World<'a> {
     cluster: Cluster<'a>,
     operator: Operator<'a>,
+    /// The customers who gave up on what a fault had put out of reach.
+    cut_off: Vec<Failure>,
 }
 
 impl<'a> World<'a> {
@@ -69,21 +74,41 @@ impl<'a> World<'a> {
         let setup = rules.setup(scenario, seed, true);
         cluster.tell(Timed::began(&cluster.config, 0, START).with_setup(setup));
         let founding = stored.states.is_empty();
-        for (id, host) in cluster.addresses.clone() {
+        for id in cluster.config.branches.clone() {
+            let host = cluster.addresses[&id];
             let first =
                 founding.then(|| State::founding(&cluster.config, Origin::new(id.0, stored.salt)));
             cluster.start_with(host, first.or_else(|| stored.states.remove(&id)), founding);
         }
         let timed = scenario.faults.iter().filter(|fault| !matches!(fault, Fault::Message(_)));
         timed.for_each(|fault| cluster.tell(fault.announce(START)));
-        Self { cluster, operator: Operator::new(scenario) }
+        Self { cluster, operator: Operator::new(scenario), cut_off: Vec::new() }
     }
 
     /// Runs the customers of a plan to the end.
     pub fn run(&mut self, plan: Plan) -> Results {
-        let agreement = plan.agreement.clone().map(|(branches, _)| (branches, Default::default()));
-        let afterwards = Plan { visits: [].into(), agreement, ..plan.clone() };
-        let mut results = self.play(plan);
+        let mut afterwards = Plan { visits: [].into(), ..plan.clone() };
+        let began = self.now();
+        // Who is to agree in the end is known only when the operator's commands are over.
+        let is_changing = self.operator.is_changing();
+        let agreement = plan.agreement.clone().filter(|_| !is_changing);
+        let mut results = self.play(Plan { agreement, ..plan });
+        while self.operator.is_changing() {
+            self.pass(Duration::from_millis(100));
+        }
+        if let Some((branches, earliest)) = &mut afterwards.agreement {
+            let calm = began + std::mem::take(earliest);
+            if is_changing {
+                self.pass(calm - self.now());
+                // While a branch is dead, no other can finish joining or leaving.
+                let is_whole = self.is_whole();
+                let up = self.branches().filter(|(_, branch)| is_whole || is_member(branch));
+                *branches = up.map(|(id, _)| id).collect();
+            }
+        }
+        if is_changing {
+            results.failures.extend(self.play(afterwards.clone()).failures);
+        }
         // A branch that stopped after it had agreed must agree again once it is mended.
         while self.operator.is_mending() && results.failures.iter().all(|one| !one.timed_out) {
             let Some(_) = afterwards.agreement else { break };
@@ -92,9 +117,16 @@ impl<'a> World<'a> {
         results
     }
 
+    /// Lets time pass with no customer.
+    pub(super) fn pass(&mut self, span: Duration) {
+        let end = self.now() + span;
+        while self.next_result(Some(end)).is_some() {}
+    }
+
     fn play(&mut self, plan: Plan) -> Results {
         let sessions = u128::from(self.cluster.draw()) << 64;
         let is_observed = self.cluster.observer.is_some();
+        let timeout = plan.pacing.timeout;
         let mut script = Script::start(plan, sessions, None, is_observed, self.now());
         // That of the branch whose reply the script has just taken.
         let mut view = View::default();
@@ -111,15 +143,32 @@ impl<'a> World<'a> {
                 return script.into_results();
             }
             match self.next_result(script.wake()) {
-                Some((call, ending)) => view = self.end_call(call, ending, &mut script),
+                Some((call, ending)) => {
+                    view = self.end_call(call, ending, &mut script);
+                    self.weigh_failure(&mut script, timeout);
+                }
                 None => script.handle_timeout(self.now()),
             }
         }
     }
 
+    /// If a customer has just run out of time, notes whether a fault left it no way.
+    fn weigh_failure(&mut self, script: &mut Script, timeout: Duration) {
+        if let Some((customer, failure, steps)) = script.take_given_up()
+            && progress::was_cut_off(&self.cluster, customer, failure, steps, timeout / 2)
+        {
+            self.cut_off.push(failure.clone());
+        }
+    }
+
+    /// Whether a customer gave up on something that a fault had put out of reach.
+    pub(super) fn was_cut_off(&self, failure: &Failure) -> bool {
+        self.cut_off.contains(failure)
+    }
+
     /// Lets time pass until something ends a call, or until the script's timer.
     fn next_result(&mut self, wake: Option<Time>) -> Option<(CallId, CallEvent)> {
-        let Self { cluster, operator } = self;
+        let Self { cluster, operator, .. } = self;
         loop {
             operator.look_at_halted(cluster);
             let is_first =
@@ -135,7 +184,7 @@ impl<'a> World<'a> {
             };
             cluster.now = at;
             match scheduled {
-                Scheduled::Input(host, input) => cluster.handle(host, input),
+                Scheduled::Input(host, input) => progress::watch(cluster, host, input),
                 Scheduled::Call(call, ending) => return Some((call, ending)),
             }
         }
@@ -195,12 +244,16 @@ impl<'a> World<'a> {
     /// Records the final state of each branch that is up. Nothing after this is observed.
     pub fn conclude(&mut self) {
         let cluster = &mut self.cluster;
-        for id in cluster.addresses.clone().into_values() {
+        for branch in cluster.config.branches.clone() {
+            let id = cluster.addresses[&branch];
             while cluster.finish_commit(id) {}
             let host = &cluster.hosts[id];
             let Some(process) = host.process.as_ref().filter(|_| cluster.observer.is_some()) else {
                 continue;
             };
+            if !is_member(&process.branch) {
+                continue;
+            }
             let mut event: Event = process.branch.final_state();
             let view = cluster.lineage.view(process.branch.state());
             cluster.lineage.rename(&mut event, &view, host.directory.alias);
@@ -240,11 +293,30 @@ impl<'a> World<'a> {
         statements::draw_up(&self.cluster)
     }
 
-    /// The branches that are up.
+    #[cfg(test)]
+    pub fn departures(&self) -> &[(Time, BranchId, BranchId)] {
+        &self.cluster.network.departures
+    }
+
+    /// The backups that the operator has taken, unless two processes can have acted as one branch.
+    pub(super) fn sound_backups(&self) -> &[Backup] {
+        let Cluster { backups, hosts, addresses, faults, .. } = &self.cluster;
+        let is_misplaced = faults.iter().any(|fault| matches!(fault, Fault::Mistake(_)));
+        if hosts.len() > addresses.len() || is_misplaced { &[] } else { backups }
+    }
+
+    /// Whether every branch that the bank's file lists is up.
+    pub(super) fn is_whole(&self) -> bool {
+        self.branches().count() == self.cluster.config.branches.len()
+    }
+
+    /// The branches that are up, and have not been retired.
     pub(super) fn branches(&self) -> impl Iterator<Item = (BranchId, &Branch)> {
-        self.cluster.addresses.iter().filter_map(|(id, host)| {
-            Some((*id, &self.cluster.hosts[*host].process.as_ref()?.branch))
-        })
+        let Cluster { config, hosts, addresses, .. } = &self.cluster;
+        config
+            .branches
+            .iter()
+            .filter_map(|id| Some((*id, &hosts[addresses[id]].process.as_ref()?.branch)))
     }
 
     /// What each branch would find if it started again. One that is wiped and down has nothing.
@@ -255,4 +327,8 @@ impl<'a> World<'a> {
             (*id, running.or_else(|| self.cluster.stored_state(*host)))
         })
     }
+}
+
+fn is_member(branch: &Branch) -> bool {
+    branch.state().roster.own_stage() == Stage::Member
 }

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Operator, PERIOD, Survey, file, unavailable};
 use crate::api::{BranchState, Error};
-use crate::bank::roster::{Change, Stage};
+use crate::bank::roster::{Change, Stage, may_be_a_split};
 use crate::bank::{BranchId, Reach, SHARED, name_branches};
 use crate::grpc::{Server, StatusReport};
 use crate::wire::Insight;
@@ -76,7 +76,7 @@ impl Operator {
         }
         let has_served = |id: &&BranchId| survey.roster[id].stage != Stage::Joining;
         let (gone, up) = (dead.iter().filter(has_served).count(), survey.up().count());
-        if gone >= up {
+        if may_be_a_split(gone, up) {
             return refuse(format!(
                 "half of the bank or more does not answer, and may be serving customers beyond a \
                  partition. If you have made sure that {} will never run again, force it",

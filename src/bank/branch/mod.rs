@@ -112,10 +112,7 @@ impl Branch {
         };
         branch.use_news(true);
         branch.levelling.look_at_all(&mut branch.replica);
-        let mut others = branch.replica.config().branches.clone();
-        others.extend(branch.replica.peers().iter());
-        others.remove(&branch.replica.id());
-        for peer in others {
+        for &peer in branch.replica.peers().iter() {
             // Its founders start together, and must not turn the first customers away.
             if founding {
                 branch.replica.contacts.on_message(peer, PROTOCOL);
@@ -187,7 +184,6 @@ impl Branch {
         }
         let before = self.replica.applied().count();
         let is_page = matches!(envelope.message, Message::Page(_));
-        self.learn_of_listed(&envelope);
         let recognition = self.lives.recognise(&envelope, &mut self.replica);
         if let Some(change) = recognition.change {
             self.on_peer_change(via.from, change);
@@ -307,9 +303,7 @@ impl Branch {
         let replica = &mut self.replica;
         replica.contacts.cancel_reminder(peer);
         let is_unanswered = match replica.roster().stage(peer) {
-            Some(Stage::Left) => false,
-            // Only the file lists it. It may be the one who can tell an empty branch of the others.
-            None => !replica.state().is_recovered() && lives::introduce(peer, replica),
+            None | Some(Stage::Left) => false,
             Some(_) => {
                 let is_late =
                     replica.contacts.unanswered_for(peer, replica.now()) >= Some(FIRST_REMINDER);

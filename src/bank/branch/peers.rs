@@ -4,9 +4,8 @@ use super::Branch;
 use super::identity::{lives::PeerChange, membership};
 use super::replicate::fetch::Scope;
 use super::timers::Timer;
-use crate::bank::message::Envelope;
 use crate::bank::roster::{Entry, Stage, Stages};
-use crate::bank::{BranchId, Money, Problem, Record, Text};
+use crate::bank::{BranchId, Event, Money, Problem, Record, Text};
 
 impl Branch {
     /// A handshake has ended. What was under way with the peer before it is void.
@@ -55,19 +54,6 @@ impl Branch {
         waiting.retry(&mut uses);
     }
 
-    /// An empty branch knows only the founders, and they may all have left. So it believes a
-    /// branch that its file lists, and that says it was admitted.
-    pub(super) fn learn_of_listed(&mut self, envelope: &Envelope) {
-        let id = BranchId::from(envelope.from);
-        if let Some(entry) = envelope.stages.get(&id)
-            && !self.state().is_recovered()
-            && self.replica.roster().stage(id).is_none()
-            && self.replica.config().branches.contains(&id)
-        {
-            self.take_stages(&[(id, Entry { stage: Stage::Joining, ..entry.clone() })].into());
-        }
-    }
-
     /// Makes sure that the bank may use what the last release lacks. If it has not before, this
     /// stores a stage, by which every branch and every directory will know.
     pub(super) fn leave_last_release(&mut self, what: &str) -> Result<(), Problem> {
@@ -93,6 +79,7 @@ impl Branch {
             let mut accounts = replica.state().ledger.names_from(Text::default());
             stage < Stage::Left || accounts.all(|it| replica.state().spendable(it) <= Money::ZERO)
         });
+        self.replica.emit(|replica| Event::Rose { origin: replica.origin(), stage });
         self.take_stages(&[(self.replica.id(), stage.into())].into());
     }
 

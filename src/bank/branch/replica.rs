@@ -96,7 +96,7 @@ impl Replica {
         start: StartId,
         now: Time,
     ) -> Self {
-        Self {
+        let mut replica = Self {
             serial: u64::from(start) << 32,
             is_founder: founding,
             began_blank: !state.is_recovered(),
@@ -115,7 +115,14 @@ impl Replica {
             state,
             start,
             now,
+        };
+        // An empty branch knows only the founders. If it recovered on their word alone, it could
+        // take the rights of those that have joined since. So it counts all that its file lists.
+        let joiners = replica.roster().joiners_among(&replica.config.branches);
+        if replica.began_blank && !joiners.is_empty() {
+            replica.commit(Record::Stages(joiners));
         }
+        replica
     }
 
     // Who this branch is.

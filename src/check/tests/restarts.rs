@@ -1,6 +1,7 @@
 //! Restarts on hosts whose clocks cannot be trusted.
 
 use super::builder::*;
+use crate::bank::roster::Stage;
 use crate::bank::{Event, Time, Timed};
 use crate::causal::Guarantee::ReadYourWrites;
 use crate::causal::Guarantees;
@@ -90,4 +91,21 @@ fn a_restart_without_a_write_is_still_a_loss_where_file_and_clock_agree() {
     assert!(matches!(blank, Event::Started { .. }));
     script.ask(1, 1, deposit(400)).push(blank);
     script.assert_found(LostWrite, "lacked it when it started");
+}
+
+#[test]
+fn a_branch_that_leaves_need_not_agree_but_must_have_passed_its_writes_on() {
+    let leaving = |passes_on: bool| {
+        let mut script = HistoryBuilder::new(2, 0);
+        let Event::Started { origin, .. } = *script.last() else { panic!("branch 2 starts last") };
+        script.ask(1, 2, deposit(400));
+        if passes_on {
+            script.apply(1, 1);
+        }
+        script.push(Event::Rose { origin, stage: Stage::Left });
+        script.ask(2, 1, deposit(1)).stop(1);
+        script
+    };
+    leaving(true).assert_proven();
+    leaving(false).assert_found(LostWrite, "left the bank, and no peer had it");
 }

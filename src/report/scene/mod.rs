@@ -11,6 +11,7 @@ use super::names::Names;
 use super::state::States;
 use super::timeline::{Lane, Timeline};
 use super::tries::{self, Try};
+use crate::bank::roster::Stage;
 use crate::bank::{BranchId, Event, FaultKind, Operation, Outcome, SHARED, Time};
 use crate::causal::WriteId;
 use crate::check::Verdict;
@@ -274,6 +275,14 @@ impl<'a> Builder<'a, '_> {
                 (Glyph::Dot, labels::written(set, operation, *balance, winner, &self.names))
             }
             Event::HeldBack { .. } => (Glyph::Square, vec![labels::remark("held back")]),
+            Event::Rose { stage, .. } => {
+                let text = match stage {
+                    Stage::Joining | Stage::Member => "has joined",
+                    Stage::Dismissed | Stage::Leaving => "hands over its rights",
+                    Stage::Left => "has left",
+                };
+                (Glyph::Dot, vec![labels::remark(text)])
+            }
             Event::GaveUp { unknown, .. } => {
                 let text = if *unknown { "gives up, outcome unknown" } else { "gives up" };
                 (Glyph::Cross, vec![LabelLine::of(Background::Bare, Tone::Failed, text)])

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Format, Visit};
+use super::{Format, Step, Visit};
 use crate::bank::{
     BranchId, CallError, Customer, CustomerId, Done, Event, Failure, Outbox, Pacing, Reply, Saved,
     SessionId, Target, Time,
@@ -64,6 +64,8 @@ pub(crate) struct Script {
     done: Vec<Vec<Done>>,
     steps_done: usize,
     failures: Vec<Failure>,
+    /// The visit of the latest failure.
+    given_up: Option<usize>,
     outbox: Outbox,
 }
 
@@ -98,6 +100,7 @@ impl Script {
             done: vec![Vec::new(); plan.visits.len()],
             steps_done: 0,
             failures: Vec::new(),
+            given_up: None,
             outbox: Outbox::new(observed),
             plan,
         };
@@ -133,6 +136,18 @@ impl Script {
     /// Whether a write has gone out whose outcome is not known.
     pub fn has_write_at_risk(&self) -> bool {
         self.customers.values().any(Customer::has_write_at_risk)
+    }
+
+    /// If a customer has just given up: who, why, and the steps that its request can have held.
+    pub fn take_given_up(&mut self) -> Option<(CustomerId, &Failure, &[Step])> {
+        let visit = self.given_up.take()?;
+        let Visit { customer, steps, .. } = &self.plan.visits[visit];
+        let batch = steps[self.done[visit].len()..].chunks(self.plan.batch).next()?;
+        Some((
+            *customer,
+            self.failures.last()?,
+            batch.chunk_by(|a, b| a.target == b.target).next()?,
+        ))
     }
 
     /// What each visit was told, and what went wrong.
@@ -309,6 +324,7 @@ impl Script {
         let steps = &self.plan.visits[visits[0]].steps[done.len()..];
         if let Some(failure) = failure {
             self.failures.push(failure);
+            self.given_up = Some(visits[0]);
             self.lanes.remove(&id);
         } else if let Some(first) = steps.first() {
             if self.start + first.at > now {

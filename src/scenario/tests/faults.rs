@@ -159,3 +159,15 @@ fn faults_have_a_limit() {
     assert_eq!(accepted(file(limits::FAULTS)).faults.len(), limits::FAULTS);
     assert_refused(file(limits::FAULTS + 1), "too many faults");
 }
+
+#[test]
+fn a_bank_needs_a_founder_and_a_branch_joins_once() {
+    let joins = |ids: &[u32]| {
+        let entries = ids.iter().map(|id| format!(r#"{{"type": "join", "branch": {id}}}"#));
+        with_entries(&entries.collect::<Vec<_>>().join(", "))
+    };
+    assert_eq!(accepted(joins(&[2, 9])).faults.len(), 2);
+    assert_refused(joins(&[2, 2]), "branch 2 joins twice");
+    assert_refused(joins(&[1, 2, 9]), "none founds the bank");
+    assert_refused(with_entries(r#"{"type": "leave", "branch": []}"#), "not a branch id");
+}

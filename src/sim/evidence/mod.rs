@@ -240,8 +240,7 @@ impl Evidence {
         let customer = telling.customer;
         match problem.kind {
             ProblemKind::Lost => {
-                let seen = self.seen.get(&customer).cloned().unwrap_or_default();
-                self.losses.push(Loss { telling, seen });
+                self.losses.push(Loss { telling, seen: self.seen_by(customer) });
             }
             ProblemKind::Forgotten if !may_forget => {
                 self.flaw(format!(
@@ -251,6 +250,11 @@ impl Evidence {
             }
             _ => {}
         }
+    }
+
+    /// All that the answers to a customer have reflected.
+    pub fn seen_by(&self, customer: CustomerId) -> VersionVector {
+        self.seen.get(&customer).cloned().unwrap_or_default()
     }
 
     pub fn excuse(&mut self, excuse: Excuse) {

@@ -1,4 +1,4 @@
-//! Random faults. All of them end.
+//! Random faults that soon end.
 
 use std::time::Duration;
 

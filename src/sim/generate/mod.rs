@@ -3,6 +3,7 @@
 //! The choices lean towards trouble: few accounts, amounts near the balance, customers who move
 //! between branches, and faults that fall while they do.
 
+mod changes;
 mod faults;
 mod lasting;
 mod random;
@@ -13,6 +14,7 @@ use fastrand::Rng;
 
 use crate::bank::{BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Target, Text};
 use crate::scenario::{FileSettings, Format, Rules, Scenario, Step, Visit};
+pub(super) use changes::{add_backup, add_upheaval};
 pub(super) use faults::faults;
 pub(super) use lasting::{LASTING_SHARE, lasting_load};
 use random::{index_below, milliseconds, pick};

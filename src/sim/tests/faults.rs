@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::bank::roster::Stage;
 use crate::bank::{Event, Outcome, ProblemKind, Timed};
 use crate::scenario::{Results, Scenario};
 use crate::sim::agenda::START;
@@ -161,4 +162,40 @@ fn a_second_copy_of_each_write_outlives_a_wipe() {
         ran.trial.lost
     };
     assert_eq!((lost(1), lost(2)), (1, 0));
+}
+
+#[test]
+fn a_branch_serves_once_it_has_joined_and_another_can_then_leave() {
+    let ran = run(json!([
+        customer(1, json!([event("deposit", 5, 1, "0"), event("withdraw", 305, 3, "0")])),
+        {"type": "join", "branch": 3, "at": "1s"},
+        {"type": "leave", "branch": 1, "at": "2s"}
+    ]));
+    let rose = |to| ran.first(|it| matches!(it, Event::Rose { stage, .. } if *stage == to));
+    assert_eq!(
+        [Stage::Member, Stage::Leaving, Stage::Left].map(|it| rose(it).as_secs()),
+        [1, 4, 7]
+    );
+    assert_eq!(ran.balances(), [305, 0]);
+}
+
+#[test]
+fn the_rights_of_a_dead_branch_come_back_only_when_it_is_retired() {
+    let all = customer(1, json!([event("withdraw", 300, 1, "0")]));
+    let death = json!({"type": "crash", "branch": 3});
+    assert_eq!(run(json!([all, death])).results.failures[0].kind, Some(ProblemKind::OutOfReach));
+    assert_eq!(run(json!([all, death, {"type": "leave", "branch": 3}])).balances(), [0]);
+}
+
+#[test]
+fn the_operator_retires_neither_half_of_the_bank_unheard_nor_all_of_it() {
+    let deaths = [2, 3].map(|id| json!({"type": "crash", "branch": id}));
+    for (entries, why) in [
+        (json!([deaths[0], deaths[1], {"type": "leave", "branch": [2, 3]}]), "half of the bank"),
+        (json!([{"type": "leave", "branch": [1, 2, 3]}]), "no branch would be left"),
+    ] {
+        let ran = run(entries);
+        ran.first(|event| matches!(event, Event::Note { text, .. } if text.contains(why)));
+        assert!(!ran.events.iter().any(|timed| matches!(timed.event, Event::Rose { .. })));
+    }
 }

@@ -35,6 +35,8 @@ fn a_run_is_the_same_until_its_last_fault_begins() {
     for seed in 0..150 {
         let mut with = search.case(seed);
         with.scenario.faults.retain(|fault| !matches!(fault, Fault::SlowDisk { .. }));
+        // A branch that joins is absent until then, and the run goes on until a change is over.
+        with.scenario.faults.retain(|fault| !fault.is_change());
         let mut without = with.clone();
         let faults = &mut without.scenario.faults;
         let Some(last) = (0..faults.len()).max_by_key(|place| faults[*place].span().0) else {

@@ -1,4 +1,5 @@
 mod backups;
+mod deviations;
 mod excuses;
 mod faults;
 mod later;

@@ -16,7 +16,7 @@
 //!   that is newer than the one known here. So a peer's other lives count as dead only if its inventory
 //!   holds a write of each, which shows that they came before it.
 //!
-//! Branches that recover together go in the order of their ids, and each takes an equal part. A bank
+//! Branches that recover together take turns, and each takes an equal part. A bank
 //! whose branches are all started by hand shares out its opening balance in just this way. Until a
 //! branch has recovered, it spends only its new deposits and what its peers grant it.
 //!
@@ -260,7 +260,7 @@ impl Received {
         let is_latest_life = origins
             .filter(|origin| BranchId::from(*origin) == peer && !replica.roster().is_live(*origin))
             .all(|other_life| self.inventory.applied.get(other_life) > 0);
-        is_latest_life && (self.inventory.recovered || peer > replica.id())
+        is_latest_life && (self.inventory.recovered || replica.roster().recovers_before(peer))
     }
 }
 

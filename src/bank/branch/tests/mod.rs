@@ -6,6 +6,7 @@
 
 mod commands;
 mod many_lives;
+mod model;
 mod network;
 mod slow_links;
 mod transcript;

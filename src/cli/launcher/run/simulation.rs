@@ -11,6 +11,7 @@ use crate::cli::log_file::LogFile;
 use crate::cli::{Exit, logging};
 use crate::grpc::new_life;
 use crate::history::{LogTarget, Recorder};
+use crate::scenario::Fault;
 use crate::sim::{Stored, World, audit, check_size};
 use crate::store::Store;
 
@@ -24,6 +25,11 @@ pub(super) fn run(
 ) -> Result<Ending, Exit> {
     let Run { arguments, scenario, rules } = *run;
     check_size(scenario).map_err(Exit::Usage)?;
+    if arguments.data_dir.is_some() && scenario.faults.iter().any(Fault::is_change) {
+        let why = "a file with a join or a leave cannot be simulated with --data-dir, since it \
+                   would no longer describe the stored bank";
+        return Err(Exit::Usage(why.into()));
+    }
     // Virtual time is the same everywhere, and it can stand still for a slow reader.
     recorder.style.utc_offset = 0;
     recorder.log = Some(LogTarget::Direct(match arguments.logging.file() {

@@ -4,21 +4,11 @@
 //! gets the others, causes first. The reader may have got its writes from a journal with another
 //! order, so a [`Bookmark`] only says where to look. A wrong one costs time, and never a write.
 
-use serde::{Deserialize, Serialize};
-
-use super::state::{Change, Entry, Place};
+use super::state::{Bookmark, Change, Entry, Place};
 use crate::causal::{VersionVector, Write, WriteId};
 
 /// A page also ends when so many stored writes have been looked at.
 const LOOKS: usize = 200_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum Bookmark {
-    /// The next write may be at this place, or later.
-    From(Place),
-    /// This write is needed next, and lies before this place.
-    Before(Place, WriteId),
-}
 
 /// The reading of one page.
 #[derive(Clone, Debug)]

@@ -25,8 +25,7 @@ fn as_text(text: &str) -> String {
         || text.contains(';')
         || has_digit && may_be_month(word, &text[word.len()..])
         || ["true", "false"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
-    let is_plain = !is_doubtful;
-    let mut shown = String::from(if is_plain { "" } else { "'" });
+    let mut shown = String::from(if is_doubtful { "'" } else { "" });
     for letter in text.chars() {
         match letter {
             // Where `;` parts the columns, a cell would begin after it.

@@ -1,12 +1,14 @@
 //! What a data directory would hold, kept in memory for the simulator.
 
-use super::records::{decode_commit, encode_commit};
+use super::records::{decode_commit, decode_writes, encode_commit};
 use super::slices::{decode_slice, encode_slices};
+use crate::bank::journal::Commit;
 use crate::bank::state::Place;
 use crate::bank::{BankConfig, Record, Sizes, State};
 
 /// So small that even a short run has many slices, and commits in several rows.
 const ROW_BYTES: usize = 256;
+const SOUND: &str = "what was encoded can be decoded";
 
 #[derive(Clone, Debug)]
 pub(crate) struct MemoryStore {
@@ -37,13 +39,19 @@ impl MemoryStore {
         self.commits.iter().find(|(last, _)| *last >= place).map(|(_, commit)| commit.clone())
     }
 
+    /// The writes of the first commit that reaches this place, among the last so many.
+    pub fn writes_at(&self, place: Place, kept: usize) -> Commit {
+        let mut kept = self.commits.iter().skip(self.commits.len().saturating_sub(kept));
+        let found = kept.find(|(last, _)| *last >= place.max(1));
+        found.map_or(Vec::new(), |(_, commit)| decode_writes(commit).expect(SOUND))
+    }
+
     pub fn append(&mut self, records: &[Record]) {
         self.commits.extend(encode_commit(records, ROW_BYTES));
     }
 
     /// The state as a restart finds it.
     pub fn load(&self, config: &BankConfig, sizes: &Sizes) -> State {
-        const SOUND: &str = "what was encoded can be decoded";
         let add = |so_far, slice: &Vec<u8>| Some(decode_slice(slice, so_far, config).expect(SOUND));
         let mut state = self.slices.iter().fold(None, add).expect(SOUND);
         let records = self.commits[self.included..]

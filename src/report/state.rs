@@ -131,10 +131,14 @@ impl Holdings {
     fn write(&mut self, operation: &Operation, rank: (u64, Origin), after: Money) -> Option<Text> {
         self.put_balance(operation.account(), after);
         match operation {
-            Operation::Transfer { to, money, .. } => {
+            Operation::Transfer { .. } | Operation::Payment { .. } => {
                 let unopened = (!self.partial).then_some(Money::ZERO);
-                let before = self.balances.get(to).copied().or(unopened)?;
-                self.put_balance(to, Money(before.0.saturating_add(money.0)));
+                for (other, change) in operation.changes().filter(|it| it.0 != operation.account())
+                {
+                    if let Some(before) = self.balances.get(other).copied().or(unopened) {
+                        self.put_balance(other, before + change);
+                    }
+                }
                 None
             }
             Operation::Set { account, key, value } => {

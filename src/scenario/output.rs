@@ -139,15 +139,9 @@ impl InputFile<'_> {
         let operation = &step.operation;
         write!(f, "\n    {{\"interface\": \"{}\"", operation.interface())?;
         step.id.iter().try_for_each(|id| write!(f, ", {}: {id}", dialect.event_id))?;
-        write_account(f, operation)?;
         let idle = dialect.has_money_on_queries && matches!(operation, Operation::Query { .. });
-        let amount = operation.debit().or(operation.credit()).map(|(_, money)| money);
-        member(f, "money", amount.or(idle.then_some(*opening)))?;
-        for (key, text) in
-            [("to", operation.to()), ("key", operation.key()), ("value", operation.value())]
-        {
-            member(f, key, text.map(|text| Quoted(text)))?;
-        }
+        write_operation(f, operation)?;
+        member(f, "money", idle.then_some(*opening))?;
         let key = if *format == Format::Events { "branch" } else { "dest" };
         match step.target {
             Target::Branch(id)
@@ -158,6 +152,24 @@ impl InputFile<'_> {
         member(f, "at", unless_zero(step.at))?;
         f.write_str("}")
     }
+}
+
+/// Writes the members of an event or a leg that follow its interface.
+fn write_operation(f: &mut Formatter<'_>, operation: &Operation) -> fmt::Result {
+    if let Operation::Payment { legs } = operation {
+        f.write_str(r#", "legs": ["#)?;
+        join(f, ", ", legs, |f, leg| {
+            write!(f, r#"{{"interface": "{}""#, leg.interface())?;
+            write_operation(f, leg)?;
+            f.write_str("}")
+        })?;
+        return f.write_str("]");
+    }
+    write_account(f, operation)?;
+    member(f, "money", operation.debit().or(operation.credit()).map(|(_, money)| money))?;
+    let texts = [operation.to(), operation.key(), operation.value(), operation.reference()];
+    let mut members = ["to", "key", "value", "reference"].into_iter().zip(texts);
+    members.try_for_each(|(key, text)| member(f, key, text.map(|text| Quoted(text))))
 }
 
 fn write_fault(f: &mut Formatter<'_>, fault: &Fault) -> fmt::Result {

@@ -4,6 +4,7 @@
 //! as the reply to a call does. All else goes to the address.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 use std::time::Duration;
 
 use super::agenda::{Agenda, START};
@@ -15,7 +16,7 @@ use super::network::Network;
 use crate::bank::roster::Change;
 use crate::bank::{
     BROKEN_INVARIANT, Backup, BankConfig, Branch, BranchId, CallId, Envelope, Event, HAS_LEFT,
-    Output, PROTOCOL, Parcel, Request, Response, Settings, State, Time, Timed,
+    Output, PROTOCOL, Parcel, Request, Response, Settings, Sizes, State, Time, Timed,
 };
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
@@ -352,7 +353,18 @@ impl<'a> Cluster<'a> {
                 self.agenda.add(self.now + lag + held, Scheduled::Call(call, reply));
             }
         }
-        output.messages.drain(..).for_each(|(peer, envelope)| self.send(id, peer, &envelope));
+        for (peer, mut envelope) in output.messages.drain(..) {
+            if let Some(mut reading) = envelope.take_reading()
+                && let Some(store) = &self.hosts[id].directory.store
+            {
+                // With tiny sizes a journal is short too, so that states are still merged.
+                let kept = if self.settings.sizes == Sizes::TINY { 8 } else { usize::MAX };
+                let Ok(page) =
+                    reading.read(|place| Ok::<_, Infallible>(store.writes_at(place, kept)));
+                envelope.fill(page);
+            }
+            self.send(id, peer, &envelope);
+        }
     }
 
     fn send(&mut self, from: HostId, peer: BranchId, envelope: &Envelope) {

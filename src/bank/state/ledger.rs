@@ -10,10 +10,9 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use super::table::Table;
-use crate::bank::journal::Bookmark;
 use crate::bank::likeness::look_alikes;
 use crate::bank::{AccountView, Money, Operation, Refusal, SHARED, Text, limits};
-use crate::causal::{Origin, Rank};
+use crate::causal::{Origin, Rank, WriteId};
 
 /// About what a total or a rank takes up in a page.
 const ENTRY_BYTES: usize = 24;
@@ -85,6 +84,15 @@ pub(crate) enum Cursor {
     Detail(Text, Text),
     /// In a download of a journal, and not of a ledger.
     Journal(Bookmark),
+}
+
+/// Where a reader of a journal has got to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Bookmark {
+    /// The next write may be at this place, or later.
+    From(Place),
+    /// This write is needed next, and lies before this place.
+    Before(Place, WriteId),
 }
 
 impl Cursor {

@@ -25,7 +25,7 @@ use super::roster::{Roster, Stage, Stages};
 use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
-pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting, Postings};
+pub(crate) use ledger::{Bookmark, Cursor, Detail, Ledger, Page, Place, Posting, Postings};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};

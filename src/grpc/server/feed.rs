@@ -5,8 +5,8 @@ use std::fmt;
 use tonic::Status;
 
 use super::node::Node;
-use crate::bank::journal::{Bookmark, Reading, Stop};
-use crate::bank::state::Place;
+use crate::bank::journal::{Reading, Stop};
+use crate::bank::state::{Bookmark, Place};
 use crate::bank::{BankConfig, ProblemKind};
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::grpc::proto;

@@ -15,7 +15,7 @@ pub(super) use self::losses::Telling;
 use self::losses::{Loss, Misplaced, Truth};
 use super::flaw::{Flaw, FlawKind};
 use crate::bank::{
-    Answer, Attempt, CustomerId, Event, Outcome, Problem, ProblemKind, Record, Refusal, Time,
+    Answer, Attempt, CustomerId, Event, Outcome, Problem, ProblemKind, Record, Refusal, Text, Time,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::check::ViolationKind;
@@ -200,25 +200,23 @@ impl Evidence {
     /// killed right after that has no event for them.
     pub fn on_stored(&mut self, at: Time, (life, by): (Origin, Origin), records: &[Record]) {
         for record in records {
-            let (write, spent, changed) = match record {
+            let mut note = |write, spent: Option<&Text>, changed: Option<&Text>| {
+                let (spent, changed) = (spent.cloned(), changed.cloned());
+                self.deeds.push(Deed { at, by, write, spent, changed });
+            };
+            match record {
                 Record::Write(write, _) if write.id.origin == life => {
                     let written = self.written.entry(by).or_default();
                     *written += 1;
-                    let operation = &write.payload.operation;
-                    let spent = operation.debit().map(|(account, _)| account);
-                    let changed = operation.to().unwrap_or(operation.account());
-                    (Some(WriteId { origin: by, sequence: *written }), spent, Some(changed))
+                    let id = WriteId { origin: by, sequence: *written };
+                    for leg in write.payload.operation.legs() {
+                        let spent = leg.debit().map(|(account, _)| account);
+                        note(Some(id), spent, Some(leg.to().unwrap_or(leg.account())));
+                    }
                 }
-                Record::Granted { account, .. } => (None, Some(account), None),
-                _ => continue,
-            };
-            self.deeds.push(Deed {
-                at,
-                by,
-                write,
-                spent: spent.cloned(),
-                changed: changed.cloned(),
-            });
+                Record::Granted { account, .. } => note(None, Some(account), None),
+                _ => {}
+            }
         }
     }
 

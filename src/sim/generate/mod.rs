@@ -49,6 +49,16 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
             0..5 => Operation::Query { account },
             5..10 => Operation::Deposit { account, money, reference: None },
             10..15 => Operation::Withdraw { account, money, reference: None },
+            // Its legs pay out of one account, and may spend what they pay into the other.
+            15 if random.bool() => {
+                let to = accounts[if account == SHARED { 3 } else { 0 }].clone();
+                let fee = pick(random, &[1, 10, 50]).into();
+                let legs = vec![
+                    Operation::Withdraw { account: to.clone(), money: fee, reference: None },
+                    Operation::Transfer { account, to, money, reference: None },
+                ];
+                Operation::Payment { legs }
+            }
             15..17 => Operation::Transfer {
                 to: accounts[if account == SHARED { 3 } else { 0 }].clone(),
                 account,

@@ -39,8 +39,7 @@ fn back_up_under_load(random: &mut Rng, seed: u64) -> Backup {
     assert!(acknowledged.all(|write| applied.contains(write)), "seed {seed}");
     let mut sums = BTreeMap::from([(SHARED, scenario.opening)]);
     for (_, write) in writes.iter().filter(|(id, _)| applied.contains(**id)) {
-        let debit = write.debit().map(|(account, money)| (account, -money));
-        for (account, money) in debit.into_iter().chain(write.credit()) {
+        for (account, money) in write.changes() {
             *sums.entry(account.clone()).or_default() += money;
         }
     }

@@ -101,13 +101,20 @@ impl<'a> Cluster<'a> {
             config.founders.remove(&joiner);
             config.branches.remove(&joiner);
         }
+        // A disk that only a fault calls for takes no time, and no branch catches up from it. Either
+        // would let the fault change its own past.
+        let keep = if all_have_disks(rules) { rules.keep } else { 0 };
         Self {
             faults: &scenario.faults,
             config,
-            settings: Settings { observed: observer.is_some(), checked: true, ..rules.settings() },
+            settings: Settings {
+                observed: observer.is_some(),
+                checked: true,
+                keep,
+                ..rules.settings()
+            },
             random: fastrand::Rng::with_seed(seed),
             salt,
-            // A disk that only a fault calls for takes no time, or the fault would change its past.
             commit: rules.disk.unwrap_or(if rules.copies > 1 { COMMIT } else { Duration::ZERO }),
             now: START,
             agenda: Agenda::default(),
@@ -427,10 +434,13 @@ impl<'a> Cluster<'a> {
     }
 }
 
+fn all_have_disks(rules: &Rules) -> bool {
+    rules.copies > 1 || rules.disk.is_some()
+}
+
 /// A disk costs time, so only a branch whose disk will matter has one.
 fn needs_disk(branch: BranchId, scenario: &Scenario, rules: &Rules) -> bool {
-    rules.copies > 1
-        || rules.disk.is_some()
+    all_have_disks(rules)
         || scenario.faults.iter().any(|fault| match fault {
             Fault::Crash { branch: id, .. } | Fault::SlowDisk { branch: id, .. } => *id == branch,
             fault => matches!(fault, Fault::Mistake(_)),

@@ -71,6 +71,10 @@ impl Case {
     }
 }
 
+fn pairs(count: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..count).flat_map(|second| (0..second).map(move |first| (first, second)))
+}
+
 impl Shrinker<'_> {
     /// Keeps a change if the flaw survives it.
     fn attempt(&mut self, change: impl FnOnce(&mut Case)) -> bool {
@@ -129,11 +133,15 @@ impl Shrinker<'_> {
             }
             length /= 2;
         }
-        let count = self.case.steps().min(24);
-        for (first, second) in
-            (0..count).flat_map(|second| (0..second).map(move |first| (first, second)))
-        {
+        for (first, second) in pairs(self.case.steps().min(24)) {
             self.attempt(|case| case.remove_steps(|place| place == first || place == second));
+        }
+        // The others may serve only to make two steps meet.
+        for (first, second) in pairs(self.case.steps().min(12)) {
+            self.attempt(|case| {
+                case.remove_steps(|place| place != first && place != second);
+                case.each_step().for_each(|step| step.at = Duration::ZERO);
+            });
         }
         // A step that only paid money in can give way to a larger opening balance.
         for place in (0..self.case.steps().min(24)).rev() {

@@ -41,10 +41,8 @@ fn a_payment_is_taken_or_refused_whole_and_outlives_a_kill_and_a_restore() {
     scratch.run("launcher backup bank.json -o b").exits(0);
     drop((first, second));
     scratch.run("launcher restore b bank.json --data-dir new").exits(0);
-    let _restored = [1, 2].map(|id| {
-        scratch.start(&format!("branch new/bank.json --id {id} --data-dir new/branch-{id}"))
-    });
-    assert_eq!(scratch.run("customer new/bank.json accounts --dest 2").json(), accounts);
+    let _restored = [1, 2].map(|id| scratch.branch(id, &format!("--data-dir new/branch-{id}")));
+    assert_eq!(scratch.customer("accounts --dest 2").json(), accounts);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 """A bank of real branch processes on loopback."""
 
+import json
 from contextlib import ExitStack
 
 import grpc
@@ -25,6 +26,10 @@ class Bank(ExitStack):
         self.addresses = {branch: reserve_address(self) for branch in range(1, size + 1)}
         self.processes = {}
         run(command("launcher", "init", directory, "--address", ",".join(self.addresses.values())))
+        # The tests start from the course's rules, and give a flag for any other.
+        settings, *branches = json.loads(self.file.read_text())
+        settings = {key: settings[key] for key in ("type", "bank")}
+        self.file.write_text(json.dumps([settings, *branches]))
 
     def start(self, branch, *flags):
         """Starts a branch, and waits until it serves."""

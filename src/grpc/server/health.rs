@@ -83,7 +83,7 @@ pub(super) struct Vitals {
 
 impl Vitals {
     /// Why the branch is not ready for new callers, if it is not.
-    fn trouble(&self) -> Option<Trouble> {
+    pub fn trouble(&self) -> Option<Trouble> {
         let is_certified = self.credentials.as_ref().is_none_or(|it| it.are_current());
         match ready(&self.node) {
             Ok(_) if !is_certified => Some(Trouble::Uncertified),
@@ -107,8 +107,12 @@ pub(super) async fn report(health: &HealthReporter, is_ready: bool) {
 }
 
 /// Keeps the health service of a branch that has started up to date, and warns of a stalled disk.
-pub(super) async fn watch(id: BranchId, vitals: Vitals, health: HealthReporter) {
-    let mut before = Some(Trouble::Starting);
+pub(super) async fn watch(
+    id: BranchId,
+    vitals: Vitals,
+    mut before: Option<Trouble>,
+    health: HealthReporter,
+) {
     loop {
         tokio::time::sleep(WATCH_PERIOD).await;
         let trouble = vitals.trouble();

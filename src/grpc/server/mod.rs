@@ -146,8 +146,9 @@ impl Server {
         let routes = routes.clone();
         let node = start_node(setup, store, metrics).await?;
         service.node.get_or_init(|| node.clone());
-        report(&health, node.why_not_ready().is_none()).await;
-        watching.spawn(health::watch(id, vitals, health.clone()));
+        let trouble = vitals.trouble();
+        report(&health, trouble.is_none()).await;
+        watching.spawn(health::watch(id, vitals, trouble, health.clone()));
         Ok(Self {
             id,
             routes,

@@ -48,11 +48,13 @@ fn statements_outlive_long_downtime_and_the_replacement_of_every_host() {
     scratch.wait_for_agreement("");
     drop(first);
     let _first = start(&scratch, 1, "new-a");
-    scratch.wait_for_agreement("");
+    // As soon as the manual allows it.
+    until("status passes", || scratch.run("launcher status bank.json").code.filter(|it| *it == 0));
     drop(second);
     let _second = start(&scratch, 2, "new-b");
     scratch.wait_for_agreement("");
     assert_eq!(scratch.customer("statement --account ann --dest 2").json(), lines);
+    assert_eq!(scratch.customer("query --account busy --dest 2").balances(), [MANY as i64]);
 }
 
 #[test]

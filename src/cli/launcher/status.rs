@@ -13,7 +13,7 @@ use crate::grpc::{Client, Holder};
 
 #[derive(Args)]
 #[command(
-    after_help = "Exits with 1 if a branch is not ready or is foreign, or if it refuses or cannot reach a peer."
+    after_help = "Exits with 1 if a branch is not ready, recovering or foreign, or if it refuses or cannot reach a peer."
 )]
 pub(super) struct Arguments {
     /// The bank's input file
@@ -57,6 +57,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
             }
         }
         troubles.extend(status.troubles.iter().map(|why| format!("branch {id}: {}", Escaped(why))));
+        // An operator who replaces one host after another waits for the exit code.
+        if status.state == BranchState::Recovering {
+            troubles.push(format!(
+                "branch {id}: it started empty and has not yet recovered, so replace no other branch now"
+            ));
+        }
         rows.push(row);
     }
     print_table(&rows)?;

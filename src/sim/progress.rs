@@ -95,7 +95,7 @@ fn could_serve(
     // Only a branch that has recovered can tell an empty one that it has caught up.
     let may_write = near.len() >= cluster.settings.copies
         && near.iter().any(|state| state.is_recovered())
-        && operation.debit().into_iter().all(is_affordable);
+        && operation.debits().all(is_affordable);
     writes.covers(seen) && (may_write || !operation.is_write())
 }
 

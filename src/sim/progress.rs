@@ -92,9 +92,12 @@ fn could_serve(
             || own.ledger.balance(account) < money
             || near.iter().map(|state| state.spendable(account)).sum::<Money>() >= money
     };
+    // A bank's first payment with legs needs every branch's version.
+    let may_have_legs = !own.roster.stages().is_empty() || near.len() > own.roster.peers().len();
     // Only a branch that has recovered can tell an empty one that it has caught up.
     let may_write = near.len() >= cluster.settings.copies
         && near.iter().any(|state| state.is_recovered())
+        && (may_have_legs || !operation.has_legs())
         && operation.debits().all(is_affordable);
     writes.covers(seen) && (may_write || !operation.is_write())
 }

@@ -151,8 +151,11 @@ fn a_trial_run_touches_no_file_that_the_environment_names() {
 }
 
 #[test]
-fn the_launchers_help_begins_with_a_students_flags() {
-    let help = Scratch::new().run("launcher --help").exits(0).out;
+fn the_launchers_help_shows_a_students_flags_and_leads_to_the_rest() {
+    let first = Scratch::new().run("launcher --help").says(0, "`launcher help`").out;
+    assert!(["--simulate", "  grade "].iter().all(|it| first.contains(it)), "{first}");
+    assert!(!["--tls", "  retire "].iter().any(|it| first.contains(it)), "{first}");
+    let help = Scratch::new().run("launcher help").says(0, "  retire ").out;
     let place = |words| help.find(words).unwrap_or_else(|| panic!("no {words} in {help}"));
     let order = ["--expect", "--simulate", "--delay", "--version", "--retry", "Tools:", "  grade "];
     assert!(order.map(place).is_sorted(), "{help}");

@@ -30,12 +30,17 @@ Examples:
   launcher input/three_customers.json --simulate --report run.html
   launcher input/anomalies/read_your_writes.json --guarantees none --check
   launcher play
-  launcher grade input.json --run \"python main.py {input}\"
-  launcher explore --runs 1000 --withdrawals local";
+  launcher grade input.json --run \"python main.py {input}\"";
 
-/// The flags that a student needs. The help shows them first, in this order.
-const FIRST_FLAGS: [&str; 7] =
-    ["expect", "output", "simulate", "guarantees", "check", "report", "delay"];
+/// What a student needs first, in this order. `--help` shows only these, and `launcher help` all.
+const FIRST_FLAGS: [&str; 8] =
+    ["expect", "output", "quiet", "simulate", "guarantees", "check", "report", "delay"];
+const FIRST_TOOLS: [&str; 2] = ["play", "grade"];
+
+const MORE: &str = "\
+`launcher help` lists all flags and tools, such as those that run a lasting bank.
+`launcher help TOOL` explains one tool.
+";
 
 /// Runs an input file: starts its branches, plays its customers, and prints the result
 #[derive(Parser)]
@@ -94,20 +99,25 @@ enum Tool {
     Keeper(keeper::Arguments),
 }
 
-fn command() -> clap::Command {
+fn command(lists_all: bool) -> clap::Command {
     let command = Arguments::command().mut_args(|argument| {
         let id = argument.get_id().as_str();
         match FIRST_FLAGS.iter().position(|first| *first == id) {
-            Some(place) => argument.help_heading(None).display_order(place),
+            Some(place) => argument.help_heading(None).display_order(place).hide_env(!lists_all),
+            None if argument.is_positional() => argument,
             // These variables name the files of a live bank, and a run would empty them.
-            None if ["log", "history"].contains(&id) => argument.env(None),
-            None => argument,
+            None if ["log", "history"].contains(&id) => argument.env(None).hide(!lists_all),
+            None => argument.hide(!lists_all),
         }
     });
     // clap would list the tools before any flag.
-    let tools = command.clone().help_template("{subcommands}").render_help();
+    let tools = command.clone().disable_help_subcommand(true).mut_subcommands(|tool| {
+        if lists_all || FIRST_TOOLS.contains(&tool.get_name()) { tool } else { tool.hide(true) }
+    });
+    let tools = tools.help_template("{subcommands}").render_help();
     let heading = command.get_styles().get_header();
-    let end = format!("{heading}Tools:{heading:#}\n{}\n{EXIT_CODES}\n\n{EXAMPLES}", tools.ansi());
+    let end =
+        format!("{heading}Tools:{heading:#}\n{}\n{MORE}\n{EXIT_CODES}\n\n{EXAMPLES}", tools.ansi());
     command.mut_subcommands(|tool| tool.hide(true)).after_help(end)
 }
 
@@ -133,7 +143,8 @@ fn reword(error: clap::Error) -> clap::Error {
 
 /// The `launcher` program.
 pub fn main() -> ExitCode {
-    let Arguments { tool, run } = match parse(command()) {
+    let lists_all = std::env::args_os().nth(1).is_some_and(|word| word == "help");
+    let Arguments { tool, run } = match parse(command(lists_all)) {
         Ok(arguments) => arguments,
         Err(answer) => {
             if answer.use_stderr() {

@@ -1,4 +1,4 @@
-# An image with the three programs, for examples/deploy/kubernetes.yaml. See docs/supervisors.md.
+# An image with the three programs, for examples/deploy/kubernetes.yaml. See docs/deployment.md.
 
 FROM rust:1-bookworm AS build
 WORKDIR /src

@@ -1,4 +1,4 @@
-# A bank of three branches: the pod session-bank-2 is branch 2. See docs/supervisors.md.
+# A bank of three branches: the pod session-bank-2 is branch 2. See docs/deployment.md.
 
 apiVersion: v1
 kind: Service

@@ -1,4 +1,8 @@
 //! What happened to an account, in the order in which one branch applied it.
+//!
+//! A row and an index entry for each write would cost more than the rest of the bank. Instead each
+//! stored payment points to its account's previous one, and a statement walks back along them. Each
+//! also has the balance after it, so a gap shows how much a merged state brought in.
 
 use std::time::{Duration, SystemTime};
 

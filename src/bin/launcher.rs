@@ -1,5 +1,6 @@
 //! Runs a whole input file, and holds the tools around a run.
 
+// A gRPC call is mostly small allocations. The library leaves this choice to its user.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

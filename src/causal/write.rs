@@ -35,7 +35,8 @@ impl<P> Write<P> {
 /// A total order of writes in which a cause comes before its effect: the order for last writer wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Rank {
-    /// One more than the count of writes that the origin had applied.
+    /// One more than the count of writes that the origin had applied. While no writes are
+    /// concurrent, the numbers are simply 1, 2, 3.
     pub number: u64,
     /// Breaks the tie between concurrent writes.
     pub origin: Origin,

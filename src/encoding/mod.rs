@@ -4,6 +4,8 @@
 //! for a kind of record, and in [`slices`] for a part of the state.
 //!
 //! It has no files, so both drivers store their branches through it.
+//!
+//! The stored messages are types of their own, so that those in memory can change freely.
 
 mod memory;
 mod records;

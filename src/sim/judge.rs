@@ -3,6 +3,19 @@
 //! The checker judges what must never happen. [`audit`] adds what only the world can know: that each
 //! error and each stop had its cause, every request is answered, the branches agree, and all the
 //! money, but no more, can be withdrawn.
+//!
+//! | what | is right only if |
+//! | --- | --- |
+//! | A customer gives up. | It had one of the next two errors. Or a fault that lasts keeps from it a write, a copy, rights, or the branch that it must use. |
+//! | "The session names a write that no branch has." | The session has seen a write that neither this branch nor a peer had when it asked, and that the bank ends without. |
+//! | "The branch cannot tell whether it applied this write." | It is not the life or directory to which the write was first sent, or it has had to forget outcomes. |
+//! | A branch takes or refuses a write. | A lone fault has not kept its copies from it for seconds. |
+//! | A branch that started empty refuses a write, or sets a detail. | It has all that every peer had when it started. |
+//! | The operator gives up a join or a leave. | A branch that it needs is down, or messages are still being lost. |
+//! | A branch stops. | Its directory is foreign or was restored alone, or another process may have taken its place while the network was disturbed. |
+//! | A copy, an old life or another bank's branch runs on for three seconds. | The network was disturbed. |
+//! | A branch takes in a write of another bank, or two pasts of one life. | It never is. |
+//! | A bank of three has rested for five seconds. | Any two branches have the rights to 60% of each account. |
 
 use std::collections::BTreeSet;
 use std::time::Duration;

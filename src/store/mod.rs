@@ -1,4 +1,4 @@
-//! A branch's state on disk. `docs/storage.md` describes the format.
+//! A branch's state on disk. `proto/store.proto` describes the format.
 //!
 //! The database holds a checkpoint of the state, in slices, and the commits since. A commit appends
 //! one row, whatever the number of requests in it. When the commits have outgrown the checkpoint, a

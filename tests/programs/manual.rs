@@ -1,6 +1,7 @@
 //! The README and the docs say what the programs do.
 
 use std::fs;
+use std::path::PathBuf;
 
 use crate::support::{Scratch, root};
 
@@ -30,7 +31,8 @@ fn the_commands_in_the_readme_and_the_lessons_work() {
     for page in ["README.md", "docs/guarantees.md", "docs/faults.md"] {
         assert!(follow(page) >= 4, "{page}");
     }
-    for page in ["docs/grading.md", "docs/durability.md", "docs/replication.md"] {
+    for page in ["docs/grading.md", "docs/history.md", "docs/durability.md", "docs/replication.md"]
+    {
         assert!(follow(page) >= 3, "{page}");
     }
 }
@@ -54,23 +56,39 @@ fn the_readme_shows_todays_log_and_diagram() {
     assert!(!shown.is_empty() && shown.iter().all(|line| log.contains(line)), "{log}");
 }
 
+fn pages() -> Vec<PathBuf> {
+    let files = root().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    files.filter(|path| path.extension().is_some_and(|end| end == "md")).collect()
+}
+
+/// The names that GitHub gives a page's headings.
+fn anchors(page: &str) -> Vec<String> {
+    let headings = page.lines().filter_map(|line| Some(line.strip_prefix('#')?.split_once(' ')?.1));
+    let is_dropped = |sign: char| !sign.is_alphanumeric() && !" -_".contains(sign);
+    headings.map(|words| words.to_lowercase().replace(is_dropped, "").replace(' ', "-")).collect()
+}
+
 #[test]
-fn every_link_in_the_manual_leads_to_a_file() {
-    let pages = root().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
-    for page in pages
-        .filter(|path| path.extension().is_some_and(|end| end == "md"))
-        .chain([root().join("README.md")])
-    {
+fn every_link_in_the_manual_leads_to_a_file_and_its_heading() {
+    for page in pages().into_iter().chain([root().join("README.md")]) {
         let text = fs::read_to_string(&page).unwrap();
-        let links = text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
         for link in links.filter(|link| !link.starts_with("https://")) {
-            assert!(
-                page.parent().unwrap().join(link).exists(),
-                "{} links to {link}",
-                page.display()
-            );
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let file = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_anchor =
+                || anchors(&fs::read_to_string(&file).unwrap()).contains(&anchor.into());
+            let is_there = file.exists() && (anchor.is_empty() || has_anchor());
+            assert!(is_there, "{} links to {link}", page.display());
         }
     }
+}
+
+#[test]
+fn the_manual_stays_short() {
+    let count = |page| fs::read_to_string(page).unwrap().split_whitespace().count();
+    let (pages, words) = (pages().len(), pages().into_iter().map(count).sum::<usize>());
+    assert!(pages <= 18 && words <= 24_000, "{pages} pages and {words} words: cut before you add");
 }
 
 #[test]

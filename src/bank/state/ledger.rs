@@ -3,6 +3,8 @@
 //! An account keeps one total per origin, and each detail keeps the rank of its write. So two
 //! ledgers can be merged without the writes that made them: for each origin take the side that has
 //! applied more of it, and for each detail the higher rank.
+//!
+//! That lets a branch trim its log by size alone, without waiting for a peer that is down.
 
 use std::collections::BTreeMap;
 

@@ -3,6 +3,9 @@
 //! The two talk in JSON lines. The child reads its [`ChildConfig`] and then each [`Update`] from standard
 //! input. On standard output it reports the port that it got, and later why it failed, if it does.
 //! It stops when its input ends, which happens however the launcher ends, `kill -9` included.
+//!
+//! The executable is the launcher's own because `cargo run` builds only one. The child picks its
+//! port because one that was picked for it could be taken meanwhile.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;

@@ -3,6 +3,9 @@
 //! The holder of a limited certificate gets through only to the calls in [`OPEN_TO_ALL`], so a new
 //! call is closed to it. To open one, list it there, and have its handler ask the [`Caller`] about
 //! each account that the call names, and each operation.
+//!
+//! A certificate lists its own accounts, so branches keep and replicate no list of holders. A ticket
+//! is not tied to a certificate, because a retry must still be known as one after a renewal.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -89,7 +89,9 @@ pub(super) async fn page(
     })
 }
 
-/// Users store it, so `docs/feed.md` has its format.
+/// Users store it, so its text must stay readable. The parts are joined by dots: the format, which
+/// is 1; the cluster id in hexadecimal, if the branch knew it; `next`; the last write read of each
+/// origin; and a CRC-32 of all that.
 #[derive(Debug, PartialEq)]
 struct Cursor {
     cluster_id: Option<u64>,

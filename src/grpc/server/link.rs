@@ -10,6 +10,9 @@
 //!
 //! A call has no deadline, since on a narrow link it may be slow and still get there. Pings find a
 //! dead connection, and bundles shrink until a ping does not wait long behind one.
+//!
+//! Calls, unlike a stream, leave nothing to end at shutdown. And since the repeats are the branch's
+//! work and not the link's, the simulator tests every one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, OnceLock};

@@ -20,7 +20,17 @@ use crate::bank::{
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::check::ViolationKind;
 
-/// Something that no protocol can prevent. `docs/faults.md` explains each.
+/// Something that no protocol can prevent. Each excuses only this:
+///
+/// - `SpentTwice`: an overdraft of an account whose rights both directories have used since they
+///   parted, or if one has, rights that do not add up in the end. With copies, a payment counts only
+///   once a peer has stored it.
+/// - `TwoPasts`: violations that name those writes or their accounts, and branches that do not
+///   agree, but not too few copies. The peers must warn, unless one past is wiped first.
+/// - `RetriedElsewhere`: each directory decides the write, and one decision is lost.
+/// - `Misinformed`: every directory that has the write is away from its address, or the session met
+///   a foreign directory or another past.
+/// - `JoinedThePast`: the backup looks like a branch that kept its data, and one side then stops.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Excuse {
     /// A process that had forgotten what its branch spent talked with a peer that could not know.

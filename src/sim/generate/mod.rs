@@ -2,6 +2,14 @@
 //!
 //! The choices lean towards trouble: few accounts, amounts near the balance, customers who move
 //! between branches, and faults that fall while they do.
+//!
+//! - The delay, `on-behind`, the copies, the batch size and the size of the tables vary, unless a
+//!   flag or the file fixes them. Most runs with a crash have disks that take 2 ms, so that it can
+//!   come in the middle of a write.
+//! - About one run in six has joins and leaves, and one in fourteen a fault that outlasts the
+//!   customers' patience. Of the others, three in ten have one mistake of the operator.
+//! - One run in six starts all branches empty, one in 25 has a backup, and one in a hundred has a
+//!   lasting load in place of the random customers.
 
 mod changes;
 mod faults;

@@ -1,4 +1,9 @@
-//! The bytes of a backup, in a file and on the wire. `docs/backups.md` describes them.
+//! The bytes of a backup, in a file and on the wire.
+//!
+//! Format 1 begins with `SBBACKUP` and the format (4 bytes). Parts follow, numbered from 1. Each has
+//! its length (4 bytes), a checksum (4 bytes) and its data. The checksum is the CRC-32 of the part's
+//! number (8 bytes) and its data. All numbers are little-endian. The first part is a `BackupHead` of
+//! `proto/store.proto`, the next ones are `Page`s of about 256 KiB, and the last is empty.
 
 use std::iter;
 

@@ -136,7 +136,7 @@ def name_of(cluster, pod):
 
 
 def check(network, branches, directory):
-    manual = (ROOT / "docs/supervisors.md").read_text()
+    manual = (ROOT / "docs/deployment.md").read_text()
     with ControlPlane(network, directory) as cluster:
         cluster.start()
         (cluster.home / "examples").symlink_to(ROOT / "examples")

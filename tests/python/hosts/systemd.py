@@ -51,7 +51,7 @@ def service_of(branch, root, bank):
 
 
 def copy_as_the_manual_says(root):
-    manual = (ROOT / "docs/supervisors.md").read_text()
+    manual = (ROOT / "docs/deployment.md").read_text()
     *words, source, target = re.search(r"`(cp -a .*?)`", manual)[1].split()
     run([*words, under(root, source), str(root / target)])
     assert not (root / target).is_symlink()

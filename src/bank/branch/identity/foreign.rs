@@ -11,6 +11,9 @@
 //!
 //! Each then takes the other for foreign, and neither applies anything of the other's. The one that
 //! stops is the one that no peer has confirmed since it started.
+//!
+//! Without the cluster id, one empty branch could join two banks, and carry the writes of one into
+//! the other.
 
 use std::collections::BTreeSet;
 

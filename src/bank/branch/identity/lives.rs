@@ -17,6 +17,9 @@
 //! challenge itself.
 //!
 //! A process that has no address can still be told things, on the reply to its own call.
+//!
+//! This one rule handles a restart, a replacement and a second copy. All peers pick the same winner,
+//! and need store nothing for that.
 
 use std::collections::{BTreeMap, VecDeque};
 

@@ -10,6 +10,9 @@
 //! writes that this branch had, of which it may have held the second copy, and the grants between
 //! the two have counted both ways. A branch that is dead leaves through a *stand-in*: an empty
 //! process with its id, which first recovers its rights and then does just the same.
+//!
+//! So there is no second way to move rights. Only an operator retires a branch, and never a
+//! time-out, which would cost a slow branch its directory.
 
 use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;

@@ -23,6 +23,9 @@
 //! Inventories come in pages, and the rights are taken over a few accounts at a time. Each step checks
 //! the three conditions anew. What earlier steps took counts as inherited, so after a restart or a
 //! change of lives the sum is still right, and the branch simply begins again at the first account.
+//!
+//! Adding up the peers' records of grants would not do: that fails when both ends of a grant are
+//! wiped. A dead life's grant that had not yet counted is void, and its rights are recovered too.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -3,6 +3,7 @@
 //! After a read or a write, the session's read set or write set gains all that the branch has
 //! applied. The bank does that here, in place of `Session::record`, to store only the branch's
 //! [frontier](Replica::frontier): a life that is over drops out once a later write has seen it.
+//! The heads alone would be smaller still, but then the log could not show `{1:2, 2:1}`.
 //!
 //! If a whole bank is put back from old copies, it gives old ids to new writes, and a version vector
 //! alone would take those for the session's own. So a token also holds the random start ids of its

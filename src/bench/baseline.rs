@@ -1,4 +1,13 @@
 //! The benchmark's yardstick: a tonic server that answers `MsgDelivery` and does nothing.
+//!
+//! Our load shares the cores, and so holds the baseline back too. h2load costs less. Run one of these
+//! for each branch at once, and then all against `launcher bench --serve-baseline 127.0.0.1:5000`:
+//!
+//! ```text
+//! printf '\0\0\0\0\x07\x0a\x05query' > query.bin
+//! h2load -D 2 -c 1 -m 21 -d query.bin -H 'content-type: application/grpc' -H 'te: trailers' \
+//!     http://127.0.0.1:5000/client_centric_consistency.BankSystem/MsgDelivery
+//! ```
 
 use std::net::SocketAddr;
 

@@ -78,7 +78,7 @@ impl BankBuilder {
         Self { data_dir: Some(directory.into()), ..self }
     }
 
-    /// Founds a new bank in the [data directory](Self::data_dir), with the balances and details of
+    /// Founds a new bank in the [data directory](Self::data_dir), with the accounts and journal of
     /// a [backup](Bank::backup), for [`Self::start`] to go on from. It may have another number of
     /// branches than the old bank. This blocks until the files are written, and replaces none.
     pub fn restore(self, path: impl AsRef<Path>) -> Result<Self, Error> {
@@ -88,8 +88,9 @@ impl BankBuilder {
                 "a backup is restored into a data directory: give one first",
             ));
         };
-        let backup = backup::read(path.as_ref()).map_err(Error::invalid_from)?;
-        backup::restore(&backup, &self.config(), new_life(), directory)
+        let (backup, mut journal) =
+            backup::Reader::open(path.as_ref()).map_err(Error::invalid_from)?;
+        backup::restore((&backup, &mut journal), &self.config(), new_life(), directory)
             .map_err(Error::invalid_from)?;
         Ok(self)
     }

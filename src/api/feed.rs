@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::{Bank, Error};
 use crate::bank::{BranchId, Money, Operation, Pacing, Target, Time, time_of_day};
-use crate::causal::{VersionVector, WriteId};
+use crate::causal::WriteId;
 use crate::grpc::Client;
 use crate::wire;
 
@@ -16,8 +16,8 @@ pub struct Feed {
     target: Target,
     last_branch: BranchId,
     cursor: String,
-    /// The writes before its first page, once that has come, and those up to its cursor.
-    pub(crate) span: Option<(VersionVector, VersionVector)>,
+    /// How many writes come before its first page, once that has come.
+    pub(crate) earlier: Option<u64>,
     is_at_end: bool,
 }
 
@@ -29,7 +29,7 @@ pub struct Paid {
     pub write: WriteId,
     /// When that branch took it, by its own clock.
     pub time: Option<SystemTime>,
-    /// One or more.
+    /// One or more. A private certificate gets only those that touch its own accounts.
     pub legs: Vec<Leg>,
     /// Give it to [`Bank::feed`] to go on after this payment, at any branch and in any process.
     pub cursor: String,
@@ -76,7 +76,7 @@ impl Bank {
 impl Feed {
     pub(crate) fn new(client: Client, pacing: Pacing, cursor: &str) -> Self {
         let (target, last_branch, cursor) = (Target::Any, BranchId(0), cursor.into());
-        Self { client, pacing, target, last_branch, cursor, span: None, is_at_end: false }
+        Self { client, pacing, target, last_branch, cursor, earlier: None, is_at_end: false }
     }
 
     /// Reads at this branch from now on. A new feed uses [`Target::Any`].
@@ -104,8 +104,7 @@ impl Feed {
                     cursor: payment.cursor,
                 });
             }
-            let first = self.span.take().map_or_else(|| wire::read_vector(&page.before), |it| it.0);
-            self.span = Some((first, wire::read_vector(&page.after)));
+            self.earlier.get_or_insert_with(|| wire::read_vector(&page.before).count());
             (self.cursor, self.is_at_end) = (page.cursor, page.is_last);
             if page.is_last || !payments.is_empty() {
                 return Ok(payments);

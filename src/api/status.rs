@@ -25,7 +25,7 @@ pub struct BranchStatus {
     /// What it says of itself, if it has given its status.
     pub figures: Option<BranchFigures>,
     /// What is wrong, for a person to read: why it gave no figures, or which peers it refuses or
-    /// cannot reach. In a healthy bank every list is empty.
+    /// cannot reach, or that its journal is still being filled. In a healthy bank every list is empty.
     pub troubles: Vec<String>,
 }
 
@@ -63,6 +63,8 @@ pub struct BranchSetup {
     pub all_money: Money,
     /// The part of that which this branch may spend.
     pub all_rights: Money,
+    /// Its journal has a gap among its first so many writes, and none after. 0 means no gap.
+    pub whole_after: u64,
 }
 
 /// The state in a [`BranchStatus`]. It is displayed as its name in lower case.
@@ -253,7 +255,8 @@ fn status_of(
     let unreachable = unreachable.into_iter().filter(is_up).map(|peer| {
         format!("cannot reach branch {peer}, though this program can. Its log says why")
     });
-    let Insight { roster, not_ready, copies, delay, on_behind, all_money, all_rights } = insight;
+    let Insight { roster, not_ready, copies, delay, on_behind, all_money, all_rights, whole_after } =
+        insight;
     let state = match roster.get(&id).map(|(entry, _)| entry.stage) {
         None | Some(Stage::Joining) if not_ready.is_some() => BranchState::Joining,
         Some(Stage::Dismissed | Stage::Leaving | Stage::Left) => BranchState::Leaving,
@@ -261,7 +264,7 @@ fn status_of(
         _ if recovering => BranchState::Recovering,
         _ => BranchState::Up,
     };
-    let setup = BranchSetup { copies, delay, on_behind, all_money, all_rights };
+    let setup = BranchSetup { copies, delay, on_behind, all_money, all_rights, whole_after };
     let setup = (!roster.is_empty()).then_some(setup);
     let behind = all.count() - applied.count();
     BranchStatus {

@@ -1,10 +1,12 @@
-//! Reading on in a branch's *journal*: the writes on its disk, in the order in which it applied them.
+//! Reading a branch's *journal*: the writes on its disk, in the order in which it applied them.
 //!
-//! A feed does this, and so does a peer that is far behind. Each names the writes that it has, and
-//! gets the others, causes first. The reader may have got its writes from a journal with another
-//! order, so a [`Bookmark`] only says where to look. A wrong one costs time, and never a write.
+//! A feed reads forwards. It names the writes that it has, and gets the others, causes first. It may
+//! have got its writes from a journal with another order, so a [`Bookmark`] only says where to look.
+//! A wrong one costs time, and never a write.
+//!
+//! A peer with a gap and a backup read backwards, since they want as much as is still kept.
 
-use super::state::{Bookmark, Change, Entry, Place};
+use super::state::{Change, Entry, Place, Span};
 use crate::causal::{VersionVector, Write, WriteId};
 
 /// A page also ends when so many stored writes have been looked at.
@@ -22,7 +24,16 @@ pub(crate) struct Reading {
     pub bytes: usize,
 }
 
-/// The writes of one stored commit, in order.
+/// Where a reader has got to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Bookmark {
+    /// The next write may be at this place, or later.
+    From(Place),
+    /// This write is needed next, and lies before this place.
+    Before(Place, WriteId),
+}
+
+/// Writes whose places follow each other, such as those of one stored commit.
 pub(crate) type Commit = Vec<(Write<Change>, Entry)>;
 
 /// Why a page ends.
@@ -37,7 +48,7 @@ pub(crate) enum Stop {
 
 impl Reading {
     /// How many of the branch's writes the reader lacks.
-    pub fn left(&self) -> u64 {
+    fn left(&self) -> u64 {
         self.end.beyond(&self.has).map(|last| last.sequence - self.has.get(last.origin)).sum()
     }
 
@@ -110,26 +121,75 @@ impl Reading {
     }
 }
 
-/// Takes a page of writes off the end of a branch's `writes`, as far as its journal has them without
-/// a gap. Returns whether it has come to the first such write.
-pub(crate) fn rewind<E>(
-    writes: &mut VersionVector,
-    mut commit_at: impl FnMut(Place) -> Result<Commit, E>,
-) -> Result<bool, E> {
-    let mut heads: std::collections::BTreeMap<_, _> =
-        writes.iter().map(|last| (last.origin, last.sequence)).collect();
-    let (mut place, mut has_moved) = (writes.count(), true);
-    while has_moved && writes.count() - place < LOOKS as u64 {
-        has_moved = false;
-        for (write, entry) in commit_at(place)?.into_iter().rev() {
-            if entry.place == place {
-                heads.insert(write.id.origin, write.id.sequence - 1);
-                (place, has_moved) = (place - 1, true);
+/// Takes the writes of a commit off the end of a span, and gives them their places in it. Returns
+/// false if they are not its last.
+pub(crate) fn take_off(span: &mut Span, writes: &mut Commit) -> bool {
+    let mut latest_first = writes.iter_mut().rev();
+    latest_first.all(|(write, entry)| span.pop(write.id).map(|it| entry.place = it).is_some())
+}
+
+/// A reading of the writes of a span, from its end backwards.
+#[derive(Clone, Debug)]
+pub(crate) struct Rewinding {
+    /// What is still to be read.
+    pub span: Span,
+    /// The last place that has not been looked at.
+    pub place: Place,
+    /// A journal that lacks this place has next to none of the span, and is not searched for that.
+    telltale: Option<Place>,
+    /// About how large a page should be.
+    bytes: usize,
+}
+
+impl Rewinding {
+    /// At a branch that has `applied` these writes. It must have the whole span: if it passed over
+    /// a write, the causes of that would come to stand after it.
+    pub fn begin(span: Span, applied: &VersionVector, bytes: usize) -> Option<Self> {
+        let telltale = span.to.iter().map(|it| it.sequence.min(applied.get(it.origin))).sum();
+        let has_all = span.to.beyond(&span.from).all(|last| applied.contains(last));
+        has_all.then(|| Self { span, place: applied.count(), telltale: Some(telltale), bytes })
+    }
+
+    /// Goes on from the place that an earlier page came to, if that is before the journal's end.
+    pub fn resumed(self, place: Place) -> Self {
+        if place < self.place { Self { place, telltale: None, ..self } } else { self }
+    }
+
+    /// The page before the last, and whether there may be another. Each write gets its
+    /// place in the span. `commit_at` is as for [`Reading::read`].
+    pub fn read<E>(
+        &mut self,
+        mut commit_at: impl FnMut(Place) -> Result<Commit, E>,
+    ) -> Result<(Commit, bool), E> {
+        let (mut page, mut bytes, first) = (Commit::new(), 0, self.place);
+        if let Some(place) = self.telltale.take()
+            && commit_at(place)?.iter().all(|(_, entry)| entry.place != place)
+        {
+            return Ok((page, false));
+        }
+        let (mut commit, mut has_more) = (Commit::new(), false);
+        while !self.span.is_empty() {
+            if bytes >= self.bytes || first - self.place >= LOOKS as u64 {
+                has_more = true;
+                break;
+            }
+            if commit.is_empty() {
+                commit = commit_at(self.place)?;
+                commit.retain(|(_, entry)| entry.place <= self.place);
+            }
+            let Some((write, entry)) = commit.pop_if(|(_, it)| it.place == self.place) else {
+                break;
+            };
+            self.place -= 1;
+            if self.span.contains(write.id) {
+                let Some(place) = self.span.pop(write.id) else { break };
+                bytes += write.payload.bytes();
+                page.push((write, Entry { place, postings: Default::default(), ..entry }));
             }
         }
+        page.reverse();
+        Ok((page, has_more))
     }
-    *writes = heads.into_iter().map(|(origin, sequence)| WriteId { origin, sequence }).collect();
-    Ok(!has_moved)
 }
 
 #[cfg(test)]
@@ -216,10 +276,39 @@ mod tests {
             let Ok((_, stop)) = reading.read(disk(&kept));
             assert!(matches!(stop, Stop::Gap(write) if lost.contains(&write)), "seed {seed}");
 
-            reading.has = end;
-            assert_eq!(rewind(&mut reading.has, disk(&kept)), Ok(true));
+            let all = Span { from: Default::default(), to: end.clone() };
+            let mut rewinding = Rewinding::begin(all, &end, 99).unwrap();
+            while let Ok((_, true)) = rewinding.read(disk(&kept)) {}
+            reading.has = rewinding.span.to;
             let Ok((page, stop)) = reading.read(disk(&kept));
             assert_eq!((page.len(), stop), (35 - first, Stop::End), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn a_span_that_is_read_backwards_at_two_branches_fits_between_its_ends() {
+        for seed in 0..500 {
+            let random = &mut fastrand::Rng::with_seed(seed);
+            let writes = history(random);
+            let [own, journals @ ..] = [(); 3].map(|()| journal(&writes, random));
+            let first = |count| VersionVector::from_iter(own[..count].iter().map(|it| it.0.id));
+            let whole = Span { from: first(random.usize(..15)), to: first(random.usize(15..40)) };
+            assert!(Rewinding::begin(whole.clone(), &whole.from, 1).is_none());
+
+            let (mut span, mut read) = (whole.clone(), Commit::new());
+            while !span.is_empty() {
+                let mut rewinding = Rewinding::begin(span, &first(40), 99).unwrap();
+                let Ok((page, _)) = rewinding.read(disk(&journals[random.usize(..2)]));
+                assert!(!page.is_empty(), "seed {seed}");
+                span = rewinding.span;
+                read.splice(..0, page);
+            }
+            let mut has = whole.from;
+            for (write, entry) in read {
+                assert!(is_next(&has, &write) && entry.place == has.count() + 1, "seed {seed}");
+                has.insert(write.id);
+            }
+            assert_eq!(has, whole.to, "seed {seed}");
         }
     }
 }

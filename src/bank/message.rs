@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::journal::{Commit, Reading, Stop};
+use super::journal::{Commit, Rewinding};
 use super::roster::{Lives, Stages, View};
-use super::state::{self, Change, Contents, Cursor, StartId};
+use super::state::{self, Change, Contents, Cursor, Place, StartId};
 use super::{BranchId, Content, Event, Hop, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
 
@@ -55,20 +55,20 @@ impl Envelope {
     }
 
     /// What the driver must read from the disk before it sends this, if anything.
-    pub fn take_reading(&mut self) -> Option<Reading> {
+    pub fn take_reading(&mut self) -> Option<Rewinding> {
         let Message::Page(page) = &mut self.message else { return None };
         let Body::Journal { reading, .. } = &mut page.body else { return None };
         reading.take()
     }
 
-    /// Puts in what was read. Without that, it says that the journal has a gap.
-    pub fn fill(&mut self, (commit, stop): (Commit, Stop)) {
+    /// Puts in what was read, and where that stopped. Without this, it says that there is no more.
+    pub fn fill(&mut self, (read, has_more): (Commit, bool), place: Place) {
         if let Message::Page(page) = &mut self.message
-            && let Body::Journal { writes, has_gap, .. } = &mut page.body
+            && let Body::Journal { writes, .. } = &mut page.body
+            && let Cursor::Journal { after, .. } = &page.from
         {
-            writes.extend(commit.into_iter().map(|(write, _)| write));
-            *has_gap = matches!(stop, Stop::Gap(_));
-            page.next = if let Stop::Full(at) = stop { Some(Cursor::Journal(at)) } else { None };
+            *writes = read;
+            page.next = has_more.then(|| Cursor::Journal { place, after: after.clone() });
         }
     }
 
@@ -313,7 +313,8 @@ pub(super) struct AskPage {
     pub from: Cursor,
     /// About how large the page should be.
     pub bytes: usize,
-    /// With the first question for a state, and each for a journal: the writes that the receiver has.
+    /// With the first question for a state: the writes that the receiver has. With each for a
+    /// journal: those up to the end of its gap.
     pub has: VersionVector,
 }
 
@@ -342,13 +343,12 @@ pub(super) enum Body {
         inherited: Vec<(Text, Money)>,
     },
     Journal {
-        writes: Vec<Write<Change>>,
-        /// How many the receiver lacked before these.
-        left: u64,
-        has_gap: bool,
+        writes: Commit,
+        /// The sender has yet to apply some of the gap's writes, or is filling its own journal.
+        is_behind: bool,
         /// The branch has no disk of its own, so it leaves this for its driver.
         #[serde(skip)]
-        reading: Option<Reading>,
+        reading: Option<Rewinding>,
     },
 }
 
@@ -359,7 +359,7 @@ pub(super) enum DownloadKind {
     State,
     /// An [`Inventory`], and the rights that the sender has inherited.
     Inventory,
-    /// The writes that the receiver lacks, from the sender's disk. Protocol 3.
+    /// The writes that the receiver's journal lacks, from the sender's disk. Protocol 3.
     Journal,
 }
 

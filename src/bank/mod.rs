@@ -42,7 +42,7 @@ pub(crate) use settings::{
     BankConfig, BankId, ON_BEHIND, Settings, Sizes, Withdrawals, on_behind_name,
 };
 pub(crate) use state::{Backup, Record, State};
-pub(crate) use statement::{LINE_KINDS, Walk, time_of_day};
+pub(crate) use statement::{LINE_KINDS, Walk, Wanted, time_of_day};
 pub use statement::{LineKind, Period, StatementLine};
 pub(crate) use ticket::{SessionId, Stamp, Ticket};
 pub(crate) use time::{Skew, Time, exact_duration, parse_duration, show_duration};

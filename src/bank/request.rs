@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::settings::check_copies;
-use super::state::Ledger;
+use super::state::{Gaps, Ledger};
 use super::ticket::{Stamp, Ticket};
 use super::{Answer, Attempt, BankId, Operation, Outcome, SetView, limits};
 use crate::causal::{Access, Guarantee, Guarantees, Session, VersionVector, WriteId};
@@ -219,7 +219,7 @@ pub(crate) struct Reply {
     pub has_concurrent: bool,
     pub bank: Option<BankId>,
     /// The ledger after those answers, if the request wanted it.
-    pub ledger: Option<Box<Ledger>>,
+    pub ledger: Option<Box<(Ledger, Gaps)>>,
 }
 
 /// Why a branch did not serve the first operation. Nothing has changed, unless it is

@@ -4,11 +4,12 @@
 //! stored payment points to its account's previous one, and a statement walks back along them. Each
 //! also has the balance after it, so a gap shows how much a merged state brought in.
 
+use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::state::{Change, Entry, Ledger, Place, Posting};
+use super::state::{Change, Entry, Gaps, Ledger, Place, Posting};
 use super::{Money, Operation, Time};
 use crate::causal::{Write, WriteId};
 
@@ -95,7 +96,8 @@ impl Period {
     }
 }
 
-/// A walk back along an account's payments, each of which names the one before.
+/// A walk back along an account's payments, each of which names the one before. Those that were
+/// filled into a gap name none, and are looked for on the way from one of the others to the next.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Walk {
     /// The next payment, and the balance that the lines still to come must add up to.
@@ -106,22 +108,46 @@ pub(crate) struct Walk {
     since: Time,
     /// Until the walk has come back to the period.
     until: Option<Time>,
+    /// The places, from the first up to the second, that may have been filled in and are not passed.
+    filled: (Place, Place),
+}
+
+/// What a walk needs next.
+#[derive(Clone, Debug)]
+pub(crate) enum Wanted {
+    /// The write at this place.
+    At(Place),
+    /// The account's last payment among the writes that were filled in at these places.
+    Among(Range<Place>),
 }
 
 impl Walk {
-    pub fn begin(ledger: &Ledger, account: &str, Period { last, since, until }: Period) -> Self {
+    pub fn begin(ledger: &Ledger, gaps: &Gaps, account: &str, period: Period) -> Self {
+        let (Period { last, since, until }, filled) = (period, gaps.filled());
         Self {
             place: ledger.last_payment(account),
             balance: ledger.balance(account),
             last,
             since,
             until,
+            filled: (filled.start, filled.end),
         }
     }
 
-    /// The place of the write that [`Self::step`] needs next, if it needs one.
-    pub fn wanted(&self) -> Option<Place> {
-        (self.place > 0 && (self.last != Some(0) || self.until.is_some())).then_some(self.place)
+    /// What [`Self::step`] needs next, if it needs anything.
+    pub fn wanted(&self) -> Option<Wanted> {
+        let filled = self.filled.0.max(self.place + 1)..self.filled.1;
+        match self.place {
+            _ if self.last == Some(0) && self.until.is_none() => None,
+            _ if !filled.is_empty() => Some(Wanted::Among(filled)),
+            0 => None,
+            place => Some(Wanted::At(place)),
+        }
+    }
+
+    /// Leaves behind what was filled in at this place and later.
+    pub fn pass(self, place: Place) -> Self {
+        Self { filled: (self.filled.0, self.filled.1.min(place)), ..self }
     }
 
     /// Adds the lines for the wanted write, latest first. If it is not `found`, or lies before the
@@ -136,9 +162,18 @@ impl Walk {
             entry.applied.max(write.payload.time) >= self.since
                 || self.until.is_some_and(|until| entry.applied >= until)
         });
+        let is_filled = found.is_some_and(|(_, entry)| entry.place > self.place);
+        let posting = |(write, entry)| match is_filled {
+            true => Some(Posting { balance: self.balance, previous: self.place }),
+            false => posting(account, write, entry),
+        };
         let Some(((write, entry), posting)) =
-            in_period.and_then(|found| Some((found, posting(account, found.0, found.1)?)))
+            in_period.and_then(|found| Some((found, posting(found)?)))
         else {
+            // What the branch did while it was cut off stands before the gap, and may be later.
+            if is_filled {
+                return Some(self.pass(0));
+            }
             lines.extend(brought_forward(Money::ZERO, self.balance));
             return None;
         };
@@ -148,7 +183,7 @@ impl Walk {
         // Only a merge changes a balance between two payments.
         lines.extend(brought_forward(posting.balance, self.balance));
         let legs = write.payload.operation.legs().iter();
-        let mut own: Vec<_> = legs.filter_map(|leg| line(account, write, leg)).collect();
+        let mut own: Vec<_> = legs.filter_map(|leg| line(account, (write, entry), leg)).collect();
         // What comes in goes first, so that no line shows a debt that never was.
         own.sort_by_key(|line| line.change < Money::ZERO);
         let mut balance = posting.balance;
@@ -160,10 +195,10 @@ impl Walk {
         // Once a payment is in the period, so are those before it, even if the clock was set back.
         if self.until.is_some_and(|until| entry.applied >= until) {
             lines.clear();
-            return Some(Self { place: posting.previous, balance, ..self });
+            return Some(Self { place: posting.previous, balance, ..self.pass(entry.place) });
         }
         let last = self.last.map(|last| last.saturating_sub(1));
-        Some(Self { place: posting.previous, balance, last, until: None, ..self })
+        Some(Self { place: posting.previous, balance, last, until: None, ..self.pass(entry.place) })
     }
 }
 
@@ -191,7 +226,11 @@ fn posting(account: &str, write: &Write<Change>, entry: &Entry) -> Option<Postin
 }
 
 /// The line of one leg, as yet without its balance, if the leg touches this account.
-fn line(account: &str, write: &Write<Change>, leg: &Operation) -> Option<StatementLine> {
+fn line(
+    account: &str,
+    (write, entry): (&Write<Change>, &Entry),
+    leg: &Operation,
+) -> Option<StatementLine> {
     let (alone, change, other) = match (leg.debit(), leg.credit()) {
         (Some((from, money)), to) if from == account => (LineKind::Withdraw, -money, to),
         (from, Some((to, money))) if to == account => (LineKind::Deposit, money, from),
@@ -202,7 +241,7 @@ fn line(account: &str, write: &Write<Change>, leg: &Operation) -> Option<Stateme
         change,
         balance: Money::ZERO,
         other_account: other.map(|(name, _)| name.as_str().into()),
-        write: Some(write.id),
+        write: Some(entry.former.unwrap_or(write.id)),
         time: time_of_day(write.payload.time),
         reference: leg.reference().map(|text| text.as_str().into()),
     })

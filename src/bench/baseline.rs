@@ -62,6 +62,15 @@ impl BankSystem for Baseline {
         Err(Status::unimplemented("only MsgDelivery"))
     }
 
+    type JournalStream = Self::BackupStream;
+
+    async fn journal(
+        &self,
+        _: Request<proto::JournalRequest>,
+    ) -> Result<Response<Self::JournalStream>, Status> {
+        Err(Status::unimplemented("only MsgDelivery"))
+    }
+
     async fn statement(
         &self,
         _: Request<proto::StatementRequest>,

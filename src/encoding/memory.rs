@@ -1,10 +1,11 @@
 //! What a data directory would hold, kept in memory for the simulator.
 
-use super::records::{decode_commit, decode_writes, encode_commit};
+use std::collections::BTreeMap;
+
+use super::records::{decode_commit, decode_writes_at, encode_commit, encode_writes};
 use super::slices::{decode_slice, encode_slices};
-use crate::bank::journal::Commit;
 use crate::bank::state::Place;
-use crate::bank::{BankConfig, Record, Sizes, State};
+use crate::bank::{BankConfig, Envelope, Record, Sizes, State, Wanted};
 
 /// So small that even a short run has many slices, and commits in several rows.
 const ROW_BYTES: usize = 256;
@@ -17,6 +18,8 @@ pub(crate) struct MemoryStore {
     commits: Vec<(Place, Vec<u8>)>,
     /// How many of them the checkpoint includes.
     included: usize,
+    /// The writes that were filled in, by the place of the first, with that of the last.
+    fills: BTreeMap<Place, (Place, Vec<u8>)>,
 }
 
 impl MemoryStore {
@@ -26,28 +29,55 @@ impl MemoryStore {
             slices: encode_slices(state.clone(), ROW_BYTES).collect(),
             commits: Vec::new(),
             included: 0,
+            fills: BTreeMap::new(),
         }
     }
 
     /// Takes a checkpoint of the state that the commits lead to, and keeps them for statements.
     pub fn checkpoint(self, state: &State) -> Self {
-        Self { included: self.commits.len(), commits: self.commits, ..Self::new(state) }
+        Self {
+            included: self.commits.len(),
+            commits: self.commits,
+            fills: self.fills,
+            ..Self::new(state)
+        }
     }
 
-    /// The commit that has the write at this place.
-    pub fn commit_at(&self, place: Place) -> Option<Vec<u8>> {
-        self.commits.iter().find(|(last, _)| *last >= place).map(|(_, commit)| commit.clone())
+    /// The commit that has the wanted write. If none has, it may be another.
+    pub fn find(&self, wanted: &Wanted) -> Option<Vec<u8>> {
+        let found = match wanted {
+            Wanted::Among(places) => self.fills.range(places.clone()).next_back().map(|it| it.1),
+            Wanted::At(place) => {
+                let filled = self.fills.range(..=place).next_back().map(|it| it.1);
+                filled.into_iter().chain(&self.commits).find(|(last, _)| last >= place)
+            }
+        };
+        found.map(|(_, commit)| commit.clone())
     }
 
-    /// The writes of the first commit that reaches this place, among the last so many.
-    pub fn writes_at(&self, place: Place, kept: usize) -> Commit {
-        let mut kept = self.commits.iter().skip(self.commits.len().saturating_sub(kept));
-        let found = kept.find(|(last, _)| *last >= place.max(1));
-        found.map_or(Vec::new(), |(_, commit)| decode_writes(commit).expect(SOUND))
+    /// Reads what the envelope is to carry, as from a journal that has only the last so many writes.
+    pub fn fill(&self, envelope: &mut Envelope, kept: u64) {
+        let Some(mut reading) = envelope.take_reading() else { return };
+        let rows = self.commits.iter().chain(self.fills.values());
+        let trimmed = rows.map(|(last, _)| *last).max().unwrap_or(0).saturating_sub(kept);
+        let page = reading.read(|place| {
+            let commit = self.find(&Wanted::At(place.max(1))).filter(|_| place > trimmed);
+            let mut writes = decode_writes_at(&commit.unwrap_or_default(), place);
+            writes.iter_mut().for_each(|writes| writes.retain(|(_, it)| it.place > trimmed));
+            writes
+        });
+        envelope.fill(page.expect(SOUND), reading.place);
     }
 
     pub fn append(&mut self, records: &[Record]) {
         self.commits.extend(encode_commit(records, ROW_BYTES));
+        for record in records {
+            if let Record::Filled(writes) = record
+                && let Some(((_, first), (_, last))) = writes.first().zip(writes.last())
+            {
+                self.fills.insert(first.place, (last.place, encode_writes(writes)));
+            }
+        }
     }
 
     /// The state as a restart finds it.

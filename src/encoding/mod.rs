@@ -7,6 +7,7 @@
 //!
 //! The stored messages are types of their own, so that those in memory can change freely.
 
+mod gaps;
 mod memory;
 mod records;
 mod slices;
@@ -14,7 +15,9 @@ mod statement;
 mod values;
 
 pub(crate) use memory::MemoryStore;
-pub(crate) use records::{decode_commit, decode_writes, encode_commit};
+pub(crate) use records::{
+    decode_commit, decode_writes, decode_writes_at, encode_commit, encode_writes,
+};
 pub(crate) use slices::{Slices, decode_slice, encode_slices};
 pub(crate) use statement::read_statement;
 

@@ -10,18 +10,18 @@ use super::{Unreadable, proto};
 use crate::bank::journal::Commit;
 use crate::bank::state::{Change, Entry, Place, Posting, Postings, Remembered};
 use crate::bank::{BranchId, Money, Record, Text, Time};
-use crate::causal::Write;
+use crate::causal::{Write, WriteId};
 
 /// The key of `Commit.records` on the wire: field 1, with a length.
 const RECORDS_KEY: u8 = 1 << 3 | 2;
 
 /// Encodes records as `Commit` messages of about `bytes` each. With each comes the place of its
-/// last write, or 0 if it has none.
+/// last write, or 0 if it has none. Writes that are filled in are left to [`encode_writes`].
 pub(crate) fn encode_commit(
     records: &[Record],
     bytes: usize,
 ) -> impl Iterator<Item = (Place, Vec<u8>)> {
-    let mut records = records.iter().peekable();
+    let mut records = records.iter().filter(|it| !matches!(it, Record::Filled(_))).peekable();
     std::iter::from_fn(move || {
         records.peek()?;
         let (mut commit, mut context) = (Vec::with_capacity(1_024), Context::default());
@@ -29,20 +29,39 @@ pub(crate) fn encode_commit(
         while commit.len() < bytes
             && let Some(record) = records.next()
         {
-            commit.push(RECORDS_KEY);
-            let record = proto::Record { kind: Some(context.encode(record)) };
-            record.encode_length_delimited(&mut commit).expect("a vector has room");
+            if let Record::Gaps(gaps) = record {
+                let end = proto::Commit { records: Vec::new(), gaps: Some(gaps.into()) };
+                commit.extend(end.encode_to_vec());
+                break;
+            }
+            context.encode(record).into_iter().for_each(|kind| push(kind, &mut commit));
         }
         Some((context.place, commit))
     })
 }
 
+/// One `Commit` message with only these writes.
+pub(crate) fn encode_writes(writes: &Commit) -> Vec<u8> {
+    let (mut commit, mut context) = (Vec::new(), Context::default());
+    for (write, entry) in writes {
+        push(Kind::Write(context.encode_write(write, entry)), &mut commit);
+    }
+    commit
+}
+
+fn push(kind: Kind, commit: &mut Vec<u8>) {
+    commit.push(RECORDS_KEY);
+    proto::Record { kind: Some(kind) }.encode_length_delimited(commit).expect("a vector has room");
+}
+
 pub(crate) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unreadable> {
     let mut context = Context::default();
-    (proto::Commit::decode(bytes)?.records.into_iter())
+    let proto::Commit { records, gaps } = Message::decode(bytes)?;
+    (records.into_iter())
         .map(|record| {
             context.decode(record.kind.ok_or(Unreadable::Has("an unknown kind of record"))?)
         })
+        .chain(gaps.map(|gaps| Ok(Record::Gaps(gaps.into()))))
         .collect()
 }
 
@@ -53,17 +72,20 @@ struct Context {
     /// Of the last write.
     place: Place,
     applied: Time,
+    next_former: Option<WriteId>,
     next_ticket: Option<proto::Ticket>,
 }
 
 impl Context {
-    fn encode(&mut self, record: &Record) -> Kind {
+    /// Some records are no `Record` message.
+    fn encode(&mut self, record: &Record) -> Option<Kind> {
         let flow = |account: &Text, peer: &BranchId, total: &Money| proto::Total {
             account: account.as_str().into(),
             peer: peer.0,
             money: Some((*total).into()),
         };
-        match record {
+        Some(match record {
+            Record::Filled(_) | Record::Gaps(_) => return None,
             Record::Write(write, entry) => Kind::Write(self.encode_write(write, entry)),
             Record::Outcome(outcome) => Kind::Outcome(self.encode_outcome(outcome)),
             Record::MergeBegun(contents) => Kind::MergeBegun(contents.as_ref().into()),
@@ -80,7 +102,7 @@ impl Context {
             Record::Received { account, peer, total } => Kind::Received(flow(account, peer, total)),
             Record::Inherited(shares) => Kind::Inherited(proto::Shares { shares: each(shares) }),
             Record::Recovered(shares) => Kind::Recovered(proto::Shares { shares: each(shares) }),
-        }
+        })
     }
 
     fn decode(&mut self, kind: Kind) -> Result<Record, Unreadable> {
@@ -111,7 +133,8 @@ impl Context {
     }
 
     fn encode_write(&mut self, write: &Write<Change>, entry: &Entry) -> proto::Write {
-        let Entry { place, applied, postings: Postings { debit, credit, ref netted } } = *entry;
+        let Entry { place, applied, postings: Postings { debit, credit, ref netted }, former } =
+            *entry;
         let back = |posting: Posting| match posting.previous {
             0 => 0,
             previous => place.saturating_sub(previous),
@@ -126,7 +149,9 @@ impl Context {
         stored.postings = netted.iter().map(posting).collect();
         stored.place_gap = place.wrapping_sub(self.place).wrapping_sub(1) as i64;
         stored.applied_gap = applied.0.wrapping_sub(self.applied.0) as i64;
-        (self.place, self.applied) = (place, applied);
+        let implied = self.next_former.filter(|_| stored.run.is_none());
+        stored.former = former.filter(|_| former != implied).map(Into::into);
+        (self.place, self.applied, self.next_former) = (place, applied, former.map(next_id));
         stored
     }
 
@@ -140,13 +165,15 @@ impl Context {
         let debit = posting(stored.debit_back, stored.debit_balance_low, stored.debit_balance_high);
         let credit =
             posting(stored.credit_back, stored.credit_balance_low, stored.credit_balance_high);
-        (self.place, self.applied) = (place, applied);
+        let implied = self.next_former.filter(|_| stored.run.is_none());
+        let former = stored.former.map(Into::into).or(implied);
+        (self.place, self.applied, self.next_former) = (place, applied, former.map(next_id));
         let netted = stored.postings.iter().map(|proto::Posting { back, balance }| {
             let proto::Money { low, high } = balance.unwrap_or_default();
             posting(*back, low, high)
         });
         let postings = Postings { debit, credit, netted: netted.collect() };
-        Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, postings }))
+        Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, postings, former }))
     }
 
     fn encode_outcome(&mut self, outcome: &Remembered) -> proto::Outcome {
@@ -176,6 +203,10 @@ impl Context {
     }
 }
 
+fn next_id(write: WriteId) -> WriteId {
+    WriteId { sequence: write.sequence.wrapping_add(1), ..write }
+}
+
 fn after(ticket: proto::Ticket) -> proto::Ticket {
     proto::Ticket { counter: ticket.counter.wrapping_add(1), ..ticket }
 }
@@ -185,4 +216,21 @@ pub(crate) fn decode_writes(commit: &[u8]) -> Result<Commit, Unreadable> {
     let write =
         |record| if let Record::Write(write, entry) = record { Some((write, entry)) } else { None };
     Ok(decode_commit(commit)?.into_iter().filter_map(write).collect())
+}
+
+/// The same from the last gap before this place up to the first after it. A merge can lie in the
+/// middle of a commit, and the writes that fill its gap lie elsewhere.
+pub(crate) fn decode_writes_at(commit: &[u8], place: Place) -> Result<Commit, Unreadable> {
+    let mut writes = decode_writes(commit)?;
+    let runs = writes.chunk_by(|(_, one), (_, next)| one.place.wrapping_add(1) == next.place);
+    let (mut start, mut end) = (0, 0);
+    for run in runs {
+        (start, end) = (end, end + run.len());
+        if run.iter().any(|(_, entry)| entry.place >= place) {
+            break;
+        }
+    }
+    writes.truncate(end);
+    writes.drain(..start);
+    Ok(writes)
 }

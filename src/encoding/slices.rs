@@ -85,6 +85,7 @@ fn encode_header(state: &State) -> proto::Header {
         stages: Some(encode_stages(state.roster.stages())).filter(|it| !it.members.is_empty()),
         outcomes: state.outcomes.position(),
         horizon: state.outcomes.horizon(),
+        gaps: (state.gaps.last > 0).then(|| (&state.gaps).into()),
     }
 }
 
@@ -101,6 +102,7 @@ fn decode_header(header: proto::Header, config: &BankConfig) -> Result<State, Un
     state.roster.merge(&decode_stages(header.stages.unwrap_or_default())?);
     state.roster.restore(lives(header.lives), each(header.replaced), lives(header.witnesses));
     state.recovered = header.recovered;
+    state.gaps = field(header.gaps);
     state.outcomes = Outcomes::restore(header.outcomes, header.horizon);
     Ok(state)
 }

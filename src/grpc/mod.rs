@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | [`status`] | turns the failures of [`wire`](crate::wire) into gRPC's and back |
 //! | [`client`], [`script`] | a customer's calls, and the loop that plays a file's customers |
-//! | [`backup`] | gathers a snapshot from each branch |
+//! | [`backup`], [`past`] | gathers a snapshot from each branch, and their journal |
 //! | [`statements`], [`feed`] | a customer's calls that come in pages |
 //! | [`server`] | a branch: its services, its disk and its links to its peers |
 //! | [`routes`], [`lookup`], [`http2`], [`codec`] | where the branches are, and what a connection may carry |
@@ -19,6 +19,8 @@ mod codec;
 mod feed;
 mod http2;
 mod lookup;
+#[cfg(feature = "full")]
+mod past;
 mod routes;
 #[cfg(feature = "full")]
 mod script;
@@ -36,9 +38,11 @@ pub(crate) use routes::{Routes, StagedFaults};
 pub(crate) use tls::{Holder, Pem, Tls, TlsError};
 #[cfg(feature = "full")]
 pub(crate) use {
+    backup::{Unwritten, Written},
     certificates::{
         Allowance, Scope, issue_branch_certificate, issue_certificates, issue_private_certificate,
     },
+    past::Past,
     server::{Placement, Server, Setup, StartError, founding_life, transport},
 };
 

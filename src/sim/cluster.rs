@@ -4,7 +4,6 @@
 //! as the reply to a call does. All else goes to the address.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::convert::Infallible;
 use std::time::Duration;
 
 use super::agenda::{Agenda, START};
@@ -16,7 +15,7 @@ use super::network::Network;
 use crate::bank::roster::Change;
 use crate::bank::{
     BROKEN_INVARIANT, Backup, BankConfig, Branch, BranchId, CallId, Envelope, Event, HAS_LEFT,
-    Output, PROTOCOL, Parcel, Request, Response, Settings, Sizes, State, Time, Timed,
+    Output, PROTOCOL, Parcel, Request, Response, Settings, State, Time, Timed,
 };
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
@@ -24,6 +23,8 @@ use crate::scenario::{Arrival, Fault, Purpose, Rules, Scenario};
 
 /// How long a commit takes in a bank with copies, unless the rules say otherwise.
 pub(super) const COMMIT: Duration = Duration::from_millis(2);
+/// How many writes a journal that has been trimmed gives to a peer.
+const SHORT_JOURNAL: u64 = 8;
 
 pub(super) struct Cluster<'a> {
     pub faults: &'a [Fault],
@@ -361,15 +362,10 @@ impl<'a> Cluster<'a> {
             }
         }
         for (peer, mut envelope) in output.messages.drain(..) {
-            if let Some(mut reading) = envelope.take_reading()
-                && let Some(store) = &self.hosts[id].directory.store
-            {
-                // With tiny sizes a journal is short too, so that states are still merged.
-                let kept = if self.settings.sizes == Sizes::TINY { 8 } else { usize::MAX };
-                let Ok(page) =
-                    reading.read(|place| Ok::<_, Infallible>(store.writes_at(place, kept)));
-                envelope.fill(page);
-            }
+            let Host { branch, directory, .. } = &self.hosts[id];
+            // Every other journal is short, so that a gap may need several peers, or stay.
+            let kept = if branch.0 % 2 == 1 { SHORT_JOURNAL } else { u64::MAX };
+            directory.store.iter().for_each(|store| store.fill(&mut envelope, kept));
             self.send(id, peer, &envelope);
         }
     }

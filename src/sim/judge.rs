@@ -150,6 +150,13 @@ fn restore(backup: &Backup, scenario: &Scenario, rules: &Rules) -> Option<Flaw> 
         let kind = FlawKind::Violation(ViolationKind::Overdraft);
         return Some(Flaw::at_the_end(kind, format!("in a backup, {why}"), None));
     }
+    let excess = backup.excess_rights().filter(|_| rules.withdrawals == Withdrawals::Escrow);
+    if let Some((account, rights)) = excess.into_iter().flatten().next() {
+        let (kind, name) = (FlawKind::Violation(ViolationKind::Overdraft), Escaped(account));
+        let story =
+            format!("an audit finds rights to {rights} of the account {name}, which has less");
+        return Some(Flaw::at_the_end(kind, story, Some(account)));
+    }
     let scenario = Scenario { faults: Vec::new(), ..scenario.clone() };
     let config = rules.config(&scenario);
     let states = backup.restore(&config, 2);

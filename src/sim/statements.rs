@@ -1,8 +1,7 @@
 //! The statements that the branches' disks give at the end of a run, for the checker.
 
 use super::cluster::Cluster;
-use crate::bank::state::Ledger;
-use crate::bank::{Period, StatementLine, Text, Walk};
+use crate::bank::{Period, State, StatementLine, Text, Walk};
 use crate::check::Statement;
 use crate::encoding::{MemoryStore, Unreadable, read_statement};
 
@@ -20,21 +19,22 @@ pub(super) fn draw_up(cluster: &Cluster<'_>) -> Vec<Statement> {
         if process.commit.is_some() {
             continue;
         }
-        let ledger = &process.branch.state().ledger;
-        for (account, _) in ledger.balances_without(Text::default(), |_| false) {
-            let lines = read_all(account, ledger, store);
+        let state = process.branch.state();
+        for (account, _) in state.ledger.balances_without(Text::default(), |_| false) {
+            let lines = read_all(account, state, store);
             statements.push(Statement { life: process.life(), account: account.clone(), lines });
         }
     }
     statements
 }
 
-fn read_all(account: &str, ledger: &Ledger, store: &MemoryStore) -> Vec<StatementLine> {
-    let (mut pages, mut next) = (Vec::new(), Some(Walk::begin(ledger, account, Period::ALL)));
+fn read_all(account: &str, state: &State, store: &MemoryStore) -> Vec<StatementLine> {
+    let (mut pages, mut next) =
+        (Vec::new(), Some(Walk::begin(&state.ledger, &state.gaps, account, Period::ALL)));
     while let Some(walk) = next {
         let page;
-        (page, next) = read_statement(account, walk, PAGE_LINES, |place| {
-            Ok::<_, Unreadable>(store.commit_at(place))
+        (page, next) = read_statement(account, walk, PAGE_LINES, |wanted| {
+            Ok::<_, Unreadable>(store.find(wanted))
         })
         .expect("what was encoded can be decoded");
         pages.push(page);

@@ -7,11 +7,13 @@
 //! for long, and the time to start depends on the size of the state and not on its history.
 //!
 //! The commits that a checkpoint includes stay for statements, until they take up too much room.
+//! So do the writes that are filled in beside them.
 
 pub(crate) mod backup;
 mod database;
 mod error;
 mod files;
+mod fills;
 mod format_1;
 mod head;
 mod rows;
@@ -22,15 +24,19 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
 
+use crate::bank::journal::Commit;
 use crate::bank::state::Place;
-use crate::bank::{BankConfig, BranchId, Record, Sizes, State};
-use crate::encoding::{Slices, decode_commit, decode_slice, encode_commit, encode_slices};
+use crate::bank::{BankConfig, BranchId, Record, Sizes, State, Wanted};
+use crate::encoding::{
+    Slices, decode_commit, decode_slice, decode_writes, encode_commit, encode_slices,
+};
 pub(crate) use error::{Cause, StoreError};
 use error::{FORMAT, PLAIN_FORMAT};
 use files::Watch;
 #[cfg(not(windows))]
 pub(crate) use files::publish_new;
 pub(crate) use files::{sync_directory, sync_file};
+use fills::Fills;
 use head::{Checkpoint, Identity};
 use rows::Table;
 
@@ -48,6 +54,7 @@ pub(crate) struct Store {
     /// The format of what is stored, if anything is.
     format: Option<i64>,
     watch: Option<Watch>,
+    fills: Option<Fills>,
     checkpoint: Checkpoint,
     checkpoint_bytes: usize,
     last_commit: i64,
@@ -121,6 +128,7 @@ impl Store {
             identity: Identity { branch, config: config.clone() },
             format,
             watch: None,
+            fills: None,
             checkpoint: Checkpoint::default(),
             checkpoint_bytes: 0,
             last_commit: 0,
@@ -176,6 +184,7 @@ impl Store {
 
     fn read_rows(&mut self, sizes: &Sizes) -> Result<State, Cause> {
         self.checkpoint = head::read(&self.database, &self.identity)?;
+        self.fills = Fills::find(&self.database)?;
         let Checkpoint { slices, last_commit } = self.checkpoint.clone();
         let mut state = None;
         Table::Slices.read(&self.database, slices.start, Some(slices.end), |slice| {
@@ -205,8 +214,35 @@ impl Store {
                 store.journal_bytes += row.len();
                 store.recent_bytes += row.len();
                 Table::Commits.write_at_place(&store.database, store.last_commit, store.place, &row)
+            })?;
+            records.iter().try_for_each(|record| match record {
+                Record::Filled(writes) => store.fill(writes),
+                _ => Ok(()),
             })
         })
+    }
+
+    /// Writes that are filled in get their balances from those after them. So they are dropped if
+    /// the next has already been deleted for lack of room.
+    fn fill(&mut self, writes: &Commit) -> rusqlite::Result<()> {
+        let last = writes.last().map_or(0, |(_, entry)| entry.place);
+        if last < self.place && !self.has_write(last + 1).unwrap_or(false) {
+            return Ok(());
+        }
+        let fills = self.fills.take().map_or_else(|| Fills::create(&self.database), Ok)?;
+        let bytes = self.fills.insert(fills).add(&self.database, writes)?;
+        // It counts towards the next checkpoint, after which the journal is trimmed.
+        self.journal_bytes += bytes;
+        self.recent_bytes += bytes;
+        self.place = self.place.max(last);
+        Ok(())
+    }
+
+    fn has_write(&self, place: Place) -> Result<bool, Cause> {
+        let is_there =
+            |commit: Vec<u8>| Ok(decode_writes(&commit)?.iter().any(|it| it.1.place == place));
+        Ok(self.filled_at(place)?.is_some()
+            || self.commit_at(place)?.map_or(Ok::<_, Cause>(false), is_there)?)
     }
 
     fn need_format(&mut self, format: i64) -> rusqlite::Result<()> {
@@ -219,15 +255,26 @@ impl Store {
 
     /// The commit that has the write at this place, if that is kept. If not, it may be another.
     pub fn commit_at(&self, place: Place) -> Result<Option<Vec<u8>>, Cause> {
-        let Some(position) = Table::Commits.find(&self.database, place, self.last_commit)? else {
-            return Ok(None);
-        };
-        let mut commit = None;
-        Table::Commits.read(&self.database, position, Some(position + 1), |row| {
-            commit = Some(row.to_vec());
-            Ok(())
-        })?;
-        Ok(commit)
+        if let Some(filled) = self.filled_at(place)? {
+            return Ok(Some(filled));
+        }
+        let position = Table::Commits.find(&self.database, place, self.last_commit)?;
+        position.map(|position| Table::Commits.read_one(&self.database, position)).transpose()
+    }
+
+    fn filled_at(&self, place: Place) -> Result<Option<Vec<u8>>, Cause> {
+        self.fills.as_ref().map_or(Ok(None), |fills| fills.at(&self.database, place))
+    }
+
+    /// The commit that a statement of this account needs next.
+    pub fn find(&self, account: &str, wanted: &Wanted) -> Result<Option<Vec<u8>>, Cause> {
+        match (wanted, &self.fills) {
+            (Wanted::At(place), _) => self.commit_at(*place),
+            (Wanted::Among(places), Some(fills)) => {
+                fills.latest(&self.database, account, places.clone())
+            }
+            (Wanted::Among(_), None) => Ok(None),
+        }
     }
 
     /// Replaces the stored state with this one, in one transaction.
@@ -306,7 +353,7 @@ impl Store {
                 }
             }
             Some(Upkeep::Delete) => {
-                let Checkpoint { slices, last_commit } = &self.checkpoint;
+                let slices = &self.checkpoint.slices;
                 // Deleting a row costs far less than writing it.
                 let most = budget.saturating_mul(4);
                 let delete =
@@ -316,16 +363,24 @@ impl Store {
                 // Slices after the checkpoint are from one that a stop cut short.
                 let found = delete(Table::Slices, 0..slices.start, most)?
                     || delete(Table::Slices, slices.end..i64::MAX, most)?
-                    || delete(
-                        Table::Commits,
-                        0..last_commit + 1,
-                        excess.min(most as u64) as usize,
-                    )?;
+                    || self.delete_oldest(excess.min(most as u64) as usize)?;
                 self.upkeep.take_if(|_| !found);
             }
             None => {}
         }
         Ok(())
+    }
+
+    /// Deletes about so many bytes from the beginning of the journal. Returns whether there were any.
+    fn delete_oldest(&self, bytes: usize) -> rusqlite::Result<bool> {
+        let (database, last) = (&self.database, self.checkpoint.last_commit);
+        let Some(fills) = &self.fills else {
+            return Table::Commits.delete_some(database, 0..last + 1, bytes);
+        };
+        let later = fills.first(database)?.map(|place| Table::Commits.find(database, place, last));
+        let older = 0..later.transpose()?.flatten().map_or(last + 1, |it| it.min(last + 1));
+        Ok(Table::Commits.delete_some(database, older, bytes)?
+            || fills.delete_some(database, bytes)?)
     }
 
     /// Fails if the files no longer hold what was stored.

@@ -17,9 +17,11 @@ pub(super) enum Table {
     Head = 0,
     Slices = 1,
     Commits = 2,
+    Fills = 3,
 }
 
 impl Table {
+    /// Those that every directory has.
     pub const ALL: [Self; 3] = [Self::Head, Self::Slices, Self::Commits];
 
     fn name(self) -> &'static str {
@@ -27,6 +29,7 @@ impl Table {
             Self::Head => "head",
             Self::Slices => "slices",
             Self::Commits => "commits",
+            Self::Fills => "fills",
         }
     }
 
@@ -109,6 +112,15 @@ impl Table {
         } else {
             Ok(position)
         }
+    }
+
+    pub fn read_one(self, database: &Connection, position: i64) -> Result<Vec<u8>, Cause> {
+        let mut data = Vec::new();
+        self.read(database, position, Some(position + 1), |row| {
+            data.extend_from_slice(row);
+            Ok(())
+        })?;
+        Ok(data)
     }
 
     /// Deletes the first rows in a range, about `bytes` of them. Returns whether there were any.

@@ -20,6 +20,7 @@ pub(crate) struct Insight {
     pub on_behind: String,
     pub all_money: Money,
     pub all_rights: Money,
+    pub whole_after: u64,
 }
 
 pub(crate) fn insight(status: &BranchStatus) -> proto::Insight {
@@ -37,6 +38,7 @@ pub(crate) fn insight(status: &BranchStatus) -> proto::Insight {
         on_behind: on_behind_name(status.settings.on_behind).into(),
         all_money: status.all_money.to_string(),
         all_rights: status.all_rights.to_string(),
+        whole_after: status.whole_after,
     }
 }
 
@@ -54,6 +56,7 @@ pub(crate) fn read_insight(wire: proto::Insight) -> Insight {
         on_behind: wire.on_behind,
         all_money: read_balance(&wire.all_money).unwrap_or_default(),
         all_rights: read_balance(&wire.all_rights).unwrap_or_default(),
+        whole_after: wire.whole_after,
     }
 }
 

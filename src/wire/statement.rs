@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::proto;
 use super::reply::read_balance;
 use super::request::read_operation;
-use crate::bank::state::Change;
+use crate::bank::state::{Change, Entry};
 use crate::bank::{CallError, LINE_KINDS, Operation, StatementLine, Time, time_of_day};
 use crate::causal::{Write, WriteId};
 
@@ -46,9 +46,14 @@ pub(crate) fn write_name(WriteId { origin, sequence }: WriteId) -> String {
     format!("{}-{:x}-{sequence}", origin.replica, origin.life)
 }
 
-pub(crate) fn feed_payment(write: &Write<Change>, cursor: String) -> proto::FeedPayment {
-    let legs = write.payload.operation.legs().iter().map(Into::into).collect();
-    proto::FeedPayment { write: Some(write.id.into()), time_us: write.payload.time.0, legs, cursor }
+/// A payment with those of its legs that the reader may see.
+pub(crate) fn feed_payment<'a>(
+    (write, entry): (&Write<Change>, &Entry),
+    legs: impl Iterator<Item = &'a Operation>,
+    cursor: String,
+) -> proto::FeedPayment {
+    let (id, legs) = (entry.former.unwrap_or(write.id), legs.map(Into::into).collect());
+    proto::FeedPayment { write: Some(id.into()), time_us: write.payload.time.0, legs, cursor }
 }
 
 pub(crate) fn read_legs(payment: &proto::FeedPayment) -> Result<Vec<Operation>, CallError> {

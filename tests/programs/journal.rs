@@ -33,28 +33,149 @@ fn feed(scratch: &Scratch, flags: &str) -> Vec<Value> {
     out.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
+/// Replaces each host with an empty one, as soon as the manual allows it.
+pub fn replace_in_turn(scratch: &Scratch, branches: &mut Vec<Running>) {
+    for id in 1..=branches.len() as u32 {
+        wait_for_status(scratch);
+        drop(branches.remove(0));
+        branches.push(start(scratch, id, &format!("replaced-{id}")));
+    }
+    wait_for_status(scratch);
+}
+
+fn wait_for_status(scratch: &Scratch) {
+    scratch.wait_for_agreement("");
+    until("status passes", || scratch.run("launcher status bank.json").code.filter(|it| *it == 0));
+}
+
+/// The statement of an account, which must be the same at these branches.
+fn statement(scratch: &Scratch, words: &str, branches: &[u32]) -> Value {
+    let at = |id| scratch.customer(&format!("statement {words} --dest {id}")).json();
+    let lines = at(&branches[0]);
+    branches[1..].iter().for_each(|id| assert_eq!(at(id), lines, "{words} at branch {id}"));
+    lines
+}
+
+/// Three payments of ann's, and the flag for the time before the last.
+fn pay_ann(scratch: &Scratch) -> String {
+    let pay = |words: &str| {
+        scratch.customer(words).says(0, "success");
+        scratch.wait_for_agreement("");
+    };
+    pay("deposit 7 --account ann --reference first --dest 1");
+    pay("pay --transfer 3 ann bob --withdraw 1 ann --dest 2");
+    let until = humantime::format_rfc3339_micros(std::time::SystemTime::now());
+    pay("deposit 2 --account ann --dest 1");
+    format!("--account ann --until {until}")
+}
+
 #[test]
 fn statements_outlive_long_downtime_and_the_replacement_of_every_host() {
-    let scratch = Scratch::with_bank(2, 0);
-    let (first, second) = (start(&scratch, 1, "a"), start(&scratch, 2, "b"));
+    let scratch = Scratch::with_bank(3, 0);
+    let mut branches = Vec::from([1, 2, 3].map(|id| start(&scratch, id, &format!("d{id}"))));
     scratch.wait_for_agreement("");
-    drop(second);
-    scratch.customer("deposit 7 --account ann --reference first --dest 1").exits(0);
+    let until = pay_ann(&scratch);
+    drop(branches.pop());
+    scratch.customer("deposit 9 --account ann --reference missed --dest 1").exits(0);
     deposit_many(&scratch);
-    let lines = scratch.customer("statement --account ann --dest 1").json();
-    assert_eq!(lines[0]["reference"], "first");
+    branches.push(start(&scratch, 3, "d3"));
+    wait_for_status(&scratch);
+    scratch.customer("withdraw 1 --account ann --dest 1").exits(0);
+    scratch.wait_for_agreement("");
+    let periods = ["--account ann", "--account ann --last 3", &until, "--account busy --last 9000"];
+    let statements = || periods.map(|words| statement(&scratch, words, &[1, 2, 3]));
+    let before = statements();
+    assert_eq!(before.each_ref().map(|it| it.as_array().unwrap().len()), [6, 4, 3, 9_001]);
 
+    replace_in_turn(&scratch, &mut branches);
+    assert_eq!(statements(), before);
+    assert_eq!(feed(&scratch, "--dest 3").len(), MANY + 5);
+    assert!(!scratch.run("launcher audit bank.json").exits(0).out.contains("Not checked"));
+}
+
+#[test]
+fn a_new_host_of_a_young_bank_has_the_same_statements_for_past_periods() {
+    let scratch = Scratch::with_bank(2, 0);
+    let mut branches = Vec::from([1, 2].map(|id| start(&scratch, id, &format!("d{id}"))));
+    scratch.wait_for_agreement("");
+    let until = pay_ann(&scratch);
+    let before = statement(&scratch, &until, &[1, 2]);
+    replace_in_turn(&scratch, &mut branches);
+    assert_eq!(statement(&scratch, &until, &[1, 2]), before);
+}
+
+#[test]
+fn a_new_host_and_a_backup_get_all_that_is_left_of_a_trimmed_journal() {
+    let scratch = Scratch::with_bank(2, 0);
+    let _first = start(&scratch, 1, "a --keep 1MiB");
     let second = start(&scratch, 2, "b");
     scratch.wait_for_agreement("");
-    drop(first);
-    let _first = start(&scratch, 1, "new-a");
-    // As soon as the manual allows it.
-    until("status passes", || scratch.run("launcher status bank.json").code.filter(|it| *it == 0));
     drop(second);
-    let _second = start(&scratch, 2, "new-b");
+    (0..2).for_each(|_| deposit_many(&scratch));
+    let second = start(&scratch, 2, "new-b");
+    second.wait_to_say("which no peer's journal has either");
+    scratch
+        .run("launcher status bank.json")
+        .says(0, "branch 2: its journal has a gap within its first");
+    // The first may have been trimmed further since.
+    let lengths = [2, 1].map(|id| feed(&scratch, &format!("--dest {id}")).len());
+    assert!(0 < lengths[1] && lengths[1] <= lengths[0] && lengths[0] < 2 * MANY, "{lengths:?}");
+    let lacking = format!("lacks its first {} writes", 2 * MANY - lengths[0]);
+    scratch.run("launcher backup bank.json --output b.backup").says(0, &lacking);
+}
+
+#[test]
+fn statements_and_the_feed_outlive_two_restores_and_the_replacement_of_every_host() {
+    let scratch = Scratch::with_bank(3, 20);
+    let mut branches = Vec::from([1, 2, 3].map(|id| start(&scratch, id, &format!("d{id}"))));
     scratch.wait_for_agreement("");
-    assert_eq!(scratch.customer("statement --account ann --dest 2").json(), lines);
-    assert_eq!(scratch.customer("query --account busy --dest 2").balances(), [MANY as i64]);
+    let until = pay_ann(&scratch);
+    let told = || {
+        let periods = ["--account ann", "--account shared", &until];
+        let mut payments = feed(&scratch, "--dest 2");
+        payments.iter_mut().for_each(|payment| payment["cursor"] = Value::Null);
+        (periods.map(|words| statement(&scratch, words, &[1, 2, 3])), payments)
+    };
+    for round in 1..=2 {
+        scratch.customer("transfer 1 --to ann --dest 3").says(0, "success");
+        scratch.wait_for_agreement("");
+        let before = told();
+        let restore = format!("launcher restore - bank.json --data-dir new{round}");
+        let line = format!("sh -ec 'launcher backup bank.json --output - | {restore}'");
+        assert!(!scratch.run(&line).exits(0).err.contains("lacks"));
+        branches.clear();
+        branches
+            .extend([1, 2, 3].map(|id| start(&scratch, id, &format!("new{round}/branch-{id}"))));
+        wait_for_status(&scratch);
+        assert_eq!(told(), before);
+    }
+    let before = told();
+    replace_in_turn(&scratch, &mut branches);
+    assert_eq!(told(), before);
+    let audit = scratch.run("launcher audit bank.json").says(0, "5 payments paid in 9");
+    assert!(!audit.out.contains("Not checked"));
+}
+
+#[test]
+fn a_backup_has_the_payments_that_no_one_branch_has_all_of() {
+    let scratch = Scratch::with_bank(3, 0);
+    let old = [1, 2, 3].map(|id| scratch.branch(id, &format!("--delay 1h --data-dir d{id}")));
+    scratch.wait_for_agreement("");
+    for id in 1..=3 {
+        scratch.customer(&format!("deposit {id} --dest {id}")).exits(0);
+    }
+    scratch.run("launcher backup bank.json --output b").exits(0);
+    drop(old);
+    // Another opening balance changes no line.
+    scratch.write("bank.json", &scratch.read("bank.json").replace("ce\": 0", "ce\": 50"));
+    scratch.run("launcher restore b bank.json --data-dir new").exits(0);
+    let _first = start(&scratch, 1, "new/branch-1");
+    let lines = statement(&scratch, "", &[1]);
+    let line = |it: &Value| [&it["branch"], &it["balance"]].map(|it| it.as_i64().unwrap());
+    assert_eq!(
+        Vec::from_iter(lines.as_array().unwrap().iter().map(line)),
+        [[1, 1], [2, 3], [3, 6]]
+    );
 }
 
 #[test]
@@ -70,12 +191,13 @@ fn a_gap_is_told_and_the_feed_never_passes_over_it() {
     drop(second);
     deposit_many(&scratch);
     let second = start(&scratch, 2, "b");
-    second.wait_to_say(&format!("a gap of {MANY} writes"));
+    second.wait_to_say(&format!("keeps a gap of {MANY} writes"));
+    scratch.run("launcher status bank.json").says(0, &format!("its first {} writes", MANY + 1));
     scratch.customer("deposit 8 --dest 2").exits(0);
 
     let after = scratch.customer(&format!("feed --after {early}")).says(3, "before a gap");
     assert!(after.out.is_empty() && after.err.contains("branch 1: it runs without --data-dir"));
-    scratch.run("launcher audit bank.json").says(3, "without --data-dir");
+    scratch.run("launcher audit bank.json").says(0, "Not checked: 70015 is brought forward");
     let anew = scratch.customer("feed").says(0, &format!("after {} writes", MANY + 1)).json();
     assert_eq!(
         anew["legs"],
@@ -154,6 +276,7 @@ fn an_audit_adds_up_a_busy_bank() {
     let _load = [1, 2].map(|id| scratch.start(&format!("customer load.json --id {id} -q")));
     for _ in 0..5 {
         let audit = scratch.run("launcher audit bank.json").says(0, "add up to 1020");
+        let audit = audit.says(0, "No account's rights exceed");
         assert!(!audit.says(0, "paid in 30 and paid out 10").out.contains("Not checked"));
     }
 }
@@ -168,4 +291,56 @@ fn an_audit_fails_a_bank_that_has_paid_the_same_money_twice() {
         scratch.customer(&format!("withdraw 80 --dest {branch}")).says(0, "success");
     }
     scratch.run("launcher audit bank.json").says(1, r#"WRONG: "shared" has -60"#);
+}
+
+#[test]
+fn an_audit_fails_a_branch_whose_stored_rights_are_damaged() {
+    let scratch = Scratch::with_bank(2, 100);
+    let [_first, second] = [1, 2].map(|id| start(&scratch, id, &format!("d{id}")));
+    scratch.wait_for_agreement("");
+    scratch.customer("deposit 1 --account ann --dest 2").exits(0);
+    scratch.run("launcher audit bank.json").exits(0);
+    second.stop();
+
+    // A commit in which the branch inherits 7 more of the shared account, with a sound checksum.
+    let nest = |key: u8, inner: &[u8]| [&[key, inner.len() as u8], inner].concat();
+    let share = [nest(0x0a, b"shared"), nest(0x12, &[0x08, 2 * 7])].concat();
+    let commit = nest(0x0a, &nest(0x62, &nest(0x0a, &share)));
+    let database = rusqlite::Connection::open(scratch.path("d2/branch.sqlite")).unwrap();
+    let next = "SELECT max(position) + 1, max(place) FROM commits";
+    let (position, place): (i64, i64) = database.query_row(next, (), |row| row.try_into()).unwrap();
+    let checksum = crc32fast::hash(&[&position.to_le_bytes()[..], &[2], &commit].concat());
+    let insert = "INSERT INTO commits VALUES (?, ?, ?, ?)";
+    database.execute(insert, (position, place, commit, checksum)).unwrap();
+    drop(database);
+
+    let _second = start(&scratch, 2, "d2");
+    scratch.wait_for_agreement("");
+    let wrong = r#"WRONG: "shared" has 100, but the branches may spend 107"#;
+    scratch.run("launcher audit bank.json").says(1, wrong);
+}
+
+#[test]
+fn a_private_certificate_gets_only_the_legs_that_touch_its_accounts() {
+    let scratch = crate::certificates::bank_of(1);
+    let _branch = start(&scratch, 1, "d --tls .");
+    scratch.run("launcher certify . --account ann --output ann").exits(0);
+    for words in [
+        "deposit 50 --account bob",
+        "pay --transfer 9 bob ann --transfer 1 bob fees",
+        "set owner Ann --account ann",
+        "withdraw 2 --account ann",
+        "withdraw 3 --account bob",
+    ] {
+        scratch.customer(&format!("{words} --tls .")).says(0, "success");
+    }
+    let seen = feed(&scratch, "--tls ann");
+    let legs = json!([
+        [{"from": "bob", "to": "ann", "money": 9, "reference": null}],
+        [{"from": "ann", "to": null, "money": 2, "reference": null}],
+    ]);
+    assert_eq!(Value::from_iter(seen.iter().map(|payment| payment["legs"].clone())), legs);
+    assert_eq!(feed(&scratch, &format!("--tls ann --after {}", seen[0]["cursor"])), seen[1..]);
+    assert_eq!(feed(&scratch, "--tls .").len(), 4);
+    scratch.run("launcher audit bank.json --tls ann").says(3, "permission denied");
 }

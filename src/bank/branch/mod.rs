@@ -44,7 +44,7 @@ pub(crate) use replica::{BROKEN_INVARIANT, HAS_LEFT, Output};
 use replica::{Garbage, Replica};
 use replicate::fetch::{Fetching, Scope};
 use replicate::{catch_up::CatchUp, copies::Copies, deliver::Delivery, download::Uploads};
-use replicate::{merge::Merging, propagate::Propagation, reread::Rereading};
+use replicate::{fill::Filling, merge::Merging, propagate::Propagation};
 use rights::{
     escrow::Escrow, grants::Grants, handover::Handover, level::Levelling, recovery::Recovery,
 };
@@ -59,8 +59,8 @@ pub(crate) struct Branch {
     propagation: Propagation,
     delivery: Delivery,
     fetching: Fetching,
-    rereading: Rereading,
     merging: Merging,
+    filling: Filling,
     uploads: Uploads,
     escrow: Escrow,
     grants: Grants,
@@ -97,8 +97,8 @@ impl Branch {
             propagation: Propagation::new(founding, &mut replica),
             delivery: Delivery::default(),
             fetching: Fetching::new(&replica),
-            rereading: Rereading::default(),
             merging: Merging::new(&mut replica),
+            filling: Filling::default(),
             uploads: Uploads::default(),
             escrow: Escrow::default(),
             grants: Grants::default(),
@@ -239,7 +239,7 @@ impl Branch {
             Timer::Deadline => waiting.on_deadline(&mut uses),
             Timer::Inquiry => waiting.inquire(&mut uses),
             Timer::Download => {
-                self.rereading.on_timeout(&mut self.replica);
+                self.filling.on_timeout(&mut self.replica);
                 self.merging.on_timeout(&mut self.replica);
                 self.recovery.on_timeout(&mut self.replica);
                 self.uploads.on_timeout(&mut self.replica);

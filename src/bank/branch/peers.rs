@@ -40,7 +40,7 @@ impl Branch {
         self.grants.forget(peer);
         self.catch_up.forget(peer);
         self.recovery.forget(peer, &mut self.replica);
-        self.rereading.forget(peer);
+        self.filling.forget(peer, &mut self.replica);
         self.merging.forget(peer, &mut self.replica);
         self.uploads.forget(peer, &mut self.replica);
     }

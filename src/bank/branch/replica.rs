@@ -252,7 +252,9 @@ impl Replica {
     pub fn commit_write(&mut self, write: Write<Change>) {
         self.assert("a write is applied once, after its causes", |it| it.is_ready(&write));
         let stored = self.settings.durable.then(|| write.clone());
-        let entry = self.state.apply_write(write, self.now + self.skew, &self.settings.sizes);
+        // On a new host, last month's payments must still be in last month's statement.
+        let at = if self.is_caught_up() { self.now + self.skew } else { write.payload.time };
+        let entry = self.state.apply_write(write, at, &self.settings.sizes);
         self.output.records.extend(stored.map(|write| Record::Write(write, entry)));
     }
 

@@ -3,7 +3,7 @@
 use super::Branch;
 use super::identity::{divergence, lives};
 use super::replicate::fetch::{self, Scope};
-use super::replicate::{merge, reread};
+use super::replicate::{fill, merge};
 use super::rights::{handover, level};
 use crate::bank::message::{
     Ack, Body, DownloadKind, Envelope, Message, Page, Reason, Summary, Tell,
@@ -90,18 +90,13 @@ impl Branch {
             }
             Message::NoRights(accounts) => self.escrow.on_answer(&accounts, false, replica),
             Message::Counted(totals) => grants.on_counted(peer, &totals, replica),
-            Message::Offer(DownloadKind::State) if merging.is_under_way() => {
-                merging.on_offer(peer, replica);
-            }
-            Message::Offer(DownloadKind::State | DownloadKind::Journal) => {
-                if let Some(peer) = self.rereading.on_offer(peer, replica) {
-                    merging.on_offer(peer, replica);
-                }
-            }
             Message::Offer(DownloadKind::Inventory) => recovery.fetch_inventory(peer, replica),
+            Message::Offer(_) => merging.on_offer(peer, replica),
             Message::AskPage(ask) => match ask.kind {
                 DownloadKind::State => merge::on_ask_page(peer, ask, via.sent, uploads, replica),
-                DownloadKind::Journal => reread::on_ask_page(peer, ask, via.sent, replica),
+                DownloadKind::Journal => {
+                    fill::on_ask_page(peer, ask, via.sent, &self.filling, replica)
+                }
                 DownloadKind::Inventory => {
                     recovery.on_ask_page(peer, ask, via.sent, uploads, replica)
                 }
@@ -117,6 +112,7 @@ impl Branch {
                 let reservations = &self.escrow.reservations;
                 self.levelling.on_holdings(peer, holdings, grants, reservations, replica);
             }
+            Message::Leaving if self.filling.is_moving() => {}
             Message::Leaving => handover::release(peer, grants, replica),
             Message::Release(release) => self.handover.on_release(peer, release, replica),
         }
@@ -156,22 +152,18 @@ impl Branch {
         }
     }
 
-    fn on_page(&mut self, via: Hop, mut page: Page, stages: &Stages) {
+    fn on_page(&mut self, via: Hop, page: Page, stages: &Stages) {
         self.pages += 1;
         let Self { replica, propagation, delivery, merging, recovery, .. } = self;
-        let is_expected = self.rereading.expects(via.from, &page);
-        if let Body::Journal { writes, .. } = &mut page.body {
-            let (writes, reason) = (std::mem::take(writes), Reason::Fetch { pull: true });
-            delivery.on_writes(via, writes, reason, propagation, replica);
-            if is_expected && let Some(peer) = self.rereading.on_page(&page, replica) {
-                merging.on_offer(peer, replica);
-            }
+        if let Body::Journal { .. } = page.body {
+            self.filling.on_page(via.from, page, replica);
         } else if let Body::Inventory { .. } = page.body {
             recovery.on_page(via.from, page, stages, replica);
         } else if let Some(gained) =
             merging.on_page(via.from, page, &mut delivery.divergence, replica)
         {
             delivery.on_merged(via, &gained, propagation, replica);
+            self.filling.on_merged(replica);
         }
     }
 }

@@ -6,6 +6,7 @@ use super::Branch;
 use super::contacts::Reach;
 use super::identity::membership;
 use crate::bank::roster::Entry;
+use crate::bank::state::Place;
 use crate::bank::{BranchId, Money, Settings, Text};
 use crate::causal::VersionVector;
 
@@ -36,7 +37,9 @@ pub(crate) struct BranchStatus {
     pub unshared: u64,
     /// Per peer, how many of the applied writes it is not known to have.
     pub lag: Vec<(BranchId, u64)>,
-    /// What is wrong with the processes that have lately called as its peers.
+    /// The place after which its journal has no gap. It is 0 if it never had one, or keeps none.
+    pub whole_after: Place,
+    /// What is wrong with the processes that have lately called as its peers, or with its journal.
     pub troubles: Vec<String>,
 }
 
@@ -61,8 +64,18 @@ impl Branch {
             downloaded: self.pages,
             unshared: self.propagation.unshared(replica),
             lag: self.propagation.lag(replica),
-            troubles: replica.troubles(),
+            whole_after: if replica.settings().keeps_journal() {
+                state.gaps.whole_after()
+            } else {
+                0
+            },
+            troubles: replica.troubles().into_iter().chain(self.gap_being_filled()).collect(),
         }
+    }
+
+    /// Says so if the journal has a gap that a peer may yet fill.
+    pub fn gap_being_filled(&self) -> Option<String> {
+        self.filling.trouble(&self.replica)
     }
 
     /// Why customers should be sent to another branch, if they should.

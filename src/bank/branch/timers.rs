@@ -139,10 +139,6 @@ pub(super) const LAST_PAGE_REPEAT: Duration = ms(2_000);
 pub(super) const DOWNLOAD_STALL: Duration = ms(2_000);
 /// Both sides give up a download that has not moved for this long.
 pub(super) const DOWNLOAD_PATIENCE: Duration = ms(120_000);
-/// A journal is given up for the state if, at its pace over the first span, the rest would take
-/// longer than the second.
-pub(super) const REREADING_TRIAL: Duration = ms(5_000);
-pub(super) const LONGEST_REREADING: Duration = ms(300_000);
 
 // Reminder.
 

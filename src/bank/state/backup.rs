@@ -5,19 +5,21 @@
 //! bank need not pause. That holds only while the bank keeps every write of theirs: the money of a
 //! withdrawal that is lost with a disk can be paid out again, and a later snapshot may show that.
 //!
-//! A restored bank keeps only the balances and details. They count as one write, by a life that
-//! ends with it. So no old write id comes back, a session that names one is told that it is lost,
-//! and a branch that later starts empty gets the accounts as it would any write that is trimmed.
+//! In a restored bank, all of the backup's writes count as those of one life that ends with them,
+//! and its journal is filled in under their new ids. So no old write id comes back, a session that
+//! names one is told that it is lost, and a branch that later starts empty gets the accounts and
+//! the journal as it would any writes that are trimmed from the log.
 
 use std::collections::BTreeSet;
 
-use super::State;
+use super::gaps::Span;
 use super::ledger::{Detail, Ledger, Page};
 use super::merge::{Contents, Merge};
 use super::pasts::Pasts;
+use super::{Change, Entry, State};
 use crate::bank::roster::Stage;
 use crate::bank::{BankConfig, BranchId, Escaped, Money, SHARED, Sizes, Text, Withdrawals};
-use crate::causal::{Log, Origin, Rank, VersionVector, WriteId};
+use crate::causal::{Log, Origin, Rank, VersionVector, Write, WriteId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Backup {
@@ -28,6 +30,8 @@ pub(crate) struct Backup {
     pub sources: BTreeSet<BranchId>,
     pub contents: Contents,
     pub ledger: Ledger,
+    /// The rights and the rosters in those snapshots, oldest first. Only an audit fetches them.
+    pub holders: Vec<State>,
 }
 
 impl Backup {
@@ -37,7 +41,11 @@ impl Backup {
         let peers = state.roster.peers().iter().copied();
         let serving = peers.filter(|peer| state.roster.stage(*peer) != Some(Stage::Joining));
         let branches = serving.chain([id]).collect();
+        let mut holder = State::blank(config, state.origin());
+        (holder.rights, holder.roster) = (state.rights.clone(), state.roster.clone());
+        holder.recovered = state.recovered;
         Self {
+            holders: vec![holder],
             config: BankConfig::new(branches, config.opening, config.withdrawals, config.id),
             cluster_id: state.cluster_id,
             sources: [id].into(),
@@ -77,6 +85,7 @@ impl Backup {
         ours.applied.merge(&theirs.applied);
         self.cluster_id = self.cluster_id.or(other.cluster_id);
         self.sources.extend(other.sources);
+        self.holders.extend(other.holders);
         // One may have joined or left between the snapshots.
         self.config.branches.extend(other.config.branches);
         Ok(())
@@ -104,20 +113,50 @@ impl Backup {
 
     /// The first state of each branch of a new bank. `life` must be drawn at random.
     pub fn restore(&self, config: &BankConfig, life: u64) -> impl Iterator<Item = State> {
-        let first = config.branches.first().map_or(0, |branch| branch.0);
-        let founding = WriteId { origin: Origin::new(first, life ^ 1), sequence: 1 };
+        let founding = self.founding(config, life);
         let ledger = self.ledger_as_one_write(config.opening, founding.origin);
         let applied: VersionVector = [founding].into_iter().collect();
         let mut pasts = Pasts::default();
-        pasts.extend(founding, life as u32);
+        pasts.extend(WriteId { sequence: 1, ..founding }, life as u32);
         pasts.follow_all(founding);
         config.branches.iter().map(move |branch| {
             let origin = Origin::new(branch.0, life);
             let mut state = State::founding_with(config, origin, ledger.clone());
             state.log = Log::restore(origin, applied.clone(), applied.clone(), false);
             state.pasts = pasts.clone();
+            state.gaps.last = founding.sequence;
             state
         })
+    }
+
+    /// The last of the writes that a restored bank begins with. If the journal's writes cannot
+    /// explain its balances, one more stands before them.
+    fn founding(&self, config: &BankConfig, life: u64) -> WriteId {
+        let first = config.branches.first().map_or(0, |branch| branch.0);
+        let writes =
+            self.contents.applied.count() + u64::from(config.opening != self.config.opening);
+        WriteId { origin: Origin::new(first, life ^ 1), sequence: writes.max(1) }
+    }
+
+    /// All of its writes.
+    pub fn span(&self) -> Span {
+        Span { from: VersionVector::default(), to: self.contents.applied.clone() }
+    }
+
+    /// Turns a write of the journal into one of the bank that [`Self::restore`] founds.
+    pub fn rename(
+        &self,
+        config: &BankConfig,
+        life: u64,
+        (write, entry): &mut (Write<Change>, Entry),
+    ) {
+        let (founding, start) = (self.founding(config, life), life as u32);
+        entry.place += founding.sequence - self.contents.applied.count();
+        entry.former.get_or_insert(write.id);
+        write.id = WriteId { sequence: entry.place, ..founding };
+        (write.number, write.after) = (entry.place, VersionVector::default());
+        (write.payload.previous, write.payload.start) =
+            (if entry.place > 1 { start } else { 0 }, start);
     }
 
     /// The same balances and details, as made by the first write of a bank that opens with `opening`.

@@ -84,17 +84,11 @@ pub(crate) struct Detail {
 pub(crate) enum Cursor {
     Account(Text),
     Detail(Text, Text),
-    /// In a download of a journal, and not of a ledger.
-    Journal(Bookmark),
-}
-
-/// Where a reader of a journal has got to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum Bookmark {
-    /// The next write may be at this place, or later.
-    From(Place),
-    /// This write is needed next, and lies before this place.
-    Before(Place, WriteId),
+    /// In a download of a journal, which goes backwards from this place, and not into those writes.
+    Journal {
+        place: Place,
+        after: Vec<WriteId>,
+    },
 }
 
 impl Cursor {
@@ -236,7 +230,7 @@ impl Ledger {
         let (mut page, mut used) = (Page::default(), 0);
         let first_detail = match from {
             Cursor::Detail(account, key) => (account.clone(), key.clone()),
-            Cursor::Journal(_) => return (page, None),
+            Cursor::Journal { .. } => return (page, None),
             Cursor::Account(first) => {
                 for (name, account) in self.accounts.range(first.clone()..) {
                     if used >= bytes {

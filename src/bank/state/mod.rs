@@ -9,6 +9,8 @@
 //! small steps while the branch goes on.
 
 mod backup;
+mod excess;
+mod gaps;
 mod ledger;
 mod merge;
 mod outcomes;
@@ -25,7 +27,8 @@ use super::roster::{Roster, Stage, Stages};
 use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
-pub(crate) use ledger::{Bookmark, Cursor, Detail, Ledger, Page, Place, Posting, Postings};
+pub(crate) use gaps::{Gaps, Span};
+pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting, Postings};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};
@@ -44,6 +47,7 @@ pub(crate) struct State {
     pub roster: Roster,
     /// Whether it has taken over all of its part of the rights that earlier lives left.
     pub recovered: bool,
+    pub gaps: Gaps,
     /// Per origin, the bytes in the values of the writes that the log keeps.
     kept_bytes: BTreeMap<Origin, usize>,
     all_kept_bytes: usize,
@@ -75,16 +79,22 @@ impl Change {
 }
 
 /// How a branch applied a write. It is stored with the write, for those who read the journal.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Entry {
+    #[serde(skip)]
     pub place: Place,
-    /// By this branch's clock.
+    /// By this branch's clock, or by that of the journal from which it was filled in.
     pub applied: Time,
+    /// A write that was filled in has none.
+    #[serde(skip)]
     pub postings: Postings,
+    /// Of a write that was restored from a backup: the id under which customers know it.
+    pub former: Option<WriteId>,
 }
 
 /// One change to the state.
 #[derive(Clone, Debug)]
+#[allow(clippy::large_enum_variant, reason = "the largest kind is the commonest")]
 pub(crate) enum Record {
     /// A write is applied: this branch's own, or a peer's.
     Write(Write<Change>, Entry),
@@ -98,6 +108,10 @@ pub(crate) enum Record {
     MergeEnded,
     /// The merge is given up, and has no effect.
     MergeAbandoned,
+    /// These writes are filled into a gap of the journal. They are applied already.
+    Filled(Vec<(Write<Change>, Entry)>),
+    /// The journal has these gaps from now on.
+    Gaps(Gaps),
     /// The branch has this cluster id from now on.
     ClusterId(u64),
     /// A peer is known in this life from now on.
@@ -128,6 +142,7 @@ impl State {
             cluster_id: None,
             roster: Roster::new(&config.founders, origin),
             recovered: false,
+            gaps: Gaps::default(),
             kept_bytes: BTreeMap::new(),
             all_kept_bytes: 0,
             merge: None,
@@ -182,6 +197,8 @@ impl State {
             }
             Record::MergeEnded => self.end_merge(),
             Record::MergeAbandoned => self.merge = None,
+            Record::Filled(_) => {}
+            Record::Gaps(gaps) => self.gaps = gaps,
             Record::ClusterId(id) => self.cluster_id = Some(id),
             Record::Life(origin) => {
                 if self.roster.meet(origin).is_some() {
@@ -234,7 +251,7 @@ impl State {
         self.count_kept_bytes(&write);
         self.log.apply(write);
         self.trim_log(sizes);
-        Entry { place, applied: now, postings }
+        Entry { place, applied: now, postings, former: None }
     }
 
     /// Puts back a stored write that is kept for the peers. Each origin's must come in order.
@@ -277,7 +294,9 @@ impl State {
             self.all_kept_bytes -= self.kept_bytes.remove(&last.origin).unwrap_or(0);
         }
         self.pasts.merge(self.log.applied(), &theirs.pasts, &theirs.applied);
+        let from = self.log.applied().clone();
         self.log.absorb(&theirs.applied, theirs.has_concurrent);
+        self.gaps.add(Span { from, to: self.log.applied().clone() });
     }
 
     fn inherit(&mut self, shares: Vec<(Text, Money)>) {

@@ -53,6 +53,11 @@ impl Rights {
         self.owned.get(account).copied().unwrap_or_default()
     }
 
+    /// Each account of which anything was ever owned.
+    pub fn accounts(&self) -> impl Iterator<Item = &Text> {
+        self.owned.iter().map(|(account, _)| account)
+    }
+
     pub fn all_owned(&self) -> Money {
         self.all_owned
     }

@@ -29,7 +29,7 @@ pub(super) async fn print(arguments: &FeedArguments, mut feed: Feed) -> Result<(
     let mut is_at_beginning = arguments.after.is_none();
     loop {
         let payments = feed.read().await.map_err(|error| Exit::Failed(error.to_string()))?;
-        let earlier = feed.span.as_ref().map_or(0, |(before, _)| before.count());
+        let earlier = feed.earlier.unwrap_or(0);
         if std::mem::take(&mut is_at_beginning) && earlier > 0 {
             logging::say(format_args!(
                 "warning: the feed begins after {} of which this branch's journal lacks some or all",

@@ -13,10 +13,10 @@ use crate::cli::options::Network;
 use crate::cli::outputs::{cannot_print, standard_output, standard_stream};
 use crate::cli::signals::unless_interrupted;
 use crate::cli::{Exit, block_on, interruption, logging, print, quote, read_scenario};
-use crate::grpc::{Client, Holder, entropy, new_life};
+use crate::grpc::{Client, Holder, Unwritten, Written, entropy, new_life};
 use crate::scenario::{FileSettings, Scenario};
 use crate::store::Store;
-use crate::store::backup::{self, BackupError, Draft};
+use crate::store::backup::{self, BackupError, Draft, Reader};
 
 /// In place of a file, a standard stream.
 const STANDARD: &str = "-";
@@ -71,21 +71,32 @@ pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
     let draft = unless_interrupted(move || {
         stream.map_or_else(|| Draft::create(&output), |stream| Ok(Draft::to(stream, &output)))
     })??;
-    let (backup, gap) = block_on(async {
+    let Written { backup, lacking, partial } = block_on(async {
         tokio::select! {
-            gathered = client.backup() => gathered.map_err(incomplete),
+            written = client.backup(draft) => written.map_err(|error| match error {
+                Unwritten::Bank(why) => incomplete(why),
+                Unwritten::File(error) => error.into(),
+            }),
             () = interrupted => Err(Exit::Failed("interrupted: no backup was written".into())),
         }
     })?;
-    let summary = describe(&backup);
-    unless_interrupted(move || draft.write(backup))??;
-    let wrote = format!("Wrote {}: {summary}", quote(&arguments.output));
+    note_lack(lacking);
+    let wrote = format!("Wrote {}: {}", quote(&arguments.output), describe(&backup));
     if is_printed {
         logging::say(wrote)
     } else {
         print(wrote)?
     }
-    gap.map_or(Ok(()), |gap| Err(incomplete(gap)))
+    partial.map_or(Ok(()), |why| Err(incomplete(why)))
+}
+
+fn note_lack(writes: u64) {
+    if writes > 0 {
+        logging::say(format_args!(
+            "note: the backup's journal lacks its first {}, which statements will bring forward",
+            count(writes, "write")
+        ));
+    }
 }
 
 fn incomplete(why: impl Display) -> Exit {
@@ -107,23 +118,28 @@ fn stream_of(output: &Path) -> Result<Option<File>, Exit> {
 
 pub(super) fn restore(arguments: &RestoreArguments) -> Result<(), Exit> {
     let read = match arguments.backup.to_str() {
-        Some(STANDARD) => backup::read_from(io::stdin(), Path::new("standard input")),
-        _ => backup::read(&arguments.backup),
+        Some(STANDARD) => Reader::of(io::stdin(), Path::new("standard input")),
+        _ => Reader::open(&arguments.backup),
     };
-    match (arguments.file.as_ref().zip(arguments.data_dir.as_ref()), read) {
-        (Some((file, data_dir)), read) => found(&read?, file, data_dir),
-        (None, Err(error @ BackupError::Unusable(..))) => Err(incomplete(error)),
-        (None, read) => check(&read?),
+    if let Some((file, data_dir)) = arguments.file.as_ref().zip(arguments.data_dir.as_ref()) {
+        let (backup, journal) = read?;
+        return found(&backup, journal, file, data_dir);
+    }
+    match read.and_then(|(backup, journal)| Ok((backup, journal.finish()?))) {
+        Ok((backup, lacking)) => check(&backup, lacking),
+        Err(error @ BackupError::Unusable(..)) => Err(incomplete(error)),
+        Err(error) => Err(error.into()),
     }
 }
 
-fn check(backup: &Backup) -> Result<(), Exit> {
+fn check(backup: &Backup, lacking: u64) -> Result<(), Exit> {
+    note_lack(lacking);
     print(format_args!("Read {}", describe(backup)))?;
     backup.check(backup.config.withdrawals).map_err(incomplete)?;
     gap_in(backup).map_or(Ok(()), |gap| Err(incomplete(gap)))
 }
 
-fn found(backup: &Backup, file: &Path, data_dir: &Path) -> Result<(), Exit> {
+fn found(backup: &Backup, mut journal: Reader, file: &Path, data_dir: &Path) -> Result<(), Exit> {
     let mut scenario = read_scenario(file)?;
     let mut rules = scenario.settings.rules();
     // With the old id, the old bank's customers could not tell the two banks apart.
@@ -136,7 +152,8 @@ fn found(backup: &Backup, file: &Path, data_dir: &Path) -> Result<(), Exit> {
         rules.bank = Some(BankId(entropy()));
         scenario.settings = FileSettings::of(&rules);
     }
-    backup::restore(backup, &rules.config(&scenario), new_life(), data_dir)?;
+    backup::restore((backup, &mut journal), &rules.config(&scenario), new_life(), data_dir)?;
+    note_lack(journal.lacking());
     if needs_new_file {
         write_new_files(data_dir, &[(FILE.into(), scenario.to_json())])?;
     }

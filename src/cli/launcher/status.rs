@@ -6,14 +6,14 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::api::{BranchSetup, BranchState, BranchStatus, SHARED_ACCOUNT, survey};
-use crate::bank::{BranchId, Escaped, Money, Text, show_duration};
+use crate::bank::{BranchId, Escaped, Money, Text, count, show_duration};
 use crate::cli::options::Network;
 use crate::cli::{Exit, block_on, print, read_scenario};
 use crate::grpc::{Client, Holder};
 
 #[derive(Args)]
 #[command(
-    after_help = "Exits with 1 if a branch is not ready, recovering or foreign, or if it refuses or cannot reach a peer."
+    after_help = "Exits with 1 if a branch is not ready, recovering or foreign, if it refuses or cannot reach a peer, or while a peer could fill a gap in its journal."
 )]
 pub(super) struct Arguments {
     /// The bank's input file
@@ -67,8 +67,16 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     }
     print_table(&rows)?;
     out_of_reach(&statuses, &arguments.account).iter().try_for_each(print)?;
+    statuses.iter().filter_map(gap).try_for_each(print)?;
     troubles.iter().try_for_each(print)?;
     if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
+}
+
+fn gap((id, status): (&BranchId, &BranchStatus)) -> Option<String> {
+    let writes = status.figures.as_ref()?.setup.as_ref()?.whole_after;
+    (writes > 0).then(|| {
+        format!("branch {id}: its journal has a gap within its first {}", count(writes, "write"))
+    })
 }
 
 /// How much money no branch that takes writes may spend, if some branch is not fully up. In a bank

@@ -22,7 +22,7 @@ use super::metrics::Metrics;
 use crate::bank::{Answer, Escaped, Money, Operation, Problem, ProblemKind, Text};
 use crate::grpc::certificates::{Allowance, Scope};
 
-const OPEN_TO_ALL: [&str; 8] = [
+const OPEN_TO_ALL: [&str; 9] = [
     "/client_centric_consistency.BankSystem/MsgDelivery",
     "/client_centric_consistency.BankSystem/Batch",
     "/client_centric_consistency.BankSystem/Resolve",
@@ -30,12 +30,13 @@ const OPEN_TO_ALL: [&str; 8] = [
     "/client_centric_consistency.BankSystem/Status",
     "/client_centric_consistency.BankSystem/Statement",
     "/client_centric_consistency.BankSystem/Accounts",
+    "/client_centric_consistency.BankSystem/Feed",
     "/grpc.health.v1.Health/Check",
 ];
 /// Open to whoever may read every account.
 const OPEN_TO_READERS: [&str; 2] = [
     "/client_centric_consistency.BankSystem/Backup",
-    "/client_centric_consistency.BankSystem/Feed",
+    "/client_centric_consistency.BankSystem/Journal",
 ];
 
 /// The most that a private certificate pays at once into an account that is not its own. A payment
@@ -70,6 +71,11 @@ impl Caller {
 
     fn owns(&self, account: &str) -> bool {
         self.accounts().is_none_or(|accounts| accounts.contains(account))
+    }
+
+    /// Whether a statement of one of its accounts would have a line for this leg.
+    pub fn sees(&self, leg: &Operation) -> bool {
+        leg.changes().any(|(account, _)| self.owns(account))
     }
 
     fn check_call(&self, path: &str) -> Result<(), Problem> {

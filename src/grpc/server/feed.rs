@@ -4,9 +4,10 @@ use std::fmt;
 
 use tonic::Status;
 
+use super::access::Caller;
 use super::node::Node;
-use crate::bank::journal::{Reading, Stop};
-use crate::bank::state::{Bookmark, Place};
+use crate::bank::journal::{Bookmark, Reading, Stop};
+use crate::bank::state::Place;
 use crate::bank::{BankConfig, ProblemKind};
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::grpc::proto;
@@ -19,6 +20,7 @@ const CURSOR_BYTES: usize = 1 << 20;
 pub(super) async fn page(
     node: &Node,
     config: &BankConfig,
+    caller: &Caller,
     text: &str,
 ) -> Result<proto::FeedReply, Status> {
     let invalid = |why: &str| Status::from(ProblemKind::Invalid.because(why));
@@ -26,17 +28,17 @@ pub(super) async fn page(
         return Err(invalid("it runs without --data-dir, and keeps no past payments"));
     }
     let (origin, doubt) = (node.origin(), node.why_not_ready());
+    let filling = node.gap_being_filled().map(|why| Status::from(ProblemKind::Behind.because(why)));
     let snapshot = node.snapshot(config).await?;
     let (cluster_id, end) = (snapshot.cluster_id, snapshot.contents.applied);
-    let mut cursor = match text {
-        "" => Cursor {
+    let mut cursor = match (text, &filling) {
+        ("", Some(status)) => return Err(status.clone()),
+        ("", None) => Cursor {
             cluster_id,
             next: (origin, 0),
             has: node.journal.beginning(end.clone()).await?,
         },
-        text => {
-            Cursor::parse(text).ok_or_else(|| invalid("the cursor is cut short, or is none"))?
-        }
+        _ => Cursor::parse(text).ok_or_else(|| invalid("the cursor is cut short, or is none"))?,
     };
     if cursor.cluster_id.zip(cluster_id).is_some_and(|(theirs, ours)| theirs != ours) {
         return Err(invalid("the cursor is of another bank, or from before a restore"));
@@ -60,7 +62,7 @@ pub(super) async fn page(
                  what it keeps, or before a gap",
                 wire::write_name(write)
             );
-            return Err(ProblemKind::Lost.because(why).into());
+            return Err(filling.unwrap_or_else(|| ProblemKind::Lost.because(why).into()));
         }
         (_, Some(why)) => return Err(ProblemKind::Elsewhere.because(why).into()),
         _ => {}
@@ -70,10 +72,12 @@ pub(super) async fn page(
     for (write, entry) in writes {
         cursor.has.insert(write.id);
         cursor.next = (origin, entry.place + 1);
-        if write.payload.operation.changes().next().is_some() {
+        let mut legs =
+            write.payload.operation.legs().iter().filter(|leg| caller.sees(leg)).peekable();
+        if legs.peek().is_some() {
             let text = cursor.to_string();
             bytes += text.len();
-            payments.push(wire::feed_payment(&write, text));
+            payments.push(wire::feed_payment((&write, &entry), legs, text));
         }
         if bytes >= CURSOR_BYTES {
             break;
@@ -84,7 +88,6 @@ pub(super) async fn page(
         cursor: cursor.to_string(),
         is_last: cursor.has.covers(&reading.end),
         before,
-        after: wire::vector(&cursor.has),
         bank: wire::bank(config.id),
     })
 }

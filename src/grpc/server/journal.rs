@@ -4,11 +4,11 @@ use std::sync::{Arc, Mutex};
 
 use tonic::Status;
 
-use crate::bank::journal::{Commit, Reading, Stop, rewind};
-use crate::bank::state::Place;
-use crate::bank::{StatementLine, Text, Walk};
+use crate::bank::journal::{Commit, Reading, Rewinding, Stop};
+use crate::bank::state::{Place, Span};
+use crate::bank::{Sizes, StatementLine, Text, Walk};
 use crate::causal::VersionVector;
-use crate::encoding::{decode_writes, read_statement};
+use crate::encoding::{decode_writes_at, read_statement};
 use crate::grpc::lock;
 use crate::store::{Cause, Store};
 
@@ -33,33 +33,48 @@ impl Journal {
         walk: Walk,
         most_lines: usize,
     ) -> Result<(Vec<StatementLine>, Option<Walk>), Status> {
-        self.in_turn(move |it| read_statement(&account, walk, most_lines, |at| it.commit_at(at)))
-            .await
+        self.in_turn(move |it| {
+            let find = |wanted: &_| it.with_store(|store| store.find(&account, wanted));
+            read_statement(&account, walk, most_lines, find)
+        })
+        .await
     }
 
     pub async fn read(&self, mut reading: Reading) -> Result<(Commit, Stop), Status> {
         self.in_turn(move |it| reading.read(|place| it.writes_at(place))).await
     }
 
+    /// The next page, and whether there may be another.
+    pub async fn rewind(&self, reading: &mut Rewinding) -> Result<(Commit, bool), Status> {
+        let mut copy = reading.clone();
+        let page;
+        (page, *reading) =
+            self.in_turn(move |it| Ok((copy.read(|at| it.writes_at(at))?, copy))).await?;
+        Ok(page)
+    }
+
     /// Those of the branch's `writes` that come before the part of the journal that has no gap.
-    pub async fn beginning(&self, mut writes: VersionVector) -> Result<VersionVector, Status> {
-        loop {
-            let step = move |it: &Self| Ok((rewind(&mut writes, |at| it.writes_at(at))?, writes));
-            match self.in_turn(step).await? {
-                (true, before) => return Ok(before),
-                (false, before) => writes = before,
-            }
-        }
+    pub async fn beginning(&self, writes: VersionVector) -> Result<VersionVector, Status> {
+        let all = Span { from: VersionVector::default(), to: writes.clone() };
+        let Some(mut reading) = Rewinding::begin(all, &writes, 16 * Sizes::NORMAL.page) else {
+            return Ok(writes);
+        };
+        while self.rewind(&mut reading).await?.1 {}
+        Ok(reading.span.to)
     }
 
     fn writes_at(&self, place: Place) -> Result<Commit, Cause> {
-        Ok(decode_writes(&self.commit_at(place)?.unwrap_or_default())?)
+        // Rows before the first write have the place 0.
+        let commit = self.with_store(|store| store.commit_at(place.max(1)))?;
+        Ok(decode_writes_at(&commit.unwrap_or_default(), place)?)
     }
 
-    fn commit_at(&self, place: Place) -> Result<Option<Vec<u8>>, Cause> {
+    fn with_store(
+        &self,
+        read: impl FnOnce(&Store) -> Result<Option<Vec<u8>>, Cause>,
+    ) -> Result<Option<Vec<u8>>, Cause> {
         match &*lock(&self.store) {
-            // Rows before the first write have the place 0.
-            Some(store) => store.commit_at(place.max(1)),
+            Some(store) => read(store),
             None if self.has_disk => {
                 Err(Cause::Io(std::io::Error::other("the branch has stopped")))
             }

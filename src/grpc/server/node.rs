@@ -245,6 +245,10 @@ impl Node {
         self.core().branch.why_not_ready()
     }
 
+    pub fn gap_being_filled(&self) -> Option<String> {
+        self.core().branch.gap_being_filled()
+    }
+
     pub fn is_running(&self) -> bool {
         self.core().is_running()
     }
@@ -340,11 +344,13 @@ impl Node {
             }
         }
         for (peer, mut envelope) in output.messages.drain(..) {
-            if let Some(reading) = envelope.take_reading() {
+            if let Some(mut reading) = envelope.take_reading() {
                 let node = self.itself.upgrade();
                 tokio::spawn(async move {
                     let Some(node) = node else { return };
-                    node.journal.read(reading).await.into_iter().for_each(|it| envelope.fill(it));
+                    if let Ok(page) = node.journal.rewind(&mut reading).await {
+                        envelope.fill(page, reading.place);
+                    }
                     if node.is_running() {
                         node.links.send(peer, &envelope, None);
                     }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use tonic::{Code, Request, Response, Status};
 
 use super::access::{Caller, withhold};
-use super::backup::{Backups, Pages};
+use super::backup::{self, Backups, Pages};
 use super::health::{self, NodeSlot, Trouble};
 use super::link::{UPGRADE_ADVICE, checksum, unpack};
 use super::node::Node;
@@ -171,8 +171,18 @@ impl BankSystem for BankService {
 
     type BackupStream = Pages;
 
-    async fn backup(&self, _: Request<proto::BackupRequest>) -> Result<Response<Pages>, Status> {
-        self.backups.begin(self.node()?, &self.config).await.map(Response::new)
+    async fn backup(&self, call: Request<proto::BackupRequest>) -> Result<Response<Pages>, Status> {
+        let sequel = call.get_ref().sequel();
+        self.backups.begin(self.node()?, &self.config, sequel).await.map(Response::new)
+    }
+
+    type JournalStream = Pages;
+
+    async fn journal(
+        &self,
+        call: Request<proto::JournalRequest>,
+    ) -> Result<Response<Pages>, Status> {
+        backup::journal(self.node()?, &self.config, call.into_inner()).await.map(Response::new)
     }
 
     async fn change(
@@ -204,7 +214,10 @@ impl BankSystem for BankService {
         &self,
         call: Request<proto::FeedRequest>,
     ) -> Result<Response<proto::FeedReply>, Status> {
-        feed::page(self.node()?, &self.config, &call.get_ref().cursor).await.map(Response::new)
+        let caller = Caller::of(call.extensions());
+        feed::page(self.node()?, &self.config, &caller, &call.get_ref().cursor)
+            .await
+            .map(Response::new)
     }
 
     async fn status(

@@ -8,7 +8,7 @@ use tonic::metadata::MetadataMap;
 
 use super::access::Caller;
 use super::node::Node;
-use crate::bank::state::Ledger;
+use crate::bank::state::{Gaps, Ledger};
 use crate::bank::{
     Money, Operation, Period, ProblemKind, Reply, Request, RequestKind, SHARED, Text, Time, Walk,
     encode,
@@ -28,11 +28,11 @@ pub(super) async fn statement(
     let (metadata, extensions, request) = call.into_parts();
     let account = if request.account.is_empty() { SHARED } else { request.account.into() };
     Caller::of(&extensions).check_account(&account)?;
-    let (reply, ledger) = query(node, account.clone(), request.session, &metadata).await?;
+    let (reply, (ledger, gaps)) = query(node, account.clone(), request.session, &metadata).await?;
     let life = reply.stamp.map(|stamp| stamp.origin);
     let walk = if request.cursor.is_empty() {
         let (since, until) = (Time(request.since_us), request.until_us.map(Time));
-        Walk::begin(&ledger, &account, Period { last: request.last, since, until })
+        Walk::begin(&ledger, &gaps, &account, Period { last: request.last, since, until })
     } else {
         read_cursor(&request.cursor, life, &account)?
     };
@@ -49,8 +49,8 @@ pub(super) async fn statement(
 
 /// Places mean something only to the life that gave them.
 fn read_cursor(cursor: &[u8], life: Option<Origin>, account: &Text) -> Result<Walk, Status> {
-    // A cursor of version 0.1.1 ends before `until`, for which a 0 means none.
-    match postcard::from_bytes::<(Option<Origin>, Text, Walk)>(&[cursor, &[0]].concat()) {
+    // A cursor of version 0.1.1 ends before `until` and `filled`, for which zeros mean none.
+    match postcard::from_bytes::<(Option<Origin>, Text, Walk)>(&[cursor, &[0; 3]].concat()) {
         Ok((giver, name, walk)) if giver == life && name == *account => Ok(walk),
         _ => Err(ProblemKind::Invalid
             .because("the cursor is of another account or branch, or the branch has lost its state since: ask for the statement anew")
@@ -63,7 +63,7 @@ pub(super) async fn accounts(
     call: tonic::Request<proto::AccountsRequest>,
 ) -> Result<proto::AccountsReply, Status> {
     let (metadata, extensions, request) = call.into_parts();
-    let (reply, ledger) = query(node, SHARED, request.session, &metadata).await?;
+    let (reply, (ledger, _)) = query(node, SHARED, request.session, &metadata).await?;
     let first = Text::from(request.first);
     let entry = |(name, balance): (&Text, Money)| proto::AccountBalance {
         account: name.as_str().into(),
@@ -88,7 +88,7 @@ async fn query(
     account: Text,
     session: Option<proto::Session>,
     metadata: &MetadataMap,
-) -> Result<(Reply, Ledger), Status> {
+) -> Result<(Reply, (Ledger, Gaps)), Status> {
     let operations = vec![Operation::Query { account }];
     let request = wire::read_session(session.unwrap_or_default(), operations, timeout(metadata))
         .map_err(|fault| ProblemKind::Invalid.because(fault))?;

@@ -264,3 +264,15 @@ async fn the_library_opens_the_bank_and_settles_a_token() {
     assert_eq!(owner, Ok(Some("customer 4".into())));
     bank.stop().await.unwrap();
 }
+
+#[test]
+fn payments_since_the_upgrade_outlive_the_replacement_of_every_host() {
+    let bank = OldBank::new();
+    let mut branches = Vec::from([1, 2, 3].map(|id| bank.start(id)));
+    bank.wait_for(BALANCES);
+    bank.0.customer("deposit 5 --account wallet --reference since --dest 2").exits(0);
+    crate::journal::replace_in_turn(&bank.0, &mut branches);
+    let lines = bank.0.customer("statement --account wallet --dest 3").json();
+    let last = lines.as_array().unwrap().last().unwrap();
+    assert_eq!((&last["reference"], &last["balance"]), (&"since".into(), &48.into()));
+}

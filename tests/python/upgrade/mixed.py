@@ -72,7 +72,8 @@ class MixedBank(ExitStack):
         if ended.returncode:
             return []
         # An old branch does not tell its settings, so its row is shorter.
-        heading, *rows = (line.split() for line in ended.stdout.splitlines())
+        table = ended.stdout.splitlines()[: 1 + len(self.branches)]
+        heading, *rows = (line.split() for line in table)
         return [dict(zip(heading, row, strict=False)) for row in rows]
 
     def wait_until_up(self):

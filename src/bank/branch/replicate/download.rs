@@ -15,7 +15,7 @@
 //!    | -- Done -----------------------> |   the sender drops its clone
 //! ```
 //!
-//! A journal needs no clone, since each question says which writes the receiver has by now.
+//! A journal needs no clone, since each question says which writes the receiver still lacks.
 //!
 //! Repeats must not fill a slow link. So the first page is small, each is at most twice the one
 //! before, and an answer is overdue only after three times what the last one took.
@@ -46,17 +46,19 @@ pub(in crate::bank::branch) struct Download {
 
 impl Download {
     pub fn begin(peer: BranchId, kind: DownloadKind, replica: &mut Replica) -> Self {
-        let ask = AskPage {
-            kind,
-            number: replica.next_serial(),
-            snapshot: None,
-            from: Cursor::START,
-            bytes: FIRST_PAGE_BYTES.min(replica.settings().sizes.page),
-            has: match kind {
-                DownloadKind::State | DownloadKind::Journal => replica.applied().clone(),
-                DownloadKind::Inventory => VersionVector::default(),
-            },
-        };
+        let has = (kind == DownloadKind::State).then(|| replica.applied().clone());
+        Self::begin_at(peer, kind, Cursor::START, has.unwrap_or_default(), replica)
+    }
+
+    pub fn begin_at(
+        peer: BranchId,
+        kind: DownloadKind,
+        from: Cursor,
+        has: VersionVector,
+        replica: &mut Replica,
+    ) -> Self {
+        let bytes = FIRST_PAGE_BYTES.min(replica.settings().sizes.page);
+        let ask = AskPage { kind, number: replica.next_serial(), snapshot: None, from, bytes, has };
         let now = replica.now();
         let mut download = Self { peer, ask, moved: now, pause: FIRST_REMINDER, repeat_at: now };
         download.ask(replica);
@@ -83,11 +85,18 @@ impl Download {
 
     /// Asks for the page after this one, which begins at `next`.
     pub fn go_on(&mut self, page: &Page, next: Cursor, replica: &mut Replica) {
-        (self.ask.snapshot, self.ask.has) = match self.ask.kind {
-            DownloadKind::Journal => (None, replica.applied().clone()),
-            _ => (Some(page.snapshot), VersionVector::default()),
-        };
-        self.ask.from = next;
+        self.go_on_with(page, next, VersionVector::default(), replica);
+    }
+
+    /// The same, for a question that names writes.
+    pub fn go_on_with(
+        &mut self,
+        page: &Page,
+        next: Cursor,
+        has: VersionVector,
+        replica: &mut Replica,
+    ) {
+        (self.ask.snapshot, self.ask.from, self.ask.has) = (Some(page.snapshot), next, has);
         self.ask.bytes = (2 * self.ask.bytes).min(replica.settings().sizes.page);
         self.moved = replica.now();
         self.pause =

@@ -1,4 +1,4 @@
-//! Catching up from a peer's state, when neither its log nor a journal gives the missing writes.
+//! Catching up from a peer's state, when its log no longer has the missing writes.
 //!
 //! Every peer that is too far ahead offers its state. This branch fetches one at a time, and merges
 //! each page as it comes: see `state::merge`. Nothing of it shows until the last page is in.
@@ -9,7 +9,7 @@ use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::DOWNLOAD_STALL;
 use crate::bank::message::{AskPage, Body, DownloadKind, Page};
 use crate::bank::state::{Contents, Cursor};
-use crate::bank::{BranchId, Record, State, Time, count};
+use crate::bank::{BranchId, Record, State, Time};
 use crate::causal::VersionVector;
 
 #[derive(Default)]
@@ -31,10 +31,6 @@ impl Merging {
     pub fn new(replica: &mut Replica) -> Self {
         abandon_merge(replica);
         Self::default()
-    }
-
-    pub fn is_under_way(&self) -> bool {
-        self.incoming.is_some()
     }
 
     pub fn on_offer(&mut self, peer: BranchId, replica: &mut Replica) {
@@ -84,15 +80,7 @@ impl Merging {
             incoming.download.go_on(&page, next, replica);
             return None;
         }
-        let before = replica.applied().count();
         replica.commit(Record::MergeEnded);
-        if replica.settings().keeps_journal() {
-            replica.warn(format!(
-                "Its journal has a gap of {}, which no peer's journal gave in time. The balances are \
-                 whole, but its statements and its feed lack those writes",
-                count(replica.applied().count() - before, "write")
-            ));
-        }
         self.switches = 0;
         self.stop(replica);
         Some(gained)

@@ -6,7 +6,8 @@
 //! | [`copies`] | counts the peers that have stored them |
 //! | [`deliver`] | applies a peer's write after its causes |
 //! | [`fetch`] | asks for missing writes |
-//! | [`reread`], [`merge`], [`download`] | takes in a peer's journal, or else its whole state, in pages |
+//! | [`merge`], [`download`] | takes in a peer's whole state, in pages |
+//! | [`fill`] | gets the writes of a merged state into the journal |
 //! | [`catch_up`] | says when a branch that started empty has the bank's writes |
 
 pub(super) mod catch_up;
@@ -14,6 +15,6 @@ pub(super) mod copies;
 pub(super) mod deliver;
 pub(super) mod download;
 pub(super) mod fetch;
+pub(super) mod fill;
 pub(super) mod merge;
 pub(super) mod propagate;
-pub(super) mod reread;

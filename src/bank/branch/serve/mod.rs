@@ -238,7 +238,8 @@ fn reply_with(answers: Vec<Answer>, request: &mut Request, replica: &Replica) ->
         applied: if request.is_brief { replica.frontier() } else { replica.applied().clone() },
         has_concurrent: state.log.has_concurrent(),
         bank: replica.config().id,
-        ledger: (request.kind == RequestKind::Snapshot).then(|| Box::new(state.ledger.clone())),
+        ledger: (request.kind == RequestKind::Snapshot)
+            .then(|| Box::new((state.ledger.clone(), state.gaps.clone()))),
         answers,
     }
 }

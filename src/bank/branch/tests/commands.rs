@@ -2,7 +2,7 @@
 //!
 //! | command | what it does |
 //! | --- | --- |
-//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 level=false id=false [tiny]` | founds a new bank, and keeps the backups |
+//! | `bank branches=2 balance=0 delay=1s on-behind=fail copies=1 life=0 level=false id=false journal=false [tiny]` | founds a new bank, and keeps the backups |
 //! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
 //! | `... times=20`, `batch=1024`, `ticket=7.1`, `copies=2` | many requests; one of many operations; a session and counter; more copies |
 //! | `... resolve=true` | asks what became of the ticket's write, and does not apply it |
@@ -12,6 +12,7 @@
 //! | `hang-up ann at=1` | ends the calls that this session has made so far |
 //! | `deliver [N]` | delivers N messages, or goes on until none is in flight |
 //! | `until-page` | delivers messages until a branch has merged the first page of a state |
+//! | `until-gap 2 5` | lets time pass until the journal of branch 2 has a gap of at most 5 writes |
 //! | `pass 1s` | lets time pass, and delivers each message at once |
 //! | `tick 1s` | lets time pass, and leaves the messages in flight |
 //! | `duplicate`, `postpone [to=3]`, `resume` | copies the messages in flight; sets them aside; puts those back |
@@ -22,6 +23,7 @@
 //! | `admit 4 at=1`, `dismiss 2 3 at=1` | asks a branch for an operator's change; `wipe 4` then starts the new one |
 //! | `file 2 3 4`, `old 2` | sets the branches that the file lists at later starts; lets branches pass for the last release |
 //! | `diskless 1` | restarts a branch so that it stores nothing more |
+//! | `keep 1 3`, `journal 1` | has a branch's journal give only its last 3 writes; shows its gap |
 //! | `crash 1 before-commit`, `after-commit` | kills and restarts a branch when it next stores something |
 //! | `show KIND...` | picks the messages and events that the transcript shows |
 //! | `status [account=a]`, `log 1` | shows each branch's balance and rights; how many writes a branch keeps |
@@ -76,9 +78,14 @@ impl goldenscript::Runner for Runner {
             "old" => self.network().old = words(&mut args).map(network::host).collect(),
             "hang-up" => self.hang_up(&mut args)?,
             "status" => text = self.status(args.take_key("account").unwrap_or(&SHARED)),
+            "journal" => {
+                let status = self.branch(&mut args)?.status(&SHARED);
+                text = format!("whole after {}\n", status.whole_after);
+                text.extend(status.troubles.iter().map(|trouble| format!("trouble: {trouble}\n")));
+            }
             "log" => text = format!("keeps {}\n", self.branch(&mut args)?.state().log.kept.len()),
-            "deliver" | "until-page" | "pass" | "tick" | "duplicate" | "postpone" | "resume"
-            | "cut" | "heal" => {
+            "deliver" | "until-page" | "until-gap" | "pass" | "tick" | "duplicate" | "postpone"
+            | "resume" | "cut" | "heal" => {
                 self.on_network(&command.name, &mut args)?;
             }
             name => self.on_host(name, &mut args)?,
@@ -116,7 +123,7 @@ impl Runner {
             copies: key(args, "copies", "1")?,
             levels: key(args, "level", "false")?,
             sizes: if args.next_pos() == Some("tiny") { Sizes::TINY } else { Sizes::NORMAL },
-            keep: 0,
+            keep: if key(args, "journal", "false")? { u64::MAX } else { 0 },
             durable: true,
             observed: true,
             checked: true,
@@ -227,6 +234,14 @@ impl Runner {
                     network.deliver_one().then_some(()).ok_or("no page is in flight")?;
                 }
             }
+            "until-gap" => {
+                let (id, most) = (network::host(word(args)?), word(args)?.parse()?);
+                let end = network.now + parse_duration("10s")?;
+                while !(1..=most).contains(&network.hosts[&id].branch.state().gaps.writes()) {
+                    let has_moved = network.deliver_one() || network.fire_timer(end);
+                    has_moved.then_some(()).ok_or("there is no such gap")?;
+                }
+            }
             "pass" | "tick" => {
                 let end = network.now + parse_duration(word(args)?)?;
                 loop {
@@ -265,6 +280,7 @@ impl Runner {
                 network.restart(id);
                 network.settings.durable = true;
             }
+            "keep" => _ = network.kept.insert(id, word(args)?.parse()?),
             "route" => _ = network.routes.insert((id, network::host(word(args)?))),
             "stop" => _ = network.hosts.remove(&id),
             "leave" => {

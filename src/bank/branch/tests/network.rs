@@ -9,6 +9,7 @@ use crate::bank::{
     Parcel, Request, Response, Settings, Sizes, State, Time, Withdrawals,
 };
 use crate::causal::Origin;
+use crate::encoding::MemoryStore;
 
 /// Added to a branch's id, it names a second host of that branch, which does not hold its address.
 pub const ELSEWHERE: u32 = 100;
@@ -25,6 +26,9 @@ pub struct Network {
     pub routes: BTreeSet<(u32, u32)>,
     /// Branches that pass for the last release.
     pub old: BTreeSet<u32>,
+    /// The journal of each life, and how many writes it keeps if that is not all.
+    journals: BTreeMap<Origin, MemoryStore>,
+    pub kept: BTreeMap<u32, u64>,
     /// What has happened since the script last looked.
     pub seen: Vec<(Time, Seen)>,
     /// Real start ids are random. These count down, so that a later start has smaller serials.
@@ -66,6 +70,8 @@ impl Network {
             cut_off: BTreeSet::new(),
             routes: BTreeSet::new(),
             old: BTreeSet::new(),
+            journals: BTreeMap::new(),
+            kept: BTreeMap::new(),
             seen: Vec::new(),
             start: u32::MAX,
             lives: life,
@@ -171,8 +177,15 @@ impl Network {
         let (now, host) = (self.now, self.hosts.get_mut(&id).unwrap());
         let was_running = host.branch.halted().is_none();
         action(&mut host.branch, now);
-        let output = std::mem::take(host.branch.output());
+        let mut output = std::mem::take(host.branch.output());
         let crash = host.crash.filter(|_| !output.records.is_empty());
+        if self.settings.keeps_journal() && crash != Some(Crash::BeforeCommit) {
+            let journal = self.journals.entry(host.disk.origin());
+            let journal = journal.or_insert_with(|| MemoryStore::new(&host.disk));
+            journal.append(&output.records);
+            let kept = self.kept.get(&id).copied().unwrap_or(u64::MAX);
+            output.messages.iter_mut().for_each(|(_, envelope)| journal.fill(envelope, kept));
+        }
         for record in output.records.into_iter().filter(|_| crash != Some(Crash::BeforeCommit)) {
             host.disk.apply(record, &self.settings.sizes);
         }

@@ -32,7 +32,16 @@ pub fn message(message: &Message) -> (String, String) {
             ("ask-page", format!("of the {:?} {}", ask.kind, cursor(&ask.from)))
         }
         Message::Page(page) => {
-            let kind = if matches!(page.body, Body::State { .. }) { "state" } else { "inventory" };
+            let kind = match &page.body {
+                Body::State { .. } => "state",
+                Body::Inventory { .. } => "inventory",
+                Body::Journal { writes, is_behind, .. } => {
+                    let ids = writes.iter().map(|(write, _)| write.id.to_string());
+                    let end = if *is_behind { "later" } else { "and no more" };
+                    let end = page.next.is_none().then(|| end.into());
+                    return ("journal".into(), Vec::from_iter(ids.chain(end)).join(" "));
+                }
+            };
             let last = if page.next.is_none() { ", the last" } else { "" };
             ("page", format!("of the {kind} {}{last}", cursor(&page.from)))
         }
@@ -54,7 +63,8 @@ fn cursor(cursor: &Cursor) -> String {
         _ if *cursor == Cursor::START => "from the start".into(),
         Cursor::Account(account) => format!("from account {account}"),
         Cursor::Detail(_, key) => format!("from detail {key}"),
-        Cursor::Journal(bookmark) => format!("{bookmark:?}"),
+        Cursor::Journal { place: u64::MAX, .. } => "from the end".into(),
+        Cursor::Journal { place, .. } => format!("from place {place}"),
     }
 }
 

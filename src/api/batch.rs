@@ -53,6 +53,8 @@ pub struct Answer {
     pub value: Option<String>,
     /// Why a write was not applied, if it was not.
     pub refusal: Option<Refusal>,
+    /// The write was decided before: at an earlier try, or at an earlier payment with its id.
+    pub is_repeat: bool,
 }
 
 impl Batch {
@@ -109,8 +111,13 @@ impl Batch {
             balance: answer.balance,
             value: answer.value.map(Into::into),
             refusal: answer.refusal,
+            is_repeat: answer.repeated,
         }));
-        self.doubt = is_in_doubt.then(|| Doubt { ticket: pending_ticket(customer) });
+        let (ticket, mut part) =
+            (pending_ticket(customer), self.unanswered().iter().take(limits::BATCH));
+        let may_repeat =
+            ticket.is_none() && part.all(|it| !it.is_write() || it.payment_id().is_some());
+        self.doubt = (is_in_doubt && !may_repeat).then_some(Doubt { ticket });
     }
 }
 

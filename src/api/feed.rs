@@ -29,6 +29,11 @@ pub struct Paid {
     pub write: WriteId,
     /// When that branch took it, by its own clock.
     pub time: Option<SystemTime>,
+    /// Its id, if it has one.
+    pub id: Option<String>,
+    /// Private certificates have ids of their own. If the id is such a one's, this is a number that
+    /// stands for the certificate's accounts.
+    pub holder: Option<u64>,
     /// One or more. A private certificate gets only those that touch its own accounts.
     pub legs: Vec<Leg>,
     /// Give it to [`Bank::feed`] to go on after this payment, at any branch and in any process.
@@ -101,6 +106,8 @@ impl Feed {
                     write: payment.write.unwrap_or_default().into(),
                     time: time_of_day(Time(payment.time_us)),
                     legs: legs.iter().map(Leg::of).collect(),
+                    id: Some(payment.payment_id).filter(|id| !id.is_empty()),
+                    holder: Some(payment.holder).filter(|holder| *holder != 0),
                     cursor: payment.cursor,
                 });
             }

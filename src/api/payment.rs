@@ -1,6 +1,6 @@
 //! A payment that is described before it is sent, and what became of one.
 
-use crate::bank::{Money, Operation, Refusal};
+use crate::bank::{Money, Operation, PaymentId, Refusal};
 
 /// A movement of money, for [`Session::pay`](super::Session::pay), `prepare` or a
 /// [`Batch`](super::Batch).
@@ -47,7 +47,32 @@ impl Payment {
     /// ```
     #[must_use]
     pub fn and(self, other: Self) -> Self {
-        Self(Operation::Payment { legs: [self.0.legs(), other.0.legs()].concat() })
+        let id = self.0.payment_id().or(other.0.payment_id()).cloned();
+        Self(Operation::Payment { legs: [self.0.legs(), other.0.legs()].concat(), id })
+    }
+
+    /// Gives the payment an id of up to 128 bytes. It then counts at most once in the whole bank,
+    /// whichever sessions send it to whichever branches. A repeat gets the first outcome, even if
+    /// that was a refusal, and another payment with the same id is [invalid](super::Error::Invalid).
+    /// It needs a majority of the branches. Of payments that are [joined](Self::and), the first id stays.
+    ///
+    /// ```
+    /// # use session_bank::*;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Error> {
+    /// # let bank = Bank::builder().branches(3).start().await?;
+    /// let webhook = Payment::deposit("ann", 100).with_id("evt_1");
+    /// for branch in [1, 2] {
+    ///     let mut session = bank.session(Guarantees::ALL);
+    ///     assert_eq!(session.visit(BranchId(branch)).pay(webhook.clone()).await?, 100.into());
+    /// }
+    /// assert_eq!(bank.session(Guarantees::ALL).lookup("evt_1").await?, Fate::Applied);
+    /// # bank.stop().await
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn with_id(self, id: &str) -> Self {
+        Self(self.0.with_id(PaymentId::new(id)))
     }
 
     /// Adds up to 128 bytes of your own words, which the statements of its accounts show. Of

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::{Error, Payment, Resolution, Token};
 use crate::bank::{
-    Answer, BranchId, Customer, CustomerId, Done, Money, Operation, Outbox, Pacing, Period,
-    StatementLine, Target,
+    Answer, BranchId, Customer, CustomerId, Done, Fate, Money, Operation, Outbox, Pacing,
+    PaymentId, Period, StatementLine, Target,
 };
 use crate::grpc::{Client, entropy, now};
 
@@ -20,6 +20,8 @@ use crate::grpc::{Client, entropy, now};
 /// or [resolve](Self::resolve) it. So a loop that repeats a failed call cannot pay twice while the
 /// outcome can still be found. While the write's branch is down, the session can still read at the
 /// others, which may or may not show the write.
+///
+/// A payment with an [id](Payment::with_id) is never unsettled. After an error, just send it again.
 pub struct Session {
     pub(super) client: Client,
     branches: Arc<[BranchId]>,
@@ -183,6 +185,12 @@ impl Session {
     /// Makes a payment, and returns the new balance of the account that its first leg names first.
     pub async fn pay(&mut self, payment: Payment) -> Result<Money, Error> {
         Ok(self.perform(payment.0).await?.balance)
+    }
+
+    /// What became of the payment that has this [id](Payment::with_id), at whichever branch.
+    pub async fn lookup(&mut self, id: &str) -> Result<Fate, Error> {
+        let answer = self.perform(Operation::Lookup { id: PaymentId::new(id) }).await?;
+        answer.fate.ok_or_else(|| Error::invalid("the branch knows no payment ids"))
     }
 
     /// Sets a detail of an account, such as an address. Of concurrent writes, the same one wins everywhere.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -41,7 +41,7 @@ pub struct BranchFigures {
     pub balance: Money,
     /// The part of that balance which this branch may spend. `None` in a bank without escrow.
     pub rights: Option<Money>,
-    /// How many operations wait there for writes or rights. A private certificate is told 0.
+    /// How many operations wait there for writes, ids or rights. A private certificate is told 0.
     pub held: u64,
     /// The version of session-bank that it runs.
     pub version: String,
@@ -65,6 +65,12 @@ pub struct BranchSetup {
     pub all_rights: Money,
     /// Its journal has a gap among its first so many writes, and none after. 0 means no gap.
     pub whole_after: u64,
+    /// How many payment ids it remembers.
+    pub ids: u64,
+    /// It has forgotten no id that was decided after this. `None` if it has forgotten none at all.
+    pub ids_since: Option<SystemTime>,
+    /// How many ids it has promised to a peer that has yet to decide them.
+    pub promised_ids: u64,
 }
 
 /// The state in a [`BranchStatus`]. It is displayed as its name in lower case.
@@ -255,8 +261,10 @@ fn status_of(
     let unreachable = unreachable.into_iter().filter(is_up).map(|peer| {
         format!("cannot reach branch {peer}, though this program can. Its log says why")
     });
-    let Insight { roster, not_ready, copies, delay, on_behind, all_money, all_rights, whole_after } =
+    let Insight { roster, not_ready, copies, delay, on_behind, all_money, all_rights, .. } =
         insight;
+    let Insight { whole_after, ids, ids_since, promised_ids, .. } = insight;
+    let ids_since = crate::bank::time_of_day(ids_since);
     let state = match roster.get(&id).map(|(entry, _)| entry.stage) {
         None | Some(Stage::Joining) if not_ready.is_some() => BranchState::Joining,
         Some(Stage::Dismissed | Stage::Leaving | Stage::Left) => BranchState::Leaving,
@@ -264,7 +272,17 @@ fn status_of(
         _ if recovering => BranchState::Recovering,
         _ => BranchState::Up,
     };
-    let setup = BranchSetup { copies, delay, on_behind, all_money, all_rights, whole_after };
+    let setup = BranchSetup {
+        copies,
+        delay,
+        on_behind,
+        all_money,
+        all_rights,
+        whole_after,
+        ids,
+        ids_since,
+        promised_ids,
+    };
     let setup = (!roster.is_empty()).then_some(setup);
     let behind = all.count() - applied.count();
     BranchStatus {

@@ -2,7 +2,7 @@
 
 /// Branches in a bank.
 pub(crate) const BRANCHES: usize = 1_000;
-/// Bytes in an account name, a key or a reference.
+/// Bytes in an account name, a key, a reference or a payment id.
 pub(crate) const NAME_BYTES: usize = 128;
 /// Bytes in the value of a detail.
 pub(crate) const VALUE_BYTES: usize = 1_024;
@@ -14,9 +14,11 @@ pub(crate) const LEDGER_BYTES: usize = 512 << 20;
 pub(crate) const BATCH: usize = 1_024;
 /// Legs in one payment.
 pub(crate) const LEGS: usize = 16;
+/// Payment ids that a branch remembers, at the least.
+pub(crate) const IDS: usize = 10_000_000;
 /// Bytes in a token.
 pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
-/// Operations that wait at a branch for one reason: writes, rights or copies.
+/// Operations that wait at a branch for one reason: writes, ids, rights or copies.
 pub(crate) const WAITING: usize = 65_536;
 /// Peers' writes that have come before their causes. Their senders bound their bytes.
 pub(crate) const EARLY: usize = 262_144;

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::{Commit, Rewinding};
 use super::roster::{Lives, Stages, View};
-use super::state::{self, Change, Contents, Cursor, Place, StartId};
-use super::{BranchId, Content, Event, Hop, Money, Text, Time};
+use super::state::{self, Change, ClaimId, Contents, Cursor, IdPage, Place, StartId};
+use super::{BranchId, Content, Event, Hop, IdKey, Money, Text, Time};
 use crate::causal::{Origin, VersionVector, Write};
 
 /// The newest version of the protocol that a branch speaks. See [`Parcel`](super::Parcel).
@@ -139,6 +139,15 @@ pub(super) enum Message {
     /// The sender is leaving the bank, and asks for a [`Release`].
     Leaving,
     Release(Release),
+    Poll(Poll),
+    Votes(Votes),
+    /// Asks whether these claims of the receiver's branch are over.
+    AskClaims(Vec<ClaimId>),
+    /// These are over, and whoever covers `after` has all that they decided.
+    ClaimsOver {
+        claims: Vec<ClaimId>,
+        after: VersionVector,
+    },
 }
 
 impl Message {
@@ -146,8 +155,9 @@ impl Message {
     pub fn is_newer(&self) -> bool {
         match self {
             Self::AskHoldings(_) | Self::Holdings(_) | Self::Leaving | Self::Release(_) => true,
+            Self::Poll(_) | Self::Votes(_) | Self::AskClaims(_) | Self::ClaimsOver { .. } => true,
             Self::AskPage(ask) => ask.kind == DownloadKind::Journal,
-            Self::Page(page) => matches!(page.body, Body::Journal { .. }),
+            Self::Page(page) => matches!(page.body, Body::Journal { .. } | Body::Ids(_)),
             _ => false,
         }
     }
@@ -157,7 +167,7 @@ impl Message {
         match self {
             Self::Hello(hello) => hello.challenge.is_some(),
             Self::Writes { reason, .. } => matches!(reason, Reason::Push { .. }),
-            _ => matches!(self, Self::Ask(_) | Self::Want(_)),
+            _ => matches!(self, Self::Ask(_) | Self::Want(_) | Self::Poll(_)),
         }
     }
 
@@ -302,6 +312,31 @@ pub(super) struct Release {
     pub received: Money,
 }
 
+/// Asks about the payment ids of one request. Those marked `true` it also claims.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Poll {
+    pub claim: ClaimId,
+    pub keys: Vec<(IdKey, bool)>,
+}
+
+/// Answers a [`Poll`], for each of its ids. A branch that has no vote gives none.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Votes {
+    pub claim: ClaimId,
+    pub votes: Vec<Vote>,
+    pub has_disk: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Vote {
+    /// No other claim has it. If the poll claims it, the sender has stored its promise.
+    Free,
+    /// A claim of this branch has it.
+    Held(BranchId),
+    /// The sender has stored the write that decided it.
+    Decided,
+}
+
 /// Asks for one page of a download.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct AskPage {
@@ -350,6 +385,8 @@ pub(super) enum Body {
         #[serde(skip)]
         reading: Option<Rewinding>,
     },
+    /// The last pages of a state.
+    Ids(IdPage),
 }
 
 /// What a download holds.

@@ -16,6 +16,7 @@ mod message;
 mod money;
 mod operation;
 mod parcel;
+mod payment_id;
 mod request;
 pub(crate) mod roster;
 mod settings;
@@ -34,6 +35,8 @@ pub(crate) use money::{check_dots, parse_amount};
 pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
 pub use operation::{BranchId, Refusal, Target};
 pub(crate) use parcel::{OLDEST_PROTOCOL, Parcel};
+pub use payment_id::Fate;
+pub(crate) use payment_id::{Holder, IdKey, PaymentId};
 pub(crate) use request::{
     CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, RequestKind, Response, Token,
 };

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-use super::{Money, limits};
+use super::{Fate, Money, PaymentId, limits};
 use crate::causal::Access;
 
 /// The id of a branch, as the input file gives it.
@@ -109,6 +109,18 @@ pub(crate) enum Operation {
     /// since a peer could show half of a chain of writes.
     Payment {
         legs: Vec<Operation>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        id: Option<PaymentId>,
+    },
+    /// Asks what became of the payment with this id.
+    Lookup {
+        id: PaymentId,
+    },
+    /// No customer asks for this. It is the write by which a branch refuses a payment that has an
+    /// id, so that every branch gives the same answer from then on. It changes no account.
+    Refused {
+        payment: Box<Operation>,
+        refusal: Refusal,
     },
 }
 
@@ -147,7 +159,30 @@ pub(super) enum BinaryOperation {
     Payment {
         #[serde(with = "binary_legs")]
         legs: Vec<Operation>,
+        id: Option<PaymentId>,
     },
+    Lookup {
+        id: PaymentId,
+    },
+    Refused {
+        #[serde(with = "binary_box")]
+        payment: Box<Operation>,
+        refusal: Refusal,
+    },
+}
+
+mod binary_box {
+    use serde::{Deserializer, Serializer};
+
+    use super::{BinaryOperation, Operation};
+
+    pub fn serialize<S: Serializer>(payment: &Operation, to: S) -> Result<S::Ok, S::Error> {
+        BinaryOperation::serialize(payment, to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Box<Operation>, D::Error> {
+        BinaryOperation::deserialize(from).map(Box::new)
+    }
 }
 
 mod binary_legs {
@@ -178,12 +213,14 @@ impl Operation {
             Self::Set { .. } => "set",
             Self::Get { .. } => "get",
             Self::Payment { .. } => "payment",
+            Self::Lookup { .. } => "lookup",
+            Self::Refused { .. } => "refusal",
         }
     }
 
     pub fn access(&self) -> Access {
         match self {
-            Self::Query { .. } | Self::Get { .. } => Access::Read,
+            Self::Query { .. } | Self::Get { .. } | Self::Lookup { .. } => Access::Read,
             _ => Access::Write,
         }
     }
@@ -194,6 +231,7 @@ impl Operation {
 
     /// The account whose balance the answer gives. For a payment it is that of the first leg.
     pub fn account(&self) -> &Text {
+        static NO_ACCOUNT: Text = SHARED;
         match self {
             Self::Query { account }
             | Self::Deposit { account, .. }
@@ -201,18 +239,62 @@ impl Operation {
             | Self::Transfer { account, .. }
             | Self::Set { account, .. }
             | Self::Get { account, .. } => account,
-            Self::Payment { legs } => {
-                static NO_ACCOUNT: Text = SHARED;
-                legs.first().map_or(&NO_ACCOUNT, Self::account)
-            }
+            Self::Payment { legs, .. } => legs.first().map_or(&NO_ACCOUNT, Self::account),
+            Self::Refused { payment, .. } => payment.account(),
+            Self::Lookup { .. } => &NO_ACCOUNT,
         }
     }
 
     /// The legs of a payment. Any other operation is its own only leg.
     pub fn legs(&self) -> &[Self] {
         match self {
-            Self::Payment { legs } => legs,
+            Self::Payment { legs, .. } => legs,
             _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// The same legs, as a payment with this id.
+    pub fn with_id(&self, id: PaymentId) -> Self {
+        Self::Payment { legs: self.legs().to_vec(), id: Some(id) }
+    }
+
+    /// The id that it has, or asks about.
+    pub fn payment_id(&self) -> Option<&PaymentId> {
+        match self.asked() {
+            Self::Payment { id, .. } => id.as_ref(),
+            Self::Lookup { id } => Some(id),
+            _ => None,
+        }
+    }
+
+    pub fn payment_id_mut(&mut self) -> Option<&mut PaymentId> {
+        match self {
+            Self::Payment { id, .. } => id.as_mut(),
+            Self::Lookup { id } => Some(id),
+            Self::Refused { payment, .. } => payment.payment_id_mut(),
+            _ => None,
+        }
+    }
+
+    /// The write that refuses this payment.
+    pub fn refused(&self, refusal: Refusal) -> Self {
+        Self::Refused { payment: Box::new(self.clone()), refusal }
+    }
+
+    pub fn refusal(&self) -> Option<Refusal> {
+        if let Self::Refused { refusal, .. } = self { Some(*refusal) } else { None }
+    }
+
+    /// Of a write: what its customer asked for.
+    pub fn asked(&self) -> &Self {
+        if let Self::Refused { payment, .. } = self { payment } else { self }
+    }
+
+    /// How to show it beside its id. A deposit with an id is still a deposit to its customer.
+    pub fn shown(&self) -> &Self {
+        match (self.payment_id(), self.legs()) {
+            (Some(_), [only]) => only,
+            _ => self,
         }
     }
 
@@ -235,7 +317,7 @@ impl Operation {
     /// what another pays in, whatever their order.
     pub fn changes(&self) -> impl Iterator<Item = (&Text, Money)> {
         let mut netted: Vec<(&Text, Money)> = Vec::new();
-        if let Self::Payment { legs } = self {
+        if let Self::Payment { legs, .. } = self {
             for (account, money) in legs.iter().flat_map(Self::sides) {
                 match netted.iter_mut().find(|(known, _)| *known == account) {
                     Some((_, sum)) => *sum += money,
@@ -316,7 +398,7 @@ impl Operation {
             Self::Deposit { reference, .. }
             | Self::Withdraw { reference, .. }
             | Self::Transfer { reference, .. } => *reference = Some(text.into()),
-            Self::Payment { legs } => {
+            Self::Payment { legs, .. } => {
                 let mut bare = legs.iter_mut().filter(|leg| leg.reference().is_none());
                 bare.try_for_each(|leg| leg.set_reference(text))?;
             }
@@ -327,7 +409,11 @@ impl Operation {
 
     /// Says what is wrong with an operation that no branch would take.
     pub fn validate(&self) -> Result<(), String> {
-        if let Self::Payment { legs } = self {
+        check_name("payment id", self.payment_id().map(|id| &id.text))?;
+        if self.refusal().is_some() {
+            return Err("only a branch can refuse a payment".into());
+        }
+        if let Self::Payment { legs, .. } = self.shown() {
             if !(1..=limits::LEGS).contains(&legs.len()) {
                 return Err(format!(
                     "a payment has 1 to {} legs, not {}",
@@ -343,24 +429,16 @@ impl Operation {
                 )),
             });
         }
-        let names = [
-            ("account name", Some(self.account())),
-            ("account name", self.to()),
-            ("key", self.key()),
-            ("reference", self.reference()),
-        ];
-        for (what, name) in names {
-            match name.map(Text::len) {
-                Some(0) => return Err(format!("the {what} is empty")),
-                Some(bytes) if bytes > limits::NAME_BYTES => {
-                    return Err(format!(
-                        "the {what} has {bytes} bytes, and the most is {}",
-                        limits::NAME_BYTES
-                    ));
-                }
-                _ => {}
-            }
+        if let Self::Payment { legs, .. } = self {
+            return match legs[0].sides().next() {
+                Some(_) => legs[0].validate(),
+                None => Err(format!("a {} has no payment id", legs[0].interface())),
+            };
         }
+        check_name("account name", Some(self.account()))?;
+        check_name("account name", self.to())?;
+        check_name("key", self.key())?;
+        check_name("reference", self.reference())?;
         if let Some(bytes) =
             self.value().map(Text::len).filter(|bytes| *bytes > limits::VALUE_BYTES)
         {
@@ -372,6 +450,16 @@ impl Operation {
         } else {
             Ok(())
         }
+    }
+}
+
+fn check_name(what: &str, name: Option<&Text>) -> Result<(), String> {
+    match name.map(Text::len) {
+        Some(0) => Err(format!("the {what} is empty")),
+        Some(bytes) if bytes > limits::NAME_BYTES => {
+            Err(format!("the {what} has {bytes} bytes, and the most is {}", limits::NAME_BYTES))
+        }
+        _ => Ok(()),
     }
 }
 
@@ -402,7 +490,11 @@ pub(crate) struct Answer {
     /// What a `get` found.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value: Option<Text>,
-    /// The write that was taken.
+    /// What a `lookup` found.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fate: Option<Fate>,
+    /// The write that was taken, or that refuses a payment with an id. A repeat of such a payment
+    /// names none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub write: Option<crate::causal::WriteId>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -429,9 +521,14 @@ impl Answer {
         }
     }
 
-    /// Which of the session's sets the answer moves. A refused write has only seen the balance.
+    /// Which of the session's sets the answer moves. A refused write has only seen the balance,
+    /// unless its refusal is a write.
     pub fn moves(&self, operation: &Operation) -> Access {
-        if self.refusal.is_some() { Access::Read } else { operation.access() }
+        if self.refusal.is_some() && self.write.is_none() {
+            Access::Read
+        } else {
+            operation.access()
+        }
     }
 }
 

@@ -205,6 +205,8 @@ pub(crate) struct Sizes {
     pub log: usize,
     /// Outcomes kept for retries.
     pub outcomes: usize,
+    /// Payment ids that are remembered, at the least.
+    pub ids: usize,
     /// Writes in one message.
     pub batch: usize,
     /// Bytes in one page of a download.
@@ -214,10 +216,17 @@ pub(crate) struct Sizes {
 }
 
 impl Sizes {
-    pub const NORMAL: Self =
-        Self { log: 65_536, outcomes: 65_536, batch: 1_024, page: 256 * 1_024, many_accounts: 256 };
+    pub const NORMAL: Self = Self {
+        log: 65_536,
+        outcomes: 65_536,
+        ids: super::limits::IDS,
+        batch: 1_024,
+        page: 256 * 1_024,
+        many_accounts: 256,
+    };
     /// So small that a run of a few operations trims its log, pages and forgets outcomes.
-    pub const TINY: Self = Self { log: 1, outcomes: 3, batch: 2, page: 48, many_accounts: 1 };
+    pub const TINY: Self =
+        Self { log: 1, outcomes: 3, ids: 1_024, batch: 2, page: 48, many_accounts: 1 };
 
     /// How many accounts' rights go in one page, or are dealt with in one step.
     pub fn accounts(&self) -> usize {

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::state::{Change, Entry, Gaps, Ledger, Place, Posting};
-use super::{Money, Operation, Time};
+use super::{Holder, Money, Operation, Time};
 use crate::causal::{Write, WriteId};
 
 /// One change to an account's balance. The lines of a statement add up from 0.
@@ -31,6 +31,9 @@ pub struct StatementLine {
     pub time: Option<SystemTime>,
     /// The words that the customer gave the write.
     pub reference: Option<String>,
+    /// The payment's id. A private certificate is shown only its own.
+    pub payment_id: Option<String>,
+    pub(crate) holder: Holder,
 }
 
 /// What a [`StatementLine`] stands for.
@@ -211,6 +214,8 @@ fn brought_forward(before: Money, balance: Money) -> Option<StatementLine> {
         write: None,
         time: None,
         reference: None,
+        payment_id: None,
+        holder: Holder::default(),
     })
 }
 
@@ -236,7 +241,10 @@ fn line(
         (from, Some((to, money))) if to == account => (LineKind::Deposit, money, from),
         _ => return None,
     };
+    let id = write.payload.operation.payment_id();
     Some(StatementLine {
+        payment_id: id.map(|id| id.text.as_str().into()),
+        holder: id.map(|id| id.holder).unwrap_or_default(),
         kind: if other.is_some() { LineKind::Transfer } else { alone },
         change,
         balance: Money::ZERO,

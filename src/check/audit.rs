@@ -7,6 +7,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::ids::Deciders;
 use super::ledger::Ledger;
 use super::record::{Final, Record};
 use super::story::{self, place, request};
@@ -17,6 +18,7 @@ use crate::causal::{VersionVector, WriteId};
 pub(super) struct Audit<'a> {
     pub record: &'a Record,
     pub findings: Findings,
+    pub deciders: Deciders<'a>,
     ledger: Ledger<'a>,
     opening: Option<Money>,
     /// What an account holds with only the given untold writes, going by the first balance seen.
@@ -50,6 +52,7 @@ impl<'a> Audit<'a> {
         Self {
             record,
             findings,
+            deciders: Deciders::new(record),
             ledger: Ledger::new(record),
             opening: record.opening(),
             trusted: HashMap::new(),
@@ -57,10 +60,15 @@ impl<'a> Audit<'a> {
         }
     }
 
+    /// Whether the history tells every write of a set.
+    pub fn is_told(&self, set: &VersionVector) -> bool {
+        self.ledger.untold(set).is_empty()
+    }
+
     /// The balance that a set leads to, if the history tells all that goes into it.
     fn recompute(&self, account: &str, set: &VersionVector) -> Option<Money> {
         let opening = if account == SHARED { self.opening? } else { Money::ZERO };
-        self.ledger.untold(set).is_empty().then(|| opening + self.ledger.change(account, set))
+        self.is_told(set).then(|| opening + self.ledger.change(account, set))
     }
 
     /// Whether there is anything to hold a balance against, so that it is not taken on trust.
@@ -142,8 +150,11 @@ impl<'a> Audit<'a> {
 
     /// Checks all that an answer says. The scene's set includes a new write.
     pub fn answer(&mut self, scene: Scene, operation: &Operation, answer: &Answer) {
-        if answer.withheld && matches!(operation, Operation::Deposit { .. }) {
-            // Only the branch's own record of the answer has the balance.
+        let first = operation.legs().first();
+        if answer.withheld
+            && matches!(first, Some(Operation::Deposit { .. } | Operation::Lookup { .. }))
+        {
+            // Only the branch's own record of a deposit has the balance, and a lookup has none.
             return;
         }
         let when = || format!("in answer to {}", request(operation));
@@ -221,7 +232,9 @@ impl<'a> Audit<'a> {
             overflows |= change > Money::ZERO && after > Money::MAX;
         }
         match (answer.refusal, short) {
-            (Some(_), _) if answer.write.is_some() => Some("and applied it all the same".into()),
+            (Some(_), _) if answer.write.is_some() && payment.payment_id().is_none() => {
+                Some("and applied it all the same".into())
+            }
             (Some(Refusal::Cancelled), _) | (Some(Refusal::InsufficientFunds), Some(_)) => None,
             (Some(Refusal::InsufficientFunds), None) => {
                 Some("though each account had the money".into())

@@ -140,6 +140,7 @@ impl Life<'_, '_> {
             Some(write) if !served.answer.repeated => self.take(index, served, write),
             Some(write) if self.set.contains(write.id) => {}
             None if !operation.is_write() || served.answer.refusal.is_some() => {}
+            None if served.answer.repeated && operation.payment_id().is_some() => {}
             _ => {
                 let customer = who(served.attempt.map(|attempt| attempt.customer));
                 let request = request(operation);

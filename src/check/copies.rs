@@ -26,8 +26,9 @@ pub(super) fn check(customers: &Customers, audit: &mut Audit) {
     let is_recorded = |id: &&BranchId| record.lives.keys().any(|life| life.replica == id.0);
     let mut known = None;
     for answered in &customers.answers {
-        let copies = answered.served.and_then(|served| record.served[served].copies);
-        let Some((write, copies)) = answered.write.zip(copies) else { continue };
+        let Some(served) = answered.served.map(|served| &record.served[served]) else { continue };
+        let write = answered.write.or_else(|| audit.deciders.of(served, record));
+        let Some((write, copies)) = write.zip(served.copies) else { continue };
         let (progress, unrecorded) = known.get_or_insert_with(|| {
             (progress(record), record.declared.iter().filter(|id| !is_recorded(id)).count())
         });

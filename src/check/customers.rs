@@ -223,7 +223,7 @@ impl<'a> Customers<'a> {
                 Some(write) => write.operation == operation,
                 None => {
                     record.operations[operation].is_write()
-                        == (answer.write.is_some() || answer.refusal.is_some())
+                        == (answer.write.is_some() || answer.refusal.is_some() || answer.repeated)
                 }
             }
         };
@@ -238,9 +238,8 @@ impl<'a> Customers<'a> {
         (step.waiting, step.answered) = (false, true);
         step.refused |= answer.refusal.is_some();
 
-        let write = answer.write.map(|id| {
-            let operation = record.operations[step.operation].clone();
-            let known = record.learn(act.event, id, &operation, None);
+        let operation = record.operations[step.operation].clone();
+        let write = record.learn_from_answer(act.event, &operation, answer).inspect(|&known| {
             let write = &mut record.writes[known];
             write.customer.get_or_insert(step.customer);
             write.acknowledged.get_or_insert((index, act.event));
@@ -248,7 +247,6 @@ impl<'a> Customers<'a> {
                 write.reflects.clone_from(reflects);
                 write.number = write.number.or(reflects.as_ref().map(VersionVector::count));
             }
-            known
         });
         self.answers.push(Answered {
             event: act.event,

@@ -10,6 +10,7 @@
 //! | [`audit`] | Does each balance, detail and refusal follow from the writes that it reflects? |
 //! | [`replies`] | Did customers get what the branches sent, and did each step write at most once? |
 //! | [`sessions`] | Did each operation get the writes that its session was owed? |
+//! | [`ids`] | Was each payment id decided once, and did each repeat and lookup tell that decision? |
 //! | [`copies`] | Was each write stored at as many branches as its acknowledgement promised? |
 //! | [`ending`] | Do the branches agree in the end, and hold every acknowledged write? |
 //! | [`statements`] | Does each statement add up, and list what its branch applied, in that order? |
@@ -35,6 +36,7 @@ mod branches;
 mod copies;
 mod customers;
 mod ending;
+mod ids;
 mod ledger;
 mod lookup;
 mod order;
@@ -106,6 +108,7 @@ impl Checker {
         let held = branches::check(&mut audit);
         let strangers = replies::check(&mut customers, &mut audit);
         sessions::check(&customers, guarantees, &mut audit);
+        ids::check(&held, &mut audit);
         copies::check(&customers, &mut audit);
         statements::check(&statements, &mut audit);
         let lost = ending::check(&held, &strangers.writes, &mut audit);

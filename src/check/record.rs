@@ -10,8 +10,8 @@ use std::ops::Index;
 use super::lookup::Numbered;
 use crate::bank::roster::Stage;
 use crate::bank::{
-    AccountView, Answer, Attempt, BranchId, CustomerId, Event, Money, Operation, Outcome, Text,
-    Time, Timed,
+    AccountView, Answer, Attempt, BranchId, CustomerId, Event, Holder, Money, Operation, Outcome,
+    Text, Time, Timed,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 
@@ -89,6 +89,7 @@ pub(super) struct Served {
     pub origin: Origin,
     pub attempt: Option<Attempt>,
     pub operation: OperationId,
+    pub holder: Holder,
     pub answer: Answer,
     /// How many branches must store the write before it is acknowledged, if more than one.
     pub copies: Option<usize>,
@@ -141,6 +142,10 @@ pub(super) struct Reply {
 pub(super) struct Write {
     pub id: WriteId,
     pub operation: OperationId,
+    /// Of its payment id. Only a branch's events tell it.
+    pub holder: Holder,
+    /// The first event that tells of it.
+    pub learnt: usize,
     pub number: Option<u64>,
     pub customer: Option<CustomerId>,
     /// The answer with which its origin took it.
@@ -242,9 +247,10 @@ impl Record {
                     origin: *origin,
                     attempt: *attempt,
                     operation: self.operations.intern(operation),
+                    holder: holder(operation),
                     answer: answer.clone(),
                     copies: *copies,
-                    write: answer.write.map(|id| self.learn(event, id, operation, None)),
+                    write: self.learn_from_answer(event, operation, answer),
                     set: VersionVector::default(),
                 };
                 self.served.push(served);
@@ -259,20 +265,35 @@ impl Record {
         }
     }
 
+    /// Notes the write that an answer names, if it names one.
+    pub fn learn_from_answer(
+        &mut self,
+        event: usize,
+        asked: &Operation,
+        answer: &Answer,
+    ) -> Option<usize> {
+        let refusal = answer.refusal.filter(|_| asked.payment_id().is_some());
+        let refused = refusal.map(|refusal| asked.refused(refusal));
+        Some(self.learn(event, answer.write?, refused.as_ref().unwrap_or(asked), None))
+    }
+
     /// Notes what an event says of a write, and returns the write's index.
-    pub fn learn(
+    fn learn(
         &mut self,
         event: usize,
         id: WriteId,
         operation: &Operation,
         number: Option<u64>,
     ) -> usize {
+        let (holder, operation) = (holder(operation), self.operations.intern(operation));
         let sequences = self.write_index.entry(id.origin).or_default();
         let index = sequences.get(id.sequence).unwrap_or_else(|| {
             sequences.insert(id.sequence, self.writes.len());
             self.writes.push(Write {
                 id,
-                operation: self.operations.intern(operation),
+                operation,
+                holder,
+                learnt: event,
                 number,
                 customer: None,
                 served: None,
@@ -283,9 +304,8 @@ impl Record {
         });
         let write = &mut self.writes[index];
         write.number = write.number.or(number);
-        if self.operations[write.operation] != *operation || number.or(write.number) != write.number
-        {
-            let operation = self.operations.intern(operation);
+        write.holder = write.holder.max(holder);
+        if write.operation != operation || number.or(write.number) != write.number {
             self.clashes.push(Clash { event, write: index, operation, number });
         }
         index
@@ -306,6 +326,10 @@ impl Record {
     }
 }
 
+fn holder(operation: &Operation) -> Holder {
+    operation.payment_id().map(|id| id.holder).unwrap_or_default()
+}
+
 /// Stands for an operation. Equal operations have equal ids.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct OperationId(usize);
@@ -319,7 +343,10 @@ pub(super) struct Operations {
 
 impl Operations {
     fn intern(&mut self, operation: &Operation) -> OperationId {
-        *self.ids.entry(Hashed(operation.clone())).or_insert_with(|| {
+        let mut operation = operation.clone();
+        // A customer does not know as which holder a branch takes it.
+        operation.payment_id_mut().into_iter().for_each(|id| id.holder = Holder::default());
+        *self.ids.entry(Hashed(operation)).or_insert_with_key(|Hashed(operation)| {
             self.all.push(operation.clone());
             OperationId(self.all.len() - 1)
         })
@@ -341,7 +368,8 @@ impl Hash for Hashed {
     fn hash<H: Hasher>(&self, state: &mut H) {
         let Self(operation) = self;
         (operation.account(), operation.money()).hash(state);
-        for text in [operation.to(), operation.key(), operation.value()].into_iter().flatten() {
+        let id = operation.payment_id().map(|id| &id.text);
+        for text in [operation.to(), operation.key(), operation.value(), id].into_iter().flatten() {
             text.hash(state);
         }
     }

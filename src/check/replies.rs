@@ -169,6 +169,10 @@ fn settle(step: &mut Exchange, index: usize, event: usize, audit: &mut Audit) {
     let write = &record.writes[index];
     let taken_at = write.served.and_then(|served| record.served[served].attempt);
     let denied = taken_at.is_some_and(|attempt| Some(attempt.number) <= step.denied);
+    if !denied && record.operations[step.operation].payment_id().is_some() {
+        // It may be decided anew after a loss. `ids` judges that.
+        return;
+    }
     let mut writes = vec![write.id];
     let (kind, ending) = match step.write.replace(index) {
         Some(other) if other == index => return,

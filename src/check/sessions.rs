@@ -68,13 +68,18 @@ pub(super) fn check(customers: &Customers, guarantees: Guarantees, audit: &mut A
         let &Answered { event, branch, reply, .. } = answered;
         let (step, answer) = (&customers.steps[answered.step], &reply.answer);
         let (session, set) = (&mut sessions[step.session], answered.set(record));
-        let is_write = record.operations[step.operation].is_write();
+        let operation = &record.operations[step.operation];
+        let (is_write, has_id) = (operation.is_write(), operation.payment_id().is_some());
         match set {
-            Some(_) if is_write && answer.repeated => judge.judge_repeat(step, answered, session),
+            Some(_) if is_write && answer.repeated && !has_id => {
+                judge.judge_repeat(step, answered, session)
+            }
             Some(set) => judge.judge(Service { event, step, branch, answer, set }, session),
             None => {}
         }
-        if let Some(write) = answer.write {
+        let repeats = answered.served.filter(|_| is_write && answer.refusal.is_none());
+        let repeated = repeats.and_then(|it| judge.audit.deciders.of(&record.served[it], record));
+        if let Some(write) = answer.write.or(repeated.map(|write| record.writes[write].id)) {
             session.written.add(write, index);
             session.last_write = Some((write, index));
         } else if let Some(set) = set.filter(|_| !is_write || answer.refusal.is_some()) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::record::{Record, Write};
-use crate::bank::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
+use crate::bank::{Answer, CustomerId, Escaped, Fate, Operation, SHARED, Text};
 use crate::causal::WriteId;
 
 /// The most items that a sentence lists.
@@ -71,6 +71,10 @@ pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
             format!("read {} as {}", detail(account, key), value(answer.value.as_ref()))
         }
         Operation::Payment { .. } => format!("made {}", request(operation)),
+        Operation::Refused { payment, .. } => format!("was refused {}", request(payment)),
+        Operation::Lookup { id } => {
+            format!("looked up {} as {}", quoted(&id.text), answer.fate.unwrap_or(Fate::Unknown))
+        }
     }
 }
 
@@ -91,7 +95,13 @@ pub(crate) fn request(operation: &Operation) -> String {
             format!("a change of {} to {}", detail(account, key), quoted(value))
         }
         Operation::Get { account, key } => format!("a read of {}", detail(account, key)),
-        Operation::Payment { legs } => {
+        Operation::Lookup { id } => format!("a lookup of {}", quoted(&id.text)),
+        Operation::Refused { payment, .. } => format!("the refusal of {}", request(payment)),
+        Operation::Payment { legs, id: Some(id) } => {
+            let legs = legs.iter().map(request).collect::<Vec<_>>().join(" and ");
+            format!("{legs} with the id {}", quoted(&id.text))
+        }
+        Operation::Payment { legs, .. } => {
             format!("one payment of {}", legs.iter().map(request).collect::<Vec<_>>().join(" and "))
         }
     }

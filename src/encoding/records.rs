@@ -4,7 +4,8 @@ use prost::Message;
 
 use super::proto::record::Kind;
 use super::values::{
-    Writes, decode_decision, decode_stages, each, encode_decision, encode_stages, field,
+    Writes, decode_decision, decode_promise, decode_stages, each, encode_decision, encode_promise,
+    encode_stages, field,
 };
 use super::{Unreadable, proto};
 use crate::bank::journal::Commit;
@@ -88,6 +89,10 @@ impl Context {
             Record::Filled(_) | Record::Gaps(_) => return None,
             Record::Write(write, entry) => Kind::Write(self.encode_write(write, entry)),
             Record::Outcome(outcome) => Kind::Outcome(self.encode_outcome(outcome)),
+            Record::Promised(claim, keys) => Kind::Promised(encode_promise(*claim, keys)),
+            Record::Released(claims) => {
+                Kind::Released(proto::Claims { claims: each(claims.iter().copied()) })
+            }
             Record::MergeBegun(contents) => Kind::MergeBegun(contents.as_ref().into()),
             Record::MergePage(page) => Kind::MergePage(page.into()),
             Record::MergeEnded => Kind::MergeEnded(proto::Nothing {}),
@@ -109,6 +114,11 @@ impl Context {
         Ok(match kind {
             Kind::Write(write) => self.decode_write(write)?,
             Kind::Outcome(outcome) => Record::Outcome(self.decode_outcome(outcome)?),
+            Kind::Promised(promise) => {
+                let (claim, keys) = decode_promise(&promise);
+                Record::Promised(claim, keys)
+            }
+            Kind::Released(list) => Record::Released(each(list.claims)),
             Kind::MergeBegun(contents) => Record::MergeBegun(Box::new(contents.into())),
             Kind::MergePage(page) => Record::MergePage(page.into()),
             Kind::MergeEnded(_) => Record::MergeEnded,

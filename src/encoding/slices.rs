@@ -6,7 +6,8 @@ use std::iter;
 use prost::Message;
 
 use super::values::{
-    Writes, decode_decision, decode_stages, each, encode_decision, encode_stages, field, vector,
+    Writes, decode_decision, decode_promise, decode_stages, each, encode_decision, encode_promise,
+    encode_stages, field, vector,
 };
 use super::{Unreadable, proto};
 use crate::bank::state::{Contents, Flow, Outcomes, Recent};
@@ -19,12 +20,15 @@ pub(crate) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 /// Cuts a state into slices of about `bytes`. A merge that is under way is left out.
 pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
-    let State { log, ledger, rights, outcomes, .. } = state;
+    let State { log, ledger, rights, outcomes, promises, .. } = state;
     let kept = fill(log.kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
         push(&mut slice.kept, writes.encode(&write))
     });
     let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
         push(&mut slice.sessions, encode_session(id, &recent))
+    });
+    let promises = fill(promises.into_entries(), bytes, |slice, (): &mut (), (key, claim)| {
+        push(&mut slice.promises, encode_promise(claim, &[key]))
     });
     let inherited = fill(rights.clone().into_inherited(), bytes, |slice, (): &mut (), share| {
         push(&mut slice.inherited, (&share).into())
@@ -35,8 +39,8 @@ pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let pages = (ledger.into_pages(bytes))
         .map(|page| proto::Slice { ledger: Some((&page).into()), ..Default::default() });
     // What changes fastest goes first, so that the old copies of it are freed early.
-    let slices =
-        iter::once(first).chain(kept).chain(sessions).chain(inherited).chain(flows).chain(pages);
+    let fast = iter::once(first).chain(kept).chain(sessions).chain(promises);
+    let slices = fast.chain(inherited).chain(flows).chain(pages);
     Box::new(slices.map(|slice| slice.encode_to_vec()))
 }
 
@@ -57,6 +61,9 @@ pub(crate) fn decode_slice(
     }
     for session in slice.sessions {
         state.outcomes.restore_session(field(session.id), decode_session(session)?);
+    }
+    for (claim, keys) in slice.promises.iter().map(decode_promise) {
+        state.promises.insert(claim, keys);
     }
     for (account, money) in slice.inherited.into_iter().map(Into::into) {
         state.rights.inherit(account, money);

@@ -2,8 +2,10 @@
 
 use super::{Unreadable, proto};
 use crate::bank::roster::{Entry, Stage, Stages};
-use crate::bank::state::{Change, Contents, Decision, Detail, Page, Pasts, StartId};
-use crate::bank::{BranchId, Money, Operation, Refusal, Text, Time};
+use crate::bank::state::{
+    Change, ClaimId, Contents, Decided, Decision, Detail, IdPage, Page, Pasts, StartId,
+};
+use crate::bank::{BranchId, Holder, IdKey, Money, Operation, PaymentId, Refusal, Text, Time};
 use crate::causal::{Origin, Rank, VersionVector, Write, WriteId};
 
 /// Converts each item of a list.
@@ -128,8 +130,13 @@ impl From<&Page> for proto::Page {
             number: detail.rank.number,
             origin: Some(detail.rank.origin.into()),
         });
+        let ids = page.ids.as_ref().map(|IdPage { ids, until, horizon }| proto::Ids {
+            decided: ids.iter().flat_map(|it| it.0).collect(),
+            until: until.0,
+            horizon: horizon.0,
+        });
         let last_payments = page.last_payments.clone();
-        Self { accounts: accounts.collect(), details: details.collect(), last_payments }
+        Self { accounts: accounts.collect(), details: details.collect(), last_payments, ids }
     }
 }
 
@@ -144,9 +151,34 @@ impl From<proto::Page> for Page {
             rank: Rank { number: detail.number, origin: field(detail.origin) },
             value: detail.value.into(),
         });
+        let ids = page.ids.map(|proto::Ids { decided, until, horizon }| IdPage {
+            ids: decided.as_chunks().0.iter().copied().map(Decided).collect(),
+            until: Time(until),
+            horizon: Time(horizon),
+        });
         let last_payments = page.last_payments;
-        Self { accounts: accounts.collect(), details: details.collect(), last_payments }
+        Self { accounts: accounts.collect(), details: details.collect(), last_payments, ids }
     }
+}
+
+impl From<ClaimId> for proto::Claim {
+    fn from(ClaimId { branch, start, number }: ClaimId) -> Self {
+        Self { branch: branch.0, start, number }
+    }
+}
+
+impl From<proto::Claim> for ClaimId {
+    fn from(proto::Claim { branch, start, number }: proto::Claim) -> Self {
+        Self { branch: BranchId(branch), start, number }
+    }
+}
+
+pub(super) fn encode_promise(claim: ClaimId, keys: &[IdKey]) -> proto::Promise {
+    proto::Promise { claim: Some(claim.into()), keys: keys.iter().flat_map(|key| key.0).collect() }
+}
+
+pub(super) fn decode_promise(promise: &proto::Promise) -> (ClaimId, Vec<IdKey>) {
+    (field(promise.claim), promise.keys.as_chunks().0.iter().copied().map(IdKey).collect())
 }
 
 pub(super) fn encode_decision(decision: Decision) -> i64 {
@@ -229,10 +261,18 @@ fn encode_operation(operation: &Operation) -> proto::Write {
         Operation::Set { .. } => proto::Interface::Set,
         Operation::Query { .. } => proto::Interface::Query,
         Operation::Get { .. } => proto::Interface::Get,
-        Operation::Payment { legs } => {
-            let (interface, legs) =
-                (proto::Interface::Payment.into(), legs.iter().map(encode_operation));
-            return proto::Write { interface, legs: legs.collect(), ..Default::default() };
+        Operation::Lookup { .. } => unreachable!("a lookup is no write"),
+        Operation::Payment { .. } | Operation::Refused { .. } => {
+            let id = operation.payment_id();
+            let legs = operation.asked().legs().iter();
+            return proto::Write {
+                interface: proto::Interface::Payment.into(),
+                legs: legs.map(encode_operation).collect(),
+                payment_id: id.map_or("", |id| &id.text).into(),
+                holder: id.map_or(0, |id| id.holder.0),
+                refusal: operation.refusal().map_or(0, |it| encode_decision(Decision::Refused(it))),
+                ..Default::default()
+            };
         }
     };
     let text = |text: Option<&Text>| text.map_or("", Text::as_str).into();
@@ -264,9 +304,16 @@ fn decode_operation(stored: proto::Write) -> Result<Operation, Unreadable> {
         }
         Ok(proto::Interface::Query) => Operation::Query { account },
         Ok(proto::Interface::Get) => Operation::Get { account, key: name },
-        Ok(proto::Interface::Payment) => Operation::Payment {
-            legs: stored.legs.into_iter().map(decode_operation).collect::<Result<_, _>>()?,
-        },
+        Ok(proto::Interface::Payment) => {
+            let legs = stored.legs.into_iter().map(decode_operation).collect::<Result<_, _>>()?;
+            let id = PaymentId { text: stored.payment_id.into(), holder: Holder(stored.holder) };
+            let payment =
+                Operation::Payment { legs, id: Some(id).filter(|id| !id.text.is_empty()) };
+            match (stored.refusal < 0).then(|| decode_decision(stored.refusal)).transpose()? {
+                Some(Decision::Refused(refusal)) => payment.refused(refusal),
+                _ => payment,
+            }
+        }
         Err(_) => return Err(Unreadable::Has("an unknown kind of write")),
     })
 }

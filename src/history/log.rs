@@ -55,6 +55,7 @@ pub(crate) fn lines(event: &Event, verbose: bool) -> Vec<LogLine> {
                 "{process} ---> Branch({branch}): {}",
                 fields(operation, operation.money())
             );
+            let operation = operation.shown();
             for (name, text_of) in [("to", operation.to()), ("value", operation.value())] {
                 text_of.iter().for_each(|value| field(&mut text, name, FieldText(value)));
             }
@@ -181,7 +182,11 @@ fn served(
     };
     let (money, result, reason) = match outcome {
         Outcome::Answered(answer) => {
-            if answer.repeated {
+            if answer.repeated && operation.payment_id().is_some() {
+                say(format_args!(
+                    "Receive Client request whose id is decided, and repeat its outcome"
+                ));
+            } else if answer.repeated {
                 say(format_args!("Receive Client request again and repeat its outcome"));
             } else if answer.refusal == Some(Refusal::Cancelled) {
                 say(format_args!("Receive Client request to resolve a write, and cancel it"));
@@ -210,6 +215,7 @@ fn served(
     let mut text = format!("{process} ---> Client({customer}): {}", fields(operation, money));
     if let Outcome::Answered(answer) = outcome {
         answer.value.iter().for_each(|value| field(&mut text, "value", FieldText(value)));
+        answer.fate.iter().for_each(|fate| field(&mut text, "payment", fate.name()));
     }
     field(&mut text, "result", result);
     reason.iter().for_each(|reason| field(&mut text, "reason", FieldText(reason)));
@@ -232,11 +238,12 @@ fn admission(set: &SetView, waived: Option<Guarantees>) -> String {
 
 /// What a request and its reply both show.
 fn fields(operation: &Operation, money: Money) -> String {
-    let mut text = format!("intf({}), money({money})", operation.interface());
+    let mut text = format!("intf({}), money({money})", operation.shown().interface());
     if *operation.account() != SHARED {
         field(&mut text, "account", FieldText(operation.account()));
     }
     operation.key().iter().for_each(|key| field(&mut text, "key", FieldText(key)));
+    operation.payment_id().iter().for_each(|id| field(&mut text, "paymentId", FieldText(&id.text)));
     text
 }
 

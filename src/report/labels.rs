@@ -3,7 +3,7 @@
 use super::names::Names;
 use super::state::size;
 use super::text::{clip, width, wrap};
-use crate::bank::{Escaped, Money, Operation, Outcome, SHARED, SetView, Text, count};
+use crate::bank::{Escaped, Fate, Money, Operation, Outcome, SHARED, SetView, Text, count};
 
 /// The pixels that a user's text may take, and those of a set or of a line of a reason.
 const NAME: i32 = 72;
@@ -101,8 +101,17 @@ fn operation(operation: &Operation, names: &Names) -> String {
             format!("{owner}{verb} {} = {}", user_text(key, NAME), user_text(value, VALUE))
         }
         Operation::Get { key, .. } => format!("{owner}{verb} {}", user_text(key, NAME)),
-        Operation::Payment { legs } => {
-            format!("{verb} of {} in {} legs", operation.money(), legs.len())
+        Operation::Lookup { id } => format!("{verb} {}", user_text(&id.text, NAME)),
+        Operation::Refused { payment, .. } => {
+            format!("refused: {}", self::operation(payment, names))
+        }
+        Operation::Payment { legs, id } => {
+            let id = id.iter().map(|id| format!(", id {}", user_text(&id.text, NAME)));
+            let what = match &legs[..] {
+                [only] => self::operation(only, names),
+                _ => format!("{verb} of {} in {} legs", operation.money(), legs.len()),
+            };
+            what + &id.collect::<String>()
         }
     }
 }
@@ -136,6 +145,12 @@ pub(super) fn reply(
             (Some(why), ..) => (Tone::Failed, format!("refused: {why}")),
             (_, Some(value), _) => (Tone::Plain, format!("value {}", user_text(value, VALUE))),
             (.., Operation::Get { .. }) => (Tone::Plain, "not set".into()),
+            (.., Operation::Lookup { .. }) => {
+                (Tone::Plain, answer.fate.map_or("", Fate::name).into())
+            }
+            (.., Operation::Payment { id: Some(_), .. }) if answer.repeated => {
+                (Tone::Plain, format!("paid before: balance {}", answer.balance))
+            }
             (.., Operation::Set { .. }) => (Tone::Plain, "done".into()),
             _ if answer.withheld => (Tone::Plain, "done".into()),
             _ => (Tone::Plain, format!("balance {}", answer.balance)),

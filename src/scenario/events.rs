@@ -5,7 +5,7 @@ use super::document::Node;
 use super::fields::{Fields, Shape, Warnings};
 use super::source::InputError;
 use super::{Format, Step, Visit};
-use crate::bank::{BranchId, CustomerId, Operation, SHARED, Target};
+use crate::bank::{BranchId, CustomerId, Operation, PaymentId, SHARED, Target};
 
 const CUSTOMER: Shape = Shape {
     aliases: &[("customer-requests", "events")],
@@ -29,6 +29,7 @@ const EVENT: Shape = Shape {
         "at",
         "reference",
         "legs",
+        "payment-id",
     ],
     aliases: &[("customer-request-id", "id")],
     targets: &["dest", "branch", "bank", "target"],
@@ -46,6 +47,7 @@ enum Interface {
     Set,
     Get,
     Payment,
+    Lookup,
 }
 
 const INTERFACES: &[(&str, Interface)] = &[
@@ -56,6 +58,7 @@ const INTERFACES: &[(&str, Interface)] = &[
     ("set", Interface::Set),
     ("get", Interface::Get),
     ("payment", Interface::Payment),
+    ("lookup", Interface::Lookup),
 ];
 
 /// The customer entries read so far.
@@ -157,13 +160,13 @@ fn operation(fields: &Fields<'_>, warnings: &mut Warnings) -> Result<Operation, 
         Interface::Payment => {
             let leg = |leg| operation(&Fields::read(leg, &LEG, warnings)?, warnings);
             let legs = fields.require("legs")?.list("legs")?.map(leg);
-            Operation::Payment { legs: legs.collect::<Result<_, _>>()? }
+            Operation::Payment { legs: legs.collect::<Result<_, _>>()?, id: None }
         }
+        Interface::Lookup => Operation::Lookup { id: PaymentId::new(&text("payment-id")?) },
     };
+    let is_payment = operation.has_legs() || operation.changes().next().is_some();
     // Earlier versions passed over the key, so it is no error on a read.
-    if let Some(reference) =
-        fields.get("reference").filter(|_| operation.changes().next().is_some())
-    {
+    if let Some(reference) = fields.get("reference").filter(|_| is_payment) {
         operation.set_reference(&reference.user_text()?).map_err(|cause| reference.error(cause))?;
     }
     let accounts = ["account", "to"].into_iter().filter_map(|key| fields.get(key));
@@ -173,6 +176,8 @@ fn operation(fields: &Fields<'_>, warnings: &mut Warnings) -> Result<Operation, 
             // The course's files put an amount on queries too, so a read may have one.
             "money" if operation.value().is_some() => "deposit, withdraw or transfer",
             "money" | "account" if operation.has_legs() => "deposit, withdraw or transfer",
+            "account" if operation.payment_id().is_some() => "query",
+            "payment-id" if operation.payment_id().is_none() && !is_payment => "payment or lookup",
             "legs" if !operation.has_legs() => "payment",
             "to" if operation.to().is_none() => "transfer (the branch is \"dest\")",
             "key" if operation.key().is_none() => "set or get",
@@ -185,5 +190,8 @@ fn operation(fields: &Fields<'_>, warnings: &mut Warnings) -> Result<Operation, 
             operation.interface()
         )));
     }
-    Ok(operation)
+    Ok(match fields.optional("payment-id", Node::user_text)?.filter(|_| is_payment) {
+        Some(id) => operation.with_id(PaymentId::new(&id)),
+        None => operation,
+    })
 }

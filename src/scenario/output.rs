@@ -52,7 +52,7 @@ impl Display for ResultText<'_> {
             }),
             Format::Events => join(f, ",\n  ", self.steps(), |f, (visit, step, done)| {
                 write!(f, r#"{{"id": {}, "recv": ["#, visit.customer)?;
-                let interface = step.operation.interface();
+                let interface = step.operation.shown().interface();
                 write!(f, r#"{{"interface": "{interface}", "branch": {}"#, done.branch)?;
                 write_outcome(f, &step.operation, done)?;
                 f.write_str("]}")
@@ -60,7 +60,7 @@ impl Display for ResultText<'_> {
             Format::Recv => join(f, ",\n  ", self.visits(), |f, (visit, steps)| {
                 write!(f, r#"{{"id": {}, "recv": ["#, visit.customer)?;
                 join(f, ", ", steps, |f, (step, done)| {
-                    write!(f, r#"{{"interface": "{}""#, step.operation.interface())?;
+                    write!(f, r#"{{"interface": "{}""#, step.operation.shown().interface())?;
                     write_outcome(f, &step.operation, done)
                 })?;
                 f.write_str("]}")
@@ -73,9 +73,13 @@ impl Display for ResultText<'_> {
 /// Ends an object with what the customer learned.
 fn write_outcome(f: &mut Formatter<'_>, operation: &Operation, done: &Done) -> fmt::Result {
     write_account(f, operation)?;
+    member(f, "payment-id", operation.payment_id().map(|id| Quoted(&id.text)))?;
     match operation {
         _ if done.answer.refusal.is_some() => f.write_str(r#", "result": "fail""#),
         Operation::Query { .. } => member(f, "balance", Some(done.answer.balance)),
+        Operation::Lookup { .. } => {
+            member(f, "payment", done.answer.fate.map(|fate| Quoted(fate.name())))
+        }
         Operation::Get { key, .. } => {
             member(f, "key", Some(Quoted(key)))?;
             match &done.answer.value {
@@ -136,11 +140,12 @@ impl Display for InputFile<'_> {
 impl InputFile<'_> {
     fn write_event(&self, f: &mut Formatter<'_>, visit: &Visit, step: &Step) -> fmt::Result {
         let Self(Scenario { format, opening, .. }, dialect) = *self;
-        let operation = &step.operation;
+        let operation = step.operation.shown();
         write!(f, "\n    {{\"interface\": \"{}\"", operation.interface())?;
         step.id.iter().try_for_each(|id| write!(f, ", {}: {id}", dialect.event_id))?;
         let idle = dialect.has_money_on_queries && matches!(operation, Operation::Query { .. });
         write_operation(f, operation)?;
+        member(f, "payment-id", step.operation.payment_id().map(|id| Quoted(&id.text)))?;
         member(f, "money", idle.then_some(*opening))?;
         let key = if *format == Format::Events { "branch" } else { "dest" };
         match step.target {
@@ -156,7 +161,7 @@ impl InputFile<'_> {
 
 /// Writes the members of an event or a leg that follow its interface.
 fn write_operation(f: &mut Formatter<'_>, operation: &Operation) -> fmt::Result {
-    if let Operation::Payment { legs } = operation {
+    if let Operation::Payment { legs, .. } = operation {
         f.write_str(r#", "legs": ["#)?;
         join(f, ", ", legs, |f, leg| {
             write!(f, r#"{{"interface": "{}""#, leg.interface())?;

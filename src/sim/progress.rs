@@ -7,7 +7,8 @@ use super::cluster::{Cluster, Input};
 use super::host::{Host, HostId};
 use crate::bank::roster::Stage;
 use crate::bank::{
-    BranchId, CustomerId, Failure, Money, Operation, ProblemKind, State, Target, Text, Withdrawals,
+    BranchId, CustomerId, Failure, Money, Operation, PaymentId, ProblemKind, State, Target, Text,
+    Withdrawals,
 };
 use crate::causal::VersionVector;
 use crate::scenario::{Fault, Step};
@@ -73,7 +74,8 @@ pub(super) fn was_cut_off(
 }
 
 /// Whether a branch and the peers that it has reached for this span have all that an operation
-/// needs: the writes that its session has `seen`, the copies, and the rights.
+/// needs: the writes that its session has `seen`, the copies, the rights, and for an id a majority
+/// that has promised it to no branch out of reach.
 fn could_serve(
     cluster: &Cluster<'_>,
     branch: BranchId,
@@ -99,7 +101,19 @@ fn could_serve(
         && near.iter().any(|state| state.is_recovered())
         && (may_have_legs || !operation.has_legs())
         && operation.debits().all(is_affordable);
-    writes.covers(seen) && (may_write || !operation.is_write())
+    let may_settle = |id: &PaymentId| {
+        let is_near = |branch| near.iter().any(|state| BranchId::from(state.origin()) == branch);
+        let voters = near.iter().filter(|state| state.is_recovered()).count();
+        let mut claims = near.iter().filter_map(|state| state.promises.get(id.key()));
+        may_have_legs
+            && own.is_recovered()
+            && voters >= cluster.settings.copies
+            && 2 * voters > 1 + own.roster.peers().len()
+            && claims.all(|claim| is_near(claim.branch) || !operation.is_write())
+    };
+    writes.covers(seen)
+        && operation.payment_id().is_none_or(may_settle)
+        && (may_write || !operation.is_write())
 }
 
 /// Hands a host its input, and sees that it decides no write whose copies it knows it cannot get.

@@ -16,7 +16,9 @@ impl Form {
         match (request.kind, &request.operations[..]) {
             (RequestKind::Resolve, _) => Self::Resolve,
             (RequestKind::Probe, _) => Self::Probe,
-            (_, [operation]) if !operation.has_legs() => Self::Single(operation.interface()),
+            (_, [only]) if !only.has_legs() && only.payment_id().is_none() => {
+                Self::Single(only.interface())
+            }
             _ => Self::Batch,
         }
     }

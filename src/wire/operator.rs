@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::proto;
 use super::reply::read_balance;
 use crate::bank::roster::{Change, Entry, Stage};
-use crate::bank::{BranchId, BranchStatus, Money, Reach, on_behind_name};
+use crate::bank::{BranchId, BranchStatus, Money, Reach, Time, on_behind_name};
 
 const REACHES: [Reach; 3] = [Reach::Unknown, Reach::Answers, Reach::Silent];
 
@@ -21,6 +21,9 @@ pub(crate) struct Insight {
     pub all_money: Money,
     pub all_rights: Money,
     pub whole_after: u64,
+    pub ids: u64,
+    pub ids_since: Time,
+    pub promised_ids: u64,
 }
 
 pub(crate) fn insight(status: &BranchStatus) -> proto::Insight {
@@ -39,6 +42,9 @@ pub(crate) fn insight(status: &BranchStatus) -> proto::Insight {
         all_money: status.all_money.to_string(),
         all_rights: status.all_rights.to_string(),
         whole_after: status.whole_after,
+        ids: status.ids as u64,
+        ids_since_us: status.ids_since.0,
+        promised_ids: status.promised_ids as u64,
     }
 }
 
@@ -57,6 +63,9 @@ pub(crate) fn read_insight(wire: proto::Insight) -> Insight {
         all_money: read_balance(&wire.all_money).unwrap_or_default(),
         all_rights: read_balance(&wire.all_rights).unwrap_or_default(),
         whole_after: wire.whole_after,
+        ids: wire.ids,
+        ids_since: Time(wire.ids_since_us),
+        promised_ids: wire.promised_ids,
     }
 }
 

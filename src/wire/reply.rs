@@ -4,7 +4,7 @@ use super::failure::{Code, Failure};
 use super::proto;
 use super::token::{decode_token, encode_token};
 use crate::bank::{
-    Answer, BankId, CallError, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
+    Answer, BankId, CallError, Fate, Money, Problem, ProblemKind, Refusal, Reply, Response, Stamp,
 };
 use crate::causal::{VersionVector, WriteId};
 
@@ -85,12 +85,14 @@ pub(crate) fn read_bank(bytes: &[u8]) -> Option<BankId> {
 }
 
 fn details(answer: &Answer) -> Option<proto::Details> {
+    let refusal = if let Some(Fate::Refused(it)) = answer.fate { Some(it) } else { answer.refusal };
     let details = proto::Details {
+        fate: answer.fate.map_or("", Fate::name).into(),
         value: answer.value.as_deref().map(Into::into),
         sequence: answer.write.map_or(0, |write| write.sequence),
         refusal: REFUSALS
             .iter()
-            .find(|(ours, _)| Some(*ours) == answer.refusal)
+            .find(|(ours, _)| Some(*ours) == refusal)
             .map_or(0, |(_, wire)| *wire as i32),
         repeated: answer.repeated,
         withheld: answer.withheld,
@@ -135,17 +137,24 @@ pub(crate) fn read_reply(
     let stamp: Option<Stamp> = receipt.stamp.map(Into::into);
     let answer = |proto::Answer { money, details }| {
         let details: proto::Details = details.unwrap_or_default();
+        let unknown = |what| CallError::NoReply(format!("its reply has an unknown {what}"));
+        let refusal = match REFUSALS.iter().find(|(_, wire)| *wire as i32 == details.refusal) {
+            None if details.refusal != 0 => return Err(unknown("refusal")),
+            known => known.map(|(ours, _)| *ours),
+        };
+        let fates = [Fate::Applied, Fate::Pending, Fate::Unknown].into_iter();
+        let fate =
+            match fates.chain(refusal.map(Fate::Refused)).find(|it| it.name() == details.fate) {
+                None if !details.fate.is_empty() => return Err(unknown("fate")),
+                known => known,
+            };
         Ok(Answer {
+            fate,
+            refusal: refusal.filter(|_| fate.is_none()),
             balance: read_balance(&money)?,
             write: stamp
                 .filter(|_| details.sequence > 0)
                 .map(|stamp| WriteId { origin: stamp.origin, sequence: details.sequence }),
-            refusal: match REFUSALS.iter().find(|(_, wire)| *wire as i32 == details.refusal) {
-                None if details.refusal != 0 => {
-                    return Err(CallError::NoReply("its reply has an unknown refusal".into()));
-                }
-                known => known.map(|(ours, _)| *ours),
-            },
             repeated: details.repeated,
             withheld: details.withheld,
             value: details.value.map(Into::into),

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::proto;
 use super::token::{decode_token, encode_token};
 use crate::bank::{
-    Attempt, Claim, CustomerId, Operation, Request, RequestKind, SHARED, Text, Ticket, Token,
-    parse_amount,
+    Attempt, Claim, CustomerId, Operation, PaymentId, Request, RequestKind, SHARED, Text, Ticket,
+    Token, parse_amount,
 };
 
 // From the customer's side.
@@ -67,6 +67,7 @@ fn entries(operation: &Operation) -> impl Iterator<Item = proto::Operation> {
     let head = operation.has_legs().then(|| proto::Operation {
         interface: operation.interface().into(),
         legs: operation.legs().len() as u32,
+        payment_id: operation.payment_id().map_or("", |id| &id.text).into(),
         ..Default::default()
     });
     head.into_iter().chain(operation.legs().iter().map(Into::into))
@@ -84,6 +85,7 @@ impl From<&Operation> for proto::Operation {
             value: text(operation.value()),
             reference: text(operation.reference()),
             legs: 0,
+            payment_id: text(operation.payment_id().map(|id| &id.text)),
         }
     }
 }
@@ -113,7 +115,7 @@ pub(crate) fn read_single(
         key,
         value,
         reference,
-        legs: 0,
+        ..Default::default()
     })?];
     if let Some(session) = session {
         return read_session(session, operations, timeout);
@@ -200,14 +202,18 @@ fn read_next(entries: &mut &[proto::Operation]) -> Result<Operation, String> {
     let bare = proto::Operation {
         interface: first.interface.clone(),
         legs: first.legs,
+        payment_id: first.payment_id.clone(),
         ..Default::default()
     };
     if *first != bare {
-        return Err("a payment has only `legs`: the other fields go on those".into());
+        return Err(
+            "a payment has only `legs` and `payment_id`: the other fields go on its legs".into()
+        );
     }
     let legs =
         entries.split_off(..first.legs as usize).ok_or("the batch ends before its legs do")?;
-    Ok(Operation::Payment { legs: legs.iter().map(read_operation).collect::<Result<_, _>>()? })
+    let id = (!first.payment_id.is_empty()).then(|| PaymentId::new(&first.payment_id));
+    Ok(Operation::Payment { legs: legs.iter().map(read_operation).collect::<Result<_, _>>()?, id })
 }
 
 pub(super) fn read_operation(wire: &proto::Operation) -> Result<Operation, String> {
@@ -230,6 +236,7 @@ pub(super) fn read_operation(wire: &proto::Operation) -> Result<Operation, Strin
             value: wire.value.as_str().into(),
         },
         () if is("get") => Operation::Get { account, key: wire.key.as_str().into() },
+        () if is("lookup") => Operation::Lookup { id: PaymentId::new(&wire.payment_id) },
         () if is("payment") => return Err("a payment goes in a Batch, before its legs".into()),
         () if is("propagate_deposit") || is("propagate_withdraw") => {
             return Err(
@@ -247,6 +254,12 @@ pub(super) fn read_operation(wire: &proto::Operation) -> Result<Operation, Strin
     };
     if wire.legs > 0 {
         return Err(format!("a {} has no `legs`", operation.interface()));
+    }
+    if !wire.payment_id.is_empty() && operation.payment_id().is_none() {
+        let what = operation.interface();
+        return Err(format!(
+            "a {what} has no `payment_id`: that goes on a payment, before its legs"
+        ));
     }
     operation.set_reference(&wire.reference)?;
     let extras = [

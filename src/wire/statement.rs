@@ -6,7 +6,7 @@ use super::proto;
 use super::reply::read_balance;
 use super::request::read_operation;
 use crate::bank::state::{Change, Entry};
-use crate::bank::{CallError, LINE_KINDS, Operation, StatementLine, Time, time_of_day};
+use crate::bank::{CallError, Holder, LINE_KINDS, Operation, PaymentId, StatementLine, Time, time_of_day};
 use crate::causal::{Write, WriteId};
 
 impl From<StatementLine> for proto::StatementLine {
@@ -21,6 +21,7 @@ impl From<StatementLine> for proto::StatementLine {
             write: line.write.map(Into::into),
             time_us: (Time(0) + since_1970.unwrap_or_default()).0,
             reference: line.reference.unwrap_or_default(),
+            payment_id: line.payment_id.unwrap_or_default(),
         }
     }
 }
@@ -38,6 +39,8 @@ pub(crate) fn read_line(wire: proto::StatementLine) -> Result<StatementLine, Cal
         write: wire.write.map(Into::into),
         time: time_of_day(Time(wire.time_us)),
         reference: given(wire.reference),
+        payment_id: given(wire.payment_id),
+        holder: Holder::default(),
     })
 }
 
@@ -46,14 +49,21 @@ pub(crate) fn write_name(WriteId { origin, sequence }: WriteId) -> String {
     format!("{}-{:x}-{sequence}", origin.replica, origin.life)
 }
 
-/// A payment with those of its legs that the reader may see.
+/// A payment with those of its legs that the reader may see, and its id if the reader may see that.
 pub(crate) fn feed_payment<'a>(
     (write, entry): (&Write<Change>, &Entry),
     legs: impl Iterator<Item = &'a Operation>,
+    id: Option<&PaymentId>,
     cursor: String,
 ) -> proto::FeedPayment {
-    let (id, legs) = (entry.former.unwrap_or(write.id), legs.map(Into::into).collect());
-    proto::FeedPayment { write: Some(id.into()), time_us: write.payload.time.0, legs, cursor }
+    proto::FeedPayment {
+        write: Some(entry.former.unwrap_or(write.id).into()),
+        time_us: write.payload.time.0,
+        legs: legs.map(Into::into).collect(),
+        cursor,
+        payment_id: id.map_or("", |id| &id.text).into(),
+        holder: id.map_or(0, |id| id.holder.0),
+    }
 }
 
 pub(crate) fn read_legs(payment: &proto::FeedPayment) -> Result<Vec<Operation>, CallError> {

@@ -10,6 +10,7 @@
 //! | [`serve`] | a request, its guarantees, and why it waits |
 //! | [`replicate`] | propagation, delivery, catching up and copies |
 //! | [`rights`] | asking for spending rights, granting them and recovering them |
+//! | [`ids`] | deciding a payment's id once, by a majority |
 //! | [`identity`] | which bank, which process and which past a peer is of |
 //! | [`replica`], [`timers`], [`contacts`] | what all of them use: the state, the time and the output |
 //!
@@ -18,6 +19,7 @@
 
 mod contacts;
 mod identity;
+mod ids;
 mod peers;
 mod replica;
 mod replicate;
@@ -33,13 +35,14 @@ use super::message::{Envelope, Message, PROTOCOL};
 use super::roster::{Change, Stage};
 use super::state::StartId;
 use super::{
-    BankConfig, BranchId, CallId, Event, Hop, Operation, ProblemKind, Reply, Request, SHARED,
-    Settings, State, Time,
+    BankConfig, BranchId, CallId, Event, Hop, ProblemKind, Reply, Request, SHARED, Settings, State,
+    Time,
 };
 use crate::causal::WriteId;
 pub(crate) use contacts::Reach;
 use identity::lives::{self, Lives};
 use identity::{divergence, membership};
+use ids::{polls::Polls, voting::Voting};
 pub(crate) use replica::{BROKEN_INVARIANT, HAS_LEFT, Output};
 use replica::{Garbage, Replica};
 use replicate::fetch::{Fetching, Scope};
@@ -64,6 +67,8 @@ pub(crate) struct Branch {
     uploads: Uploads,
     escrow: Escrow,
     grants: Grants,
+    polls: Polls,
+    voting: Voting,
     lives: Lives,
     catch_up: CatchUp,
     recovery: Recovery,
@@ -102,6 +107,8 @@ impl Branch {
             uploads: Uploads::default(),
             escrow: Escrow::default(),
             grants: Grants::default(),
+            polls: Polls::default(),
+            voting: Voting::default(),
             lives: Lives::new(&replica),
             catch_up: CatchUp::default(),
             recovery: Recovery::default(),
@@ -135,8 +142,8 @@ impl Branch {
             // What is wrong may be its size, so it is not logged.
             return replica.reply(call, Err(ProblemKind::Invalid.because(fault)));
         }
-        if request.operations.iter().any(Operation::has_legs)
-            && let Err(problem) = self.leave_last_release("a payment can have legs")
+        if request.operations.iter().any(|it| it.has_legs() || it.payment_id().is_some())
+            && let Err(problem) = self.leave_last_release("a payment can have legs or an id")
         {
             return serve::reject(call, &request, problem, &mut self.replica);
         }
@@ -236,6 +243,10 @@ impl Branch {
                     waiting.retry(&mut uses);
                 }
             }
+            Timer::Ids => {
+                waiting.retry(&mut uses);
+                self.voting.on_timeout(&mut self.replica);
+            }
             Timer::Deadline => waiting.on_deadline(&mut uses),
             Timer::Inquiry => waiting.inquire(&mut uses),
             Timer::Download => {
@@ -267,6 +278,7 @@ impl Branch {
     /// `has_news` says that writes, or peers' inventories for the recovery of rights, may have come.
     fn use_news(&mut self, has_news: bool) {
         let replica = &mut self.replica;
+        self.voting.release(replica);
         let granted = self.grants.count(replica);
         self.escrow.on_answer(&granted, true, replica);
         if !granted.is_empty() {
@@ -331,8 +343,8 @@ impl Branch {
     }
 
     fn waiting(&mut self) -> (&mut Waiting, Uses<'_>) {
-        let Self { waiting, escrow, fetching, propagation, copies, replica, .. } = self;
-        (waiting, Uses { escrow, fetching, propagation, copies, replica })
+        let Self { escrow, fetching, propagation, copies, polls, voting, replica, .. } = self;
+        (&mut self.waiting, Uses { escrow, fetching, propagation, copies, polls, voting, replica })
     }
 
     fn fail_all(&mut self) {

@@ -30,6 +30,7 @@ impl Branch {
         self.replica.contacts.forget(peer);
         self.propagation.forget(peer);
         self.copies.forget(peer);
+        self.polls.forget(peer);
         self.fetching.forget(peer);
         self.grants.on_restart(peer);
         self.recovery.on_restart(peer, &mut self.replica);
@@ -38,6 +39,7 @@ impl Branch {
     fn forget_life(&mut self, peer: BranchId) {
         self.replica.drop_early_writes();
         self.grants.forget(peer);
+        self.voting.forget(peer);
         self.catch_up.forget(peer);
         self.recovery.forget(peer, &mut self.replica);
         self.filling.forget(peer, &mut self.replica);

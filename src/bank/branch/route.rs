@@ -115,6 +115,20 @@ impl Branch {
             Message::Leaving if self.filling.is_moving() => {}
             Message::Leaving => handover::release(peer, grants, replica),
             Message::Release(release) => self.handover.on_release(peer, release, replica),
+            Message::Poll(poll) => self.voting.on_poll(poll, &self.polls, replica),
+            Message::Votes(votes) => {
+                if self.polls.on_votes(peer, votes, replica) {
+                    fetching.ask(peer, Scope::All, replica);
+                }
+                let (waiting, mut uses) = self.waiting();
+                waiting.retry(&mut uses);
+            }
+            Message::AskClaims(claims) => self.polls.tell_over(peer, claims, replica),
+            Message::ClaimsOver { claims, after } => {
+                if self.voting.on_over(claims, after, replica) {
+                    fetching.ask(peer, Scope::All, replica);
+                }
+            }
         }
     }
 

@@ -7,7 +7,7 @@ use super::contacts::Reach;
 use super::identity::membership;
 use crate::bank::roster::Entry;
 use crate::bank::state::Place;
-use crate::bank::{BranchId, Money, Settings, Text};
+use crate::bank::{BranchId, Money, Settings, Text, Time};
 use crate::causal::VersionVector;
 
 #[derive(Clone, Debug)]
@@ -30,6 +30,10 @@ pub(crate) struct BranchStatus {
     /// The accounts and details, as their limits count them.
     pub items: usize,
     pub bytes: usize,
+    /// The payment ids that it remembers, back to when, and those that it has promised to a peer.
+    pub ids: usize,
+    pub ids_since: Time,
+    pub promised_ids: usize,
     pub waiting: usize,
     /// How many pages have come, which shows that a download moves.
     pub downloaded: u64,
@@ -60,6 +64,9 @@ impl Branch {
             settings: *replica.settings(),
             items: state.ledger.items(),
             bytes: state.ledger.bytes(),
+            ids: state.ledger.ids.len(),
+            ids_since: state.ledger.ids.horizon(),
+            promised_ids: state.promises.len(),
             waiting: self.waiting.operations(),
             downloaded: self.pages,
             unshared: self.propagation.unshared(replica),

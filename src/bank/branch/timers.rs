@@ -18,6 +18,8 @@ pub(super) enum Timer {
     Causes,
     /// The peers are to be asked for rights again.
     Rights,
+    /// The peers are to be asked about payment ids again.
+    Ids,
     /// A waiting request has run out of time.
     Deadline,
     /// A write that a session is owed is overdue.
@@ -35,11 +37,12 @@ pub(super) enum Timer {
 }
 
 impl Timer {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Propagate,
         Self::Gossip,
         Self::Causes,
         Self::Rights,
+        Self::Ids,
         Self::Deadline,
         Self::Inquiry,
         Self::Download,
@@ -114,6 +117,15 @@ pub(super) const LAST_WANT_PAUSE: Duration = ms(320);
 /// reservation waits for its next try.
 pub(super) const UNANSWERED: Duration = ms(200);
 pub(super) const BETWEEN_TRIES: Duration = ms(2_000);
+
+// Ids.
+
+/// Each of these is added to two round trips. A question about ids is asked again; a request gives
+/// up on its id, by when a peer that is down counts as silent.
+pub(super) const POLL_PAUSE: Duration = ms(50);
+pub(super) const LONGEST_POLL: Duration = ms(2_000);
+/// Beyond the delay, how old a promise gets before its claimer is asked about it.
+pub(super) const PROMISE_AGE: Duration = ms(1_000);
 
 // Deadline.
 

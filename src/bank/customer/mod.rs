@@ -11,6 +11,8 @@
 //! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
 //!   the outcome is unknown and keeps the write as [`Pending`], to be settled or resolved later.
 //!   So it does with a write that is applied, but not yet safe.
+//!
+//! Payments with ids need none of this. They can be sent again at any time, to any branch.
 
 mod call;
 mod outcome;
@@ -126,6 +128,12 @@ impl Job {
         self.operations.iter().any(Operation::is_write)
     }
 
+    /// Whether a write of it would count twice if it were sent again without its ticket.
+    fn needs_ticket(&self) -> bool {
+        self.operations.iter().any(|it| it.is_write() && it.payment_id().is_none())
+            || self.writes() && (self.purpose != Purpose::Send || self.ticket.is_some())
+    }
+
     /// Whether a try may have been applied with no word of it yet.
     fn is_at_risk(&self) -> bool {
         self.in_doubt || matches!(self.phase, Phase::Sending(_))
@@ -219,7 +227,8 @@ impl Customer {
 
     /// Whether a write has gone out whose outcome is not known.
     pub fn has_write_at_risk(&self) -> bool {
-        self.saved.pending.is_some() || self.job.iter().any(|job| job.writes() && job.is_at_risk())
+        self.saved.pending.is_some()
+            || self.job.iter().any(|job| job.needs_ticket() && job.is_at_risk())
     }
 
     /// Gives the ids of the next job's operations.
@@ -303,7 +312,7 @@ impl Customer {
                     job.candidates = self.rank_branches(&required);
                 }
                 let branch = job.candidates.pop().expect("a bank has a branch");
-                if !job.writes() && self.is_known_to_cover(branch, &required) {
+                if !job.needs_ticket() && self.is_known_to_cover(branch, &required) {
                     return self.send(now, job, branch, outbox);
                 }
                 (branch, required)
@@ -348,7 +357,7 @@ impl Customer {
         }
         job.ticket = match job.ticket.filter(|_| job.in_doubt) {
             Some(ticket) => Some(Ticket { counter: job.step, ..ticket }),
-            None => stamp.flatten().filter(|_| job.writes()).map(|stamp| Ticket {
+            None => stamp.flatten().filter(|_| job.needs_ticket()).map(|stamp| Ticket {
                 session: self.session,
                 counter: job.step,
                 stamp,

@@ -107,7 +107,7 @@ impl Customer {
         if !job.operations.is_empty() {
             job.step += count as u64;
             job.deadline = now + self.pacing.timeout;
-            job.bound = job.writes().then_some(branch);
+            job.bound = job.needs_ticket().then_some(branch);
             job.in_doubt &= job.writes();
             job.is_applied = false;
             self.send(now, job, branch, outbox);
@@ -136,14 +136,14 @@ impl Customer {
             _ => Event::Unanswered { attempt, branch, cause: error.to_string() },
         });
         if job.writes() && !matches!(error, CallError::Unreachable(_)) {
-            job.bound = Some(branch);
+            job.bound = job.needs_ticket().then_some(branch);
             job.in_doubt |= is_applied || matches!(error, CallError::NoReply(_));
         }
         if error.kind() == Some(ProblemKind::Elsewhere) && !job.in_doubt {
             // Every try has had its answer, and none has changed anything.
             job.bound = None;
         }
-        if job.in_doubt && job.ticket.is_none() {
+        if job.in_doubt && job.ticket.is_none() && job.needs_ticket() {
             // The branch cannot tell a retry from a new write.
             return self.give_up(now, &job, branch, error, false, outbox);
         }
@@ -223,6 +223,9 @@ impl Customer {
         };
         let applied = job.is_applied && !error.is_final();
         let verdict = match (job.writes(), job.in_doubt) {
+            (true, _) if !job.needs_ticket() && !error.is_final() => {
+                ". It is safe to send again with the same id"
+            }
             _ if applied => ". The write is applied, but not yet safe: do not send it anew",
             (true, true) => ". The outcome is unknown: the write may or may not have been applied",
             (true, false) => ". The write failed, and changed nothing",

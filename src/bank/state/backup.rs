@@ -125,6 +125,10 @@ impl Backup {
             state.log = Log::restore(origin, applied.clone(), applied.clone(), false);
             state.pasts = pasts.clone();
             state.gaps.last = founding.sequence;
+            if !ledger.ids.is_empty() {
+                // A stage tells every branch and directory that the last release is left behind.
+                state.roster.merge(&[(BranchId(first), Stage::Member.into())].into());
+            }
             state
         })
     }
@@ -172,6 +176,7 @@ impl Backup {
             ledger.restore(Page {
                 accounts: page.accounts.into_iter().map(account).collect(),
                 details: page.details.into_iter().map(detail).collect(),
+                ids: page.ids,
                 ..Page::default()
             });
         }

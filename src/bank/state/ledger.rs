@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::ids::{IdCursor, IdPage, Ids};
 use super::table::Table;
 use crate::bank::likeness::look_alikes;
 use crate::bank::{AccountView, Money, Operation, Refusal, SHARED, Text, limits};
@@ -50,6 +51,7 @@ pub(crate) struct Ledger {
     details: OrdMap<(Text, Text), (Rank, Text)>,
     /// The bytes in all names, keys and values.
     bytes: usize,
+    pub ids: Ids,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -69,6 +71,9 @@ pub(crate) struct Page {
     /// That of each account. They mean nothing to another branch.
     #[serde(skip)]
     pub last_payments: Vec<Place>,
+    /// A page of ids has nothing else, and is a kind of message of its own.
+    #[serde(skip)]
+    pub ids: Option<IdPage>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,7 +84,7 @@ pub(crate) struct Detail {
     pub value: Text,
 }
 
-/// Where a page begins. All accounts come before all details.
+/// Where a page begins. All accounts come first, then all details, and then all ids.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Cursor {
     Account(Text),
@@ -89,6 +94,7 @@ pub(crate) enum Cursor {
         place: Place,
         after: Vec<WriteId>,
     },
+    Ids(IdCursor),
 }
 
 impl Cursor {
@@ -124,6 +130,7 @@ impl Ledger {
             accounts: Table::unit(SHARED, shared),
             details: OrdMap::new(),
             bytes: SHARED.len(),
+            ids: Ids::default(),
         }
     }
 
@@ -209,6 +216,7 @@ impl Ledger {
         if write.to().is_none() {
             self.sum.add(rank.origin, write.changes().map(|(_, money)| money).sum());
         }
+        self.ids.insert(write);
         if let Operation::Set { account, key, value } = write {
             self.open(account);
             self.set(Detail {
@@ -231,6 +239,10 @@ impl Ledger {
         let first_detail = match from {
             Cursor::Detail(account, key) => (account.clone(), key.clone()),
             Cursor::Journal { .. } => return (page, None),
+            Cursor::Ids(first) => {
+                let (ids, next) = self.ids.page(*first, bytes);
+                return (Page { ids: Some(ids), ..page }, next.map(Cursor::Ids));
+            }
             Cursor::Account(first) => {
                 for (name, account) in self.accounts.range(first.clone()..) {
                     if used >= bytes {
@@ -251,7 +263,7 @@ impl Ledger {
             used += account.len() + key.len() + value.len() + ENTRY_BYTES;
             page.details.push(Detail { account, key, rank: *rank, value: value.clone() });
         }
-        (page, None)
+        (page, (!self.ids.is_empty()).then_some(Cursor::Ids(Ids::START)))
     }
 
     /// The whole ledger, in pages of about `bytes`.
@@ -264,8 +276,8 @@ impl Ledger {
         })
     }
 
-    /// Takes in a page of another ledger: its later details, and from each of its totals the part
-    /// that `lacking` says is not here yet.
+    /// Takes in a page of another ledger: its ids, which must be new, its later details, and from each
+    /// of its totals the part that `lacking` says is not here yet.
     pub fn merge(&mut self, page: Page, lacking: impl Fn(&Text, Origin, Money) -> Option<Money>) {
         for (name, totals) in page.accounts {
             self.open(&name);
@@ -277,6 +289,7 @@ impl Ledger {
             }
         }
         page.details.into_iter().for_each(|detail| self.set(detail));
+        page.ids.into_iter().for_each(|ids| self.ids.add_page(ids));
     }
 
     /// Puts back a page of a stored ledger.

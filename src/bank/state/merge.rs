@@ -34,8 +34,9 @@ impl Merge {
     }
 
     /// Takes in the next page. Each must come exactly once.
-    pub fn add_page(&mut self, page: Page) {
+    pub fn add_page(&mut self, mut page: Page) {
         let (applied, ledger) = &self.base;
+        page.ids.iter_mut().for_each(|ids| ledger.ids.sift(ids));
         self.merged.merge(page, |account, origin, total| {
             (self.theirs.applied.get(origin) > applied.get(origin))
                 .then(|| total - ledger.total(account, origin))

@@ -11,10 +11,12 @@
 mod backup;
 mod excess;
 mod gaps;
+mod ids;
 mod ledger;
 mod merge;
 mod outcomes;
 mod pasts;
+mod promises;
 mod rights;
 mod table;
 
@@ -24,15 +26,17 @@ use serde::{Deserialize, Serialize};
 
 use super::operation::BinaryOperation;
 use super::roster::{Roster, Stage, Stages};
-use super::{BankConfig, BranchId, Money, Operation, Sizes, Text, Time, limits};
+use super::{BankConfig, BranchId, IdKey, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
 pub(crate) use gaps::{Gaps, Span};
 pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting, Postings};
+pub(crate) use ids::{Decided, IdPage};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};
 pub(crate) use pasts::{Pasts, StartId};
+pub(crate) use promises::{ClaimId, Promises};
 pub(crate) use rights::{Flow, Rights};
 
 #[derive(Clone, Debug)]
@@ -42,6 +46,7 @@ pub(crate) struct State {
     pub pasts: Pasts,
     pub rights: Rights,
     pub outcomes: Outcomes,
+    pub promises: Promises,
     /// Shared by the branches that have one past. `None` until this one knows which that is.
     pub cluster_id: Option<u64>,
     pub roster: Roster,
@@ -74,7 +79,8 @@ impl Change {
             let texts = [Some(leg.account()), leg.to(), leg.key().or(leg.reference()), leg.value()];
             OVERHEAD + texts.into_iter().flatten().map(Text::len).sum::<usize>()
         };
-        self.operation.legs().iter().map(bytes).sum()
+        let id = self.operation.payment_id().map_or(0, |id| id.text.len());
+        id + self.operation.asked().legs().iter().map(bytes).sum::<usize>()
     }
 }
 
@@ -100,6 +106,10 @@ pub(crate) enum Record {
     Write(Write<Change>, Entry),
     /// A session's write is taken or refused.
     Outcome(Remembered),
+    /// These payment ids are promised to a peer's claim.
+    Promised(ClaimId, Vec<IdKey>),
+    /// These claims are over, and all that they decided has been applied.
+    Released(Vec<ClaimId>),
     /// A merge of a peer's state begins, in place of any that is under way.
     MergeBegun(Box<Contents>),
     /// The next page of that state.
@@ -139,6 +149,7 @@ impl State {
             pasts: Pasts::default(),
             rights: Rights::default(),
             outcomes: Outcomes::default(),
+            promises: Promises::default(),
             cluster_id: None,
             roster: Roster::new(&config.founders, origin),
             recovered: false,
@@ -186,6 +197,8 @@ impl State {
                 self.apply_write(write, entry.applied, sizes);
             }
             Record::Outcome(outcome) => self.outcomes.remember(outcome, sizes.outcomes),
+            Record::Promised(claim, keys) => self.promises.insert(claim, keys),
+            Record::Released(claims) => self.promises.release(|claim| claims.contains(claim)),
             Record::MergeBegun(theirs) => {
                 self.merge =
                     Some(Box::new(Merge::begin(*theirs, self.log.applied(), &self.ledger)));
@@ -209,7 +222,11 @@ impl State {
                 lives.into_iter().for_each(|life| self.roster.note_replaced(life))
             }
             Record::Stages(stages) => {
-                self.roster.merge(&stages).into_iter().for_each(|gone| self.rights.close(gone));
+                for gone in self.roster.merge(&stages) {
+                    self.rights.close(gone);
+                    // It has left only after every peer had all of its writes.
+                    self.promises.release(|claim| claim.branch == gone);
+                }
             }
             Record::Granted { account, peer, total } => {
                 self.rights.update(account, peer, |flow| flow.granted = total);
@@ -239,6 +256,10 @@ impl State {
         let Change { operation, start, .. } = &write.payload;
         let place = self.log.applied().count() + 1;
         let postings = self.ledger.apply(operation, write.rank(), place);
+        if let Some(id) = operation.payment_id() {
+            self.ledger.ids.age(now, sizes.ids);
+            self.promises.remove(id.key());
+        }
         if let Some(merge) = &mut self.merge {
             merge.add_write(write.id, operation, write.rank(), place);
         }

@@ -161,9 +161,11 @@ fn fingerprint(write: &Operation) -> u32 {
         Operation::Transfer { account, to, money, .. } => encode(&(3_u8, account, to, money.0)),
         Operation::Set { account, key, value } => encode(&(4_u8, account, key, value)),
         Operation::Get { account, key } => encode(&(5_u8, account, key)),
-        Operation::Payment { legs } => {
+        Operation::Payment { legs, .. } => {
             encode(&(6_u8, legs.iter().map(fingerprint).collect::<Vec<_>>()))
         }
+        // These never come with a ticket.
+        Operation::Lookup { .. } | Operation::Refused { .. } => Vec::new(),
     };
     bytes.extend(write.reference().map_or(&[][..], |reference| reference.as_bytes()));
     crc32fast::hash(&bytes)

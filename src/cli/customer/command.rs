@@ -2,7 +2,7 @@
 
 use clap::{ArgGroup, Subcommand};
 
-use crate::bank::{BranchId, Money, Operation, SHARED, Target, Text, parse_amount};
+use crate::bank::{BranchId, Money, Operation, PaymentId, SHARED, Target, Text, parse_amount};
 
 #[derive(Clone, Debug, Subcommand)]
 pub(super) enum Command {
@@ -41,6 +41,12 @@ pub(super) enum Command {
         /// A leg that takes money out
         #[arg(long, num_args = 2, value_names = ["MONEY", "ACCOUNT"], group = "legs", allow_negative_numbers = true)]
         withdraw: Vec<Text>,
+    },
+    /// Say what became of a payment with an id: applied, refused, pending or unknown
+    Lookup {
+        /// What --payment-id gave it
+        #[arg(value_name = "ID")]
+        looked_up: String,
     },
     /// Set a detail of the account, such as an address
     Set {
@@ -87,8 +93,12 @@ impl Command {
                         legs.push(leg.operation(Some(words[1].clone()))?);
                     }
                 }
-                Operation::Payment { legs }
+                Operation::Payment { legs, id: None }
             }
+            Self::Lookup { .. } if is_named => {
+                return Err("an id is of the whole bank: drop --account".into());
+            }
+            Self::Lookup { looked_up } => Operation::Lookup { id: PaymentId::new(&looked_up) },
             Self::Set { key, value } => Operation::Set { account, key, value },
             Self::Get { key } => Operation::Get { account, key },
         })

@@ -47,10 +47,13 @@ pub(super) async fn print(arguments: &FeedArguments, mut feed: Feed) -> Result<(
     }
 }
 
-fn line(Paid { write, time, legs, cursor }: &Paid) -> String {
+fn line(Paid { write, time, id, holder, legs, cursor }: &Paid) -> String {
     let (name, time) = (write_name(*write), Value::from(time.map(moment)));
     let branch = write.origin.replica;
-    let mut text = format!(r#"{{"write": "{name}", "branch": {branch}, "time": {time}, "legs": ["#);
+    let [id, holder] = [id.clone(), holder.map(|it| format!("{it:016x}"))].map(Value::from);
+    let mut text = format!(
+        r#"{{"write": "{name}", "branch": {branch}, "time": {time}, "id": {id}, "holder": {holder}, "legs": ["#
+    );
     for (index, Leg { from, to, money, reference }) in legs.iter().enumerate() {
         let [from, to, reference] = [from, to, reference].map(|text| Value::from(text.as_deref()));
         let comma = if index == 0 { "" } else { ", " };

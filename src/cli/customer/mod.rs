@@ -3,9 +3,11 @@
 mod absent;
 mod command;
 mod feed;
+mod import;
 mod look_alikes;
 mod session_commands;
 mod session_file;
+mod sheet;
 mod statement;
 
 use std::path::{Path, PathBuf};
@@ -25,11 +27,13 @@ use super::{
     read_scenario,
 };
 use crate::api::{Feed, Token};
-use crate::bank::{Customer, CustomerId, Done, Event, Target, Text, Timed, name_branches};
+use crate::bank::{
+    Customer, CustomerId, Done, Event, Fate, PaymentId, Saved, Target, Text, Timed, name_branches,
+};
 use crate::causal::Guarantees;
 use crate::check::Checker;
 use crate::grpc::{Client, Holder, entropy, now};
-use crate::scenario::{Format, Rules, Scenario, Script, Step, Visit};
+use crate::scenario::{Format, Plan, Rules, Scenario, Script, Step, Visit};
 use command::{Command, parse_target};
 use session_commands::{SessionCommand, settle};
 use session_file::SessionFile;
@@ -64,6 +68,9 @@ struct Arguments {
     /// Your own words on a payment, which the statements of its accounts show
     #[arg(long, value_name = "TEXT")]
     reference: Option<String>,
+    /// Make a payment count at most once in the whole bank, however often it is sent
+    #[arg(long, value_name = "TEXT")]
+    payment_id: Option<String>,
     /// Have each write stored at this many branches, if that is more than their own --copies
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(1..))]
     copies: Option<u16>,
@@ -94,6 +101,12 @@ enum AnyCommand {
     Listing(Listing),
     /// Print each payment of the whole bank once, as a line of JSON
     Feed(feed::FeedArguments),
+    /// Make the payments in a CSV file, each at most once however often it is run
+    Import {
+        /// With the columns id, kind, account, to, money and reference
+        #[arg(value_name = "PAYMENTS.csv")]
+        payments: PathBuf,
+    },
     #[command(flatten)]
     Session(SessionCommand),
 }
@@ -115,7 +128,14 @@ pub fn main() -> ExitCode {
         return conclude(|| Err(Exit::Usage(why)));
     }
     conclude(|| match (&arguments.command, &arguments.session) {
+        (command, _)
+            if arguments.payment_id.is_some()
+                && !matches!(command, Some(AnyCommand::Operation(_))) =>
+        {
+            Err(Exit::Usage("--payment-id goes with deposit, withdraw, transfer or pay".into()))
+        }
         (Some(AnyCommand::Feed(feed)), _) => print_feed(&arguments, feed),
+        (Some(AnyCommand::Import { payments }), _) => import(&arguments, payments),
         (None | Some(AnyCommand::Listing(_) | AnyCommand::Session(_)), _)
             if arguments.reference.is_some() =>
         {
@@ -227,19 +247,41 @@ fn resolve(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
     }
 }
 
-fn print_feed(arguments: &Arguments, options: &feed::FeedArguments) -> Result<(), Exit> {
+/// Sets up a command that is about the whole bank, for this reason, and so has no session.
+fn reach_bank(arguments: &Arguments, reason: &str) -> Result<(Client, Plan), Exit> {
     let Arguments { account, reference, session, results, .. } = arguments;
     let has_other = account.is_some() || reference.is_some() || session.is_some();
     if has_other || results.output.is_some() || arguments.wants_events() {
-        let why = "a feed prints the whole bank's payments: drop --account, --reference, \
-                   --session, --output, --check, --expect and --format";
-        return Err(Exit::Usage(why.into()));
+        return Err(Exit::Usage(format!(
+            "{reason}: drop --account, --reference, --session, --output, --check, --expect and --format"
+        )));
     }
     let mut scenario = read_scenario(&arguments.file)?;
     choose_visits(arguments, &mut scenario, None)?;
-    let pacing = arguments.choose_rules(&scenario, None)?.customers(&scenario).pacing;
-    let client = Client { routes: arguments.network.routes(&scenario, Holder::Customer)? };
-    let mut feed = Feed::new(client, pacing, options.after.as_deref().unwrap_or_default());
+    let plan = arguments.choose_rules(&scenario, None)?.customers(&scenario);
+    Ok((Client { routes: arguments.network.routes(&scenario, Holder::Customer)? }, plan))
+}
+
+fn import(arguments: &Arguments, path: &Path) -> Result<(), Exit> {
+    let (client, plan) = reach_bank(arguments, "an import has all that it needs in its file")?;
+    let sheet = import::read(path)?;
+    // With all guarantees, a row sees those above it, at whichever branch and in whichever run.
+    let mut customer = Customer::new(
+        plan.visits[0].customer,
+        plan.branches,
+        plan.pacing,
+        entropy(),
+        Saved::default(),
+    );
+    customer.set_copies(plan.copies);
+    let target = arguments.dest.unwrap_or(Target::Any);
+    let refused = block_on(import::pay(&sheet, &client, &mut customer, target))?;
+    if arguments.fail_on_refusal && refused > 0 { Err(Exit::Mismatch) } else { Ok(()) }
+}
+
+fn print_feed(arguments: &Arguments, options: &feed::FeedArguments) -> Result<(), Exit> {
+    let (client, plan) = reach_bank(arguments, "a feed prints the whole bank's payments")?;
+    let mut feed = Feed::new(client, plan.pacing, options.after.as_deref().unwrap_or_default());
     feed.visit(arguments.dest.unwrap_or(Target::Any));
     block_on(feed::print(options, feed))
 }
@@ -355,6 +397,10 @@ fn run(arguments: &Arguments) -> Result<(), Exit> {
     for Done { answer, .. } in answers.filter(|_| arguments.command.is_some()) {
         if let Some(refusal) = answer.refusal {
             logging::say(format_args!("note: {}", answer.explain(refusal)));
+        } else if let Some(Fate::Refused(refusal)) = answer.fate {
+            logging::say(format_args!("note: {refusal}"));
+        } else if answer.repeated && arguments.payment_id.is_some() {
+            logging::say("note: the payment had been made before, and was not made again");
         }
     }
     let result = results.and_then(|results| Ok((output.text(&scenario, &results)?, results)));
@@ -432,7 +478,9 @@ fn choose_visits(
     }
     let command = match &arguments.command {
         Some(AnyCommand::Operation(command)) => Some(command.clone()),
-        Some(AnyCommand::Listing(_) | AnyCommand::Feed(_)) => Some(Command::Query),
+        Some(AnyCommand::Listing(_) | AnyCommand::Feed(_) | AnyCommand::Import { .. }) => {
+            Some(Command::Query)
+        }
         _ => None,
     };
     if let Some(command) = command {
@@ -440,6 +488,9 @@ fn choose_visits(
         operation
             .set_reference(arguments.reference.as_deref().unwrap_or_default())
             .map_err(Exit::Usage)?;
+        if let Some(id) = &arguments.payment_id {
+            operation = operation.with_id(PaymentId::new(id));
+        }
         operation.validate().map_err(Exit::Usage)?;
         let target = arguments.dest.unwrap_or(Target::Any);
         if let Target::Branch(branch) = target

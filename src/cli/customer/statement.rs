@@ -12,8 +12,8 @@ use crate::cli::{csv, logging};
 use crate::grpc::Client;
 use crate::wire::write_name;
 
-const LINE_COLUMNS: [&str; 8] =
-    ["change", "balance", "kind", "other_account", "branch", "time", "write", "reference"];
+const LINE_COLUMNS: [&str; 9] =
+    ["change", "balance", "kind", "other_account", "branch", "time", "write", "reference", "id"];
 const ACCOUNT_COLUMNS: [&str; 2] = ["account", "balance"];
 
 #[derive(Clone, Debug, Subcommand)]
@@ -123,7 +123,7 @@ pub(super) fn moment(time: SystemTime) -> String {
     DateTime::<Utc>::from(time).to_rfc3339_opts(SecondsFormat::Micros, true)
 }
 
-fn cells(line: StatementLine) -> [Cell; 8] {
+fn cells(line: StatementLine) -> [Cell; 9] {
     [
         Cell::Number(line.change.0),
         Cell::Number(line.balance.0),
@@ -133,6 +133,7 @@ fn cells(line: StatementLine) -> [Cell; 8] {
         line.time.map(moment).map_or(Cell::Empty, Cell::Word),
         line.write.map(write_name).map_or(Cell::Empty, Cell::Word),
         line.reference.map_or(Cell::Empty, Cell::Text),
+        line.payment_id.map_or(Cell::Empty, Cell::Text),
     ]
 }
 

@@ -67,6 +67,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Exit> {
     }
     print_table(&rows)?;
     out_of_reach(&statuses, &arguments.account).iter().try_for_each(print)?;
+    ids(&statuses).iter().try_for_each(print)?;
     statuses.iter().filter_map(gap).try_for_each(print)?;
     troubles.iter().try_for_each(print)?;
     if troubles.is_empty() { Ok(()) } else { Err(Exit::Mismatch) }
@@ -99,6 +100,18 @@ fn out_of_reach(statuses: &BTreeMap<BranchId, BranchStatus>, account: &str) -> O
         all.max(Money::ZERO),
         latest.setup.as_ref()?.all_money
     ))
+}
+
+/// How far back every branch that answers knows the payment ids, if the bank has any.
+fn ids(statuses: &BTreeMap<BranchId, BranchStatus>) -> Option<String> {
+    let setups = || statuses.values().filter_map(|status| status.figures.as_ref()?.setup.as_ref());
+    let (known, promised) =
+        (setups().map(|it| it.ids).max()?, setups().map(|it| it.promised_ids).max()?);
+    let since = setups().filter_map(|it| it.ids_since).max();
+    let since = since
+        .map_or("the first".into(), |time| humantime::format_rfc3339_seconds(time).to_string());
+    (known + promised > 0)
+        .then(|| format!("payment ids: {known} known, back to {since}; {promised} under way"))
 }
 
 /// Prints rows in aligned columns. A row may be shorter than the first.

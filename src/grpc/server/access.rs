@@ -19,7 +19,7 @@ use tonic::{Extensions, Status};
 
 use super::credentials::Credentials;
 use super::metrics::Metrics;
-use crate::bank::{Answer, Escaped, Money, Operation, Problem, ProblemKind, Text};
+use crate::bank::{Answer, Escaped, Holder, Money, Operation, Problem, ProblemKind, Text};
 use crate::grpc::certificates::{Allowance, Scope};
 
 const OPEN_TO_ALL: [&str; 9] = [
@@ -63,6 +63,15 @@ impl Caller {
     /// Its own accounts, if it is private.
     pub fn accounts(&self) -> Option<&BTreeSet<Text>> {
         self.0.accounts.as_ref()
+    }
+
+    /// Whose payment ids it means.
+    pub fn holder(&self) -> Holder {
+        Holder::of(self.accounts())
+    }
+
+    pub fn sees_ids_of(&self, holder: Holder) -> bool {
+        !self.is_private() || holder == self.holder()
     }
 
     pub fn is_private(&self) -> bool {
@@ -119,6 +128,7 @@ impl Caller {
                     return Err(self.deny("it makes no deposits"));
                 }
                 Operation::Deposit { account, .. } if !self.owns(account) => {}
+                Operation::Lookup { .. } => {}
                 _ => self.check_account(operation.account())?,
             }
         }

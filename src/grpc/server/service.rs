@@ -14,7 +14,8 @@ use super::link::{UPGRADE_ADVICE, checksum, unpack};
 use super::node::Node;
 use super::{feed, statements};
 use crate::bank::{
-    self, BankConfig, BranchId, OLDEST_PROTOCOL, PROTOCOL, Parcel, ProblemKind, SHARED, Withdrawals,
+    self, BankConfig, BranchId, OLDEST_PROTOCOL, Operation, PROTOCOL, Parcel, ProblemKind, SHARED,
+    Withdrawals,
 };
 use crate::grpc::Holder;
 use crate::grpc::proto::{self, bank_system_server::BankSystem, peer_server::Peer};
@@ -64,7 +65,10 @@ impl BankService {
             .map_err(|fault| ProblemKind::Invalid.because(fault))
             .and_then(|request| Ok((caller.check_operations(&request.operations)?, request)));
         let response = match allowed {
-            Ok((foreign, request)) => {
+            Ok((foreign, mut request)) => {
+                let holder = caller.holder();
+                let ids = request.operations.iter_mut().filter_map(Operation::payment_id_mut);
+                ids.for_each(|id| id.holder = holder);
                 let response = node.request(request).await;
                 let mut response =
                     response.ok_or_else(|| Status::unavailable("the branch stopped"))?;

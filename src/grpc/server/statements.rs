@@ -27,7 +27,8 @@ pub(super) async fn statement(
 ) -> Result<proto::StatementReply, Status> {
     let (metadata, extensions, request) = call.into_parts();
     let account = if request.account.is_empty() { SHARED } else { request.account.into() };
-    Caller::of(&extensions).check_account(&account)?;
+    let caller = Caller::of(&extensions);
+    caller.check_account(&account)?;
     let (reply, (ledger, gaps)) = query(node, account.clone(), request.session, &metadata).await?;
     let life = reply.stamp.map(|stamp| stamp.origin);
     let walk = if request.cursor.is_empty() {
@@ -37,7 +38,9 @@ pub(super) async fn statement(
         read_cursor(&request.cursor, life, &account)?
     };
     drop(ledger);
-    let (lines, next) = node.journal.statement(account.clone(), walk, PAGE_LINES).await?;
+    let (mut lines, next) = node.journal.statement(account.clone(), walk, PAGE_LINES).await?;
+    let foreign = lines.iter_mut().filter(|line| !caller.sees_ids_of(line.holder));
+    foreign.for_each(|line| line.payment_id = None);
     Ok(proto::StatementReply {
         lines: lines.into_iter().map(Into::into).collect(),
         cursor: next.map(|walk| encode(&(life, account, walk))).unwrap_or_default(),

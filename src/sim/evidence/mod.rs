@@ -219,7 +219,9 @@ impl Evidence {
                     let written = self.written.entry(by).or_default();
                     *written += 1;
                     let id = WriteId { origin: by, sequence: *written };
-                    for leg in write.payload.operation.legs() {
+                    for leg in
+                        write.payload.operation.legs().iter().filter(|it| it.refusal().is_none())
+                    {
                         let spent = leg.debit().map(|(account, _)| account);
                         note(Some(id), spent, Some(leg.to().unwrap_or(leg.account())));
                     }

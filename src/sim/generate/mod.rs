@@ -20,7 +20,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::bank::{BranchId, CustomerId, OnBehind, Operation, SHARED, Sizes, Target, Text};
+use crate::bank::{
+    BranchId, CustomerId, OnBehind, Operation, PaymentId, SHARED, Sizes, Target, Text,
+};
 use crate::scenario::{FileSettings, Format, Rules, Scenario, Step, Visit};
 pub(super) use changes::{add_backup, add_upheaval};
 pub(super) use faults::faults;
@@ -65,7 +67,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
                     Operation::Withdraw { account: to.clone(), money: fee, reference: None },
                     Operation::Transfer { account, to, money, reference: None },
                 ];
-                Operation::Payment { legs }
+                Operation::Payment { legs, id: None }
             }
             15..17 => Operation::Transfer {
                 to: accounts[if account == SHARED { 3 } else { 0 }].clone(),
@@ -86,6 +88,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
         steps.push(Step { id: None, operation, target, at: pace * index as u32 });
     }
     visits.retain(|visit| !visit.steps.is_empty());
+    give_ids(&mut visits, &mut Rng::with_seed(!random.get_seed()));
     Scenario {
         branches: (1..=branches).map(|id| (BranchId(id), None)).collect(),
         opening: pick(random, &[0, 100, 100, 250]).into(),
@@ -93,5 +96,29 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
         faults: Vec::new(),
         settings: FileSettings::default(),
         format: Format::Events,
+    }
+}
+
+/// In one workload of four, most payments get ids, and later steps repeat them or look them up.
+fn give_ids(visits: &mut [Visit], random: &mut Rng) {
+    if random.u8(..4) != 0 {
+        return;
+    }
+    let mut steps: Vec<_> = visits.iter_mut().flat_map(|visit| &mut visit.steps).collect();
+    steps.sort_by_key(|step| step.at);
+    let mut sent: Vec<(PaymentId, Operation)> = Vec::new();
+    for Step { operation, .. } in steps {
+        let recent = &sent[sent.len().saturating_sub(2)..];
+        let earlier = (!recent.is_empty()).then(|| pick(random, recent));
+        match (random.u8(..8), earlier) {
+            (0..3, Some((_, payment))) => *operation = payment,
+            (3, Some((id, _))) => *operation = Operation::Lookup { id },
+            (..7, _) if operation.changes().next().is_some() => {
+                let id = PaymentId::new(&format!("order-{}", sent.len() + 1));
+                *operation = operation.with_id(id.clone());
+                sent.push((id, operation.clone()));
+            }
+            _ => {}
+        }
     }
 }

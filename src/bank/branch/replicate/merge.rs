@@ -8,7 +8,7 @@ use crate::bank::branch::identity::divergence::Divergence;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::DOWNLOAD_STALL;
 use crate::bank::message::{AskPage, Body, DownloadKind, Page};
-use crate::bank::state::{Contents, Cursor};
+use crate::bank::state::{self, Contents, Cursor};
 use crate::bank::{BranchId, Record, State, Time};
 use crate::causal::VersionVector;
 
@@ -58,8 +58,12 @@ impl Merging {
         replica: &mut Replica,
     ) -> Option<VersionVector> {
         let incoming = self.incoming.as_mut().filter(|it| it.download.expects(peer, &page))?;
-        let Body::State { contents, ledger } = &mut page.body else { return None };
-        if let Some(contents) = contents.take() {
+        let (contents, ledger) = match &mut page.body {
+            Body::State { contents, ledger } => (contents.take(), std::mem::take(ledger)),
+            Body::Ids(ids) => (None, state::Page { ids: Some(ids.clone()), ..Default::default() }),
+            _ => return None,
+        };
+        if let Some(contents) = contents {
             let start_ids: Vec<_> = contents.pasts.start_ids().collect();
             divergence.compare_writes(peer, &contents.applied, &start_ids, replica);
             if replica.halted().is_some() {
@@ -75,7 +79,7 @@ impl Merging {
             self.stop(replica);
             return None;
         }
-        replica.commit(Record::MergePage(std::mem::take(ledger)));
+        replica.commit(Record::MergePage(ledger));
         if let Some(next) = page.next.take() {
             incoming.download.go_on(&page, next, replica);
             return None;
@@ -136,6 +140,7 @@ pub(in crate::bank::branch) fn on_ask_page(
 }
 
 fn state_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<Cursor>) {
-    let (ledger, next) = state.ledger.page(from, bytes);
-    (Body::State { contents: (*from == Cursor::START).then(|| state.contents()), ledger }, next)
+    let (mut ledger, next) = state.ledger.page(from, bytes);
+    let contents = (*from == Cursor::START).then(|| state.contents());
+    (ledger.ids.take().map_or(Body::State { contents, ledger }, Body::Ids), next)
 }

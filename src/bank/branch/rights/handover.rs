@@ -31,7 +31,7 @@ const HEIRS: usize = 3;
 pub(in crate::bank::branch) struct Handover {
     /// When this start first saw the stage that the branch has.
     since: Option<(Stage, Time)>,
-    /// The writes that were here when the branch ceased to count as a copy.
+    /// The writes that were here when the branch had ceased to count as a copy, and to hold promises.
     writes: Option<VersionVector>,
     progress: Progress,
     releases: RollCall<Release>,
@@ -78,7 +78,9 @@ impl Handover {
             Stage::Dismissed => return has_lasted(DRAIN).then_some(Stage::Leaving),
             _ => {
                 let may_leave = has_lasted(LAST_RETRIES);
-                self.writes.get_or_insert_with(|| replica.applied().clone());
+                if replica.state().promises.is_empty() {
+                    self.writes.get_or_insert_with(|| replica.applied().clone());
+                }
                 self.give_away(grants, replica);
                 if may_leave && self.is_released(replica) {
                     return Some(Stage::Left);

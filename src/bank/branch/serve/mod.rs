@@ -4,26 +4,30 @@
 //!
 //! 1. Does its ticket show a retry of a write that was decided before? Then that decision stands.
 //!    If not, and the request only asks what became of the write (*resolves* it), the write is
-//!    cancelled: refused now, and at every later try.
+//!    cancelled: refused now, and at every later try. A payment with an id needs no ticket.
 //! 2. Can this branch see a new write through? If it is cut off from its copies, or is leaving the
 //!    bank, it decides nothing, and says to try *elsewhere*.
 //! 3. Has this branch applied every write that the session is *owed*, which means required by its
 //!    guarantees? If not, the branch is *behind*. Otherwise a read is answered here.
-//! 4. Does the balance allow the write? If not, it is refused for good, except that a branch which
+//! 4. Has it an id? Then the bank's decision on that id stands. If there is none, a majority must
+//!    first let this request make it: see [`by_id`].
+//! 5. Does the balance allow the write? If not, it is refused for good, except that a branch which
 //!    started empty must catch up first.
-//! 5. Does this branch own the rights to spend the money? If not, it must ask its peers for them.
+//! 6. Does this branch own the rights to spend the money? If not, it must ask its peers for them.
 //!
 //! A request that cannot be answered yet goes to [`waiting`], and [`search`] looks for the writes
 //! that it lacks. [`tokens`] records in a session what it has been served.
 
+mod by_id;
 mod search;
 mod tokens;
 pub(super) mod waiting;
 
 use crate::bank::branch::identity::membership;
+use crate::bank::branch::ids::polls::Polls;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::rights::reservations::{ReservationId, Reservations};
-use crate::bank::state::{Change, Decision, Recalled, Remembered};
+use crate::bank::state::{Change, ClaimId, Decision, Recalled, Remembered};
 use crate::bank::{
     Answer, Attempt, BranchId, CallId, Claim, Event, Money, Operation, Outcome, Problem,
     ProblemKind, Record, Refusal, Reply, Request, RequestKind, SetView, Stamp, Ticket, Withdrawals,
@@ -35,18 +39,36 @@ use tokens::Unrecorded;
 enum Obstacle {
     /// The session is owed writes that have not been applied here, or the branch has yet to catch up.
     Behind,
+    /// The peers have not said enough about its payment id.
+    Id,
     /// The balance is large enough, but this branch's rights are not.
     Rights,
     /// Waiting here would not help.
     Final(Problem),
 }
 
-/// Answers as many operations as can be served at once, or says what stops the first. `own` is the
-/// request's place among the `reservations`, if it has waited for rights.
+/// What a request has gathered while it waited.
+#[derive(Clone, Copy)]
+struct Gathered<'a> {
+    /// Its place among the reservations, if it has waited for rights.
+    reservation: Option<ReservationId>,
+    reservations: &'a Reservations,
+    /// Its own among the polls, if it has waited for an id.
+    poll: Option<ClaimId>,
+    polls: &'a Polls,
+}
+
+impl Gathered<'_> {
+    fn may_spend(&self, account: &str, money: Money, replica: &Replica) -> bool {
+        replica.config().withdrawals == Withdrawals::Local
+            || self.reservations.may_spend(account, money, self.reservation, replica)
+    }
+}
+
+/// Answers as many operations as can be served at once, or says what stops the first.
 fn serve(
     request: &mut Request,
-    own: Option<ReservationId>,
-    reservations: &Reservations,
+    has: Gathered<'_>,
     replica: &mut Replica,
 ) -> Result<Reply, Obstacle> {
     if let Claim::Token { token, .. } = &request.claim {
@@ -56,10 +78,6 @@ fn serve(
         send_elsewhere(request, Access::Read, replica)?;
         check_session(&request.claim, Access::Read, replica)?;
     }
-    let may_spend = |account: &str, money, replica: &Replica| {
-        replica.config().withdrawals == Withdrawals::Local
-            || reservations.may_spend(account, money, own, replica)
-    };
     let mut answers = Vec::with_capacity(request.operations.len());
     let mut unrecorded = Unrecorded::default();
     for index in 0..request.operations.len() {
@@ -67,7 +85,7 @@ fn serve(
         unrecorded.before(access, &mut request.claim, replica);
         let seen = (replica.settings().observed)
             .then(|| (replica.set(), request.claim.waived(replica.applied(), access)));
-        let answer = match serve_one(request, index, may_spend, replica) {
+        let answer = match serve_one(request, index, has, replica) {
             Ok(answer) => answer,
             Err(obstacle) if index == 0 => return Err(obstacle),
             // The customer sends the rest again, and meets the obstacle then.
@@ -91,11 +109,14 @@ fn serve(
 fn serve_one(
     request: &Request,
     index: usize,
-    may_spend: impl Fn(&str, Money, &Replica) -> bool,
+    has: Gathered<'_>,
     replica: &mut Replica,
 ) -> Result<Answer, Obstacle> {
     let operation = &request.operations[index];
-    let ticket = request.ticket.as_ref().filter(|_| operation.is_write());
+    let ticket = request
+        .ticket
+        .as_ref()
+        .filter(|_| operation.is_write() && operation.payment_id().is_none());
     if let Some(ticket) = ticket
         && let Some(decision) =
             recall(ticket, index, operation, replica).map_err(Obstacle::Final)?
@@ -111,18 +132,34 @@ fn serve_one(
 
     send_elsewhere(request, operation.access(), replica)?;
     check_session(&request.claim, operation.access(), replica)?;
-    if !operation.is_write() {
+    if let Some(answer) = by_id::recall(request, operation, has, replica)? {
+        return Ok(answer);
+    } else if !operation.is_write() {
         return Ok(answer(operation, None, replica));
     }
 
-    let refusal = replica.state().ledger.refusal(operation);
+    let refusal = match request.kind {
+        RequestKind::Resolve => Some(Refusal::Cancelled),
+        _ => replica.state().ledger.refusal(operation),
+    };
     // A branch that started empty may yet learn of the money, or of a later value of a detail.
     if !replica.is_caught_up() && (refusal.is_some() || operation.value().is_some()) {
         return Err(Obstacle::Behind);
     }
     let decision = match refusal {
+        Some(refusal) if operation.payment_id().is_some() => {
+            let write = Some(take(&operation.refused(refusal), replica));
+            return Ok(Answer {
+                write,
+                refusal: Some(refusal),
+                ..answer(operation, None, replica)
+            });
+        }
         Some(refusal) => Decision::Refused(refusal),
-        None if operation.debits().all(|(account, money)| may_spend(account, money, replica)) => {
+        None if operation
+            .debits()
+            .all(|(account, money)| has.may_spend(account, money, replica)) =>
+        {
             Decision::Taken(take(operation, replica).sequence)
         }
         None => return Err(Obstacle::Rights),
@@ -154,6 +191,9 @@ fn check_session(claim: &Claim, access: Access, replica: &Replica) -> Result<(),
 
 /// Makes the operation a write of this branch.
 fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
+    replica.assert("a payment id is decided once", |replica| {
+        operation.payment_id().is_none_or(|id| replica.state().ledger.ids.get(id.key()).is_none())
+    });
     let previous = replica.state().pasts.last(replica.origin());
     let change = Change {
         operation: operation.clone(),

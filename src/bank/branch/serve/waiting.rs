@@ -1,6 +1,6 @@
-//! The one place where a request waits. It does so for one of three [reasons](Reason).
+//! The one place where a request waits. It does so for one of four [reasons](Reason).
 //!
-//! A request that waits for [writes](super::search) or for rights is served the moment that it can
+//! A request that waits for [writes](super::search), an id or rights is served the moment that it can
 //! be, fails at its deadline, or turns out to name a write that no branch has. It never gets an
 //! answer that breaks its session's guarantees, and it is dropped when its caller goes, so that no
 //! money moves for one who has left. By default a branch that is behind does not wait for writes:
@@ -14,12 +14,14 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::search::{self, Search, Searches};
-use super::{Obstacle, reject, send_elsewhere, serve};
+use super::{Gathered, Obstacle, reject, send_elsewhere, serve};
+use crate::bank::branch::ids::{polls::Polls, voting::Voting};
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::replicate::{copies::Copies, fetch::Fetching, propagate::Propagation};
 use crate::bank::branch::rights::{escrow::Escrow, reservations::ReservationId};
-use crate::bank::branch::timers::{GRACE, LONGEST_WAIT, Timer};
+use crate::bank::branch::timers::{GRACE, LONGEST_POLL, LONGEST_WAIT, Timer};
 use crate::bank::message::Summary;
+use crate::bank::state::ClaimId;
 use crate::bank::{
     BranchId, CallId, Operation, Problem, ProblemKind, Reply, Request, Time, limits, name_branches,
 };
@@ -30,6 +32,8 @@ pub(in crate::bank::branch) struct Uses<'a> {
     pub fetching: &'a mut Fetching,
     pub propagation: &'a mut Propagation,
     pub copies: &'a Copies,
+    pub polls: &'a mut Polls,
+    pub voting: &'a mut Voting,
     pub replica: &'a mut Replica,
 }
 
@@ -39,7 +43,7 @@ pub(in crate::bank::branch) struct Waiting {
     queue: Vec<Waiter>,
     /// How many operations wait for each reason. Each has a limit of its own, so that those which
     /// wait in vain cannot crowd out the others.
-    operations: [usize; 3],
+    operations: [usize; 4],
     searches: Searches,
 }
 
@@ -52,6 +56,8 @@ struct Waiter {
 enum Reason {
     /// The session is owed writes that have not been applied here.
     Writes(Box<(Open, Search)>),
+    /// The peers have not said enough about its first payment id.
+    Id(Box<Open>),
     /// The money is there, but other branches may spend it.
     Rights(Box<Open>),
     /// Too few branches have stored its writes.
@@ -61,13 +67,16 @@ enum Reason {
 const WRITES: usize = 0;
 const RIGHTS: usize = 1;
 const COPIES: usize = 2;
+const ID: usize = 3;
 
 /// A request that has not been served.
 struct Open {
     call: CallId,
     request: Request,
+    came: Time,
     deadline: Time,
     reservation: Option<ReservationId>,
+    poll: Option<ClaimId>,
 }
 
 /// A reply that may go once `copies` branches have stored this branch's writes up to `write`.
@@ -100,20 +109,19 @@ impl Waiting {
             return reject(call, &request, overloaded(), uses.replica);
         }
         let longest = uses.replica.settings().delay + LONGEST_WAIT;
-        let deadline = uses.replica.now() + request.patience.min(longest);
+        let came = uses.replica.now();
+        let deadline = came + request.patience.min(longest);
         let reservation = uses.escrow.reservations.resume(&request);
         let may_help = self.is_concerned_by(&request, uses);
-        if self.attempt(Open { call, request, deadline, reservation }, uses) == Attempt::Ended
-            && may_help
-        {
+        let open = Open { call, request, came, deadline, reservation, poll: None };
+        if self.attempt(open, uses) == Attempt::Ended && may_help {
             self.retry(uses);
         }
     }
 
     /// Serves a request, or else lets it wait.
     fn attempt(&mut self, mut open: Open, uses: &mut Uses<'_>) -> Attempt {
-        let reservations = &uses.escrow.reservations;
-        match serve(&mut open.request, open.reservation, reservations, uses.replica) {
+        match open.serve(uses) {
             Ok(reply) => self.succeed(open, reply, uses),
             Err(Obstacle::Final(problem)) => open.fail(problem, uses),
             Err(Obstacle::Behind) => {
@@ -124,6 +132,14 @@ impl Waiting {
                     }
                     Err(problem) => open.fail(problem, uses),
                 }
+            }
+            Err(Obstacle::Id) => {
+                let Uses { polls, voting, replica, .. } = uses;
+                if polls.pursue(&mut open.poll, &open.request.operations, voting, replica) {
+                    return self.attempt(open, uses);
+                }
+                let until = open.deadline.min(open.came + replica.beyond_round_trips(LONGEST_POLL));
+                return self.wait(Reason::Id(Box::new(open)), until, uses);
             }
             Err(Obstacle::Rights) => {
                 let replica = &*uses.replica;
@@ -138,7 +154,8 @@ impl Waiting {
 
     /// Sends a reply as soon as its writes have their copies.
     fn succeed(&mut self, open: Open, reply: Reply, uses: &mut Uses<'_>) {
-        let Open { call, request, deadline, reservation } = open;
+        let Open { call, request, deadline, reservation, poll, .. } = open;
+        uses.polls.close(poll, uses.replica);
         reservation.into_iter().for_each(|id| uses.escrow.reservations.release(id));
         let copies = uses.replica.copies_for(&request);
         match reply.answers.iter().rev().find_map(|answer| Some(answer.write?.sequence)) {
@@ -177,14 +194,15 @@ impl Waiting {
             || self.operations[WRITES] > 0 && self.queue.iter().any(takes_any_write)
     }
 
-    /// Serves the requests that can be served now that writes or rights have come.
+    /// Serves the requests that can be served now that writes, votes or rights have come.
     pub fn retry(&mut self, uses: &mut Uses<'_>) {
         // One that ends may be what an earlier one waits for.
-        let mut any_ended = self.operations[WRITES] + self.operations[RIGHTS] > 0;
+        let mut any_ended = self.operations() > self.operations[COPIES];
         while std::mem::take(&mut any_ended) {
             for Waiter { reason, until } in self.take_all() {
                 let open = match reason {
                     Reason::Writes(waits) if waits.1.may_be_over(uses.replica) => waits.0,
+                    Reason::Id(open) if uses.polls.needs_a_look(open.poll, uses.replica) => *open,
                     Reason::Rights(open) if open.has_rights(uses) => *open,
                     reason => {
                         self.keep(Waiter { reason, until }, uses.replica);
@@ -229,13 +247,10 @@ impl Waiting {
                     self.keep(Waiter { reason, until }, uses.replica);
                 }
                 // A batch that waits for all of its rights may have those for its first operations.
-                Reason::Rights(mut open) => {
-                    let reservations = &uses.escrow.reservations;
-                    match serve(&mut open.request, open.reservation, reservations, uses.replica) {
-                        Ok(reply) => self.succeed(*open, reply, uses),
-                        Err(_) => Reason::Rights(open).expire(uses),
-                    }
-                }
+                Reason::Rights(mut open) => match open.serve(uses) {
+                    Ok(reply) => self.succeed(*open, reply, uses),
+                    Err(_) => Reason::Rights(open).expire(uses),
+                },
                 reason => reason.expire(uses),
             }
         }
@@ -255,6 +270,7 @@ impl Waiting {
             match (waiter.reason.open(), &waiter.reason) {
                 (Some(open), _) if calls.contains(&open.call) => {
                     freed.extend(open.reservation);
+                    uses.polls.close(open.poll, uses.replica);
                     let problem = ProblemKind::Overloaded.because("its caller has gone");
                     reject(open.call, &open.request, problem, uses.replica);
                 }
@@ -300,8 +316,8 @@ impl Waiting {
         let (kind, operations) = waiter.reason.size();
         self.operations[kind] += operations;
         replica.assert("a queue has a limit", |_| {
-            // Those that wait for writes or rights may all be served, and then wait for copies.
-            self.operations() <= 3 * limits::WAITING + limits::BATCH
+            // Those that wait for something else may all be served, and then wait for copies.
+            self.operations() <= 4 * limits::WAITING + limits::BATCH
         });
         replica.set_timer(Timer::Deadline, waiter.until);
         self.queue.push(waiter);
@@ -309,6 +325,12 @@ impl Waiting {
 }
 
 impl Open {
+    fn serve(&mut self, uses: &mut Uses<'_>) -> Result<Reply, Obstacle> {
+        let (reservation, reservations) = (self.reservation, &uses.escrow.reservations);
+        let has = Gathered { reservation, reservations, poll: self.poll, polls: uses.polls };
+        serve(&mut self.request, has, uses.replica)
+    }
+
     fn deadline_within(&self, longest: Duration, replica: &Replica) -> Time {
         self.deadline.min(replica.now() + longest)
     }
@@ -324,6 +346,7 @@ impl Open {
             Some(id) => uses.escrow.reservations.release(id),
             None => {}
         }
+        uses.polls.close(self.poll, uses.replica);
         reject(self.call, &self.request, problem, uses.replica);
     }
 }
@@ -333,6 +356,7 @@ impl Reason {
     fn size(&self) -> (usize, usize) {
         match self {
             Self::Writes(waits) => (WRITES, waits.0.request.operations.len().max(1)),
+            Self::Id(open) => (ID, open.request.operations.len()),
             Self::Rights(open) => (RIGHTS, open.request.operations.len()),
             Self::Copies(served) => (COPIES, served.reply.answers.len()),
         }
@@ -341,7 +365,7 @@ impl Reason {
     fn open(&self) -> Option<&Open> {
         match self {
             Self::Writes(waits) => Some(&waits.0),
-            Self::Rights(open) => Some(open),
+            Self::Id(open) | Self::Rights(open) => Some(open),
             Self::Copies(_) => None,
         }
     }
@@ -356,7 +380,7 @@ impl Reason {
     fn fail(self, problem: Problem, uses: &mut Uses<'_>) {
         match self {
             Self::Writes(waits) => waits.0.fail(problem, uses),
-            Self::Rights(open) => open.fail(problem, uses),
+            Self::Id(open) | Self::Rights(open) => open.fail(problem, uses),
             Self::Copies(served) => uses.replica.reply(served.call, Err(problem)),
         }
     }
@@ -365,6 +389,7 @@ impl Reason {
     fn expire(self, uses: &mut Uses<'_>) {
         let problem = match &self {
             Self::Writes(waits) => search::behind(&waits.0.request, uses.replica),
+            Self::Id(open) => uses.polls.why_unanswered(open.poll, uses.replica),
             Self::Rights(_) => out_of_reach(uses.replica),
             Self::Copies(served) => ProblemKind::NotYetSafe.because(format!(
                 "applied, not yet safe: it has {} of {} copies, and is not known to be stored at {}",

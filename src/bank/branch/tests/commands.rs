@@ -6,6 +6,7 @@
 //! | `deposit 5 at=1`, `withdraw 5`, `query`, `set KEY VALUE`, `get KEY` | sends a request to a branch |
 //! | `... times=20`, `batch=1024`, `ticket=7.1`, `copies=2` | many requests; one of many operations; a session and counter; more copies |
 //! | `... resolve=true` | asks what became of the ticket's write, and does not apply it |
+//! | `... id=x`, `lookup x` | with a payment id; asks what became of it |
 //! | `... account=a`, `and=b` | of another account; in a batch with the same withdrawal from b |
 //! | `... by=ann`, `patience=0` | in the session `ann`, and not in a new one; held no longer than that |
 //! | `session ann [guarantees=ryw] [wrote=2:5]` | changes a session, and shows its sets |
@@ -67,7 +68,7 @@ impl goldenscript::Runner for Runner {
             "bank" => self.found(&mut args)?,
             "show" => self.shown = words(&mut args).map(Into::into).collect(),
             "session" => text = self.session(&mut args)?,
-            "deposit" | "withdraw" | "query" | "set" | "get" => {
+            "deposit" | "withdraw" | "query" | "set" | "get" | "lookup" => {
                 self.send(&command.name, &mut args)?;
             }
             "admit" | "dismiss" => self.change(&command.name, &mut args)?,
@@ -159,8 +160,11 @@ impl Runner {
             }
             "set" => Operation::Set { account, key: word(args)?.into(), value: word(args)?.into() },
             "get" => Operation::Get { account, key: word(args)?.into() },
+            "lookup" => Operation::Lookup { id: PaymentId::new(word(args)?) },
             _ => Operation::Query { account },
         };
+        let with_id = args.take_key("id").map(|id| operation.with_id(PaymentId::new(id)));
+        let operation = with_id.unwrap_or(operation);
         let id = network::host(args.take_key("at").unwrap_or("1"));
         let mut operations = vec![operation.clone(); key(args, "batch", "1")?];
         if let Some(other) = args.take_key("and") {

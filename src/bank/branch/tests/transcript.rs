@@ -27,13 +27,18 @@ pub fn message(message: &Message) -> (String, String) {
             let parts = [hello.challenge.map(|_| "challenge"), hello.echo.map(|_| "echo")];
             ("hello", parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
         }
+        Message::Poll(poll) => {
+            let keys = poll.keys.iter().map(|(_, claims)| if *claims { "claims" } else { "asks" });
+            ("poll", keys.collect::<Vec<_>>().join(", "))
+        }
+        Message::Votes(votes) => ("votes", format!("{:?}", votes.votes).replace("BranchId", "by ")),
         Message::Offer(kind) => ("offer", format!("of the {kind:?}")),
         Message::AskPage(ask) => {
             ("ask-page", format!("of the {:?} {}", ask.kind, cursor(&ask.from)))
         }
         Message::Page(page) => {
             let kind = match &page.body {
-                Body::State { .. } => "state",
+                Body::State { .. } | Body::Ids(_) => "state",
                 Body::Inventory { .. } => "inventory",
                 Body::Journal { writes, is_behind, .. } => {
                     let ids = writes.iter().map(|(write, _)| write.id.to_string());
@@ -65,6 +70,7 @@ fn cursor(cursor: &Cursor) -> String {
         Cursor::Detail(_, key) => format!("from detail {key}"),
         Cursor::Journal { place: u64::MAX, .. } => "from the end".into(),
         Cursor::Journal { place, .. } => format!("from place {place}"),
+        Cursor::Ids((run, _)) => format!("from run {run} of the ids"),
     }
 }
 
@@ -92,6 +98,9 @@ pub fn response(response: &Response) -> String {
 }
 
 fn answer(answer: &Answer) -> String {
+    if let Some(fate) = answer.fate {
+        return fate.to_string();
+    }
     let outcome = answer.refusal.map_or("success".into(), |why| format!("refused ({why})"));
     let mut parts = vec![outcome];
     parts.extend(answer.repeated.then(|| "as before".into()));

@@ -1,0 +1,86 @@
+//! A payment's id, which makes it count at most once in the whole bank.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::{Refusal, Text, encode};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct PaymentId {
+    pub text: Text,
+    /// The branch sets this from the caller's certificate.
+    pub holder: Holder,
+}
+
+/// Whose ids these are. Private certificates for the same accounts share theirs, and so do all
+/// certificates that are not private, whose holder is 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Holder(pub u64);
+
+/// All that a branch keeps of an id: 80 bits of its digest. The odds that two of ten million ids
+/// share one are below one in ten thousand million, and the second would get an error, not money.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct IdKey(pub [u8; 10]);
+
+/// What became of the payment with some id. See [`Session::lookup`](crate::Session::lookup).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Fate {
+    /// It was applied, once.
+    Applied,
+    /// It was refused, and will be whenever it is sent again.
+    Refused(Refusal),
+    /// A branch has begun to decide it, and may have done so.
+    Pending,
+    /// No branch has begun to decide it, or the bank has forgotten it.
+    Unknown,
+}
+
+impl PaymentId {
+    pub fn new(text: &str) -> Self {
+        Self { text: text.into(), holder: Holder::default() }
+    }
+
+    pub fn key(&self) -> IdKey {
+        IdKey(digest(self))
+    }
+}
+
+impl Holder {
+    /// Of a certificate that opens these accounts, or all.
+    pub fn of(accounts: Option<&BTreeSet<Text>>) -> Self {
+        Self(accounts.map_or(0, |accounts| u64::from_be_bytes(digest(accounts)) | 1))
+    }
+}
+
+impl Fate {
+    /// Its name in logs, in results and on the wire.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Applied => "applied",
+            Self::Refused(_) => "refused",
+            Self::Pending => "pending",
+            Self::Unknown => "unknown",
+        }
+    }
+}
+
+impl fmt::Display for Fate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Refused(refusal) => write!(f, "refused ({refusal})"),
+            _ => f.write_str(self.name()),
+        }
+    }
+}
+
+/// The first bytes of a value's SHA-256. A caller chooses its ids, so a weaker hash would let it aim
+/// at another's. Digests are stored, so what goes into one must never change.
+pub(super) fn digest<const BYTES: usize>(value: &impl Serialize) -> [u8; BYTES] {
+    let whole = Sha256::digest(encode(value));
+    std::array::from_fn(|at| whole[at])
+}

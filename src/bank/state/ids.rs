@@ -1,0 +1,267 @@
+//! The ids of decided payments, in 16 bytes each.
+//!
+//! An id is decided by a write, so id and money survive or vanish together, and the table is a part
+//! of the ledger. New ids go into a small tree, and from there into sorted runs that never change,
+//! so a clone shares them. When there are too many, the oldest run is forgotten whole.
+
+use std::sync::Arc;
+
+use imbl::OrdSet;
+use serde::{Deserialize, Serialize};
+
+use crate::bank::payment_id::digest;
+use crate::bank::{IdKey, Operation, Refusal, Time};
+
+/// The table keeps about this many runs of the longest kind.
+const RUNS: usize = 16;
+/// The longest run holds this many times as much as the tree.
+const TREES: usize = 64;
+
+const OUTCOMES: [Option<Refusal>; 5] = [
+    None,
+    Some(Refusal::InsufficientFunds),
+    Some(Refusal::Overflow),
+    Some(Refusal::Full),
+    Some(Refusal::Cancelled),
+];
+
+/// From the highest bit down: the id's key, 45 bits of the payment's digest, and 3 for its place in
+/// [`OUTCOMES`]. The digest only tells a caller's own mistake, and misses one in 35 million million.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Decided(pub [u8; 16]);
+
+impl Decided {
+    fn new(key: IdKey, payment: &Operation, refusal: Option<Refusal>) -> Self {
+        let mut bytes = Self::lowest(key).0;
+        bytes[10..].copy_from_slice(&fingerprint(payment));
+        bytes[15] |= OUTCOMES.iter().position(|it| *it == refusal).unwrap_or_default() as u8;
+        Self(bytes)
+    }
+
+    fn lowest(key: IdKey) -> Self {
+        Self(std::array::from_fn(|at| key.0.get(at).copied().unwrap_or_default()))
+    }
+
+    fn key(self) -> IdKey {
+        IdKey(std::array::from_fn(|at| self.0[at]))
+    }
+
+    pub fn refusal(self) -> Option<Refusal> {
+        OUTCOMES[usize::from(self.0[15] & 7).min(OUTCOMES.len() - 1)]
+    }
+
+    /// Whether it was this payment that had the id.
+    pub fn is_of(self, payment: &Operation) -> bool {
+        self == Self::new(self.key(), payment, self.refusal())
+    }
+}
+
+fn fingerprint(payment: &Operation) -> [u8; 6] {
+    let leg = |leg: &Operation| {
+        let side = |side: Option<(&crate::bank::Text, crate::bank::Money)>| {
+            side.map(|(account, money)| (account.clone(), money.0))
+        };
+        (side(leg.debit()), side(leg.credit()), leg.reference().cloned())
+    };
+    let mut bytes: [u8; 6] = digest(&payment.legs().iter().map(leg).collect::<Vec<_>>());
+    bytes[5] &= !7;
+    bytes
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Ids {
+    /// In the order of their times.
+    runs: Vec<Run>,
+    recent: OrdSet<Decided>,
+    /// When the last id came.
+    latest: Time,
+    /// No id that was decided after this has been forgotten.
+    horizon: Time,
+}
+
+#[derive(Clone, Debug)]
+struct Run {
+    /// Sorted.
+    ids: Arc<Vec<Decided>>,
+    /// None of them was decided later.
+    until: Time,
+}
+
+/// A part of one run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct IdPage {
+    pub ids: Vec<Decided>,
+    pub until: Time,
+    pub horizon: Time,
+}
+
+/// Where a page begins: in which run, and at which id. The tree counts as the last run.
+pub(crate) type IdCursor = (usize, Decided);
+
+impl Ids {
+    pub const START: IdCursor = (0, Decided([0; 16]));
+
+    pub fn len(&self) -> usize {
+        self.recent.len() + self.runs.iter().map(|run| run.ids.len()).sum::<usize>()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.recent.is_empty() && self.runs.is_empty()
+    }
+
+    pub fn horizon(&self) -> Time {
+        self.horizon
+    }
+
+    pub fn get(&self, key: IdKey) -> Option<Decided> {
+        let lowest = Decided::lowest(key);
+        let in_runs = self.runs.iter().rev().map(|run| run.ids.get(run.find(lowest)));
+        let mut next = [self.recent.get_next(&lowest)].into_iter().chain(in_runs).flatten();
+        next.find(|it| it.key() == key).copied()
+    }
+
+    /// Notes the id of a write, if it has one.
+    pub fn insert(&mut self, write: &Operation) {
+        if let Some(id) = write.payment_id() {
+            self.recent.insert(Decided::new(id.key(), write.asked(), write.refusal()));
+        }
+    }
+
+    /// Dates the ids that have come, and forgets old ones as long as `least` stay.
+    pub fn age(&mut self, now: Time, least: usize) {
+        self.latest = self.latest.max(now);
+        if self.recent.len() > least / RUNS / TREES {
+            let ids = std::mem::take(&mut self.recent).into_iter().collect();
+            self.add_run(Run { ids: Arc::new(ids), until: self.latest }, least);
+            while self.len() - self.runs[0].ids.len() >= least {
+                self.horizon = self.horizon.max(self.runs.remove(0).until);
+            }
+        }
+    }
+
+    /// Takes in a page of another table. None of its ids may be here already.
+    pub fn add_page(&mut self, IdPage { ids, until, horizon }: IdPage) {
+        (self.latest, self.horizon) = (self.latest.max(until), self.horizon.max(horizon));
+        if !ids.is_empty() {
+            self.add_run(Run { ids: Arc::new(ids), until }, crate::bank::limits::IDS);
+        }
+    }
+
+    /// Takes out of a page what is here already.
+    pub fn sift(&self, page: &mut IdPage) {
+        page.ids.retain(|it| self.get(it.key()).is_none());
+    }
+
+    /// Joins neighbours of like size, so that a look-up has few runs to search.
+    fn add_run(&mut self, run: Run, least: usize) {
+        self.runs.insert(self.runs.partition_point(|it| it.until <= run.until), run);
+        let can_join = |pair: &[Run]| {
+            let (older, newer) = (pair[0].ids.len(), pair[1].ids.len());
+            older < 2 * newer && older + newer <= least / RUNS
+        };
+        while let Some(at) = self.runs.windows(2).rposition(can_join) {
+            let older = self.runs.remove(at);
+            let mut ids = [&older.ids[..], &self.runs[at].ids[..]].concat();
+            // This sort sees that the two halves are in order, and only merges them.
+            ids.sort_by_key(|it| u128::from_be_bytes(it.0));
+            self.runs[at].ids = Arc::new(ids);
+        }
+    }
+
+    /// The page of about `bytes` that begins at `from`, and where the next begins if there is one.
+    pub fn page(&self, (number, first): IdCursor, bytes: usize) -> (IdPage, Option<IdCursor>) {
+        let most = bytes.div_ceil(size_of::<Decided>());
+        let (mut ids, until): (Vec<_>, _) = match self.runs.get(number) {
+            Some(run) => {
+                (run.ids[run.find(first)..].iter().take(most + 1).copied().collect(), run.until)
+            }
+            None => (self.recent.range(first..).take(most + 1).copied().collect(), self.latest),
+        };
+        let next = match ids.drain(most.min(ids.len())..).next() {
+            Some(next) => Some((number, next)),
+            None => (number < self.runs.len()).then_some((number + 1, Self::START.1)),
+        };
+        (IdPage { ids, until, horizon: self.horizon }, next)
+    }
+}
+
+impl Run {
+    /// The place of the first id that is not below this one.
+    fn find(&self, id: Decided) -> usize {
+        let number = |id: &Decided| u128::from_be_bytes(id.0);
+        // Digests are spread evenly, so the place is nearly always within this window. To search all
+        // of a long run would miss the cache at every step.
+        let guess = ((number(&id) >> 64) * self.ids.len() as u128 >> 64) as usize;
+        let spread = self.ids.len().isqrt() + 1;
+        let (from, to) = (guess.saturating_sub(spread), self.ids.len().min(guess + spread));
+        match self.ids[from..to].partition_point(|it| number(it) < number(&id)) {
+            at if 0 < at && from + at < to => from + at,
+            _ => self.ids.partition_point(|it| number(it) < number(&id)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bank::{Money, PaymentId, SHARED};
+
+    fn payment(number: u64, money: i128) -> Operation {
+        let deposit = Operation::Deposit { account: SHARED, money: Money(money), reference: None };
+        deposit.with_id(PaymentId::new(&format!("order-{number}")))
+    }
+
+    fn key(number: u64) -> IdKey {
+        PaymentId::new(&format!("order-{number}")).key()
+    }
+
+    fn table(count: u64, least: usize) -> Ids {
+        let mut ids = Ids::default();
+        for number in 1..=count {
+            let refusal = OUTCOMES[number as usize % OUTCOMES.len()];
+            let write = payment(number, 5);
+            ids.insert(&refusal.map_or(write.clone(), |refusal| write.refused(refusal)));
+            ids.age(Time(number), least);
+        }
+        ids
+    }
+
+    #[test]
+    fn what_is_stored_of_an_id_never_changes() {
+        let decided = table(1, 10).get(key(1)).unwrap();
+        assert_eq!(
+            format!("{:032x}", u128::from_be_bytes(decided.0)),
+            "0776ff65e72c410f018bc694d7df6cb9"
+        );
+    }
+
+    #[test]
+    fn every_id_after_the_horizon_is_known_with_its_outcome_and_its_payment() {
+        let ids = table(10_000, 4_096);
+        assert!((4_096..4_096 + 4_096 / RUNS + 5).contains(&ids.len()), "{}", ids.len());
+        assert!(ids.runs.len() <= 2 * RUNS + 8, "{} runs", ids.runs.len());
+        assert_eq!(ids.horizon().0 as usize, 10_000 - ids.len());
+        for number in 1..=10_100 {
+            let found = ids.get(key(number));
+            assert_eq!(found.is_some(), (ids.horizon().0 + 1..=10_000).contains(&number));
+            if let Some(decided) = found {
+                assert_eq!(decided.refusal(), OUTCOMES[number as usize % OUTCOMES.len()]);
+                assert!(decided.is_of(&payment(number, 5)) && !decided.is_of(&payment(number, 6)));
+            }
+        }
+    }
+
+    #[test]
+    fn pages_bring_the_ids_that_a_table_lacks_and_the_horizon() {
+        let (theirs, base) = (table(3_003, 2_048), table(1_500, 2_048));
+        let (mut merged, mut next) = (base.clone(), Some(Ids::START));
+        while let Some(from) = next {
+            let mut page;
+            (page, next) = theirs.page(from, 100);
+            base.sift(&mut page);
+            merged.add_page(page);
+        }
+        assert_eq!((merged.len(), merged.horizon()), (3_003, theirs.horizon()));
+        assert!((1..=3_003).all(|number| merged.get(key(number)).is_some()));
+    }
+}

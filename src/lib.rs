@@ -87,7 +87,7 @@ pub use {
         Answer, Bank, Batch, BranchFigures, BranchSetup, BranchState, BranchStatus, Connector,
         Error, Feed, Leg, Paid, Payment, Resolution, SHARED_ACCOUNT, Session, Token,
     },
-    bank::{BranchId, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
+    bank::{BranchId, Fate, LineKind, Money, OnBehind, Period, Refusal, StatementLine, Target},
 };
 
 /// The entry point of the playground in WebAssembly. It is no part of the library's API.

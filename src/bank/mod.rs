@@ -6,6 +6,7 @@
 //!
 //! Start with [`branch`], whose `serve` folder checks a customer's session, and [`customer`].
 
+mod binary;
 mod branch;
 mod customer;
 mod event;
@@ -17,11 +18,13 @@ mod money;
 mod operation;
 mod parcel;
 mod payment_id;
+mod refusal;
 mod request;
 pub(crate) mod roster;
 mod settings;
 pub(crate) mod state;
 mod statement;
+mod text;
 mod ticket;
 mod time;
 
@@ -32,11 +35,11 @@ pub(crate) use likeness::{likeness, tell_apart};
 pub(crate) use message::{Envelope, PROTOCOL};
 pub use money::Money;
 pub(crate) use money::{check_dots, parse_amount};
-pub(crate) use operation::{Answer, CustomerId, Escaped, Operation, SHARED, Text};
-pub use operation::{BranchId, Refusal, Target};
+pub(crate) use operation::{Answer, CustomerId, Operation};
+pub use operation::{BranchId, Target};
 pub(crate) use parcel::{OLDEST_PROTOCOL, Parcel};
-pub use payment_id::Fate;
 pub(crate) use payment_id::{Holder, IdKey, PaymentId};
+pub use refusal::{Fate, Refusal};
 pub(crate) use request::{
     CallId, Claim, Extent, Problem, ProblemKind, Reply, Request, RequestKind, Response, Token,
 };
@@ -47,6 +50,7 @@ pub(crate) use settings::{
 pub(crate) use state::{Backup, Record, State};
 pub(crate) use statement::{LINE_KINDS, Walk, Wanted, time_of_day};
 pub use statement::{LineKind, Period, StatementLine};
+pub(crate) use text::{Escaped, SHARED, Text};
 pub(crate) use ticket::{SessionId, Stamp, Ticket};
 pub(crate) use time::{Skew, Time, exact_duration, parse_duration, show_duration};
 

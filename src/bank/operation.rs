@@ -3,9 +3,8 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use smol_str::SmolStr;
 
-use super::{Fate, Money, PaymentId, limits};
+use super::{Fate, Money, PaymentId, Refusal, SHARED, Text, limits};
 use crate::causal::Access;
 
 /// The id of a branch, as the input file gives it.
@@ -47,26 +46,6 @@ pub enum Target {
 impl From<BranchId> for Target {
     fn from(branch: BranchId) -> Self {
         Self::Branch(branch)
-    }
-}
-
-/// A user's own text: the name of an account, a key or a value. Show it through [`Escaped`].
-pub(crate) type Text = SmolStr;
-
-/// The account that holds the opening balance, and that an operation means if it names none.
-pub(crate) const SHARED: Text = Text::new_inline("shared");
-
-/// Shows a user's text on one line, with nothing in it that a terminal would act on.
-pub(crate) struct Escaped<'a>(pub &'a str);
-
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|letter| match letter {
-            '"' | '\'' => write!(f, "{letter}"),
-            // The debug escape would also spell out the accents and vowel signs of many scripts.
-            _ if format!("a{letter}").escape_debug().count() == 2 => write!(f, "{letter}"),
-            _ => write!(f, "{}", letter.escape_debug()),
-        })
     }
 }
 
@@ -122,84 +101,6 @@ pub(crate) enum Operation {
         payment: Box<Operation>,
         refusal: Refusal,
     },
-}
-
-/// An operation in the binary form between branches, which cannot leave a field out.
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "Operation")]
-pub(super) enum BinaryOperation {
-    Query {
-        account: Text,
-    },
-    Deposit {
-        account: Text,
-        money: Money,
-        reference: Option<Text>,
-    },
-    Withdraw {
-        account: Text,
-        money: Money,
-        reference: Option<Text>,
-    },
-    Transfer {
-        account: Text,
-        to: Text,
-        money: Money,
-        reference: Option<Text>,
-    },
-    Set {
-        account: Text,
-        key: Text,
-        value: Text,
-    },
-    Get {
-        account: Text,
-        key: Text,
-    },
-    Payment {
-        #[serde(with = "binary_legs")]
-        legs: Vec<Operation>,
-        id: Option<PaymentId>,
-    },
-    Lookup {
-        id: PaymentId,
-    },
-    Refused {
-        #[serde(with = "binary_box")]
-        payment: Box<Operation>,
-        refusal: Refusal,
-    },
-}
-
-mod binary_box {
-    use serde::{Deserializer, Serializer};
-
-    use super::{BinaryOperation, Operation};
-
-    pub fn serialize<S: Serializer>(payment: &Operation, to: S) -> Result<S::Ok, S::Error> {
-        BinaryOperation::serialize(payment, to)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Box<Operation>, D::Error> {
-        BinaryOperation::deserialize(from).map(Box::new)
-    }
-}
-
-mod binary_legs {
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    use super::{BinaryOperation, Operation};
-
-    #[derive(Serialize, Deserialize)]
-    struct Leg(#[serde(with = "BinaryOperation")] Operation);
-
-    pub fn serialize<S: Serializer>(legs: &[Operation], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(legs.iter().cloned().map(Leg))
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Operation>, D::Error> {
-        Ok(Vec::<Leg>::deserialize(from)?.into_iter().map(|leg| leg.0).collect())
-    }
 }
 
 impl Operation {
@@ -463,25 +364,6 @@ fn check_name(what: &str, name: Option<&Text>) -> Result<(), String> {
     }
 }
 
-/// Why a write is refused for good.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Refusal {
-    /// The balance is smaller than the amount.
-    #[error("not enough money")]
-    InsufficientFunds,
-    /// The balance would pass [`Money::MAX`].
-    #[error("the balance would overflow")]
-    Overflow,
-    /// The bank holds as many accounts or details as it can.
-    #[error("the bank has no room for another account or detail")]
-    Full,
-    /// The write was [resolved](crate::Session::resolve) before the branch had decided it.
-    #[error("the write was cancelled")]
-    Cancelled,
-}
-
 /// A branch's final word on one operation.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Answer {
@@ -529,16 +411,5 @@ impl Answer {
         } else {
             operation.access()
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn escaping_keeps_letters_and_disarms_controls() {
-        assert_eq!(Escaped("Zoë's \"नमस्ते\" 北京").to_string(), "Zoë's \"नमस्ते\" 北京");
-        assert_eq!(Escaped("a\n\u{1b}[2J\u{202e}\\").to_string(), r"a\n\u{1b}[2J\u{202e}\\");
     }
 }

@@ -1,12 +1,11 @@
 //! A payment's id, which makes it count at most once in the whole bank.
 
 use std::collections::BTreeSet;
-use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Refusal, Text, encode};
+use super::{Text, encode};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PaymentId {
@@ -25,21 +24,6 @@ pub(crate) struct Holder(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct IdKey(pub [u8; 10]);
 
-/// What became of the payment with some id. See [`Session::lookup`](crate::Session::lookup).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Fate {
-    /// It was applied, once.
-    Applied,
-    /// It was refused, and will be whenever it is sent again.
-    Refused(Refusal),
-    /// A branch has begun to decide it, and may have done so.
-    Pending,
-    /// No branch has begun to decide it, or the bank has forgotten it.
-    Unknown,
-}
-
 impl PaymentId {
     pub fn new(text: &str) -> Self {
         Self { text: text.into(), holder: Holder::default() }
@@ -54,27 +38,6 @@ impl Holder {
     /// Of a certificate that opens these accounts, or all.
     pub fn of(accounts: Option<&BTreeSet<Text>>) -> Self {
         Self(accounts.map_or(0, |accounts| u64::from_be_bytes(digest(accounts)) | 1))
-    }
-}
-
-impl Fate {
-    /// Its name in logs, in results and on the wire.
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Applied => "applied",
-            Self::Refused(_) => "refused",
-            Self::Pending => "pending",
-            Self::Unknown => "unknown",
-        }
-    }
-}
-
-impl fmt::Display for Fate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Refused(refusal) => write!(f, "refused ({refusal})"),
-            _ => f.write_str(self.name()),
-        }
     }
 }
 

@@ -228,6 +228,13 @@ impl Sizes {
     pub const TINY: Self =
         Self { log: 1, outcomes: 3, ids: 1_024, batch: 2, page: 48, many_accounts: 1 };
 
+    /// With room for the ids of all the payments that a journal of so many bytes may hold.
+    pub fn keeping(self, bytes: u64) -> Self {
+        const PAYMENT_BYTES: u64 = 64;
+        let ids = usize::try_from(bytes / PAYMENT_BYTES).unwrap_or(usize::MAX).max(self.ids);
+        if self == Self::TINY { self } else { Self { ids, ..self } }
+    }
+
     /// How many accounts' rights go in one page, or are dealt with in one step.
     pub fn accounts(&self) -> usize {
         self.page.div_ceil(Self::ACCOUNT_BYTES)

@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::ids::Deciders;
+use super::deciders::Deciders;
 use super::ledger::Ledger;
 use super::record::{Final, Record};
 use super::story::{self, place, request};

@@ -6,39 +6,17 @@
 use std::collections::BTreeMap;
 
 use super::audit::Audit;
-use super::record::{Record, Served};
+use super::record::Served;
 use super::story::{did, request, who};
 use super::verdict::{About, Gap, ViolationKind};
-use crate::bank::{Fate, Holder, Text};
+use crate::bank::Fate;
 use crate::causal::{Origin, VersionVector};
-
-/// The writes that have decided each id.
-pub(super) struct Deciders<'a>(BTreeMap<(Holder, &'a Text), Vec<usize>>);
-
-impl<'a> Deciders<'a> {
-    pub fn new(record: &'a Record) -> Self {
-        let mut deciders = BTreeMap::<_, Vec<_>>::new();
-        for (index, write) in record.writes.iter().enumerate() {
-            if let Some(id) = record.operations[write.operation].payment_id() {
-                deciders.entry((write.holder, &id.text)).or_default().push(index);
-            }
-        }
-        Self(deciders)
-    }
-
-    /// The write behind an answer that decided the id of its operation.
-    pub fn of(&self, served: &Served, record: &Record) -> Option<usize> {
-        let id = record.operations[served.operation].payment_id()?;
-        let writes = self.0.get(&(served.holder, &id.text))?;
-        writes.iter().copied().find(|write| served.set.contains(record.writes[*write].id))
-    }
-}
 
 /// `held` is what each life had last.
 pub(super) fn check(held: &BTreeMap<Origin, VersionVector>, audit: &mut Audit) {
     let record = audit.record;
     let mut doubled = Vec::new();
-    for writes in audit.deciders.0.values().filter(|writes| writes.len() > 1) {
+    for writes in audit.deciders.rivals() {
         doubled.extend(held.values().find_map(|set| {
             let mut both =
                 writes.iter().map(|it| &record.writes[*it]).filter(|it| set.contains(it.id));

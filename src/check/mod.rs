@@ -35,6 +35,7 @@ mod balances_only;
 mod branches;
 mod copies;
 mod customers;
+mod deciders;
 mod ending;
 mod ids;
 mod ledger;

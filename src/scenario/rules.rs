@@ -93,7 +93,7 @@ impl Rules {
             delay: self.delay,
             on_behind: self.on_behind,
             copies: self.copies,
-            sizes: self.sizes,
+            sizes: self.sizes.keeping(self.keep),
             keep: self.keep,
             durable: false,
             observed: false,

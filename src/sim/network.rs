@@ -63,9 +63,6 @@ impl<'a> Network<'a> {
     pub fn count(&mut self, at: Time, purpose: Purpose) -> Vec<&'a MessageFault> {
         let Some(counts) = &mut self.counts else { return Vec::new() };
         let number = *counts.entry(purpose).and_modify(|count| *count += 1).or_insert(1);
-        if self.traffic.sent.len() < LISTED {
-            self.traffic.sent.push((at, MessageFault { purpose, number, delay: None }));
-        }
         let (faults, mut named) = (self.faults, Vec::new());
         self.traffic.idle.retain(|place| match &faults[*place] {
             Fault::Message(fault) if (fault.purpose, fault.number) == (purpose, number) => {
@@ -74,6 +71,10 @@ impl<'a> Network<'a> {
             }
             _ => true,
         });
+        // One that is lost already must not hide a like message of the same moment.
+        if self.traffic.sent.len() < LISTED && named.iter().all(|fault| fault.delay.is_some()) {
+            self.traffic.sent.push((at, MessageFault { purpose, number, delay: None }));
+        }
         named
     }
 

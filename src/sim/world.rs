@@ -260,6 +260,12 @@ impl<'a> World<'a> {
             cluster.tell(Timed { at: cluster.now, event });
         }
         cluster.observer = None;
+        let is_retired = |id: &BranchId| !self.cluster.config.branches.contains(id);
+        let waits = |(_, branch): (_, &Branch)| {
+            !branch.state().is_recovered() && branch.state().roster.peers().iter().any(is_retired)
+        };
+        let has_forgotten = self.is_whole() && self.branches().all(waits);
+        self.cluster.evidence.has_forgotten_a_leave = has_forgotten;
     }
 
     /// Has [`Self::traffic`] list the messages from now on.

@@ -20,6 +20,7 @@ mod grading;
 mod guarantees;
 mod habits;
 mod health;
+mod ids;
 mod journal;
 mod legs;
 mod library;

@@ -115,7 +115,9 @@ impl Branch {
             Message::Leaving if self.filling.is_moving() => {}
             Message::Leaving => handover::release(peer, grants, replica),
             Message::Release(release) => self.handover.on_release(peer, release, replica),
-            Message::Poll(poll) => self.voting.on_poll(poll, &self.polls, replica),
+            Message::Poll(poll) => {
+                self.voting.on_poll(poll, |key| self.polls.has_claimed(key), replica)
+            }
             Message::Votes(votes) => {
                 if self.polls.on_votes(peer, votes, replica) {
                     fetching.ask(peer, Scope::All, replica);

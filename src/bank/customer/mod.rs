@@ -7,7 +7,7 @@
 //!   if it has none. Every try then carries the same ticket, so the branch can tell a retry.
 //! - Once sent, a write stays with its branch. Sent elsewhere, it could be applied twice. So a
 //!   customer that may choose probes first, and picks a branch that is up and covers the session.
-//!   It moves on only when that branch has answered every try, and says to go elsewhere.
+//!   It moves on only when that branch has answered every try, and is down or says to go elsewhere.
 //! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
 //!   the outcome is unknown and keeps the write as [`Pending`], to be settled or resolved later.
 //!   So it does with a write that is applied, but not yet safe.

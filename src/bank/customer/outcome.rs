@@ -135,11 +135,12 @@ impl Customer {
             },
             _ => Event::Unanswered { attempt, branch, cause: error.to_string() },
         });
-        if job.writes() && !matches!(error, CallError::Unreachable(_)) {
+        let is_down = matches!(error, CallError::Unreachable(_));
+        if job.writes() && !is_down {
             job.bound = job.needs_ticket().then_some(branch);
             job.in_doubt |= is_applied || matches!(error, CallError::NoReply(_));
         }
-        if error.kind() == Some(ProblemKind::Elsewhere) && !job.in_doubt {
+        if (is_down || error.kind() == Some(ProblemKind::Elsewhere)) && !job.in_doubt {
             // Every try has had its answer, and none has changed anything.
             job.bound = None;
         }

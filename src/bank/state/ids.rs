@@ -10,7 +10,7 @@ use imbl::OrdSet;
 use serde::{Deserialize, Serialize};
 
 use crate::bank::payment_id::digest;
-use crate::bank::{IdKey, Operation, Refusal, Time};
+use crate::bank::{IdKey, Money, Operation, Refusal, Text, Time, limits};
 
 /// The table keeps about this many runs of the longest kind.
 const RUNS: usize = 16;
@@ -58,9 +58,8 @@ impl Decided {
 
 fn fingerprint(payment: &Operation) -> [u8; 6] {
     let leg = |leg: &Operation| {
-        let side = |side: Option<(&crate::bank::Text, crate::bank::Money)>| {
-            side.map(|(account, money)| (account.clone(), money.0))
-        };
+        let side =
+            |side: Option<(&Text, Money)>| side.map(|(account, money)| (account.clone(), money.0));
         (side(leg.debit()), side(leg.credit()), leg.reference().cloned())
     };
     let mut bytes: [u8; 6] = digest(&payment.legs().iter().map(leg).collect::<Vec<_>>());
@@ -143,7 +142,7 @@ impl Ids {
     pub fn add_page(&mut self, IdPage { ids, until, horizon }: IdPage) {
         (self.latest, self.horizon) = (self.latest.max(until), self.horizon.max(horizon));
         if !ids.is_empty() {
-            self.add_run(Run { ids: Arc::new(ids), until }, crate::bank::limits::IDS);
+            self.add_run(Run { ids: Arc::new(ids), until }, limits::IDS);
         }
     }
 
@@ -191,7 +190,7 @@ impl Run {
         let number = |id: &Decided| u128::from_be_bytes(id.0);
         // Digests are spread evenly, so the place is nearly always within this window. To search all
         // of a long run would miss the cache at every step.
-        let guess = ((number(&id) >> 64) * self.ids.len() as u128 >> 64) as usize;
+        let guess = (((number(&id) >> 64) * self.ids.len() as u128) >> 64) as usize;
         let spread = self.ids.len().isqrt() + 1;
         let (from, to) = (guess.saturating_sub(spread), self.ids.len().min(guess + spread));
         match self.ids[from..to].partition_point(|it| number(it) < number(&id)) {
@@ -204,7 +203,7 @@ impl Run {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bank::{Money, PaymentId, SHARED};
+    use crate::bank::{PaymentId, SHARED};
 
     fn payment(number: u64, money: i128) -> Operation {
         let deposit = Operation::Deposit { account: SHARED, money: Money(money), reference: None };

@@ -24,7 +24,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::operation::BinaryOperation;
+use super::binary::BinaryOperation;
 use super::roster::{Roster, Stage, Stages};
 use super::{BankConfig, BranchId, IdKey, Money, Operation, Sizes, Text, Time, limits};
 use crate::causal::{Log, Origin, Shared, Write, WriteId};

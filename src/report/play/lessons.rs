@@ -6,7 +6,7 @@ pub(super) struct Lesson {
     pub input: &'static str,
 }
 
-pub(super) const LESSONS: [Lesson; 7] = [
+pub(super) const LESSONS: [Lesson; 10] = [
     Lesson {
         title: "Read your writes",
         advice: "Switch read-your-writes off. Branch 2 then answers before the deposit has reached \
@@ -48,5 +48,24 @@ pub(super) const LESSONS: [Lesson; 7] = [
         advice: "Set copies to 2. With one copy the acknowledged deposit goes with its \
                  branch's disk; with two, the reply waits until a peer has it, and the money survives.",
         input: include_str!("../../../input/faults/lost_disk.json"),
+    },
+    Lesson {
+        title: "A branch joins",
+        advice: "Take the join away, and compare. A new branch sends customers elsewhere until every \
+                 peer has stored it, and then fetches the writes that it has missed.",
+        input: include_str!("../../../input/faults/join.json"),
+    },
+    Lesson {
+        title: "A branch is gone for good",
+        advice: "Take the leave away. The dead branch then keeps its rights for ever, and the money \
+                 that they stand for shows in the balance, but cannot be withdrawn.",
+        input: include_str!("../../../input/faults/stand_in.json"),
+    },
+    Lesson {
+        title: "A payment sent twice",
+        advice: "Delete both payment ids in the file. Branch 3 then answers at once, since a deposit \
+                 needs nobody's consent, and the money is paid in twice. To pay only once, it must \
+                 know that no other branch has, and only a majority can tell it that.",
+        input: include_str!("../../../input/faults/sent_twice.json"),
     },
 ];

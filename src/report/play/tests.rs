@@ -39,6 +39,26 @@ fn each_guarantees_lesson_breaks_when_its_switch_is_off() {
 }
 
 #[test]
+fn the_lessons_on_members_and_ids_show_what_their_advice_promises() {
+    let without = |place, kind: &str| {
+        let entries = lesson(place).as_array().unwrap().clone().into_iter();
+        page(&entries.filter(|entry| entry["type"] != kind).collect())
+    };
+    assert!(
+        page(&lesson(7)).contains("Join the bank") && !without(7, "join").contains("Join the bank")
+    );
+    assert!(page(&lesson(8)).contains("<h2>No violation"));
+    assert!(without(8, "leave").contains("the money cannot be reached now"));
+
+    let (once, mut bare) = (page(&lesson(9)), lesson(9));
+    assert!(once.contains("needs a majority") && once.contains("paid before: balance 100"));
+    for events in bare.as_array_mut().unwrap().iter_mut().filter_map(|it| it.get_mut("events")) {
+        events[0].as_object_mut().unwrap().remove("payment-id").unwrap();
+    }
+    assert!(page(&bare).contains("balance 200") && !once.contains("balance 200"));
+}
+
+#[test]
 fn a_file_comes_back_from_the_page_with_its_digits_faults_seed_and_shape() {
     for target in ["", r#", "branch": 2"#, r#", "dest": 2"#] {
         let text = format!(
@@ -93,7 +113,11 @@ fn the_fault_of_each_arrow_strikes_that_very_message() {
             let struck = run(&with(&file, fault.clone()));
             let text = struck["text"].as_str().unwrap();
             assert_eq!(text.matches("Stage a fault: the loss of").count(), 1, "{fault}");
-            assert!(!text.contains(key), "{fault} leaves its arrow");
+            let twin = struck["messages"][key].get("fault");
+            assert!(
+                !text.contains(key) || twin.is_some_and(|it| it != fault),
+                "{fault} leaves its arrow"
+            );
         }
     }
     assert_eq!(Vec::from_iter(kinds), ["grant", "propagation", "reply", "request", "want"]);

@@ -83,7 +83,7 @@ fn a_bad_amount_is_refused_with_its_cause() {
 fn a_bad_event_is_refused_with_its_cause() {
     for (rest, cause) in [
         (r#""withdrawl", "money": 1"#, r#"interface "withdrawl": did you mean "withdraw"?"#),
-        (r#""loan""#, "write query, deposit, withdraw, transfer, set, get or payment"),
+        (r#""loan""#, "write query, deposit, withdraw, transfer, set, get, payment or lookup"),
         (r#""deposit", "mony": 1"#, r#"is "mony" a misspelling"#),
         (r#""deposit", "money": 1, "to": "b""#, r#""to" means nothing on a deposit"#),
         (r#""query", "key": "k""#, r#""key" means nothing on a query"#),

@@ -15,7 +15,8 @@ pub(super) use self::losses::Telling;
 use self::losses::{Loss, Misplaced, Truth};
 use super::flaw::{Flaw, FlawKind};
 use crate::bank::{
-    Answer, Attempt, CustomerId, Event, Outcome, Problem, ProblemKind, Record, Refusal, Text, Time,
+    Answer, Attempt, CustomerId, Event, IdKey, Outcome, Problem, ProblemKind, Record, Refusal,
+    Text, Time,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::check::ViolationKind;
@@ -43,6 +44,10 @@ pub(crate) enum Excuse {
     Misinformed,
     /// An empty branch met a backup from before the bank began anew, and took that for the bank.
     JoinedThePast,
+    /// A directory had forgotten, or never knew, that its branch had promised or decided a payment id.
+    DecidedTwice,
+    /// Every directory that knew of a retirement was lost, so the branches wait for the one that left.
+    ForgotALeave,
 }
 
 impl Excuse {
@@ -54,6 +59,10 @@ impl Excuse {
             Self::RetriedElsewhere => "two directories of one branch each decided a retried write",
             Self::Misinformed => "a write was called lost while a misplaced directory had it",
             Self::JoinedThePast => "an empty branch joined a backup of a bank that had begun anew",
+            Self::DecidedTwice => {
+                "an old directory had forgotten a payment id, which was decided again"
+            }
+            Self::ForgotALeave => "all directories were lost, and with them that a branch had left",
         }
     }
 }
@@ -78,6 +87,11 @@ pub(super) struct Evidence {
     deciders: BTreeMap<(CustomerId, u64), (Origin, Option<WriteId>)>,
     /// The steps that two directories of one life have decided.
     decided_twice: BTreeSet<(CustomerId, u64)>,
+    /// When each branch last stored a promise or a decision for each payment id, and each decision's id.
+    ids_stored: BTreeMap<(u32, IdKey), Time>,
+    ids_decided: BTreeMap<WriteId, IdKey>,
+    /// In the end no branch has a past, and they all wait for one that has been retired.
+    pub has_forgotten_a_leave: bool,
     misplaced: Misplaced,
     /// The forks that have given rights away, put a peer's writes on top of their own, or are the
     /// branch in the end.
@@ -225,6 +239,13 @@ impl Evidence {
                         let spent = leg.debit().map(|(account, _)| account);
                         note(Some(id), spent, Some(leg.to().unwrap_or(leg.account())));
                     }
+                    if let Some(key) = write.payload.operation.payment_id().map(|it| it.key()) {
+                        self.ids_stored.insert((life.replica, key), at);
+                        self.ids_decided.insert(id, key);
+                    }
+                }
+                Record::Promised(_, keys) => {
+                    self.ids_stored.extend(keys.iter().map(|key| ((life.replica, *key), at)));
                 }
                 Record::Granted { account, .. } => note(None, Some(account), None),
                 _ => {}
@@ -321,7 +342,17 @@ impl Evidence {
             }
             _ => fork.has_split(at, about),
         };
+        let has_forgotten_id = |Weighed { fork, .. }: Weighed<'_>| {
+            let keys = about.writes.iter().filter_map(|write| self.ids_decided.get(write));
+            let mut stored =
+                keys.filter_map(|key| self.ids_stored.get(&(fork.alias.replica, *key)));
+            fork.started <= at && stored.any(|at| *at >= fork.parted)
+        };
         match flaw.kind {
+            Stall | StrandedMoney if self.has_forgotten_a_leave => Some(Excuse::ForgotALeave),
+            Violation(DoubledWrite) if self.forks().any(has_forgotten_id) => {
+                Some(Excuse::DecidedTwice)
+            }
             Violation(Overdraft) | StrandedMoney if self.forks().any(has_spent_twice) => {
                 Some(Excuse::SpentTwice)
             }

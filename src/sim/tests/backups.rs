@@ -21,7 +21,9 @@ fn back_up_under_load(random: &mut Rng, seed: u64) -> Backup {
     let mut writes: BTreeMap<WriteId, Operation> = BTreeMap::new();
     let mut observer = |timed: Timed| {
         if let Event::Served { operation, outcome: Outcome::Answered(answer), .. } = timed.event {
-            writes.extend(answer.write.map(|write| (write, operation)));
+            writes.extend(
+                answer.write.filter(|_| answer.refusal.is_none()).map(|it| (it, operation)),
+            );
         }
     };
     let mut world = World::new(&scenario, &rules, seed, Stored::default(), Some(&mut observer));

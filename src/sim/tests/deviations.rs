@@ -19,6 +19,14 @@ const CUSTOMERS: &str = r#"
         {"interface": "deposit", "money": 10, "dest": 2},
         {"interface": "withdraw", "money": 70, "dest": 1, "at": "1ms"}]}"#;
 
+/// Two customers send one payment to two branches at once, and one then looks it up.
+const RIVALS: &str = r#"
+    {"id": 2, "type": "customer", "events": [
+        {"interface": "deposit", "money": 5, "payment-id": "x", "dest": 1, "at": "9ms"}]},
+    {"id": 3, "type": "customer", "events": [
+        {"interface": "deposit", "money": 5, "payment-id": "x", "dest": 2, "at": "9ms"},
+        {"interface": "lookup", "payment-id": "x", "dest": 1}]}"#;
+
 const JOIN: &str = r#"{"type": "join", "branch": 3, "at": "10ms"}"#;
 const LEAVE: &str = r#"{"type": "leave", "branch": 3, "at": "10ms"}"#;
 const RECOVERY: &str = r#"{"type": "wipe", "branch": 2, "at": "3ms"}"#;
@@ -85,8 +93,14 @@ fn no_one_deviation_breaks_a_join_a_leave_or_a_recovery() {
 }
 
 #[test]
+fn no_one_deviation_has_a_payment_id_decided_twice() {
+    let [join, leave] = [JOIN, LEAVE].map(|change| format!("{RIVALS}, {change}"));
+    check_stories(1, &[(RIVALS, 200), (&join, 30), (&leave, 30)]);
+}
+
+#[test]
 #[ignore = "it takes minutes"]
 fn nor_do_two() {
     check_stories(1, &[(STAND_IN, 8_000), (SWAP, 6_000)]);
-    check_stories(2, &[(JOIN, 500), (LEAVE, 500), (RECOVERY, 100)]);
+    check_stories(2, &[(RIVALS, 200), (JOIN, 500), (LEAVE, 500), (RECOVERY, 100)]);
 }

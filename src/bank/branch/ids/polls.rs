@@ -232,11 +232,15 @@ impl Polls {
         self.claimed.contains_key(&key)
     }
 
+    /// A branch whose claim stands in the way of the request that has this poll.
+    pub fn holder(&self, poll: Option<ClaimId>, replica: &Replica) -> Option<BranchId> {
+        self.holders(poll, self.open.get(&poll?)?.first, replica).next()
+    }
+
     /// Why a request that has waited for its first id has had no answer.
     pub fn why_unanswered(&self, poll: Option<ClaimId>, replica: &Replica) -> Problem {
         let key = poll.and_then(|poll| Some(self.open.get(&poll)?.first));
-        let holder = key.and_then(|key| self.holders(poll, key, replica).next());
-        match holder {
+        match self.holder(poll, replica) {
             _ if key.is_some_and(|key| replica.state().ledger.ids.get(key).is_some()) => {
                 let why = "decided, not yet safe: too few branches are known to have stored it";
                 ProblemKind::NotYetSafe.because(why)

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use super::polls::Polls;
 use super::{may_vote, pause};
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{PROMISE_AGE, Timer};
@@ -27,13 +26,14 @@ pub(in crate::bank::branch) struct Voting {
 }
 
 impl Voting {
-    pub fn on_poll(&mut self, poll: Poll, polls: &Polls, replica: &mut Replica) {
+    /// `is_own` says whether this branch claims an id itself.
+    pub fn on_poll(&mut self, poll: Poll, is_own: impl Fn(IdKey) -> bool, replica: &mut Replica) {
         let Poll { claim, keys } = poll;
         let (mut votes, mut promised) = (Vec::new(), Vec::new());
         for (key, claims) in if may_vote(replica) { keys } else { Vec::new() } {
             let vote = match replica.state().promises.get(key) {
                 _ if replica.state().ledger.ids.get(key).is_some() => Vote::Decided,
-                _ if polls.has_claimed(key) => Vote::Held(replica.id()),
+                _ if is_own(key) => Vote::Held(replica.id()),
                 Some(held) if held == claim => Vote::Free,
                 Some(held) if !(claims && claim.replaces(held)) => {
                     self.chase_promise(key, replica);

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 
 use crate::bank::branch::replica::Replica;
 use crate::bank::message::Priority;
-use crate::bank::{Money, Operation, Request, SessionId, Text, Time, limits};
+use crate::bank::{Money, Operation, PaymentId, Request, SessionId, Text, Time, limits};
 
 pub(in crate::bank::branch) type ReservationId = u64;
 
@@ -231,8 +231,9 @@ fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Mon
             taken.get(account).copied().unwrap_or_default() + money
                 > replica.state().ledger.balance(account)
         };
-        // It will be refused.
-        if operation.debits().any(is_short) {
+        let is_decided = |id: &PaymentId| replica.state().ledger.ids.get(id.key()).is_some();
+        // It will be refused, or is a repeat.
+        if operation.debits().any(is_short) || operation.payment_id().is_some_and(is_decided) {
             continue;
         }
         for (account, change) in operation.changes() {

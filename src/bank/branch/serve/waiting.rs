@@ -138,6 +138,12 @@ impl Waiting {
                 if polls.pursue(&mut open.poll, &open.request.operations, voting, replica) {
                     return self.attempt(open, uses);
                 }
+                // The request that has the id may need the very rights that this one has reserved.
+                if let Some(id) =
+                    open.reservation.take_if(|_| polls.holder(open.poll, replica).is_some())
+                {
+                    uses.escrow.reservations.release(id);
+                }
                 let until = open.deadline.min(open.came + replica.beyond_round_trips(LONGEST_POLL));
                 return self.wait(Reason::Id(Box::new(open)), until, uses);
             }

@@ -4,6 +4,7 @@
 //! commands are listed in [`commands`]. After a change to the protocol, `UPDATE_GOLDENFILES=1 cargo
 //! test` writes new transcripts: read their diff before you commit them.
 
+mod claims;
 mod commands;
 mod many_lives;
 mod model;

@@ -274,7 +274,9 @@ impl Scratch {
             let is_settled = |row: &str| {
                 matches!(row.split_whitespace().collect::<Vec<_>>()[..], [_, _, "up", _, "0", ..])
             };
-            table.lines().filter(|row| !row.starts_with("branch ")).all(is_settled).then_some(table)
+            let is_row =
+                |line: &&str| !line.starts_with("branch ") && !line.starts_with("payment ids");
+            table.lines().filter(is_row).all(is_settled).then_some(table)
         })
     }
 }

@@ -106,6 +106,8 @@ fn give_ids(visits: &mut [Visit], random: &mut Rng) {
     }
     let mut steps: Vec<_> = visits.iter_mut().flat_map(|visit| &mut visit.steps).collect();
     steps.sort_by_key(|step| step.at);
+    // A restored bank knows the ids of another workload.
+    let series = random.u32(..);
     let mut sent: Vec<(PaymentId, Operation)> = Vec::new();
     for Step { operation, .. } in steps {
         let recent = &sent[sent.len().saturating_sub(2)..];
@@ -114,7 +116,7 @@ fn give_ids(visits: &mut [Visit], random: &mut Rng) {
             (0..3, Some((_, payment))) => *operation = payment,
             (3, Some((id, _))) => *operation = Operation::Lookup { id },
             (..7, _) if operation.changes().next().is_some() => {
-                let id = PaymentId::new(&format!("order-{}", sent.len() + 1));
+                let id = PaymentId::new(&format!("{series:x}-{}", sent.len() + 1));
                 *operation = operation.with_id(id.clone());
                 sent.push((id, operation.clone()));
             }

@@ -179,6 +179,7 @@ impl Shrinker<'_> {
                 self.attempt(|case| case.each_step().nth(place).into_iter().for_each(change))
             };
             change(|step| step.at = Duration::ZERO);
+            change(|step| step.operation = step.operation.shown().clone());
             change(|step| {
                 if let Operation::Transfer { account, money, .. } = step.operation.clone() {
                     step.operation = Operation::Withdraw { account, money, reference: None };

@@ -6,7 +6,9 @@ use super::proto;
 use super::reply::read_balance;
 use super::request::read_operation;
 use crate::bank::state::{Change, Entry};
-use crate::bank::{CallError, Holder, LINE_KINDS, Operation, PaymentId, StatementLine, Time, time_of_day};
+use crate::bank::{
+    CallError, Holder, LINE_KINDS, Operation, PaymentId, StatementLine, Time, time_of_day,
+};
 use crate::causal::{Write, WriteId};
 
 impl From<StatementLine> for proto::StatementLine {

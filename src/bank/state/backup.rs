@@ -127,7 +127,7 @@ impl Backup {
             state.gaps.last = founding.sequence;
             if !ledger.ids.is_empty() {
                 // A stage tells every branch and directory that the last release is left behind.
-                state.roster.merge(&[(BranchId(first), Stage::Member.into())].into());
+                state.roster.merge(&[(founding.origin.into(), Stage::Member.into())].into());
             }
             state
         })

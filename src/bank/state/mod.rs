@@ -30,8 +30,8 @@ use super::{BankConfig, BranchId, IdKey, Money, Operation, Sizes, Text, Time, li
 use crate::causal::{Log, Origin, Shared, Write, WriteId};
 pub(crate) use backup::Backup;
 pub(crate) use gaps::{Gaps, Span};
-pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting, Postings};
 pub(crate) use ids::{Decided, IdPage};
+pub(crate) use ledger::{Cursor, Detail, Ledger, Page, Place, Posting, Postings};
 pub(crate) use merge::Contents;
 use merge::Merge;
 pub(crate) use outcomes::{Decision, Outcomes, Recalled, Recent, Remembered};

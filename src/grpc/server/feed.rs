@@ -77,7 +77,8 @@ pub(super) async fn page(
         if legs.peek().is_some() {
             let text = cursor.to_string();
             bytes += text.len();
-            let id = write.payload.operation.payment_id().filter(|id| caller.sees_ids_of(id.holder));
+            let id =
+                write.payload.operation.payment_id().filter(|id| caller.sees_ids_of(id.holder));
             payments.push(wire::feed_payment((&write, &entry), legs, id, text));
         }
         if bytes >= CURSOR_BYTES {

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 
 use crate::bank::branch::replica::Replica;
 use crate::bank::message::Priority;
-use crate::bank::{Money, Operation, PaymentId, Request, SessionId, Text, Time, limits};
+use crate::bank::{IdKey, Money, Operation, PaymentId, Request, SessionId, Text, Time, limits};
 
 pub(in crate::bank::branch) type ReservationId = u64;
 
@@ -64,15 +64,18 @@ struct Reservation {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Key {
     Ticket(SessionId, u64),
+    Id(IdKey),
     Debit(Text, Money),
 }
 
 impl Key {
     fn of(request: &Request) -> Option<Self> {
-        let (account, money) = request.operations.first()?.debits().next()?;
-        Some(match request.ticket {
-            Some(ticket) => Self::Ticket(ticket.session, ticket.counter),
-            None => Self::Debit(account.clone(), money),
+        let first = request.operations.first()?;
+        let (account, money) = first.debits().next()?;
+        Some(match (first.payment_id(), request.ticket) {
+            (Some(id), _) => Self::Id(id.key()),
+            (None, Some(ticket)) => Self::Ticket(ticket.session, ticket.counter),
+            (None, None) => Self::Debit(account.clone(), money),
         })
     }
 }

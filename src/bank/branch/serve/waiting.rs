@@ -208,7 +208,13 @@ impl Waiting {
             for Waiter { reason, until } in self.take_all() {
                 let open = match reason {
                     Reason::Writes(waits) if waits.1.may_be_over(uses.replica) => waits.0,
-                    Reason::Id(open) if uses.polls.needs_a_look(open.poll, uses.replica) => *open,
+                    Reason::Id(mut open) if uses.polls.needs_a_look(open.poll, uses.replica) => {
+                        // The request that had the id may have left a reservation.
+                        let reservations = &mut uses.escrow.reservations;
+                        open.reservation =
+                            open.reservation.or_else(|| reservations.resume(&open.request));
+                        *open
+                    }
                     Reason::Rights(open) if open.has_rights(uses) => *open,
                     reason => {
                         self.keep(Waiter { reason, until }, uses.replica);

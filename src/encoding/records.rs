@@ -42,7 +42,7 @@ pub(crate) fn encode_commit(
 }
 
 /// One `Commit` message with only these writes.
-pub(crate) fn encode_writes(writes: &Commit) -> Vec<u8> {
+pub(crate) fn encode_writes(writes: &[(Write<Change>, Entry)]) -> Vec<u8> {
     let (mut commit, mut context) = (Vec::new(), Context::default());
     for (write, entry) in writes {
         push(Kind::Write(context.encode_write(write, entry)), &mut commit);

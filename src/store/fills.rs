@@ -12,9 +12,12 @@ use rusqlite::{Connection, OptionalExtension};
 use super::error::Cause;
 use super::rows::Table;
 use crate::bank::journal::Commit;
-use crate::bank::state::Place;
+use crate::bank::state::{Change, Entry, Place};
+use crate::causal::Write;
 use crate::encoding::encode_writes;
 
+/// A statement decodes a whole row for one line, and smaller rows repeat more mentions.
+const ROW_WRITES: usize = 1_024;
 /// How many rows one search passes over, since a commit has to wait for it.
 const SEARCHED_ROWS: i64 = 256;
 
@@ -35,8 +38,15 @@ impl Fills {
         Ok(Self(()))
     }
 
-    /// Adds writes whose places follow each other, as one row. Returns its size.
+    /// Adds writes whose places follow each other. Returns their size.
     pub fn add(&self, database: &Connection, writes: &Commit) -> rusqlite::Result<usize> {
+        writes.chunks(ROW_WRITES).map(|row| Self::add_row(database, row)).sum()
+    }
+
+    fn add_row(
+        database: &Connection,
+        writes: &[(Write<Change>, Entry)],
+    ) -> rusqlite::Result<usize> {
         let Some(((_, first), (_, last))) = writes.first().zip(writes.last()) else { return Ok(0) };
         let (position, row) = (first.place as i64, encode_writes(writes));
         Table::Fills.write_at_place(database, position, last.place, &row)?;

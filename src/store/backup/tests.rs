@@ -36,7 +36,7 @@ fn encode(backup: Backup, journal: &[u64]) -> Vec<Vec<u8>> {
         let payload = Change { operation, time: Time(0), previous: 0, start: 0 };
         let id = WriteId { origin: Origin::new(1, 7), sequence };
         let write = Write { id, number: sequence, after: Default::default(), payload };
-        encode_writes(&vec![(write, Entry::default())])
+        encode_writes(&[(write, Entry::default())])
     };
     let parts = snapshot_parts(backup).chain(journal.iter().map(commit)).chain([Vec::new()]);
     let mut encoder = Encoder::default();

@@ -40,3 +40,27 @@ impl Backup {
         self.holders.iter().enumerate().map(rights).sum()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bank::{BankConfig, Record, SHARED, Sizes, Withdrawals};
+    use crate::causal::Origin;
+
+    #[test]
+    fn a_grant_between_two_snapshots_counts_once_and_one_that_was_never_made_is_found() {
+        let branches = [BranchId(1), BranchId(2)];
+        let config = BankConfig::new(branches.into(), 100.into(), Withdrawals::Escrow, None);
+        let [giver, mut taker] = [1, 2].map(|id| State::founding(&config, Origin::new(id, 7)));
+        let received = Record::Received { account: SHARED, peer: BranchId(1), total: 20.into() };
+        taker.apply(received, &Sizes::NORMAL);
+        let excess = |first, second| {
+            let mut cut = Backup::of(&config, first);
+            assert!(cut.excess_rights().is_none(), "a branch is missing");
+            cut.merge(Backup::of(&config, second)).unwrap();
+            Vec::from_iter(cut.excess_rights().unwrap().map(|(_, rights)| rights))
+        };
+        assert_eq!(excess(&giver, &taker), []);
+        assert_eq!(excess(&taker, &giver), [120.into()]);
+    }
+}

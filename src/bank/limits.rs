@@ -7,9 +7,11 @@ pub(crate) const NAME_BYTES: usize = 128;
 /// Bytes in the value of a detail.
 pub(crate) const VALUE_BYTES: usize = 1_024;
 /// Accounts and details together, checked where a write is taken.
-pub(crate) const LEDGER_ITEMS: usize = 1_000_000;
+pub(crate) const LEDGER_ITEMS: usize = 10_000_000;
 /// Bytes in all names, keys and values together, checked likewise.
 pub(crate) const LEDGER_BYTES: usize = 512 << 20;
+/// A branch warns when it has used this share of either.
+pub(crate) const NEARLY_FULL: f64 = 0.8;
 /// Operations in one request, where each leg of a payment counts as one more.
 pub(crate) const BATCH: usize = 1_024;
 /// Legs in one payment.

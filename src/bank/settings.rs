@@ -200,8 +200,8 @@ impl Settings {
 /// The sizes at which a branch trims, forgets and splits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Sizes {
-    /// Writes kept for peers, beyond one per account and detail. A peer that is further behind
-    /// gets the state, which by then is the smaller of the two.
+    /// Writes kept for peers, beyond some in proportion to the state. A peer that is further behind
+    /// gets the state.
     pub log: usize,
     /// Outcomes kept for retries.
     pub outcomes: usize,

@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::accounts::Accounts;
-use crate::bank::{Money, Operation, Text};
+use crate::bank::{Money, Operation, PaymentId, Text};
 
 /// How often each kind of operation is sent, as in `query=80,deposit=20`.
 #[derive(Clone, Debug)]
@@ -20,15 +20,18 @@ enum Kind {
     Deposit,
     Withdraw,
     Transfer,
+    /// A transfer with an id.
+    Payment,
     Set,
     Get,
 }
 
-const KINDS: [(&str, Kind); 6] = [
+const KINDS: [(&str, Kind); 7] = [
     ("query", Kind::Query),
     ("deposit", Kind::Deposit),
     ("withdraw", Kind::Withdraw),
     ("transfer", Kind::Transfer),
+    ("payment", Kind::Payment),
     ("set", Kind::Set),
     ("get", Kind::Get),
 ];
@@ -63,10 +66,15 @@ impl Mix {
             Kind::Withdraw => {
                 (Operation::Withdraw { account, money, reference: None }, Some(at), None)
             }
-            Kind::Transfer => {
+            kind @ (Kind::Transfer | Kind::Payment) => {
                 let payee = accounts.draw_payee(random, at);
                 let to = accounts.names[payee].clone();
-                (Operation::Transfer { account, to, money, reference: None }, Some(at), Some(payee))
+                let mut transfer = Operation::Transfer { account, to, money, reference: None };
+                if let Kind::Payment = kind {
+                    transfer =
+                        transfer.with_id(PaymentId::new(&format!("{:016x}", random.u64(..))));
+                }
+                (transfer, Some(at), Some(payee))
             }
             Kind::Set => (Operation::Set { key: KEY, value: account.clone(), account }, None, None),
             Kind::Get => (Operation::Get { account, key: KEY }, None, None),
@@ -85,7 +93,7 @@ impl FromStr for Mix {
             let (_, kind) =
                 (KINDS.iter().find(|(known, _)| *known == name.trim())).ok_or_else(|| {
                     format!(
-                        "{name:?} is not one of query, deposit, withdraw, transfer, set and get"
+                        "{name:?} is not one of query, deposit, withdraw, transfer, payment, set and get"
                     )
                 })?;
             let weight: u16 = weight

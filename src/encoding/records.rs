@@ -35,6 +35,11 @@ pub(crate) fn encode_commit(
                 commit.extend(end.encode_to_vec());
                 break;
             }
+            if let Record::Outcomes(outcomes) = record {
+                outcomes
+                    .iter()
+                    .for_each(|it| push(Kind::Outcome(context.encode_outcome(it)), &mut commit));
+            }
             context.encode(record).into_iter().for_each(|kind| push(kind, &mut commit));
         }
         Some((context.place, commit))
@@ -78,7 +83,7 @@ struct Context {
 }
 
 impl Context {
-    /// Some records are no `Record` message.
+    /// Some records are not one `Record` message.
     fn encode(&mut self, record: &Record) -> Option<Kind> {
         let flow = |account: &Text, peer: &BranchId, total: &Money| proto::Total {
             account: account.as_str().into(),
@@ -86,9 +91,8 @@ impl Context {
             money: Some((*total).into()),
         };
         Some(match record {
-            Record::Filled(_) | Record::Gaps(_) => return None,
+            Record::Filled(_) | Record::Gaps(_) | Record::Outcomes(_) => return None,
             Record::Write(write, entry) => Kind::Write(self.encode_write(write, entry)),
-            Record::Outcome(outcome) => Kind::Outcome(self.encode_outcome(outcome)),
             Record::Promised(claim, keys) => Kind::Promised(encode_promise(*claim, keys)),
             Record::Released(claims) => {
                 Kind::Released(proto::Claims { claims: each(claims.iter().copied()) })
@@ -113,7 +117,7 @@ impl Context {
     fn decode(&mut self, kind: Kind) -> Result<Record, Unreadable> {
         Ok(match kind {
             Kind::Write(write) => self.decode_write(write)?,
-            Kind::Outcome(outcome) => Record::Outcome(self.decode_outcome(outcome)?),
+            Kind::Outcome(outcome) => Record::Outcomes(vec![self.decode_outcome(outcome)?]),
             Kind::Promised(promise) => {
                 let (claim, keys) = decode_promise(&promise);
                 Record::Promised(claim, keys)

@@ -11,7 +11,7 @@ use super::values::{
 };
 use super::{Unreadable, proto};
 use crate::bank::state::{Contents, Flow, Outcomes, Recent};
-use crate::bank::{BankConfig, BranchId, SessionId, State, Text};
+use crate::bank::{BankConfig, BranchId, Money, SessionId, State, Text};
 use crate::causal::{Log, Origin};
 
 /// `Slice` messages, each of which is encoded only when it is asked for.
@@ -30,17 +30,18 @@ pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let promises = fill(promises.into_entries(), bytes, |slice, (): &mut (), (key, claim)| {
         push(&mut slice.promises, encode_promise(claim, &[key]))
     });
-    let inherited = fill(rights.clone().into_inherited(), bytes, |slice, (): &mut (), share| {
-        push(&mut slice.inherited, (&share).into())
-    });
-    let flows = fill(rights.into_flows(), bytes, |slice, (): &mut (), (account, peer, flow)| {
-        push(&mut slice.flows, encode_flow(&account, peer, flow))
-    });
+    let rights =
+        fill(rights.into_accounts(), bytes, |slice, (): &mut (), (account, inherited, flows)| {
+            let flow = |(peer, flow)| push(&mut slice.flows, encode_flow(&account, peer, flow));
+            let used: usize = flows.into_iter().map(flow).sum();
+            let share = (inherited != Money::ZERO).then_some((account, inherited));
+            used + share.map_or(0, |share| push(&mut slice.inherited, (&share).into()))
+        });
     let pages = (ledger.into_pages(bytes))
         .map(|page| proto::Slice { ledger: Some((&page).into()), ..Default::default() });
     // What changes fastest goes first, so that the old copies of it are freed early.
     let fast = iter::once(first).chain(kept).chain(sessions).chain(promises);
-    let slices = fast.chain(inherited).chain(flows).chain(pages);
+    let slices = fast.chain(rights).chain(pages);
     Box::new(slices.map(|slice| slice.encode_to_vec()))
 }
 
@@ -66,11 +67,11 @@ pub(crate) fn decode_slice(
         state.promises.insert(claim, keys);
     }
     for (account, money) in slice.inherited.into_iter().map(Into::into) {
-        state.rights.inherit(account, money);
+        state.rights.inherit(&account, money);
     }
     for stored in slice.flows {
         let flow = Flow { granted: field(stored.granted), received: field(stored.received) };
-        state.rights.update(stored.account.into(), BranchId(stored.peer), |new| *new = flow);
+        state.rights.update(&stored.account.into(), BranchId(stored.peer), |new| *new = flow);
     }
     state.ledger.restore(field(slice.ledger));
     Ok(state)

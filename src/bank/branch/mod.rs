@@ -76,6 +76,7 @@ pub(crate) struct Branch {
     handover: Handover,
     /// How many have come from peers.
     pages: u64,
+    has_warned_of_size: bool,
 }
 
 impl Branch {
@@ -115,6 +116,7 @@ impl Branch {
             levelling: Levelling::default(),
             handover: Handover::default(),
             pages: 0,
+            has_warned_of_size: false,
             replica,
         };
         branch.use_news(true);
@@ -308,6 +310,7 @@ impl Branch {
         self.propagation.schedule_own_writes(&mut self.replica);
         self.escrow.ask(&mut self.replica);
         self.levelling.on_step(&mut self.replica);
+        self.watch_size();
     }
 
     /// Sends again whatever the peer has left unanswered, and keeps doing so while there is any.

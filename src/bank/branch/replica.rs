@@ -242,7 +242,7 @@ impl Replica {
         if self.settings.durable {
             self.output.records.push(record.clone());
         }
-        if self.state.frees_much(&record) {
+        if State::frees_much(&record) {
             self.discard(self.state.clone());
         }
         self.state.apply(record, &self.settings.sizes);

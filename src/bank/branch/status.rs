@@ -7,7 +7,7 @@ use super::contacts::Reach;
 use super::identity::membership;
 use crate::bank::roster::Entry;
 use crate::bank::state::Place;
-use crate::bank::{BranchId, Money, Settings, Text, Time};
+use crate::bank::{BranchId, Money, Settings, Text, Time, limits};
 use crate::causal::VersionVector;
 
 #[derive(Clone, Debug)]
@@ -30,6 +30,7 @@ pub(crate) struct BranchStatus {
     /// The accounts and details, as their limits count them.
     pub items: usize,
     pub bytes: usize,
+    pub fullness: f64,
     /// The payment ids that it remembers, back to when, and those that it has promised to a peer.
     pub ids: usize,
     pub ids_since: Time,
@@ -63,6 +64,7 @@ impl Branch {
             roster: state.roster.all().into_iter().map(with_reach).collect(),
             settings: *replica.settings(),
             items: state.ledger.items(),
+            fullness: state.ledger.fullness(),
             bytes: state.ledger.bytes(),
             ids: state.ledger.ids.len(),
             ids_since: state.ledger.ids.horizon(),
@@ -83,6 +85,23 @@ impl Branch {
     /// Says so if the journal has a gap that a peer may yet fill.
     pub fn gap_being_filled(&self) -> Option<String> {
         self.filling.trouble(&self.replica)
+    }
+
+    /// Warns once in each start, well before writes are refused for lack of room.
+    pub(super) fn watch_size(&mut self) {
+        let ledger = &self.replica.state().ledger;
+        if !self.has_warned_of_size && ledger.fullness() >= limits::NEARLY_FULL {
+            self.has_warned_of_size = true;
+            self.replica.warn(format!(
+                "The bank is {:.0}% full, with {} of {} accounts and details, and {} of {} MiB of \
+                 text. At either limit, a write that adds to it is refused",
+                100.0 * ledger.fullness(),
+                ledger.items(),
+                limits::LEDGER_ITEMS,
+                ledger.bytes() >> 20,
+                limits::LEDGER_BYTES >> 20
+            ));
+        }
     }
 
     /// Why customers should be sent to another branch, if they should.

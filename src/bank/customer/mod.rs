@@ -6,7 +6,8 @@
 //! - Before a write is first sent, the customer gets a stamp from the branch, by an unlogged probe
 //!   if it has none. Every try then carries the same ticket, so the branch can tell a retry.
 //! - Once sent, a write stays with its branch. Sent elsewhere, it could be applied twice. So a
-//!   customer that may choose probes first, and picks a branch that is up and covers the session.
+//!   customer that may choose picks a branch that has just answered, or else probes for one that is
+//!   up and covers the session.
 //!   It moves on only when that branch has answered every try, and is down or says to go elsewhere.
 //! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
 //!   the outcome is unknown and keeps the write as [`Pending`], to be settled or resolved later.
@@ -32,6 +33,9 @@ pub(crate) use pending::{Pending, Saved};
 
 /// How much of the slack a branch may use for holding a call that the deadline cuts short.
 const LAST_HOLD: Duration = Duration::from_millis(500);
+
+/// A branch that has answered within this span is taken to be up, and gets a write without a probe.
+const JUST_NOW: Duration = Duration::from_millis(250);
 
 /// How an operation turned out, and where.
 #[derive(Clone, Debug, PartialEq)]
@@ -72,6 +76,7 @@ pub(crate) struct Customer {
     /// What each branch last said. No stamp means that it speaks only the course project's fields.
     known: BTreeMap<BranchId, (Option<Stamp>, VersionVector)>,
     last_used: Option<BranchId>,
+    last_answered: Time,
     /// The ids that the input file gives the steps of the job, for the history.
     ids: BTreeMap<u64, u64>,
     job: Option<Job>,
@@ -178,6 +183,7 @@ impl Customer {
             list,
             known,
             last_used: None,
+            last_answered: Time(0),
             ids: BTreeMap::new(),
             job: None,
             done: Vec::new(),
@@ -312,7 +318,8 @@ impl Customer {
                     job.candidates = self.rank_branches(&required);
                 }
                 let branch = job.candidates.pop().expect("a bank has a branch");
-                if !job.needs_ticket() && self.is_known_to_cover(branch, &required) {
+                let is_up = self.last_used == Some(branch) && now - self.last_answered < JUST_NOW;
+                if (is_up || !job.needs_ticket()) && self.is_known_to_cover(branch, &required) {
                     return self.send(now, job, branch, outbox);
                 }
                 (branch, required)

@@ -102,7 +102,7 @@ impl Customer {
             self.saved.token = token;
         }
         self.known.insert(branch, (reply.stamp, reply.applied));
-        self.last_used = Some(branch);
+        (self.last_used, self.last_answered) = (Some(branch), now);
         job.operations.drain(..count);
         if !job.operations.is_empty() {
             job.step += count as u64;

@@ -11,6 +11,7 @@ use std::collections::BTreeMap;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
+use super::amounts::Amounts;
 use super::ids::{IdCursor, IdPage, Ids};
 use super::table::Table;
 use crate::bank::likeness::look_alikes;
@@ -42,11 +43,13 @@ pub(crate) struct Postings {
     pub netted: Box<[Posting]>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     accounts: Table<Account>,
-    /// All accounts added up.
-    sum: Account,
+    all_money: Money,
+    /// Each origin that has a total, with the sum of those. An account names it by its place here.
+    origins: Vec<(Origin, Money)>,
+    keys: BTreeMap<Origin, u32>,
     /// By account and key.
     details: OrdMap<(Text, Text), (Rank, Text)>,
     /// The bytes in all names, keys and values.
@@ -57,8 +60,8 @@ pub(crate) struct Ledger {
 #[derive(Clone, Debug, Default)]
 struct Account {
     balance: Money,
-    /// What each origin has paid in, less what it has paid out. Sorted by origin.
-    totals: Vec<(Origin, Money)>,
+    /// What each origin has paid in, less what it has paid out.
+    totals: Amounts<3>,
     last_payment: Place,
 }
 
@@ -101,37 +104,11 @@ impl Cursor {
     pub const START: Self = Self::Account(Text::new_inline(""));
 }
 
-impl Account {
-    fn find(&self, origin: Origin) -> Result<usize, usize> {
-        self.totals.binary_search_by_key(&origin, |(origin, _)| *origin)
-    }
-
-    fn total(&self, origin: Origin) -> Money {
-        self.find(origin).map_or(Money::ZERO, |at| self.totals[at].1)
-    }
-
-    fn add(&mut self, origin: Origin, money: Money) {
-        self.balance += money;
-        match self.find(origin) {
-            Ok(at) => self.totals[at].1 += money,
-            Err(at) => {
-                self.totals.reserve_exact(1);
-                self.totals.insert(at, (origin, money));
-            }
-        }
-    }
-}
-
 impl Ledger {
     pub fn new(opening: Money) -> Self {
-        let shared = Account { balance: opening, ..Account::default() };
-        Self {
-            sum: shared.clone(),
-            accounts: Table::unit(SHARED, shared),
-            details: OrdMap::new(),
-            bytes: SHARED.len(),
-            ids: Ids::default(),
-        }
+        let mut ledger = Self { all_money: opening, ..Self::default() };
+        ledger.open(&SHARED).balance = opening;
+        ledger
     }
 
     pub fn balance(&self, account: &str) -> Money {
@@ -144,17 +121,18 @@ impl Ledger {
 
     /// What `origin` has paid into the account, less what it has paid out.
     pub fn total(&self, account: &str, origin: Origin) -> Money {
-        self.accounts.get(account).map_or(Money::ZERO, |account| account.total(origin))
+        let found = self.accounts.get(account).zip(self.keys.get(&origin));
+        found.map_or(Money::ZERO, |(account, key)| account.totals.get(*key))
     }
 
     /// The balances of all accounts together.
     pub fn all_money(&self) -> Money {
-        self.sum.balance
+        self.all_money
     }
 
     /// The totals of one origin in all accounts together.
     pub fn paid_in_by(&self, origin: Origin) -> Money {
-        self.sum.total(origin)
+        self.keys.get(&origin).map_or(Money::ZERO, |key| self.origins[*key as usize].1)
     }
 
     pub fn detail(&self, account: &Text, key: &Text) -> Option<&Text> {
@@ -169,6 +147,12 @@ impl Ledger {
     /// The bytes in all names, keys and values.
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    /// How near it is to the nearer of its limits, from 0 to 1.
+    pub fn fullness(&self) -> f64 {
+        let share = |used: usize, most: usize| used as f64 / most as f64;
+        share(self.items(), limits::LEDGER_ITEMS).max(share(self.bytes, limits::LEDGER_BYTES))
     }
 
     /// Why a branch with this ledger must not take the write. A peer's write is never refused.
@@ -190,7 +174,7 @@ impl Ledger {
     }
 
     fn adds_item(&self, write: &Operation) -> bool {
-        let opens = |account: &Text| !self.accounts.contains_key(account);
+        let opens = |account: &Text| self.accounts.get(account).is_none();
         opens(write.account())
             || write.changes().any(|(account, _)| opens(account))
             || write.key().is_some_and(|key| self.detail(write.account(), key).is_none())
@@ -203,19 +187,16 @@ impl Ledger {
 
     pub fn apply(&mut self, write: &Operation, rank: Rank, place: Place) -> Postings {
         let mut post = |name, money| {
-            self.update(name, |account| {
-                account.add(rank.origin, money);
-                let previous = std::mem::replace(&mut account.last_payment, place);
-                Posting { balance: account.balance, previous }
-            })
+            let account = self.add(name, rank.origin, money);
+            let previous = std::mem::replace(&mut account.last_payment, place);
+            Posting { balance: account.balance, previous }
         };
         let debit = write.debit().map(|(account, money)| post(account, -money));
         let credit = write.credit().map(|(account, money)| post(account, money));
-        let netted = write.changes().filter(|_| write.has_legs());
-        let netted = netted.map(|(account, money)| post(account, money)).collect();
-        if write.to().is_none() {
-            self.sum.add(rank.origin, write.changes().map(|(_, money)| money).sum());
-        }
+        let netted = match write.has_legs() {
+            true => write.changes().map(|(account, money)| post(account, money)).collect(),
+            false => Box::default(),
+        };
         self.ids.insert(write);
         if let Operation::Set { account, key, value } = write {
             self.open(account);
@@ -230,7 +211,7 @@ impl Ledger {
     }
 
     pub fn set_last_payment(&mut self, account: &Text, place: Place) {
-        self.update(account, |account| account.last_payment = place);
+        self.open(account).last_payment = place;
     }
 
     /// The page of about `bytes` that begins at `from`, and where the next begins if there is one.
@@ -248,8 +229,10 @@ impl Ledger {
                     if used >= bytes {
                         return (page, Some(Cursor::Account(name.clone())));
                     }
-                    used += name.len() + ENTRY_BYTES * account.totals.len().max(1);
-                    page.accounts.push((name.clone(), account.totals.clone()));
+                    let mut totals = Vec::from_iter(self.totals(account));
+                    totals.sort_unstable();
+                    used += name.len() + ENTRY_BYTES * totals.len().max(1);
+                    page.accounts.push((name.clone(), totals));
                     page.last_payments.push(account.last_payment);
                 }
                 Default::default()
@@ -283,8 +266,7 @@ impl Ledger {
             self.open(&name);
             for (origin, total) in totals {
                 if let Some(money) = lacking(&name, origin, total) {
-                    self.update(&name, |account| account.add(origin, money));
-                    self.sum.add(origin, money);
+                    self.add(&name, origin, money);
                 }
             }
         }
@@ -311,8 +293,8 @@ impl Ledger {
         left_out: impl Fn(Origin) -> bool,
     ) -> impl Iterator<Item = (&Text, Money)> {
         self.accounts.range(first..).map(move |(name, account)| {
-            let totals = account.totals.iter().filter(|(origin, _)| left_out(*origin));
-            (name, account.balance - totals.map(|(_, total)| *total).sum())
+            let totals = self.totals(account).filter(|(origin, _)| left_out(*origin));
+            (name, account.balance - totals.map(|(_, total)| total).sum())
         })
     }
 
@@ -331,22 +313,29 @@ impl Ledger {
         self.accounts.iter().map(|(name, account)| (name.clone(), view(name, account))).collect()
     }
 
-    fn open(&mut self, account: &Text) {
-        if !self.accounts.contains_key(account) {
-            self.bytes += account.len();
-            self.accounts.insert(account.clone(), Account::default());
-        }
+    fn totals(&self, account: &Account) -> impl Iterator<Item = (Origin, Money)> {
+        account.totals.iter().map(|(key, total)| (self.origins[key as usize].0, total))
     }
 
-    /// Changes an account, which is opened if need be.
-    fn update<T>(&mut self, name: &Text, change: impl FnOnce(&mut Account) -> T) -> T {
-        match self.accounts.get_mut(name) {
-            Some(account) => change(account),
-            None => {
-                self.open(name);
-                self.update(name, change)
-            }
-        }
+    /// An account, which is opened if need be.
+    fn open(&mut self, name: &Text) -> &mut Account {
+        self.accounts.or_insert_with(name, || {
+            self.bytes += name.len();
+            Account::default()
+        })
+    }
+
+    fn add(&mut self, name: &Text, origin: Origin, money: Money) -> &mut Account {
+        let key = *self.keys.entry(origin).or_insert_with(|| {
+            self.origins.push((origin, Money::ZERO));
+            self.origins.len() as u32 - 1
+        });
+        self.origins[key as usize].1 += money;
+        self.all_money += money;
+        let account = self.open(name);
+        account.balance += money;
+        account.totals.add(key, money);
+        account
     }
 
     /// Last writer wins.

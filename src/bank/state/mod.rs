@@ -8,6 +8,7 @@
 //! around it. So a clone is a snapshot that costs next to nothing, and can be stored or sent in
 //! small steps while the branch goes on.
 
+mod amounts;
 mod backup;
 mod excess;
 mod gaps;
@@ -104,8 +105,8 @@ pub(crate) struct Entry {
 pub(crate) enum Record {
     /// A write is applied: this branch's own, or a peer's.
     Write(Write<Change>, Entry),
-    /// A session's write is taken or refused.
-    Outcome(Remembered),
+    /// These writes of one request are taken or refused.
+    Outcomes(Vec<Remembered>),
     /// These payment ids are promised to a peer's claim.
     Promised(ClaimId, Vec<IdKey>),
     /// These claims are over, and all that they decided has been applied.
@@ -196,7 +197,7 @@ impl State {
             Record::Write(write, entry) => {
                 self.apply_write(write, entry.applied, sizes);
             }
-            Record::Outcome(outcome) => self.outcomes.remember(outcome, sizes.outcomes),
+            Record::Outcomes(outcomes) => self.outcomes.remember(&outcomes, sizes.outcomes),
             Record::Promised(claim, keys) => self.promises.insert(claim, keys),
             Record::Released(claims) => self.promises.release(|claim| claims.contains(claim)),
             Record::MergeBegun(theirs) => {
@@ -229,10 +230,10 @@ impl State {
                 }
             }
             Record::Granted { account, peer, total } => {
-                self.rights.update(account, peer, |flow| flow.granted = total);
+                self.rights.update(&account, peer, |flow| flow.granted = total);
             }
             Record::Received { account, peer, total } => {
-                self.rights.update(account, peer, |flow| flow.received = total);
+                self.rights.update(&account, peer, |flow| flow.received = total);
             }
             Record::Inherited(shares) => self.inherit(shares),
             Record::Recovered(shares) => {
@@ -243,12 +244,8 @@ impl State {
     }
 
     /// Whether applying this record lets go of a whole table, unless a clone still holds it.
-    pub fn frees_much(&self, record: &Record) -> bool {
-        match record {
-            Record::MergeEnded | Record::MergeAbandoned | Record::Stages(_) => true,
-            Record::Life(origin) => self.roster.life((*origin).into()).is_some(),
-            _ => false,
-        }
+    pub fn frees_much(record: &Record) -> bool {
+        matches!(record, Record::MergeEnded | Record::MergeAbandoned)
     }
 
     /// Applies a [`Record::Write`], and works out the entry to store in it.
@@ -292,7 +289,9 @@ impl State {
     /// writes at a time, so that a log which is far too long shrinks without a pause.
     fn trim_log(&mut self, sizes: &Sizes) {
         const AT_ONCE: usize = 64;
-        let most_writes = sizes.log + self.ledger.items();
+        // A kept write takes about as much memory as an account.
+        let items = self.ledger.items();
+        let most_writes = sizes.log + items.min((2 * Sizes::NORMAL.log).max(items / 8));
         let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
         for _ in 0..AT_ONCE {
             if self.log.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
@@ -321,7 +320,7 @@ impl State {
     }
 
     fn inherit(&mut self, shares: Vec<(Text, Money)>) {
-        shares.into_iter().for_each(|(account, share)| self.rights.inherit(account, share));
+        shares.into_iter().for_each(|(account, share)| self.rights.inherit(&account, share));
         self.roster.note_witnesses();
     }
 

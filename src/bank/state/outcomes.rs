@@ -122,21 +122,23 @@ impl Outcomes {
         }
     }
 
-    pub fn remember(&mut self, outcome: Remembered, limit: usize) {
-        self.position += 1;
+    /// Stores outcomes of one request.
+    pub fn remember(&mut self, outcomes: &[Remembered], limit: usize) {
+        let Some(outcome) = outcomes.first() else { return };
         let recent = self.sessions.entry(outcome.session).or_default();
         if recent.decided.is_empty() || recent.floor < outcome.floor {
             self.by_age.remove(&recent.age);
-            self.by_age.insert(self.position, outcome.session);
-            (recent.floor, recent.age) = (outcome.floor, self.position);
+            (recent.floor, recent.age) = (outcome.floor, self.position + 1);
+            self.by_age.insert(recent.age, outcome.session);
             let done = recent.decided.partition_point(|(counter, ..)| *counter < outcome.floor);
             recent.decided.drain(..done);
             recent.decided.shrink_to(2 * done);
             self.kept -= done;
         }
+        self.position += outcomes.len() as u64;
         recent.latest = self.position;
-        recent.decided.push_back((outcome.counter, outcome.fingerprint, outcome.decision));
-        self.kept += 1;
+        recent.decided.extend(outcomes.iter().map(|it| (it.counter, it.fingerprint, it.decision)));
+        self.kept += outcomes.len();
 
         // The request being served is never forgotten halfway.
         while self.kept > limit

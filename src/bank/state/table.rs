@@ -1,69 +1,92 @@
-//! A map by account that is quick to search, can be walked in order, and costs nothing to clone.
+//! A map by account that is quick to search, can be walked in order, and costs little to clone.
+//!
+//! Looking accounts up is most of what a payment does. So the rows lie side by side in the order of
+//! their arrival, and a hash table finds a row's number. Both are cut into parts that clones share,
+//! so neither a clone, nor a change after one, nor growing takes long, however many rows there are.
+//! No result depends on the order of the hashes, which differs from run to run.
 
 use std::fmt;
+use std::hash::BuildHasher;
 use std::ops::RangeFrom;
+use std::sync::Arc;
 
-use imbl::{HashMap, OrdSet};
+use hashbrown::{DefaultHashBuilder, HashTable};
+use imbl::OrdMap;
 
 use crate::bank::Text;
 
-/// A payment looks its accounts up several times at each branch, and a search of a tree would take
-/// most of its time. So the values are hashed, and the tree has only the names. No result depends
-/// on the order of the hashes, which differs from run to run.
+/// The rows on a page, and the pages in a book.
+const PAGE: usize = 32;
+const BOOK: usize = 512;
+/// The parts of the hash table.
+const SHARDS: usize = 256;
+
+type Shared<T> = Arc<Vec<T>>;
+
 #[derive(Clone)]
 pub(super) struct Table<V> {
-    values: HashMap<Text, V>,
-    names: OrdSet<Text>,
+    books: Vec<Shared<Shared<(Text, V)>>>,
+    by_hash: Shared<Arc<HashTable<u32>>>,
+    by_name: OrdMap<Text, u32>,
+    hasher: DefaultHashBuilder,
 }
 
 impl<V> Default for Table<V> {
     fn default() -> Self {
-        Self { values: HashMap::new(), names: OrdSet::new() }
+        let by_hash = Arc::new(std::iter::repeat_n(Arc::default(), SHARDS).collect());
+        Self { books: Vec::new(), by_hash, by_name: OrdMap::new(), hasher: Default::default() }
     }
 }
 
-impl<V: fmt::Debug> fmt::Debug for Table<V> {
+impl<V: fmt::Debug + Clone> fmt::Debug for Table<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_map().entries(self.names.iter().map(|name| (name, &self.values[name]))).finish()
+        f.debug_map().entries(self.iter()).finish()
     }
+}
+
+/// A shard's own search uses the highest and the lowest bits.
+fn shard(hash: u64) -> usize {
+    (hash >> 32) as usize % SHARDS
+}
+
+fn row<V>(books: &[Shared<Shared<(Text, V)>>], number: u32) -> &(Text, V) {
+    let number = number as usize;
+    &books[number / PAGE / BOOK][number / PAGE % BOOK][number % PAGE]
 }
 
 impl<V: Clone> Table<V> {
-    pub fn unit(name: Text, value: V) -> Self {
-        let mut table = Self::default();
-        table.insert(name, value);
-        table
-    }
-
     pub fn len(&self) -> usize {
-        self.values.len()
+        self.by_name.len()
     }
 
-    pub fn contains_key(&self, name: &str) -> bool {
-        self.values.contains_key(name)
+    fn find(&self, name: &str) -> Option<u32> {
+        let hash = self.hasher.hash_one(name);
+        self.by_hash[shard(hash)].find(hash, |number| row(&self.books, *number).0 == name).copied()
     }
 
     pub fn get(&self, name: &str) -> Option<&V> {
-        self.values.get(name)
+        Some(&row(&self.books, self.find(name)?).1)
     }
 
-    pub fn get_mut(&mut self, name: &str) -> Option<&mut V> {
-        self.values.get_mut(name)
+    pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce() -> V) -> &mut V {
+        let number = self.find(name).unwrap_or_else(|| self.push(name, new())) as usize;
+        let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
+        &mut Arc::make_mut(&mut book[number / PAGE % BOOK])[number % PAGE].1
     }
 
-    pub fn insert(&mut self, name: Text, value: V) {
-        self.names.insert(name.clone());
-        self.values.insert(name, value);
-    }
+    fn push(&mut self, name: &Text, value: V) -> u32 {
+        let number = self.len();
+        self.books.resize_with(number / PAGE / BOOK + 1, Arc::default);
+        let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
+        book.resize_with(number / PAGE % BOOK + 1, Arc::default);
+        Arc::make_mut(&mut book[number / PAGE % BOOK]).push((name.clone(), value));
 
-    pub fn or_default(&mut self, name: Text) -> &mut V
-    where
-        V: Default,
-    {
-        self.values.entry(name.clone()).or_insert_with(|| {
-            self.names.insert(name);
-            V::default()
-        })
+        let (number, hash) = (number as u32, self.hasher.hash_one(name.as_str()));
+        let rehash = |number: &u32| self.hasher.hash_one(row(&self.books, *number).0.as_str());
+        let part = &mut Arc::make_mut(&mut self.by_hash)[shard(hash)];
+        Arc::make_mut(part).insert_unique(hash, number, rehash);
+        self.by_name.insert(name.clone(), number);
+        number
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Text, &V)> {
@@ -71,13 +94,36 @@ impl<V: Clone> Table<V> {
     }
 
     pub fn range(&self, names: RangeFrom<Text>) -> impl Iterator<Item = (&Text, &V)> {
-        self.names.range(names).map(|name| (name, &self.values[name]))
+        self.by_name.range(names).map(|(name, number)| (name, &row(&self.books, *number).1))
     }
 
-    pub fn into_entries(self) -> impl Iterator<Item = (Text, V)> {
-        self.names.into_iter().map(move |name| {
-            let value = self.values[&name].clone();
-            (name, value)
-        })
+    /// In the order of their arrival. It lets go of each page as it passes.
+    pub fn into_rows(self) -> impl Iterator<Item = (Text, V)> {
+        self.books.into_iter().flat_map(Arc::unwrap_or_clone).flat_map(Arc::unwrap_or_clone)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clone_keeps_its_rows_while_the_table_grows_and_changes() {
+        let name = |number: usize| Text::from(format!("a{number}"));
+        let (mut table, count) = (Table::<usize>::default(), PAGE * BOOK + 5);
+        (0..count).for_each(|number| *table.or_insert_with(&name(number), || 0) = number);
+        let clone = table.clone();
+        (0..2 * count).for_each(|number| *table.or_insert_with(&name(number), || 0) += 1);
+        for number in 0..2 * count {
+            assert_eq!(clone.get(&name(number)), (number < count).then_some(&number));
+            assert_eq!(
+                table.get(&name(number)),
+                Some(&if number < count { number + 1 } else { 1 })
+            );
+        }
+        assert!(
+            table.iter().map(|(name, _)| name).is_sorted() && table.iter().count() == 2 * count
+        );
+        assert!(clone.into_rows().map(|(_, value)| value).eq(0..count));
     }
 }

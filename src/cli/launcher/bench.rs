@@ -42,7 +42,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=limits::BATCH as i64))]
     batch: u16,
     /// Accounts to spread the operations over
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=limits::LEDGER_ITEMS as i64 / 4))]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=limits::LEDGER_ITEMS as i64 - 1))]
     accounts: u32,
     /// Favour a few accounts: the kth is chosen about 1/k as often as the first
     #[arg(long)]

@@ -30,6 +30,7 @@ pub(super) struct Metrics {
     applied: Gauge,
     items: Gauge,
     bytes: Gauge,
+    fullness: Gauge<f64, AtomicU64>,
 }
 
 type ByPeer = Family<[(&'static str, u32); 1], Gauge>;
@@ -70,6 +71,11 @@ impl Metrics {
             applied: register(all, "applied_writes", "Writes applied, whoever took them"),
             items: register(all, "state_items", "Accounts and details"),
             bytes: register(all, "state_bytes", "Size of the accounts and details"),
+            fullness: register(
+                all,
+                "state_full_ratio",
+                "Share that is used of the nearer limit of the state",
+            ),
             registry: Arc::new(registry),
         };
         // A counter that first appears at 1 would hide its first increase.
@@ -132,6 +138,7 @@ impl Metrics {
             self.recovering.set(status.recovering.into());
             self.items.set(status.items as i64);
             self.bytes.set(status.bytes as i64);
+            self.fullness.set(status.fullness);
             self.held.set(status.waiting as i64);
             self.applied.set(status.applied.count() as i64);
         }

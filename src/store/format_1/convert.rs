@@ -30,12 +30,12 @@ pub(super) fn state(old: stored::State, config: &BankConfig) -> State {
     old.log.kept.into_values().flatten().for_each(|kept| state.keep(write(kept)));
     old.ledger.accounts.into_iter().for_each(|account| state.ledger.restore(page(account)));
     for (account, money) in old.inherited {
-        state.rights.inherit(account, Money(money));
+        state.rights.inherit(&account, Money(money));
     }
     for (account, flows) in old.flows {
         for (peer, flow) in flows {
             let flow = Flow { granted: Money(flow.granted), received: Money(flow.received) };
-            state.rights.update(account.clone(), BranchId(peer), |new| *new = flow);
+            state.rights.update(&account, BranchId(peer), |new| *new = flow);
         }
     }
     state.outcomes = outcomes(old.outcomes);

@@ -170,13 +170,13 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
         [1, 2, 3, 4].map(Decision::Taken).into_iter().chain(refusals.map(Decision::Refused));
     records.extend(decisions.zip(0..).map(|(decision, number): (_, u64)| {
         let session = u128::MAX - u128::from(number / 2);
-        Record::Outcome(Remembered {
+        Record::Outcomes(vec![Remembered {
             session,
             floor: 9,
             counter: 9 + number % 2,
             fingerprint: 77,
             decision,
-        })
+        }])
     }));
     records.iter().for_each(|record| state.apply(record.clone(), &SIZES));
     for (operation, start) in [

@@ -79,13 +79,14 @@ fn serve(
         check_session(&request.claim, Access::Read, replica)?;
     }
     let mut answers = Vec::with_capacity(request.operations.len());
+    let mut outcomes = Vec::new();
     let mut unrecorded = Unrecorded::default();
     for index in 0..request.operations.len() {
         let access = request.operations[index].access();
         unrecorded.before(access, &mut request.claim, replica);
         let seen = (replica.settings().observed)
             .then(|| (replica.set(), request.claim.waived(replica.applied(), access)));
-        let answer = match serve_one(request, index, has, replica) {
+        let answer = match serve_one(request, index, has, &mut outcomes, replica) {
             Ok(answer) => answer,
             Err(obstacle) if index == 0 => return Err(obstacle),
             // The customer sends the rest again, and meets the obstacle then.
@@ -102,14 +103,19 @@ fn serve(
         }
         answers.push(answer);
     }
+    if !outcomes.is_empty() {
+        replica.commit(Record::Outcomes(outcomes));
+    }
     unrecorded.record(&mut request.claim, replica);
     Ok(reply_with(answers, request, replica))
 }
 
+/// What is decided under a ticket is added to the `outcomes`, which are stored together.
 fn serve_one(
     request: &Request,
     index: usize,
     has: Gathered<'_>,
+    outcomes: &mut Vec<Remembered>,
     replica: &mut Replica,
 ) -> Result<Answer, Obstacle> {
     let operation = &request.operations[index];
@@ -126,7 +132,7 @@ fn serve_one(
 
     if let Some(ticket) = ticket.filter(|_| request.kind == RequestKind::Resolve) {
         let decision = Decision::Refused(Refusal::Cancelled);
-        replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
+        outcomes.push(Remembered::new(ticket, index, operation, decision));
         return Ok(answer(operation, Some(decision), replica));
     }
 
@@ -165,7 +171,7 @@ fn serve_one(
         None => return Err(Obstacle::Rights),
     };
     if let Some(ticket) = ticket {
-        replica.commit(Record::Outcome(Remembered::new(ticket, index, operation, decision)));
+        outcomes.push(Remembered::new(ticket, index, operation, decision));
     }
     Ok(answer(operation, Some(decision), replica))
 }

@@ -22,7 +22,23 @@ pub(crate) struct Holder(pub u64);
 /// All that a branch keeps of an id: 80 bits of its digest. The odds that two of ten million ids
 /// share one are below one in ten thousand million, and the second would get an error, not money.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct IdKey(pub [u8; 10]);
+pub(crate) struct IdKey(u64, u16);
+
+impl IdKey {
+    pub fn from_bytes(bytes: [u8; 10]) -> Self {
+        let [high @ .., ninth, tenth] = bytes;
+        Self(u64::from_be_bytes(high), u16::from_be_bytes([ninth, tenth]))
+    }
+
+    pub fn to_bytes(self) -> [u8; 10] {
+        let all = (self.number() << 48).to_be_bytes();
+        std::array::from_fn(|at| all[at])
+    }
+
+    pub fn number(self) -> u128 {
+        u128::from(self.0) << 16 | u128::from(self.1)
+    }
+}
 
 impl PaymentId {
     pub fn new(text: &str) -> Self {
@@ -30,7 +46,7 @@ impl PaymentId {
     }
 
     pub fn key(&self) -> IdKey {
-        IdKey(digest(self))
+        IdKey::from_bytes(digest(self))
     }
 }
 

@@ -131,7 +131,7 @@ impl From<&Page> for proto::Page {
             origin: Some(detail.rank.origin.into()),
         });
         let ids = page.ids.as_ref().map(|IdPage { ids, until, horizon }| proto::Ids {
-            decided: ids.iter().flat_map(|it| it.0).collect(),
+            decided: ids.iter().flat_map(|it| it.0.to_be_bytes()).collect(),
             until: until.0,
             horizon: horizon.0,
         });
@@ -152,7 +152,7 @@ impl From<proto::Page> for Page {
             value: detail.value.into(),
         });
         let ids = page.ids.map(|proto::Ids { decided, until, horizon }| IdPage {
-            ids: decided.as_chunks().0.iter().copied().map(Decided).collect(),
+            ids: decided.as_chunks().0.iter().map(|it| Decided(u128::from_be_bytes(*it))).collect(),
             until: Time(until),
             horizon: Time(horizon),
         });
@@ -174,11 +174,17 @@ impl From<proto::Claim> for ClaimId {
 }
 
 pub(super) fn encode_promise(claim: ClaimId, keys: &[IdKey]) -> proto::Promise {
-    proto::Promise { claim: Some(claim.into()), keys: keys.iter().flat_map(|key| key.0).collect() }
+    proto::Promise {
+        claim: Some(claim.into()),
+        keys: keys.iter().flat_map(|key| key.to_bytes()).collect(),
+    }
 }
 
 pub(super) fn decode_promise(promise: &proto::Promise) -> (ClaimId, Vec<IdKey>) {
-    (field(promise.claim), promise.keys.as_chunks().0.iter().copied().map(IdKey).collect())
+    (
+        field(promise.claim),
+        promise.keys.as_chunks().0.iter().copied().map(IdKey::from_bytes).collect(),
+    )
 }
 
 pub(super) fn encode_decision(decision: Decision) -> i64 {

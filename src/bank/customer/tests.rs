@@ -1,4 +1,4 @@
-//! When a customer gives up, on a clock that the test moves.
+//! When a customer probes, moves on and gives up, on a clock that the test moves.
 
 use std::time::Duration;
 
@@ -89,4 +89,32 @@ fn the_time_out_leaves_no_write_in_doubt_at_a_branch_that_answers() {
         assert!(late <= 40, "{late} ms late: {}", failure.text);
         assert_eq!((failure.kind, failure.unknown), (Some(ProblemKind::Behind), false));
     }
+}
+
+#[test]
+fn a_write_to_a_branch_that_has_just_answered_needs_no_probe() {
+    let pacing = Pacing::new(Duration::from_millis(300), Duration::from_secs(30));
+    let branches = [1, 2, 3].map(BranchId).into();
+    let mut customer = Customer::new(CustomerId(1), branches, pacing, 7, Saved::default());
+    let calls_at = |ms: u64| {
+        let (now, mut outbox, mut calls) = (Time(ms * 1_000), Outbox::new(false), 0);
+        customer.begin(now, Target::Any, operations()[1..].to_vec(), &mut outbox);
+        while let Some(call) = outbox.calls.pop() {
+            assert!(call.request.is_probe() || call.request.ticket.is_some());
+            let stamp = Some(Stamp { origin: Origin::new(call.branch.0, 0), position: 0 });
+            let answers = vec![Default::default(); call.request.operations.len()];
+            customer.handle_result(
+                now,
+                Ok(Reply { stamp, answers, ..Reply::default() }),
+                &mut outbox,
+            );
+            calls += 1;
+        }
+        assert_eq!(
+            customer.take_result().map(|(done, failure)| (done.len(), failure)),
+            Some((1, None))
+        );
+        calls
+    };
+    assert_eq!([0, 10, 200, 2_000].map(calls_at), [2, 1, 1, 2]);
 }

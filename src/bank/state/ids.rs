@@ -6,16 +6,17 @@
 
 use std::sync::Arc;
 
-use imbl::OrdSet;
+use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
 use crate::bank::payment_id::digest;
-use crate::bank::{IdKey, Money, Operation, Refusal, Text, Time, limits};
+use crate::bank::{IdKey, Operation, Refusal, Time, limits};
 
 /// The table keeps about this many runs of the longest kind.
 const RUNS: usize = 16;
 /// The longest run holds this many times as much as the tree.
 const TREES: usize = 64;
+const NEAR: usize = 12;
 
 const OUTCOMES: [Option<Refusal>; 5] = [
     None,
@@ -28,50 +29,39 @@ const OUTCOMES: [Option<Refusal>; 5] = [
 /// From the highest bit down: the id's key, 45 bits of the payment's digest, and 3 for its place in
 /// [`OUTCOMES`]. The digest only tells a caller's own mistake, and misses one in 35 million million.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Decided(pub [u8; 16]);
+pub(crate) struct Decided(pub u128);
 
 impl Decided {
     fn new(key: IdKey, payment: &Operation, refusal: Option<Refusal>) -> Self {
-        let mut bytes = Self::lowest(key).0;
-        bytes[10..].copy_from_slice(&fingerprint(payment));
-        bytes[15] |= OUTCOMES.iter().position(|it| *it == refusal).unwrap_or_default() as u8;
-        Self(bytes)
+        let outcome = OUTCOMES.iter().position(|it| *it == refusal).unwrap_or_default();
+        Self(key.number() << 48 | fingerprint(payment) << 3 | outcome as u128)
     }
 
-    fn lowest(key: IdKey) -> Self {
-        Self(std::array::from_fn(|at| key.0.get(at).copied().unwrap_or_default()))
-    }
-
-    fn key(self) -> IdKey {
-        IdKey(std::array::from_fn(|at| self.0[at]))
+    fn key(self) -> u128 {
+        self.0 >> 48
     }
 
     pub fn refusal(self) -> Option<Refusal> {
-        OUTCOMES[usize::from(self.0[15] & 7).min(OUTCOMES.len() - 1)]
+        OUTCOMES[(self.0 as usize & 7).min(OUTCOMES.len() - 1)]
     }
 
     /// Whether it was this payment that had the id.
     pub fn is_of(self, payment: &Operation) -> bool {
-        self == Self::new(self.key(), payment, self.refusal())
+        self.0 >> 3 == self.key() << 45 | fingerprint(payment)
     }
 }
 
-fn fingerprint(payment: &Operation) -> [u8; 6] {
-    let leg = |leg: &Operation| {
-        let side =
-            |side: Option<(&Text, Money)>| side.map(|(account, money)| (account.clone(), money.0));
-        (side(leg.debit()), side(leg.credit()), leg.reference().cloned())
-    };
-    let mut bytes: [u8; 6] = digest(&payment.legs().iter().map(leg).collect::<Vec<_>>());
-    bytes[5] &= !7;
-    bytes
+fn fingerprint(payment: &Operation) -> u128 {
+    let legs = payment.legs().iter().map(|leg| (leg.debit(), leg.credit(), leg.reference()));
+    u128::from_be_bytes(digest(&legs.collect::<Vec<_>>())) >> (128 - 45)
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ids {
     /// In the order of their times.
     runs: Vec<Run>,
-    recent: OrdSet<Decided>,
+    /// By their keys.
+    recent: OrdMap<u128, Decided>,
     /// When the last id came.
     latest: Time,
     /// No id that was decided after this has been forgotten.
@@ -98,7 +88,7 @@ pub(crate) struct IdPage {
 pub(crate) type IdCursor = (usize, Decided);
 
 impl Ids {
-    pub const START: IdCursor = (0, Decided([0; 16]));
+    pub const START: IdCursor = (0, Decided(0));
 
     pub fn len(&self) -> usize {
         self.recent.len() + self.runs.iter().map(|run| run.ids.len()).sum::<usize>()
@@ -113,16 +103,19 @@ impl Ids {
     }
 
     pub fn get(&self, key: IdKey) -> Option<Decided> {
-        let lowest = Decided::lowest(key);
-        let in_runs = self.runs.iter().rev().map(|run| run.ids.get(run.find(lowest)));
-        let mut next = [self.recent.get_next(&lowest)].into_iter().chain(in_runs).flatten();
-        next.find(|it| it.key() == key).copied()
+        self.find(key.number())
+    }
+
+    fn find(&self, key: u128) -> Option<Decided> {
+        let mut next = self.runs.iter().filter_map(|run| run.ids.get(run.find(Decided(key << 48))));
+        self.recent.get(&key).or_else(|| next.find(|it| it.key() == key)).copied()
     }
 
     /// Notes the id of a write, if it has one.
     pub fn insert(&mut self, write: &Operation) {
         if let Some(id) = write.payment_id() {
-            self.recent.insert(Decided::new(id.key(), write.asked(), write.refusal()));
+            let decided = Decided::new(id.key(), write.asked(), write.refusal());
+            self.recent.insert(decided.key(), decided);
         }
     }
 
@@ -130,7 +123,7 @@ impl Ids {
     pub fn age(&mut self, now: Time, least: usize) {
         self.latest = self.latest.max(now);
         if self.recent.len() > least / RUNS / TREES {
-            let ids = std::mem::take(&mut self.recent).into_iter().collect();
+            let ids = std::mem::take(&mut self.recent).values().copied().collect();
             self.add_run(Run { ids: Arc::new(ids), until: self.latest }, least);
             while self.len() - self.runs[0].ids.len() >= least {
                 self.horizon = self.horizon.max(self.runs.remove(0).until);
@@ -148,7 +141,7 @@ impl Ids {
 
     /// Takes out of a page what is here already.
     pub fn sift(&self, page: &mut IdPage) {
-        page.ids.retain(|it| self.get(it.key()).is_none());
+        page.ids.retain(|it| self.find(it.key()).is_none());
     }
 
     /// Joins neighbours of like size, so that a look-up has few runs to search.
@@ -162,7 +155,7 @@ impl Ids {
             let older = self.runs.remove(at);
             let mut ids = [&older.ids[..], &self.runs[at].ids[..]].concat();
             // This sort sees that the two halves are in order, and only merges them.
-            ids.sort_by_key(|it| u128::from_be_bytes(it.0));
+            ids.sort();
             self.runs[at].ids = Arc::new(ids);
         }
     }
@@ -174,7 +167,10 @@ impl Ids {
             Some(run) => {
                 (run.ids[run.find(first)..].iter().take(most + 1).copied().collect(), run.until)
             }
-            None => (self.recent.range(first..).take(most + 1).copied().collect(), self.latest),
+            None => {
+                let ids = self.recent.range(first.key()..).map(|(_, id)| *id);
+                (ids.take(most + 1).collect(), self.latest)
+            }
         };
         let next = match ids.drain(most.min(ids.len())..).next() {
             Some(next) => Some((number, next)),
@@ -187,15 +183,18 @@ impl Ids {
 impl Run {
     /// The place of the first id that is not below this one.
     fn find(&self, id: Decided) -> usize {
-        let number = |id: &Decided| u128::from_be_bytes(id.0);
-        // Digests are spread evenly, so the place is nearly always within this window. To search all
-        // of a long run would miss the cache at every step.
-        let guess = (((number(&id) >> 64) * self.ids.len() as u128) >> 64) as usize;
-        let spread = self.ids.len().isqrt() + 1;
-        let (from, to) = (guess.saturating_sub(spread), self.ids.len().min(guess + spread));
-        match self.ids[from..to].partition_point(|it| number(it) < number(&id)) {
-            at if 0 < at && from + at < to => from + at,
-            _ => self.ids.partition_point(|it| number(it) < number(&id)),
+        // Digests are spread evenly, so three guesses come within a few places of it. To halve a long
+        // run again and again would miss the cache at every step.
+        let Some(last) = self.ids.len().checked_sub(1) else { return 0 };
+        let even_place = |id: Decided| (((id.0 >> 64) * self.ids.len() as u128) >> 64) as usize;
+        let mut at = even_place(id);
+        for _ in 0..2 {
+            at = (at + even_place(id)).saturating_sub(even_place(self.ids[at])).min(last);
+        }
+        let (from, to) = (at.saturating_sub(NEAR), self.ids.len().min(at + NEAR));
+        match from + self.ids[from..to].partition_point(|it| *it < id) {
+            at if from < at && at < to => at,
+            _ => self.ids.partition_point(|it| *it < id),
         }
     }
 }
@@ -203,7 +202,7 @@ impl Run {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bank::{PaymentId, SHARED};
+    use crate::bank::{Money, PaymentId, SHARED};
 
     fn payment(number: u64, money: i128) -> Operation {
         let deposit = Operation::Deposit { account: SHARED, money: Money(money), reference: None };
@@ -228,10 +227,7 @@ mod tests {
     #[test]
     fn what_is_stored_of_an_id_never_changes() {
         let decided = table(1, 10).get(key(1)).unwrap();
-        assert_eq!(
-            format!("{:032x}", u128::from_be_bytes(decided.0)),
-            "0776ff65e72c410f018bc694d7df6cb9"
-        );
+        assert_eq!(format!("{:032x}", decided.0), "0776ff65e72c410f018bc694d7df6cb9");
     }
 
     #[test]

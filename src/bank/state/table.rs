@@ -22,10 +22,11 @@ const BOOK: usize = 512;
 const SHARDS: usize = 256;
 
 type Shared<T> = Arc<Vec<T>>;
+type Page<V> = Arc<[(Text, V); PAGE]>;
 
 #[derive(Clone)]
 pub(super) struct Table<V> {
-    books: Vec<Shared<Shared<(Text, V)>>>,
+    books: Vec<Shared<Page<V>>>,
     by_hash: Shared<Arc<HashTable<u32>>>,
     by_name: OrdMap<Text, u32>,
     hasher: DefaultHashBuilder,
@@ -38,7 +39,7 @@ impl<V> Default for Table<V> {
     }
 }
 
-impl<V: fmt::Debug + Clone> fmt::Debug for Table<V> {
+impl<V: fmt::Debug + Clone + Default> fmt::Debug for Table<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_map().entries(self.iter()).finish()
     }
@@ -49,12 +50,12 @@ fn shard(hash: u64) -> usize {
     (hash >> 32) as usize % SHARDS
 }
 
-fn row<V>(books: &[Shared<Shared<(Text, V)>>], number: u32) -> &(Text, V) {
+fn row<V>(books: &[Shared<Page<V>>], number: u32) -> &(Text, V) {
     let number = number as usize;
     &books[number / PAGE / BOOK][number / PAGE % BOOK][number % PAGE]
 }
 
-impl<V: Clone> Table<V> {
+impl<V: Clone + Default> Table<V> {
     pub fn len(&self) -> usize {
         self.by_name.len()
     }
@@ -79,7 +80,7 @@ impl<V: Clone> Table<V> {
         self.books.resize_with(number / PAGE / BOOK + 1, Arc::default);
         let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
         book.resize_with(number / PAGE % BOOK + 1, Arc::default);
-        Arc::make_mut(&mut book[number / PAGE % BOOK]).push((name.clone(), value));
+        Arc::make_mut(&mut book[number / PAGE % BOOK])[number % PAGE] = (name.clone(), value);
 
         let (number, hash) = (number as u32, self.hasher.hash_one(name.as_str()));
         let rehash = |number: &u32| self.hasher.hash_one(row(&self.books, *number).0.as_str());
@@ -99,7 +100,8 @@ impl<V: Clone> Table<V> {
 
     /// In the order of their arrival. It lets go of each page as it passes.
     pub fn into_rows(self) -> impl Iterator<Item = (Text, V)> {
-        self.books.into_iter().flat_map(Arc::unwrap_or_clone).flat_map(Arc::unwrap_or_clone)
+        let (len, pages) = (self.len(), self.books.into_iter().flat_map(Arc::unwrap_or_clone));
+        pages.flat_map(Arc::unwrap_or_clone).take(len)
     }
 }
 

@@ -113,6 +113,7 @@ fn a_full_ledger_takes_only_writes_that_add_no_bytes() {
         money: 1.into(),
         reference: None,
     };
+    assert!((1.0..1.001).contains(&state.ledger.fullness()));
     for adding in [set("new", &small), set("small", &"vv".into()), deposit("new")] {
         assert_eq!(state.ledger.refusal(&adding), Some(Refusal::Full));
     }

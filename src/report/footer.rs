@@ -71,7 +71,9 @@ pub(super) fn draw(
     if let Some(stories) = stories {
         let facts = timeline.setup.into_iter().flat_map(setup::facts).map(|fact| fact.text);
         let source = scene.source.map(|name| format!("Run of {}", Escaped(name)));
-        let facts: Vec<_> = source.into_iter().chain(facts).map(|fact| fact + ".").collect();
+        let rights = scene.all_rights.then(|| "All moves of rights are drawn".into());
+        let facts: Vec<_> =
+            source.into_iter().chain(facts).chain(rights).map(|fact| fact + ".").collect();
         if !facts.is_empty() {
             footer.paragraph(MARGIN, Tone::Quiet, &facts.join(" "));
         }

@@ -125,7 +125,8 @@ impl Picture {
         let timeline = &Timeline::new(self, &renamed, verdict);
         let states = &States::replay(timeline);
         let scene = Scene::new(timeline, states, verdict, self.all_rights);
-        let scene = &Scene { source, failure: self.failure(), ..scene };
+        let scene =
+            &Scene { source, all_rights: self.all_rights, failure: self.failure(), ..scene };
         write(Page { verdict, picture: self, differences: None, timeline, states, scene })
     }
 }

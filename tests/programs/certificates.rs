@@ -20,12 +20,12 @@ fn a_private_certificate_opens_its_own_accounts_and_pays_into_any() {
     let branch = scratch.branch(1, "--tls . --history branch.jsonl");
     scratch.run("launcher certify . --account ann --account 'Zoë, 5%' --output ann").exits(0);
     assert!(!scratch.path("ann/ca.key").exists());
-    scratch.customer("deposit 7654 --account bob --tls . --history bob.jsonl").exits(0);
+    scratch.customer("deposit 76543210987654 --account bob --tls . --history bob.jsonl").exits(0);
 
     let ann = |words: &str| scratch.customer(&format!("{words} --tls ann"));
     let paid =
         scratch.run("customer ann/bank.json deposit 1 --account bob --tls ann --id 2 --history a");
-    assert!(!paid.exits(0).err.contains("7655"));
+    assert!(!paid.exits(0).err.contains("76543210987655"));
     ann("deposit 50 --account 'Zoë, 5%'").exits(0);
     ann("transfer 20 --account 'Zoë, 5%' --to bob").exits(0);
     assert_eq!(ann("query --account 'Zoë, 5%'").balances(), [30]);
@@ -48,7 +48,7 @@ fn a_private_certificate_opens_its_own_accounts_and_pays_into_any() {
         assert!(matches!(session.balance("bob").await, Err(Error::Denied { .. })));
         assert_eq!(session.deposit("bob", 1).await, Ok(0.into()));
     });
-    assert_eq!(scratch.customer("query --account bob --tls .").balances(), [7676]);
+    assert_eq!(scratch.customer("query --account bob --tls .").balances(), [76543210987676]);
     branch.stop();
     scratch.run("launcher check branch.jsonl bob.jsonl a").says(0, "ok");
 }

@@ -97,6 +97,7 @@ fn a_dead_peer_is_not_up_and_lags_by_the_writes_of_every_branch() {
             r#"bank_peer_lag_writes{peer="2"} 0"#,
             r#"bank_peer_lag_writes{peer="3"} 1"#,
             "bank_state_items 2",
+            "bank_state_full_ratio 2e-7",
         ],
     );
 }

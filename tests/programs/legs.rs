@@ -64,15 +64,15 @@ fn each_leg_obeys_a_private_certificate() {
     scratch.run(&format!("launcher init . --address 127.0.0.1:{port}")).exits(0);
     let _branch = scratch.branch(1, "--tls . --copies 1");
     scratch.run("launcher certify . --account ann -o ann").exits(0);
-    scratch.customer("pay --deposit 10 ann --deposit 7654 bob --tls .").exits(0);
+    scratch.customer("pay --deposit 10 ann --deposit 76543210987654 bob --tls .").exits(0);
 
     let ann = |legs: &str| scratch.customer(&format!("pay {legs} --tls ann --history h"));
     ann("--transfer 5 ann bob --transfer 1 bob ann").says(3, "permission denied");
     ann("--deposit 1 ann --withdraw 1 bob").says(3, "permission denied");
     ann("--deposit 600000000 bob --deposit 600000000 bob").says(3, "pays at most");
     let paid = ann("--deposit 1 bob --withdraw 1 ann").says(0, "success");
-    assert!(!(paid.err + &paid.out + &scratch.read("h")).contains("7655"));
-    assert_eq!(scratch.customer("query --account bob --tls .").balances(), [7655]);
+    assert!(!(paid.err + &paid.out + &scratch.read("h")).contains("76543210987655"));
+    assert_eq!(scratch.customer("query --account bob --tls .").balances(), [76543210987655]);
 }
 
 #[test]

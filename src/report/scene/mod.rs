@@ -84,6 +84,8 @@ pub(super) struct FaultBand<'a> {
 pub(super) struct Scene<'a> {
     /// The file that the run came from.
     pub source: Option<&'a str>,
+    /// Whether it was asked to draw rights even where they do not matter.
+    pub all_rights: bool,
     pub failure: Option<Failure>,
     pub marks: Vec<Mark>,
     pub arrows: Vec<Arrow>,

@@ -10,8 +10,10 @@ use std::collections::BTreeMap;
 use tempfile::TempDir;
 
 use super::*;
-use crate::bank::state::{Change, Decision, Remembered};
-use crate::bank::{BankId, Money, Operation, Refusal, SHARED, Time, Withdrawals};
+use crate::bank::state::{Change, ClaimId, Decision, Remembered};
+use crate::bank::{
+    BankId, Holder, Money, Operation, PaymentId, Refusal, SHARED, Time, Withdrawals,
+};
 use crate::causal::Origin;
 use crate::encoding::MemoryStore;
 
@@ -129,9 +131,19 @@ fn write(state: &mut State, operation: Operation, start: u32) -> Record {
     Record::Write(write.clone(), state.apply_write(write, time, &SIZES))
 }
 
-/// Every field of a state.
+/// Every field of a state, but for how its accounts lie in memory.
 fn all_of(state: &State) -> String {
-    format!("{state:?}")
+    let (mut rest, blank) = (state.clone(), State::blank(&config(), state.origin()));
+    let ledger = std::mem::replace(&mut rest.ledger, blank.ledger);
+    let rights = std::mem::replace(&mut rest.rights, blank.rights);
+    let sums = (ledger.all_money(), ledger.bytes(), state.all_spendable(), rights.sum(BranchId(2)));
+    let rights = std::collections::BTreeMap::from_iter(
+        rights.into_accounts().map(|it| (it.0, (it.1, it.2))),
+    );
+    let pages =
+        ledger.into_pages(1).filter(|page| page.ids.as_ref().is_none_or(|it| !it.ids.is_empty()));
+    let pages = Vec::from_iter(pages);
+    format!("{rest:?} {sums:?} {pages:?} {rights:?}")
 }
 
 /// Whether two states have the same writes and accounts. It is quicker than [`all_of`].
@@ -146,6 +158,9 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
     let mut store = MemoryStore::new(&state);
     let mut other = State::blank(&config(), Origin::new(2, 5));
     let wide = Money::MAX + Money::MAX + Money::MAX;
+    let claim = |number| ClaimId { branch: peer, start: u32::MAX, number };
+    let id = |text: &str| PaymentId { text: text.into(), holder: Holder(u64::MAX) };
+    let payment = Operation::Deposit { account: SHARED, money: 2.into(), reference: None };
     let mut records = vec![write(
         &mut other,
         Operation::Deposit { account: SHARED, money: wide, reference: None },
@@ -164,6 +179,9 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
         Record::Received { account: account(), peer, total: wide },
         Record::Inherited(vec![(account(), -wide)]),
         Record::Recovered(vec![(SHARED, 4.into())]),
+        Record::Promised(claim(1), vec![id("decided").key(), id("open").key()]),
+        Record::Promised(claim(2), vec![id("released").key()]),
+        Record::Released(vec![claim(2)]),
     ]);
     let refusals = [Refusal::InsufficientFunds, Refusal::Overflow, Refusal::Full];
     let decisions =
@@ -191,10 +209,11 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
             8,
         ),
         (Operation::Set { account: SHARED, key: "k".into(), value: "w".into() }, 9),
+        (payment.with_id(id("decided")).refused(Refusal::Full), 9),
     ] {
         records.push(write(&mut state, operation, start));
     }
-    assert!(state.outcomes.horizon() > 0);
+    assert!(state.outcomes.horizon() > 0 && state.promises.len() == 1);
 
     store.append(&records);
     assert_eq!(all_of(&store.load(&config(), &SIZES)), all_of(&state));

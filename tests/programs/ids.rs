@@ -118,3 +118,25 @@ fn an_import_that_is_killed_and_run_again_pays_each_row_once() {
     scratch.write("p.csv", &sheet.replace("in-9,deposit,a9,,10", "in-9,deposit,a9,,11"));
     scratch.customer("import p.csv").says(3, "stopped at row 30");
 }
+
+#[test]
+fn the_checker_catches_an_id_that_is_decided_twice_or_told_wrongly() {
+    let scratch = Scratch::new();
+    let pay = |id, money| {
+        format!(r#"{{"interface": "deposit", "money": {money}, "payment-id": "{id}"}}"#)
+    };
+    let events = [pay("first", 5), pay("second", 6), pay("second", 6)].join(", ");
+    scratch.write("in.json", &format!(
+        r#"[{{"id": 1, "type": "branch", "balance": 0}}, {{"id": 1, "type": "customer", "events": [
+            {events}, {{"interface": "lookup", "payment-id": "first"}}]}}]"#
+    ));
+    scratch.run("launcher in.json --simulate --check --history h").says(0, "ok: no violation");
+    for (truth, lie, story) in [
+        (r#""second""#, r#""first""#, "one id, two writes"),
+        (r#""fate":"applied""#, r#""fate":"unknown""#, "as unknown at branch 1, but customer 1"),
+        (r#""repeated":true"#, r#""repeated":true,"refusal":"full""#, "was refused a deposit of 6"),
+    ] {
+        scratch.write("forged", &scratch.read("h").replace(truth, lie));
+        scratch.run("launcher check forged").says(1, story);
+    }
+}

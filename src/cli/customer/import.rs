@@ -24,8 +24,8 @@ pub(super) fn read(path: &Path) -> Result<Sheet, Exit> {
             told.collect::<String>()
         ))
     })?;
-    for column in &sheet.unread {
-        logging::say(format_args!("warning: the column \"{}\" is not read", Escaped(column)));
+    for warning in sheet.warnings.iter().take(FAULTS_TOLD) {
+        logging::say(format_args!("{}: warning: {warning}", Escaped(&name)));
     }
     Ok(sheet)
 }

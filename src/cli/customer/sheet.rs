@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use csv::{ReaderBuilder, StringRecord};
 
-use crate::bank::{Escaped, Money, Operation, PaymentId, Text, parse_amount};
+use crate::bank::{Escaped, Money, Operation, PaymentId, Text, likeness, parse_amount, tell_apart};
 
 const COLUMNS: [&str; 6] = ["id", "kind", "account", "to", "money", "reference"];
 const OPTIONAL: [&str; 2] = ["to", "reference"];
@@ -16,8 +16,9 @@ const TITLE_ROWS: usize = 20;
 pub(super) struct Sheet {
     /// Each with its first row, as a spreadsheet numbers them.
     pub payments: Vec<(u64, Operation)>,
-    /// The names of the columns that mean nothing here.
-    pub unread: Vec<String>,
+    pub warnings: Vec<String>,
+    /// The first spelling of each account, by its likeness.
+    accounts: HashMap<String, Text>,
 }
 
 struct Row {
@@ -36,8 +37,9 @@ pub(super) fn read(text: &str) -> Result<Sheet, Vec<String>> {
         places(&header).map_err(|fault| vec![format!("row {}: {fault}", header.number)])?;
     let is_unread =
         |(at, name): &(usize, &String)| !places.contains(&Some(*at)) && !name.is_empty();
-    let unread = header.cells.iter().enumerate().filter(is_unread).map(|(_, name)| name.clone());
-    let mut sheet = Sheet { payments: Vec::new(), unread: unread.collect() };
+    let unread = header.cells.iter().enumerate().filter(is_unread);
+    let unread = unread.map(|(_, name)| format!("the column \"{}\" is not read", Escaped(name)));
+    let mut sheet = Sheet { warnings: unread.collect(), ..Sheet::default() };
 
     let (mut faults, mut first_rows) = (Vec::new(), HashMap::new());
     for row in
@@ -55,6 +57,12 @@ pub(super) fn read(text: &str) -> Result<Sheet, Vec<String>> {
 impl Sheet {
     /// Adds a row, whose id was first seen in the row `first`.
     fn add(&mut self, row: u64, first: u64, id: PaymentId, leg: Operation) -> Result<(), String> {
+        for (name, _) in leg.changes() {
+            let spelling = self.accounts.entry(likeness(name)).or_insert_with(|| name.clone());
+            if spelling != name {
+                self.warnings.push(format!("row {row}: {}", tell_apart(name, spelling)));
+            }
+        }
         match self.payments.last_mut() {
             _ if row == first => self.payments.push((row, leg.with_id(id))),
             Some((last, payment)) if *last == first => {
@@ -313,6 +321,14 @@ mod tests {
             }
             assert_eq!(faults.next(), None);
         }
+    }
+
+    #[test]
+    fn an_unread_column_and_an_account_that_looks_like_a_slip_are_warned_of() {
+        let sheet =
+            read("id,kind,account,money,fee\na,deposit,ann,5,1\nb,withdraw,Ann,5,1").unwrap();
+        let slip = r#"row 3: "Ann" is another account than "ann""#;
+        assert_eq!(sheet.warnings, [r#"the column "fee" is not read"#, slip]);
     }
 
     #[test]

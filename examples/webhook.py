@@ -1,7 +1,7 @@
 """A marketplace's service that stores nothing: it takes a webhook, pays with a fee, reads the feed.
 
 A payment provider posts {"id": "evt_1", "seller": "bob", "money": 100} when a buyer has paid, and
-posts it again, to any copy of this service, until it gets a 200. The event's id is the payment's id,
+posts it again, to any copy of this service, until it gets a 200. The event's id is the payment's,
 so the bank pays once, and the service needs no session, no ticket and no table of events.
 
     POST /            pays the seller, less the fee

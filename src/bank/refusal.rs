@@ -12,7 +12,7 @@ pub enum Refusal {
     /// The balance is smaller than the amount.
     #[error("not enough money")]
     InsufficientFunds,
-    /// The balance would pass [`Money::MAX`].
+    /// The balance would pass [`Money::MAX`](crate::Money::MAX).
     #[error("the balance would overflow")]
     Overflow,
     /// The bank holds as many accounts or details as it can.

@@ -18,6 +18,7 @@ SECRET = 987_654
 LARGEST = 2**63 - 1
 # The calls that answer an empty request of a private certificate with anything but a denial.
 NOT_DENIED = {
+    "Feed": StatusCode.OK,
     "Probe": StatusCode.OK,
     "MsgDelivery": StatusCode.INVALID_ARGUMENT,
     "Batch": StatusCode.INVALID_ARGUMENT,

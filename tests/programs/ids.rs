@@ -34,8 +34,7 @@ fn an_id_outlives_a_dead_branch_a_restart_replaced_hosts_and_a_restore() {
         branches[id as usize - 1] = None;
         branches[id as usize - 1] = start(id, "new");
     }
-    scratch.wait_for_agreement("");
-    scratch.run("launcher status bank.json").says(0, "payment ids: 3 known, back to the first");
+    assert!(scratch.wait_for_agreement("").contains("payment ids: 3 known, back to the first"));
     scratch.customer("statement --csv").says(0, r#","evt_2""#);
     scratch.customer("feed").says(0, r#""id": "evt_1", "holder": null"#);
     scratch.run("launcher backup bank.json -o b").exits(0);

@@ -7,6 +7,17 @@ use crate::bank::{
 };
 use crate::causal::{Access, VersionVector};
 
+impl Job {
+    /// Lets a write leave a branch that is down or sends it elsewhere, if every try has had its
+    /// answer, and so none has changed anything.
+    fn unbind_after(&mut self, error: &CallError) {
+        let is_down = matches!(error, CallError::Unreachable(_));
+        if (is_down || error.kind() == Some(ProblemKind::Elsewhere)) && !self.in_doubt {
+            self.bound = None;
+        }
+    }
+}
+
 impl Customer {
     /// Takes the result of the customer's one call under way.
     pub fn handle_result(
@@ -42,6 +53,7 @@ impl Customer {
                     let text = format!("Does not answer Client({}): {error}", self.id);
                     outbox.emit(now, || Event::Note { branch, warning: true, text });
                 }
+                job.unbind_after(&error);
                 self.try_again(now, job, branch, &error, outbox);
             }
             (Phase::Sending(branch), Ok(reply)) => self.on_reply(now, job, branch, reply, outbox),
@@ -135,15 +147,11 @@ impl Customer {
             },
             _ => Event::Unanswered { attempt, branch, cause: error.to_string() },
         });
-        let is_down = matches!(error, CallError::Unreachable(_));
-        if job.writes() && !is_down {
+        if job.writes() && !matches!(error, CallError::Unreachable(_)) {
             job.bound = job.needs_ticket().then_some(branch);
             job.in_doubt |= is_applied || matches!(error, CallError::NoReply(_));
         }
-        if (is_down || error.kind() == Some(ProblemKind::Elsewhere)) && !job.in_doubt {
-            // Every try has had its answer, and none has changed anything.
-            job.bound = None;
-        }
+        job.unbind_after(error);
         if job.in_doubt && job.ticket.is_none() && job.needs_ticket() {
             // The branch cannot tell a retry from a new write.
             return self.give_up(now, &job, branch, error, false, outbox);

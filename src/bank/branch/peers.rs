@@ -62,7 +62,9 @@ impl Branch {
         let checked = membership::check_upgraded(what, |_| false, &self.replica);
         match self.replica.roster().stage(self.replica.id()) {
             _ if checked.is_err() => self.ask_unheard(),
-            Some(stage) if self.replica.roster().stages().is_empty() => self.rise_to(stage),
+            Some(stage) if self.replica.roster().stages().is_empty() => {
+                self.take_stages(&[(self.replica.id(), stage.into())].into());
+            }
             _ => {}
         }
         checked

@@ -51,6 +51,7 @@ fn the_lessons_on_members_and_ids_show_what_their_advice_promises() {
     assert!(without(8, "leave").contains("the money cannot be reached now"));
 
     let (once, mut bare) = (page(&lesson(9)), lesson(9));
+    assert!(!once.contains("Join the bank"));
     assert!(once.contains("needs a majority") && once.contains("paid before: balance 100"));
     for events in bare.as_array_mut().unwrap().iter_mut().filter_map(|it| it.get_mut("events")) {
         events[0].as_object_mut().unwrap().remove("payment-id").unwrap();

@@ -115,8 +115,7 @@ impl Batch {
         }));
         let (ticket, mut part) =
             (pending_ticket(customer), self.unanswered().iter().take(limits::BATCH));
-        let may_repeat =
-            ticket.is_none() && part.all(|it| !it.is_write() || it.payment_id().is_some());
+        let may_repeat = ticket.is_none() && !part.any(Operation::needs_ticket);
         self.doubt = (is_in_doubt && !may_repeat).then_some(Doubt { ticket });
     }
 }

@@ -177,6 +177,11 @@ impl Operation {
         }
     }
 
+    /// Whether it would count twice if it were sent again without a ticket.
+    pub fn needs_ticket(&self) -> bool {
+        self.is_write() && self.payment_id().is_none()
+    }
+
     /// The write that refuses this payment.
     pub fn refused(&self, refusal: Refusal) -> Self {
         Self::Refused { payment: Box::new(self.clone()), refusal }

@@ -135,7 +135,7 @@ impl Job {
 
     /// Whether a write of it would count twice if it were sent again without its ticket.
     fn needs_ticket(&self) -> bool {
-        self.operations.iter().any(|it| it.is_write() && it.payment_id().is_none())
+        self.operations.iter().any(Operation::needs_ticket)
             || self.writes() && (self.purpose != Purpose::Send || self.ticket.is_some())
     }
 

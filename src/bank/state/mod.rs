@@ -324,6 +324,11 @@ impl State {
         self.roster.note_witnesses();
     }
 
+    /// Whether a write that has decided this payment id is here.
+    pub fn has_decided(&self, key: IdKey) -> bool {
+        self.ledger.ids.get(key).is_some()
+    }
+
     /// How much of the account's balance this branch alone may spend.
     pub fn spendable(&self, account: &str) -> Money {
         self.rights.owned(account) + self.ledger.total(account, self.origin())

@@ -125,7 +125,7 @@ impl Polls {
         if let Some((claim, tally)) = poll.and_then(|it| Some((it, self.open.get(&it)?))) {
             let key = tally.first;
             voting.chase_promise(key, replica);
-            let is_new = operations[0].is_write() && replica.state().ledger.ids.get(key).is_none();
+            let is_new = operations[0].is_write() && !replica.state().has_decided(key);
             let is_outranked = tally.claims(key) && tally.holders(key).any(|by| by < replica.id());
             if is_new && is_outranked && tally.repeat_at <= now {
                 may_claim_at = now + YIELD_PAUSES * pause(replica);
@@ -151,7 +151,7 @@ impl Polls {
         let (mut keys, mut may_claim) = (BTreeMap::new(), may_claim_at <= replica.now());
         for (operation, id) in operations.iter().filter_map(|it| Some((it, it.payment_id()?))) {
             let key = id.key();
-            let is_new = operation.is_write() && replica.state().ledger.ids.get(key).is_none();
+            let is_new = operation.is_write() && !replica.state().has_decided(key);
             // The request would not get past an id that another has.
             may_claim &= !is_new || self.is_free(key, replica);
             *keys.entry(key).or_default() |= is_new && may_claim;
@@ -185,7 +185,7 @@ impl Polls {
             }
             tally.has_news
                 || tally.repeat_at <= replica.now()
-                || replica.state().ledger.ids.get(tally.first).is_some()
+                || replica.state().has_decided(tally.first)
         })
     }
 
@@ -193,7 +193,7 @@ impl Polls {
     pub fn on_votes(&mut self, peer: BranchId, votes: Votes, replica: &Replica) -> bool {
         let Some(tally) = self.open.get_mut(&votes.claim) else { return false };
         let is_missing = |((key, _), vote): (&(IdKey, bool), &Vote)| {
-            *vote == Vote::Decided && replica.state().ledger.ids.get(*key).is_none()
+            *vote == Vote::Decided && !replica.state().has_decided(*key)
         };
         let is_ahead = tally.keys.iter().zip(&votes.votes).any(is_missing);
         tally.votes.insert(peer, votes);
@@ -212,7 +212,7 @@ impl Polls {
         let mut is_spent = true;
         for (key, _) in tally.keys.into_iter().filter(|(_, claims)| *claims) {
             self.claimed.remove(&key);
-            is_spent = is_spent && replica.state().ledger.ids.get(key).is_some();
+            is_spent = is_spent && replica.state().has_decided(key);
         }
         if !is_spent {
             replica.peers().iter().for_each(|peer| self.tell_over(*peer, vec![claim], replica));
@@ -241,7 +241,7 @@ impl Polls {
     pub fn why_unanswered(&self, poll: Option<ClaimId>, replica: &Replica) -> Problem {
         let key = poll.and_then(|poll| Some(self.open.get(&poll)?.first));
         match self.holder(poll, replica) {
-            _ if key.is_some_and(|key| replica.state().ledger.ids.get(key).is_some()) => {
+            _ if key.is_some_and(|key| replica.state().has_decided(key)) => {
                 let why = "decided, not yet safe: too few branches are known to have stored it";
                 ProblemKind::NotYetSafe.because(why)
             }

@@ -32,7 +32,7 @@ impl Voting {
         let (mut votes, mut promised) = (Vec::new(), Vec::new());
         for (key, claims) in if may_vote(replica) { keys } else { Vec::new() } {
             let vote = match replica.state().promises.get(key) {
-                _ if replica.state().ledger.ids.get(key).is_some() => Vote::Decided,
+                _ if replica.state().has_decided(key) => Vote::Decided,
                 _ if is_own(key) => Vote::Held(replica.id()),
                 Some(held) if held == claim => Vote::Free,
                 Some(held) if !(claims && claim.replaces(held)) => {

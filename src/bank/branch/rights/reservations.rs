@@ -234,7 +234,7 @@ fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Mon
             taken.get(account).copied().unwrap_or_default() + money
                 > replica.state().ledger.balance(account)
         };
-        let is_decided = |id: &PaymentId| replica.state().ledger.ids.get(id.key()).is_some();
+        let is_decided = |id: &PaymentId| replica.state().has_decided(id.key());
         // It will be refused, or is a repeat.
         if operation.debits().any(is_short) || operation.payment_id().is_some_and(is_decided) {
             continue;

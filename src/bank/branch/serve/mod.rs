@@ -119,10 +119,7 @@ fn serve_one(
     replica: &mut Replica,
 ) -> Result<Answer, Obstacle> {
     let operation = &request.operations[index];
-    let ticket = request
-        .ticket
-        .as_ref()
-        .filter(|_| operation.is_write() && operation.payment_id().is_none());
+    let ticket = request.ticket.as_ref().filter(|_| operation.needs_ticket());
     if let Some(ticket) = ticket
         && let Some(decision) =
             recall(ticket, index, operation, replica).map_err(Obstacle::Final)?
@@ -198,7 +195,7 @@ fn check_session(claim: &Claim, access: Access, replica: &Replica) -> Result<(),
 /// Makes the operation a write of this branch.
 fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
     replica.assert("a payment id is decided once", |replica| {
-        operation.payment_id().is_none_or(|id| replica.state().ledger.ids.get(id.key()).is_none())
+        operation.payment_id().is_none_or(|id| !replica.state().has_decided(id.key()))
     });
     let previous = replica.state().pasts.last(replica.origin());
     let change = Change {

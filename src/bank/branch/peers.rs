@@ -51,7 +51,7 @@ impl Branch {
     pub(super) fn on_reach(&mut self) {
         self.levelling.look_at_all(&mut self.replica);
         let (waiting, mut uses) = self.waiting();
-        uses.escrow.on_reach(uses.replica);
+        uses.escrow.choose_order(uses.replica);
         waiting.turn_away(&mut uses);
         waiting.retry(&mut uses);
     }

@@ -5,6 +5,12 @@
 //! one that is likely to have the most, and then all. One message names all accounts that are short.
 //!
 //! [`Reservations`] says whose turn it is, and [`grants`](super::grants) how the rights move.
+//!
+//! Rights can be reserved in vain: the rest is behind a link that only a peer knows to be cut, or
+//! the customer has given up. Those who wait behind then give up too, and leave reservations of
+//! their own, so the jam would never end. So when a reservation has lapsed or grown old, the branch
+//! is *wary* for a while: the smallest goes first, and nothing is kept between tries. After that the
+//! oldest gets a full turn again, so that a large request does not starve.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,7 +19,7 @@ use super::reservations::{Order, ReservationId, Reservations};
 use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{
-    BETWEEN_TRIES, FIRST_WANT_PAUSE, LAST_WANT_PAUSE, OUT_OF_REACH, Timer, UNANSWERED,
+    BETWEEN_TRIES, FIRST_WANT_PAUSE, GRACE, LAST_WANT_PAUSE, OUT_OF_REACH, Timer, UNANSWERED,
 };
 use crate::bank::message::{Message, Want};
 use crate::bank::{BranchId, Money, Request, Text, Time, limits};
@@ -21,6 +27,8 @@ use crate::causal::Origin;
 
 /// A busy peer is not asked again for this many times as long as a silent one.
 const BUSY_FOR: u32 = 4;
+/// For how many turns a branch stays wary.
+const WARY_FOR: u32 = 4;
 
 #[derive(Default)]
 pub(in crate::bank::branch) struct Escrow {
@@ -29,6 +37,8 @@ pub(in crate::bank::branch) struct Escrow {
     questions: BTreeMap<Text, Question>,
     /// No question is due before this.
     next_question: Time,
+    /// When the branch ceases to be wary, or last did.
+    wary_until: Option<Time>,
 }
 
 struct Question {
@@ -63,8 +73,12 @@ impl Escrow {
     }
 
     /// A try has failed. Its reservation waits for the next.
-    pub fn keep_for_next_try(&mut self, id: ReservationId, replica: &Replica) {
-        self.reservations.keep_until(id, replica.now() + replica.beyond_round_trips(BETWEEN_TRIES));
+    pub fn keep_for_next_try(&mut self, id: ReservationId, replica: &mut Replica) {
+        // Even a wary branch keeps it for this step, and so asks once for a request that cannot wait.
+        let span = replica.beyond_round_trips(BETWEEN_TRIES);
+        let lapses = replica.now() + if self.is_wary(replica) { Duration::ZERO } else { span };
+        self.reservations.keep_until(id, lapses);
+        replica.set_timer(Timer::Rights, lapses);
     }
 
     /// Asks the questions that are due, in one message for each peer.
@@ -130,16 +144,37 @@ impl Escrow {
     }
 
     /// Returns whether the queue for rights has changed.
-    pub fn on_timeout(&mut self, replica: &Replica) -> bool {
-        self.reservations.drop_lapsed(replica.now())
+    pub fn on_timeout(&mut self, replica: &mut Replica) -> bool {
+        let (now, turn) = (replica.now(), turn(replica));
+        let mut has_dropped = self.reservations.drop_lapsed(now);
+        let is_in_vain =
+            has_dropped || self.reservations.oldest().is_some_and(|at| at + turn <= now);
+        if is_in_vain && self.wary_until.is_none_or(|ended| ended + turn <= now) {
+            self.wary_until = Some(now + WARY_FOR * turn);
+            has_dropped |= self.reservations.drop_lapsed(Time::NEVER);
+        }
+        if let Some(until) = self.wary_until.filter(|until| now < *until) {
+            replica.set_timer(Timer::Rights, until);
+        }
+        self.choose_order(replica) || has_dropped
     }
 
-    /// A peer has fallen silent, answers again, or has left.
-    pub fn on_reach(&mut self, replica: &Replica) {
-        let is_silent = |peer: &BranchId| replica.contacts.reach(*peer) == Reach::Silent;
-        let is_cut_off = replica.roster().peers().iter().any(is_silent);
-        self.reservations.set_order(if is_cut_off { Order::BySize } else { Order::ByAge });
+    fn is_wary(&self, replica: &Replica) -> bool {
+        self.wary_until.is_some_and(|until| replica.now() < until)
     }
+
+    /// Call it when a peer has fallen silent, answers again, or has left. Returns whether the order
+    /// has changed.
+    pub fn choose_order(&mut self, replica: &Replica) -> bool {
+        let is_silent = |peer: &BranchId| replica.contacts.reach(*peer) == Reach::Silent;
+        let may_be_stuck = self.is_wary(replica) || replica.roster().peers().iter().any(is_silent);
+        self.reservations.set_order(if may_be_stuck { Order::BySize } else { Order::ByAge })
+    }
+}
+
+/// How long it may take to gather rights when nothing is wrong. One try waits no longer for them.
+pub(in crate::bank::branch) fn turn(replica: &Replica) -> Duration {
+    replica.beyond_round_trips(replica.settings().delay + GRACE)
 }
 
 impl Question {

@@ -6,7 +6,8 @@
 //!
 //! The oldest goes first, but only while all peers answer. Once one is silent, a request may wait
 //! for rights that never come, and would hold up those that can be paid. So then the smallest goes
-//! first: whatever is ahead of a request that can be paid, can be paid too.
+//! first: whatever is ahead of a request that can be paid, can be paid too. The same order holds
+//! while the [`escrow`](super::escrow) is wary.
 
 use std::collections::BTreeMap;
 
@@ -50,7 +51,8 @@ pub(in crate::bank::branch) struct Reservations {
 
 struct Reservation {
     key: Key,
-    /// How many writes this branch had applied at the first try.
+    /// When the first try came, and how many writes this branch had applied then.
+    since: Time,
     writes: u64,
     /// In the order of the accounts.
     needs: Vec<(Text, Money)>,
@@ -145,15 +147,15 @@ impl Reservations {
         let mut needs = deepest_debits(&request.operations, replica);
         needs.retain(|(account, money)| !self.may_spend(account, *money, earlier, replica));
         let accounts = needs.iter().map(|(account, _)| account.clone()).collect();
-        let (id, writes) = match earlier.and_then(|id| Some((id, self.remove(id)?))) {
-            Some((id, earlier)) => (id, earlier.writes),
+        let (id, since, writes) = match earlier.and_then(|id| Some((id, self.remove(id)?))) {
+            Some((id, earlier)) => (id, earlier.since, earlier.writes),
             None => {
                 self.last_id += 1;
-                (self.last_id, replica.applied().count())
+                (self.last_id, replica.now(), replica.applied().count())
             }
         };
         let key = Key::of(request)?;
-        self.insert(id, Reservation { key, writes, needs, met: 0, lapses: None });
+        self.insert(id, Reservation { key, since, writes, needs, met: 0, lapses: None });
         Some((id, accounts))
     }
 
@@ -185,19 +187,27 @@ impl Reservations {
         }
     }
 
-    /// Drops the reservations whose next try has not come. Returns whether there were any.
-    pub fn drop_lapsed(&mut self, now: Time) -> bool {
-        let lapsed = self.all.iter().filter(|(_, it)| it.lapses.is_some_and(|at| at <= now));
+    /// When the oldest was made.
+    pub fn oldest(&self) -> Option<Time> {
+        self.all.values().next().map(|reservation| reservation.since)
+    }
+
+    /// Drops those between tries that lapse by this time. Returns whether there were any.
+    pub fn drop_lapsed(&mut self, by: Time) -> bool {
+        let lapsed = self.all.iter().filter(|(_, it)| it.lapses.is_some_and(|at| at <= by));
         let lapsed: Vec<_> = lapsed.map(|(id, _)| *id).collect();
         lapsed.iter().for_each(|id| self.release(*id));
         !lapsed.is_empty()
     }
 
-    pub(super) fn set_order(&mut self, order: Order) {
-        if std::mem::replace(&mut self.order, order) != order {
+    /// Returns whether the order is new.
+    pub(super) fn set_order(&mut self, order: Order) -> bool {
+        let is_new = std::mem::replace(&mut self.order, order) != order;
+        if is_new {
             self.queues.clear();
             std::mem::take(&mut self.all).into_iter().for_each(|(id, it)| self.insert(id, it));
         }
+        is_new
     }
 
     fn insert(&mut self, id: ReservationId, reservation: Reservation) {

@@ -18,8 +18,8 @@ use super::{Gathered, Obstacle, reject, send_elsewhere, serve};
 use crate::bank::branch::ids::{polls::Polls, voting::Voting};
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::replicate::{copies::Copies, fetch::Fetching, propagate::Propagation};
-use crate::bank::branch::rights::{escrow::Escrow, reservations::ReservationId};
-use crate::bank::branch::timers::{GRACE, LONGEST_POLL, LONGEST_WAIT, Timer};
+use crate::bank::branch::rights::{escrow, escrow::Escrow, reservations::ReservationId};
+use crate::bank::branch::timers::{LONGEST_POLL, LONGEST_WAIT, Timer};
 use crate::bank::message::Summary;
 use crate::bank::state::ClaimId;
 use crate::bank::{
@@ -150,8 +150,7 @@ impl Waiting {
             Err(Obstacle::Rights) => {
                 let replica = &*uses.replica;
                 open.reservation = uses.escrow.reserve(&open.request, open.reservation, replica);
-                let longest = replica.beyond_round_trips(replica.settings().delay + GRACE);
-                let until = open.deadline_within(longest, replica);
+                let until = open.deadline_within(escrow::turn(replica), replica);
                 return self.wait(Reason::Rights(Box::new(open)), until, uses);
             }
         }

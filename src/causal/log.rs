@@ -1,9 +1,8 @@
 //! One replica's log: it names new writes, and delivers others' writes in causal order.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
+use super::early::Early;
 use super::kept::{Chunk, Kept, Owned};
 use super::{Origin, VersionVector, Write, WriteId};
 
@@ -29,8 +28,8 @@ pub struct Log<P, C = Owned<P>> {
     /// The latest applied writes of each origin, without gaps, for peers that lack them.
     pub(crate) kept: Kept<P, C>,
     /// The writes that have come before their causes.
-    #[serde(skip, default = "BTreeMap::new")]
-    early: BTreeMap<WriteId, Write<P>>,
+    #[serde(skip, default = "Early::new")]
+    early: Early<P>,
 }
 
 impl<P: Clone> Log<P> {
@@ -109,7 +108,7 @@ impl<P, C: Chunk<P>> Log<P, C> {
         news: VersionVector,
         has_concurrent: bool,
     ) -> Self {
-        Self { origin, applied, news, has_concurrent, kept: Kept::new(), early: BTreeMap::new() }
+        Self { origin, applied, news, has_concurrent, kept: Kept::new(), early: Early::new() }
     }
 
     /// Whether two applied writes are concurrent. If not, their numbers are 1, 2, 3 and so on.
@@ -141,46 +140,45 @@ impl<P, C: Chunk<P>> Log<P, C> {
             return Some(write);
         }
         if !self.applied.contains(write.id) && self.early.len() < room {
-            self.early.insert(write.id, write);
+            self.early.insert(write);
         }
         None
     }
 
     /// Hands back a waiting write that has become ready.
     pub(crate) fn release(&mut self) -> Option<Write<P>> {
-        let mut from = *self.early.first_key_value()?.0;
         loop {
-            let (&id, write) = self.early.range(from..).next()?;
-            if self.is_ready(write) {
-                return self.early.remove(&id);
-            } else if self.applied.contains(id) || id.sequence == u64::MAX {
-                self.early.remove(&id);
-            } else {
-                // The later writes of this origin wait for this one.
-                from = WriteId { sequence: u64::MAX, ..id };
+            let is_due = |it: &&Write<P>| self.is_ready(it) || self.applied.contains(it.id);
+            let id = self.early.firsts().find(is_due)?.id;
+            let write = self.early.take(id)?;
+            if self.is_ready(&write) {
+                return Some(write);
             }
         }
     }
 
-    /// Like [`Self::release`], but first tries the write after this one, which needs no search.
+    /// Like [`Self::release`], but first tries the write after this one.
     pub(crate) fn release_after(&mut self, last: WriteId) -> Option<Write<P>> {
         let next = WriteId { sequence: last.sequence + 1, ..last };
-        match self.early.get(&next) {
-            Some(write) if self.is_ready(write) => self.early.remove(&next),
-            _ => self.release(),
-        }
+        let is_ready = self.early_from(next).next().is_some_and(|write| self.is_ready(write));
+        is_ready.then(|| self.early.take(next)).flatten().or_else(|| self.release())
     }
 
     /// Whether this write has arrived and waits for its causes.
     pub(crate) fn is_early(&self, write: WriteId) -> bool {
-        self.early.contains_key(&write)
+        self.early_from(write).next().is_some()
+    }
+
+    /// If this write is early: it, and some early ones that follow it.
+    pub(crate) fn early_from(&self, first: WriteId) -> impl Iterator<Item = &Write<P>> {
+        self.early.starting_at(first)
     }
 
     /// The write itself, or if that is early, a cause of it that has not arrived.
     pub(crate) fn awaited_by(&self, mut write: WriteId) -> WriteId {
         // Each step leads to an earlier write, unless a peer has sent nonsense.
         for _ in 0..self.early.len() {
-            let Some(early) = self.early.get(&write) else { break };
+            let Some(early) = self.early_from(write).next() else { break };
             let next = WriteId { sequence: self.applied.get(write.origin) + 1, ..write };
             let cause = early.after.beyond(&self.applied).next();
             write = if next != write { next } else { cause.unwrap_or(write) };
@@ -190,7 +188,7 @@ impl<P, C: Chunk<P>> Log<P, C> {
 
     /// Drops the writes that wait for their causes.
     pub(crate) fn drop_early(&mut self) {
-        self.early.clear();
+        self.early = Early::new();
     }
 
     /// Counts a ready write as applied, and keeps it for peers.

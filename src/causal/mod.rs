@@ -37,6 +37,7 @@
 //! - The serde forms of these types can be stored, and later versions read them. A stored log leaves
 //!   out the writes that wait for their causes, as if the network had lost them.
 
+mod early;
 mod kept;
 mod log;
 mod session;

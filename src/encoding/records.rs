@@ -1,6 +1,7 @@
 //! The records of a commit.
 
-use prost::Message;
+use prost::encoding::encode_varint;
+use prost::{Message, length_delimiter_len};
 
 use super::proto::record::Kind;
 use super::values::{
@@ -13,8 +14,11 @@ use crate::bank::state::{Change, Entry, Place, Posting, Postings, Remembered};
 use crate::bank::{BranchId, Money, Record, Text, Time};
 use crate::causal::{Write, WriteId};
 
-/// The key of `Commit.records` on the wire: field 1, with a length.
+/// The keys of `Commit.records`, `Record.write` and `Record.outcome`: a field's number, and that a
+/// length follows.
 const RECORDS_KEY: u8 = 1 << 3 | 2;
+const WRITE_KEY: u8 = 1 << 3 | 2;
+const OUTCOME_KEY: u8 = 2 << 3 | 2;
 
 /// Encodes records as `Commit` messages of about `bytes` each. With each comes the place of its
 /// last write, or 0 if it has none. Writes that are filled in are left to [`encode_writes`].
@@ -35,12 +39,7 @@ pub(crate) fn encode_commit(
                 commit.extend(end.encode_to_vec());
                 break;
             }
-            if let Record::Outcomes(outcomes) = record {
-                outcomes
-                    .iter()
-                    .for_each(|it| push(Kind::Outcome(context.encode_outcome(it)), &mut commit));
-            }
-            context.encode(record).into_iter().for_each(|kind| push(kind, &mut commit));
+            context.encode(record, &mut commit);
         }
         Some((context.place, commit))
     })
@@ -50,14 +49,21 @@ pub(crate) fn encode_commit(
 pub(crate) fn encode_writes(writes: &[(Write<Change>, Entry)]) -> Vec<u8> {
     let (mut commit, mut context) = (Vec::new(), Context::default());
     for (write, entry) in writes {
-        push(Kind::Write(context.encode_write(write, entry)), &mut commit);
+        context.encode_write(write, entry, &mut commit);
     }
     commit
 }
 
-fn push(kind: Kind, commit: &mut Vec<u8>) {
+/// Adds a record whose kind is this message. It spares the commonest kinds from being moved into a
+/// `Record` and measured twice, which takes longer than to encode them.
+fn push_as(key: u8, message: &impl Message, scratch: &mut Vec<u8>, commit: &mut Vec<u8>) {
+    scratch.clear();
+    message.encode_raw(scratch);
     commit.push(RECORDS_KEY);
-    proto::Record { kind: Some(kind) }.encode_length_delimited(commit).expect("a vector has room");
+    encode_varint((1 + length_delimiter_len(scratch.len()) + scratch.len()) as u64, commit);
+    commit.push(key);
+    encode_varint(scratch.len() as u64, commit);
+    commit.extend_from_slice(scratch);
 }
 
 pub(crate) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unreadable> {
@@ -80,19 +86,23 @@ struct Context {
     applied: Time,
     next_former: Option<WriteId>,
     next_ticket: Option<proto::Ticket>,
+    scratch: Vec<u8>,
 }
 
 impl Context {
-    /// Some records are not one `Record` message.
-    fn encode(&mut self, record: &Record) -> Option<Kind> {
+    fn encode(&mut self, record: &Record, commit: &mut Vec<u8>) {
         let flow = |account: &Text, peer: &BranchId, total: &Money| proto::Total {
             account: account.as_str().into(),
             peer: peer.0,
             money: Some((*total).into()),
         };
-        Some(match record {
-            Record::Filled(_) | Record::Gaps(_) | Record::Outcomes(_) => return None,
-            Record::Write(write, entry) => Kind::Write(self.encode_write(write, entry)),
+        let kind = match record {
+            // These are no `Record` messages.
+            Record::Filled(_) | Record::Gaps(_) => return,
+            Record::Write(write, entry) => return self.encode_write(write, entry, commit),
+            Record::Outcomes(all) => {
+                return all.iter().for_each(|it| self.encode_outcome(it, commit));
+            }
             Record::Promised(claim, keys) => Kind::Promised(encode_promise(*claim, keys)),
             Record::Released(claims) => {
                 Kind::Released(proto::Claims { claims: each(claims.iter().copied()) })
@@ -111,7 +121,10 @@ impl Context {
             Record::Received { account, peer, total } => Kind::Received(flow(account, peer, total)),
             Record::Inherited(shares) => Kind::Inherited(proto::Shares { shares: each(shares) }),
             Record::Recovered(shares) => Kind::Recovered(proto::Shares { shares: each(shares) }),
-        })
+        };
+        commit.push(RECORDS_KEY);
+        let record = proto::Record { kind: Some(kind) };
+        record.encode_length_delimited(commit).expect("a vector has room");
     }
 
     fn decode(&mut self, kind: Kind) -> Result<Record, Unreadable> {
@@ -146,7 +159,7 @@ impl Context {
         })
     }
 
-    fn encode_write(&mut self, write: &Write<Change>, entry: &Entry) -> proto::Write {
+    fn encode_write(&mut self, write: &Write<Change>, entry: &Entry, commit: &mut Vec<u8>) {
         let Entry { place, applied, postings: Postings { debit, credit, ref netted }, former } =
             *entry;
         let back = |posting: Posting| match posting.previous {
@@ -154,7 +167,7 @@ impl Context {
             previous => place.saturating_sub(previous),
         };
         let [debited, credited] = [debit, credit].map(|it| proto::Money::from(it.balance));
-        let mut stored = self.writes.encode(write);
+        let stored = self.writes.encode(write);
         (stored.debit_back, stored.credit_back) = (back(debit), back(credit));
         (stored.debit_balance_low, stored.debit_balance_high) = (debited.low, debited.high);
         (stored.credit_balance_low, stored.credit_balance_high) = (credited.low, credited.high);
@@ -166,7 +179,7 @@ impl Context {
         let implied = self.next_former.filter(|_| stored.run.is_none());
         stored.former = former.filter(|_| former != implied).map(Into::into);
         (self.place, self.applied, self.next_former) = (place, applied, former.map(next_id));
-        stored
+        push_as(WRITE_KEY, stored, &mut self.scratch, commit);
     }
 
     fn decode_write(&mut self, stored: proto::Write) -> Result<Record, Unreadable> {
@@ -190,15 +203,16 @@ impl Context {
         Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, postings, former }))
     }
 
-    fn encode_outcome(&mut self, outcome: &Remembered) -> proto::Outcome {
+    fn encode_outcome(&mut self, outcome: &Remembered, commit: &mut Vec<u8>) {
         let Remembered { session, floor, counter, fingerprint, decision } = *outcome;
         let ticket = proto::Ticket { session: Some(session.into()), floor, counter };
         let implied = self.next_ticket.replace(after(ticket));
-        proto::Outcome {
+        let stored = proto::Outcome {
             ticket: Some(ticket).filter(|ticket| Some(*ticket) != implied),
             fingerprint,
             decision: encode_decision(decision),
-        }
+        };
+        push_as(OUTCOME_KEY, &stored, &mut self.scratch, commit);
     }
 
     fn decode_outcome(&mut self, outcome: proto::Outcome) -> Result<Remembered, Unreadable> {

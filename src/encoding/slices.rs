@@ -22,7 +22,7 @@ pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
     let State { log, ledger, rights, outcomes, promises, .. } = state;
     let kept = fill(log.kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
-        push(&mut slice.kept, writes.encode(&write))
+        push(&mut slice.kept, std::mem::take(writes.encode(&write)))
     });
     let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
         push(&mut slice.sessions, encode_session(id, &recent))

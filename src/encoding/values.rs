@@ -1,5 +1,7 @@
 //! The values that both records and slices hold.
 
+use prost::Message;
+
 use super::{Unreadable, proto};
 use crate::bank::roster::{Entry, Stage, Stages};
 use crate::bank::state::{
@@ -215,21 +217,23 @@ pub(super) struct Writes {
     next: Option<(WriteId, StartId)>,
     next_number: u64,
     time: Time,
+    /// The last that was encoded. The next takes over its buffers.
+    stored: proto::Write,
 }
 
 impl Writes {
-    pub fn encode(&mut self, write: &Write<Change>) -> proto::Write {
+    pub fn encode(&mut self, write: &Write<Change>) -> &mut proto::Write {
         let Change { ref operation, time, previous, start } = write.payload;
         let continues = self.next == Some((write.id, start)) && previous == start;
-        let stored = proto::Write {
-            run: (!continues).then(|| proto::Run { id: Some(write.id.into()), start, previous }),
-            number_gap: write.number.wrapping_sub(self.next_number) as i64,
-            after: each(write.after.iter()),
-            time_gap: time.0.wrapping_sub(self.time.0) as i64,
-            ..encode_operation(operation)
-        };
+        let stored = &mut self.stored;
+        encode_operation(operation, stored);
+        stored.run =
+            (!continues).then(|| proto::Run { id: Some(write.id.into()), start, previous });
+        stored.number_gap = write.number.wrapping_sub(self.next_number) as i64;
+        stored.after.extend(write.after.iter().map(proto::WriteId::from));
+        stored.time_gap = time.0.wrapping_sub(self.time.0) as i64;
         self.pass(write);
-        stored
+        &mut self.stored
     }
 
     pub fn decode(&mut self, mut stored: proto::Write) -> Result<Write<Change>, Unreadable> {
@@ -259,8 +263,10 @@ impl Writes {
     }
 }
 
-fn encode_operation(operation: &Operation) -> proto::Write {
-    let interface = match operation {
+/// Overwrites all of `stored`.
+fn encode_operation(operation: &Operation, stored: &mut proto::Write) {
+    stored.clear();
+    stored.set_interface(match operation {
         Operation::Deposit { .. } => proto::Interface::Deposit,
         Operation::Withdraw { .. } => proto::Interface::Withdraw,
         Operation::Transfer { .. } => proto::Interface::Transfer,
@@ -268,31 +274,22 @@ fn encode_operation(operation: &Operation) -> proto::Write {
         Operation::Query { .. } => proto::Interface::Query,
         Operation::Get { .. } => proto::Interface::Get,
         Operation::Lookup { .. } => unreachable!("a lookup is no write"),
-        Operation::Payment { .. } | Operation::Refused { .. } => {
-            let id = operation.payment_id();
-            let legs = operation.asked().legs().iter();
-            return proto::Write {
-                interface: proto::Interface::Payment.into(),
-                legs: legs.map(encode_operation).collect(),
-                payment_id: id.map_or("", |id| &id.text).into(),
-                holder: id.map_or(0, |id| id.holder.0),
-                refusal: operation.refusal().map_or(0, |it| encode_decision(Decision::Refused(it))),
-                ..Default::default()
-            };
-        }
-    };
-    let text = |text: Option<&Text>| text.map_or("", Text::as_str).into();
-    let money = proto::Money::from(operation.money());
-    proto::Write {
-        interface: interface.into(),
-        account: text(Some(operation.account())),
-        name: text(operation.to().or(operation.key())),
-        value: text(operation.value()),
-        money_low: money.low,
-        money_high: money.high,
-        reference: text(operation.reference()),
-        ..Default::default()
+        Operation::Payment { .. } | Operation::Refused { .. } => proto::Interface::Payment,
+    });
+    if let Operation::Payment { .. } | Operation::Refused { .. } = operation {
+        let (legs, id) = (operation.asked().legs(), operation.payment_id());
+        stored.legs.resize_with(legs.len(), Default::default);
+        legs.iter().zip(&mut stored.legs).for_each(|(leg, it)| encode_operation(leg, it));
+        stored.payment_id += id.map_or("", |id| &id.text);
+        stored.holder = id.map_or(0, |id| id.holder.0);
+        stored.refusal = operation.refusal().map_or(0, |it| encode_decision(Decision::Refused(it)));
+        return;
     }
+    stored.account += operation.account();
+    stored.name += operation.to().or(operation.key()).map_or("", Text::as_str);
+    stored.value += operation.value().map_or("", Text::as_str);
+    stored.reference += operation.reference().map_or("", Text::as_str);
+    proto::Money { low: stored.money_low, high: stored.money_high } = operation.money().into();
 }
 
 fn decode_operation(stored: proto::Write) -> Result<Operation, Unreadable> {

@@ -34,10 +34,20 @@ pub(crate) fn single_request(request: &Request) -> proto::MsgDeliveryRequest {
 }
 
 pub(crate) fn batch_request(request: &Request) -> proto::BatchRequest {
-    proto::BatchRequest {
-        session: session(request),
-        operations: request.operations.iter().flat_map(entries).collect(),
+    let mut operations = Vec::with_capacity(request.operations.iter().map(Operation::size).sum());
+    for operation in &request.operations {
+        // A payment's legs follow it. In a list of its own, a request's reader could not limit them.
+        if operation.has_legs() {
+            operations.push(proto::Operation {
+                interface: operation.interface().into(),
+                legs: operation.legs().len() as u32,
+                payment_id: operation.payment_id().map_or("", |id| &id.text).into(),
+                ..Default::default()
+            });
+        }
+        operations.extend(operation.legs().iter().map(proto::Operation::from));
     }
+    proto::BatchRequest { session: session(request), operations }
 }
 
 pub(crate) fn session(request: &Request) -> Option<proto::Session> {
@@ -60,17 +70,6 @@ pub(crate) fn session(request: &Request) -> Option<proto::Session> {
         brief: request.is_brief,
         other_token: Vec::new(),
     })
-}
-
-/// A payment's legs follow it. In a list of its own, a request's reader could not limit them.
-fn entries(operation: &Operation) -> impl Iterator<Item = proto::Operation> {
-    let head = operation.has_legs().then(|| proto::Operation {
-        interface: operation.interface().into(),
-        legs: operation.legs().len() as u32,
-        payment_id: operation.payment_id().map_or("", |id| &id.text).into(),
-        ..Default::default()
-    });
-    head.into_iter().chain(operation.legs().iter().map(Into::into))
 }
 
 impl From<&Operation> for proto::Operation {

@@ -39,6 +39,9 @@ pub(crate) struct Output {
 impl Output {
     /// Moves everything from `later` to the end of this output.
     pub fn append(&mut self, later: &mut Self) {
+        if self.records.is_empty() {
+            std::mem::swap(&mut self.records, &mut later.records);
+        }
         self.records.append(&mut later.records);
         self.events.append(&mut later.events);
         self.replies.append(&mut later.replies);

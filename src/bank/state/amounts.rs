@@ -32,6 +32,11 @@ impl<const FEW: usize> Amounts<FEW> {
         found.unwrap_or_default()
     }
 
+    /// Reads both ends of it, for [`Table::preload`](super::table::Table::preload).
+    pub fn touch(&self) -> bool {
+        matches!(self, Self::Few { values, .. } if values[FEW - 1] == 0)
+    }
+
     pub fn add(&mut self, key: u32, money: Money) {
         match self {
             Self::Few { len, keys, values } => {

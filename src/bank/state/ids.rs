@@ -1,12 +1,12 @@
 //! The ids of decided payments, in 16 bytes each.
 //!
 //! An id is decided by a write, so id and money survive or vanish together, and the table is a part
-//! of the ledger. New ids go into a small tree, and from there into sorted runs that never change,
+//! of the ledger. New ids go into a small map, and from there into sorted runs that never change,
 //! so a clone shares them. When there are too many, the oldest run is forgotten whole.
 
 use std::sync::Arc;
 
-use imbl::OrdMap;
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::bank::payment_id::digest;
@@ -14,8 +14,8 @@ use crate::bank::{IdKey, Operation, Refusal, Time, limits};
 
 /// The table keeps about this many runs of the longest kind.
 const RUNS: usize = 16;
-/// The longest run holds this many times as much as the tree.
-const TREES: usize = 64;
+/// The longest run holds this many times as much as the map.
+const MAPS: usize = 64;
 const NEAR: usize = 12;
 
 const OUTCOMES: [Option<Refusal>; 5] = [
@@ -61,7 +61,7 @@ pub(crate) struct Ids {
     /// In the order of their times.
     runs: Vec<Run>,
     /// By their keys.
-    recent: OrdMap<u128, Decided>,
+    recent: Arc<HashMap<u128, Decided>>,
     /// When the last id came.
     latest: Time,
     /// No id that was decided after this has been forgotten.
@@ -84,7 +84,7 @@ pub(crate) struct IdPage {
     pub horizon: Time,
 }
 
-/// Where a page begins: in which run, and at which id. The tree counts as the last run.
+/// Where a page begins: in which run, and at which id. The map counts as the last run.
 pub(crate) type IdCursor = (usize, Decided);
 
 impl Ids {
@@ -115,20 +115,27 @@ impl Ids {
     pub fn insert(&mut self, write: &Operation) {
         if let Some(id) = write.payment_id() {
             let decided = Decided::new(id.key(), write.asked(), write.refusal());
-            self.recent.insert(decided.key(), decided);
+            Arc::make_mut(&mut self.recent).insert(decided.key(), decided);
         }
     }
 
     /// Dates the ids that have come, and forgets old ones as long as `least` stay.
     pub fn age(&mut self, now: Time, least: usize) {
         self.latest = self.latest.max(now);
-        if self.recent.len() > least / RUNS / TREES {
-            let ids = std::mem::take(&mut self.recent).values().copied().collect();
+        if self.recent.len() > least / RUNS / MAPS {
+            let ids = self.recent_from(Self::START.1);
+            Arc::make_mut(&mut self.recent).clear();
             self.add_run(Run { ids: Arc::new(ids), until: self.latest }, least);
             while self.len() - self.runs[0].ids.len() >= least {
                 self.horizon = self.horizon.max(self.runs.remove(0).until);
             }
         }
+    }
+
+    fn recent_from(&self, first: Decided) -> Vec<Decided> {
+        let mut ids: Vec<_> = self.recent.values().copied().filter(|id| *id >= first).collect();
+        ids.sort_unstable();
+        ids
     }
 
     /// Takes in a page of another table. None of its ids may be here already.
@@ -167,10 +174,7 @@ impl Ids {
             Some(run) => {
                 (run.ids[run.find(first)..].iter().take(most + 1).copied().collect(), run.until)
             }
-            None => {
-                let ids = self.recent.range(first.key()..).map(|(_, id)| *id);
-                (ids.take(most + 1).collect(), self.latest)
-            }
+            None => (self.recent_from(first), self.latest),
         };
         let next = match ids.drain(most.min(ids.len())..).next() {
             Some(next) => Some((number, next)),

@@ -46,6 +46,8 @@ pub(crate) struct Postings {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     accounts: Table<Account>,
+    /// Each account's number in that table.
+    by_name: OrdMap<Text, u32>,
     all_money: Money,
     /// Each origin that has a total, with the sum of those. An account names it by its place here.
     origins: Vec<(Origin, Money)>,
@@ -113,6 +115,10 @@ impl Ledger {
 
     pub fn balance(&self, account: &str) -> Money {
         self.accounts.get(account).map_or(Money::ZERO, |account| account.balance)
+    }
+
+    pub fn preload<'a>(&self, accounts: impl Iterator<Item = &'a Text>) {
+        self.accounts.preload(accounts, |it| (it.balance < Money::ZERO) | it.totals.touch());
     }
 
     pub fn last_payment(&self, account: &str) -> Place {
@@ -225,7 +231,7 @@ impl Ledger {
                 return (Page { ids: Some(ids), ..page }, next.map(Cursor::Ids));
             }
             Cursor::Account(first) => {
-                for (name, account) in self.accounts.range(first.clone()..) {
+                for (name, account) in self.accounts_from(first.clone()) {
                     if used >= bytes {
                         return (page, Some(Cursor::Account(name.clone())));
                     }
@@ -283,7 +289,7 @@ impl Ledger {
     }
 
     pub fn names_from(&self, first: Text) -> impl Iterator<Item = &Text> {
-        self.accounts.range(first..).map(|(name, _)| name)
+        self.by_name.range(first..).map(|(name, _)| name)
     }
 
     /// For each account from `first` on, its balance without the origins that are `left_out`.
@@ -292,14 +298,14 @@ impl Ledger {
         first: Text,
         left_out: impl Fn(Origin) -> bool,
     ) -> impl Iterator<Item = (&Text, Money)> {
-        self.accounts.range(first..).map(move |(name, account)| {
+        self.accounts_from(first).map(move |(name, account)| {
             let totals = self.totals(account).filter(|(origin, _)| left_out(*origin));
             (name, account.balance - totals.map(|(_, total)| total).sum())
         })
     }
 
     pub fn look_alikes(&self, account: &str) -> Vec<Text> {
-        look_alikes(account, |from| Some(self.accounts.range(from.into()..).next()?.0.clone()))
+        look_alikes(account, |from| self.names_from(from.into()).next().cloned())
     }
 
     pub fn view(&self) -> BTreeMap<Text, AccountView> {
@@ -313,13 +319,18 @@ impl Ledger {
         self.accounts.iter().map(|(name, account)| (name.clone(), view(name, account))).collect()
     }
 
+    fn accounts_from(&self, first: Text) -> impl Iterator<Item = (&Text, &Account)> {
+        self.by_name.range(first..).map(|(name, number)| (name, self.accounts.at(*number)))
+    }
+
     fn totals(&self, account: &Account) -> impl Iterator<Item = (Origin, Money)> {
         account.totals.iter().map(|(key, total)| (self.origins[key as usize].0, total))
     }
 
     /// An account, which is opened if need be.
     fn open(&mut self, name: &Text) -> &mut Account {
-        self.accounts.or_insert_with(name, || {
+        self.accounts.or_insert_with(name, |number| {
+            self.by_name.insert(name.clone(), number);
             self.bytes += name.len();
             Account::default()
         })

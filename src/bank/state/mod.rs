@@ -40,6 +40,9 @@ pub(crate) use pasts::{Pasts, StartId};
 pub(crate) use promises::{ClaimId, Promises};
 pub(crate) use rights::{Flow, Rights};
 
+/// How many operations are preloaded together. Many more would push each other out of the cache.
+pub(crate) const PRELOAD: usize = 128;
+
 #[derive(Clone, Debug)]
 pub(crate) struct State {
     pub log: Log<Change, Shared<Change>>,
@@ -322,6 +325,25 @@ impl State {
     fn inherit(&mut self, shares: Vec<(Text, Money)>) {
         shares.into_iter().for_each(|(account, share)| self.rights.inherit(&account, share));
         self.roster.note_witnesses();
+    }
+
+    /// Makes it quick to apply the first of these operations. Nothing else changes.
+    pub fn preload<'a>(&self, operations: impl Iterator<Item = &'a Operation>) {
+        let legs = operations.take(PRELOAD).flat_map(Operation::legs);
+        self.ledger.preload(legs.flat_map(|leg| [Some(leg.account()), leg.to()]).flatten());
+    }
+
+    /// The same for serving them.
+    pub fn preload_to_serve(&self, operations: &[Operation]) {
+        self.preload(operations.iter());
+        let legs = operations.iter().take(PRELOAD).flat_map(Operation::legs);
+        self.rights.preload(legs.filter_map(|leg| Some(leg.debit()?.0)));
+    }
+
+    /// The same for all that says how much of these accounts this branch may spend.
+    pub fn preload_rights<'a>(&self, accounts: impl Iterator<Item = &'a Text> + Clone) {
+        self.ledger.preload(accounts.clone());
+        self.rights.preload(accounts);
     }
 
     /// Whether a write that has decided this payment id is here.

@@ -1,8 +1,9 @@
 //! The ids that this branch has promised to a peer's claim, and so gives to no other.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use imbl::OrdMap;
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::StartId;
@@ -24,8 +25,9 @@ impl ClaimId {
     }
 }
 
+/// There are only as many as requests under way, so a change after a clone may copy them all.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Promises(OrdMap<IdKey, ClaimId>);
+pub(crate) struct Promises(Arc<HashMap<IdKey, ClaimId>>);
 
 impl Promises {
     pub fn get(&self, key: IdKey) -> Option<ClaimId> {
@@ -45,20 +47,19 @@ impl Promises {
     }
 
     pub fn insert(&mut self, claim: ClaimId, keys: Vec<IdKey>) {
-        self.0.extend(keys.into_iter().map(|key| (key, claim)));
+        Arc::make_mut(&mut self.0).extend(keys.into_iter().map(|key| (key, claim)));
     }
 
     /// The id has been decided, so the ledger stands in for its promise.
     pub fn remove(&mut self, key: IdKey) {
-        self.0.remove(&key);
+        Arc::make_mut(&mut self.0).remove(&key);
     }
 
     pub fn release(&mut self, is_over: impl Fn(&ClaimId) -> bool) {
-        let over = self.0.clone().into_iter().filter(|(_, claim)| is_over(claim));
-        over.for_each(|(key, _)| self.remove(key));
+        Arc::make_mut(&mut self.0).retain(|_, claim| !is_over(claim));
     }
 
     pub fn into_entries(self) -> impl Iterator<Item = (IdKey, ClaimId)> {
-        self.0.into_iter()
+        BTreeMap::from_iter(Arc::unwrap_or_clone(self.0)).into_iter()
     }
 }

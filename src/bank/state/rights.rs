@@ -67,6 +67,10 @@ impl Rights {
         self.rows.get(account).map_or(Money::ZERO, |row| row.get(OWNED))
     }
 
+    pub fn preload<'a>(&self, accounts: impl Iterator<Item = &'a Text>) {
+        self.rows.preload(accounts, Row::touch);
+    }
+
     /// Each account of which anything was ever owned.
     pub fn accounts(&self) -> impl Iterator<Item = &Text> {
         self.rows.iter().map(|(account, _)| account)
@@ -78,11 +82,6 @@ impl Rights {
 
     pub fn inherited(&self, account: &str) -> Money {
         self.rows.get(account).map_or(Money::ZERO, |row| inherited(row, &self.peers))
-    }
-
-    /// What is inherited of each account from `first` on, in order. It may be nothing.
-    pub fn inherited_from(&self, first: Text) -> impl Iterator<Item = (&Text, Money)> {
-        self.rows.range(first..).map(|(account, row)| (account, inherited(row, &self.peers)))
     }
 
     pub fn flow(&self, account: &str, peer: BranchId) -> Flow {
@@ -109,12 +108,12 @@ impl Rights {
     }
 
     pub fn inherit(&mut self, account: &Text, money: Money) {
-        self.rows.or_insert_with(account, Row::default).add(OWNED, money);
+        self.rows.or_insert_with(account, |_| Row::default()).add(OWNED, money);
         self.all_owned += money;
     }
 
     pub fn update(&mut self, account: &Text, peer: BranchId, change: impl FnOnce(&mut Flow)) {
-        let row = self.rows.or_insert_with(account, Row::default);
+        let row = self.rows.or_insert_with(account, |_| Row::default());
         if self.last_key as usize > 2 * self.peers.len() {
             row.retain(|key| key == OWNED || self.peers.values().any(|it| it.keys.contains(&key)));
         }

@@ -1,4 +1,4 @@
-//! A map by account that is quick to search, can be walked in order, and costs little to clone.
+//! A map by account that is quick to search, and costs little to clone.
 //!
 //! Looking accounts up is most of what a payment does. So the rows lie side by side in the order of
 //! their arrival, and a hash table finds a row's number. Both are cut into parts that clones share,
@@ -7,11 +7,10 @@
 
 use std::fmt;
 use std::hash::BuildHasher;
-use std::ops::RangeFrom;
+use std::hint::black_box;
 use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
-use imbl::OrdMap;
 
 use crate::bank::Text;
 
@@ -20,6 +19,8 @@ const PAGE: usize = 32;
 const BOOK: usize = 512;
 /// The parts of the hash table.
 const SHARDS: usize = 256;
+/// So few rows stay in the processor's cache by themselves.
+const CACHED_ROWS: usize = 1_024;
 
 type Shared<T> = Arc<Vec<T>>;
 type Page<V> = Arc<[(Text, V); PAGE]>;
@@ -28,14 +29,14 @@ type Page<V> = Arc<[(Text, V); PAGE]>;
 pub(super) struct Table<V> {
     books: Vec<Shared<Page<V>>>,
     by_hash: Shared<Arc<HashTable<u32>>>,
-    by_name: OrdMap<Text, u32>,
+    len: usize,
     hasher: DefaultHashBuilder,
 }
 
 impl<V> Default for Table<V> {
     fn default() -> Self {
         let by_hash = Arc::new(std::iter::repeat_n(Arc::default(), SHARDS).collect());
-        Self { books: Vec::new(), by_hash, by_name: OrdMap::new(), hasher: Default::default() }
+        Self { books: Vec::new(), by_hash, len: 0, hasher: Default::default() }
     }
 }
 
@@ -57,7 +58,7 @@ fn row<V>(books: &[Shared<Page<V>>], number: u32) -> &(Text, V) {
 
 impl<V: Clone + Default> Table<V> {
     pub fn len(&self) -> usize {
-        self.by_name.len()
+        self.len
     }
 
     fn find(&self, name: &str) -> Option<u32> {
@@ -69,8 +70,28 @@ impl<V: Clone + Default> Table<V> {
         Some(&row(&self.books, self.find(name)?).1)
     }
 
-    pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce() -> V) -> &mut V {
-        let number = self.find(name).unwrap_or_else(|| self.push(name, new())) as usize;
+    /// Brings these rows into the processor's cache. A look-up waits for memory at each of its steps,
+    /// and here the waits of many overlap, since each step is taken for all before the next.
+    pub fn preload<'a>(&self, names: impl Iterator<Item = &'a Text>, touch: impl Fn(&V) -> bool) {
+        if self.len() < CACHED_ROWS {
+            return;
+        }
+        let hashes: Vec<_> = names.map(|name| self.hasher.hash_one(name.as_str())).collect();
+        let guess = |hash: u64| self.by_hash[shard(hash)].find(hash, |_| true).unwrap_or(&0);
+        let slots: Vec<_> = hashes.into_iter().map(guess).collect();
+        let numbers: Vec<_> = slots.into_iter().map(|number| *number as usize).collect();
+        let page = |number: usize| &self.books[number / PAGE / BOOK][number / PAGE % BOOK];
+        let pages: Vec<_> = numbers.iter().map(|number| page(*number).as_ref()).collect();
+        for (page, number) in pages.into_iter().zip(numbers) {
+            let (name, value) = &page[number % PAGE];
+            black_box(page[0].0.is_heap_allocated() | name.is_heap_allocated() | touch(value));
+        }
+    }
+
+    /// If there is no such row, `new` is told the number that it will have.
+    pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce(u32) -> V) -> &mut V {
+        let next = self.len as u32;
+        let number = self.find(name).unwrap_or_else(|| self.push(name, new(next))) as usize;
         let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
         &mut Arc::make_mut(&mut book[number / PAGE % BOOK])[number % PAGE].1
     }
@@ -86,19 +107,20 @@ impl<V: Clone + Default> Table<V> {
         let rehash = |number: &u32| self.hasher.hash_one(row(&self.books, *number).0.as_str());
         let part = &mut Arc::make_mut(&mut self.by_hash)[shard(hash)];
         Arc::make_mut(part).insert_unique(hash, number, rehash);
-        self.by_name.insert(name.clone(), number);
+        self.len += 1;
         number
     }
 
+    pub fn at(&self, number: u32) -> &V {
+        &row(&self.books, number).1
+    }
+
+    /// In the order of their arrival.
     pub fn iter(&self) -> impl Iterator<Item = (&Text, &V)> {
-        self.range(Text::default()..)
+        (0..self.len as u32).map(|number| row(&self.books, number)).map(|(name, it)| (name, it))
     }
 
-    pub fn range(&self, names: RangeFrom<Text>) -> impl Iterator<Item = (&Text, &V)> {
-        self.by_name.range(names).map(|(name, number)| (name, &row(&self.books, *number).1))
-    }
-
-    /// In the order of their arrival. It lets go of each page as it passes.
+    /// The same. It lets go of each page as it passes.
     pub fn into_rows(self) -> impl Iterator<Item = (Text, V)> {
         let (len, pages) = (self.len(), self.books.into_iter().flat_map(Arc::unwrap_or_clone));
         pages.flat_map(Arc::unwrap_or_clone).take(len)
@@ -113,9 +135,9 @@ mod tests {
     fn a_clone_keeps_its_rows_while_the_table_grows_and_changes() {
         let name = |number: usize| Text::from(format!("a{number}"));
         let (mut table, count) = (Table::<usize>::default(), PAGE * BOOK + 5);
-        (0..count).for_each(|number| *table.or_insert_with(&name(number), || 0) = number);
+        (0..count).for_each(|number| *table.or_insert_with(&name(number), |_| 0) = number);
         let clone = table.clone();
-        (0..2 * count).for_each(|number| *table.or_insert_with(&name(number), || 0) += 1);
+        (0..2 * count).for_each(|number| *table.or_insert_with(&name(number), |_| 0) += 1);
         for number in 0..2 * count {
             assert_eq!(clone.get(&name(number)), (number < count).then_some(&number));
             assert_eq!(
@@ -123,9 +145,7 @@ mod tests {
                 Some(&if number < count { number + 1 } else { 1 })
             );
         }
-        assert!(
-            table.iter().map(|(name, _)| name).is_sorted() && table.iter().count() == 2 * count
-        );
+        assert!(table.iter().map(|(name, _)| name.clone()).eq((0..2 * count).map(name)));
         assert!(clone.into_rows().map(|(_, value)| value).eq(0..count));
     }
 }

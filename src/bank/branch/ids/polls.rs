@@ -5,6 +5,8 @@
 
 use std::collections::BTreeMap;
 
+use hashbrown::HashMap;
+
 use super::voting::Voting;
 use super::{may_vote, pause};
 use crate::bank::branch::contacts::Reach;
@@ -21,7 +23,7 @@ const YIELD_PAUSES: u32 = 3;
 pub(in crate::bank::branch) struct Polls {
     open: BTreeMap<ClaimId, Tally>,
     /// This branch's own vote: the ids that an open poll claims.
-    claimed: BTreeMap<IdKey, ClaimId>,
+    claimed: HashMap<IdKey, ClaimId>,
 }
 
 struct Tally {

@@ -10,7 +10,7 @@ use crate::bank::branch::identity::divergence::Divergence;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{CAUSES_PAUSE, CAUSES_REPEAT, Timer};
 use crate::bank::message::{Ack, Message, Reason};
-use crate::bank::state::Change;
+use crate::bank::state::{Change, PRELOAD};
 use crate::bank::{BranchId, Event, Hop, SHARED, Time};
 use crate::causal::{Origin, VersionVector, Write, WriteId};
 
@@ -36,7 +36,14 @@ impl Delivery {
         let is_ripe = reason != Reason::Fetch { pull: true };
         // Whether writes have been applied since the early ones were last looked at.
         let mut has_applied = false;
-        for write in writes.into_iter().filter(|write| write.id.origin != own) {
+        let mut writes = writes.into_iter();
+        for index in 0.. {
+            let Some(write) = writes.next() else { break };
+            if write.id.origin == own {
+                continue;
+            } else if index % PRELOAD == 0 && replica.is_ready(&write) {
+                replica.state().preload(writes.as_slice().iter().map(|it| &it.payload.operation));
+            }
             if !replica.is_ready(&write) && std::mem::take(&mut has_applied) {
                 self.apply_early(is_ripe, propagation, replica);
             }
@@ -109,6 +116,11 @@ impl Delivery {
         let mut last = None;
         while let Some(write) = replica.release_write(last) {
             last = Some(write.id);
+            if write.id.sequence % PRELOAD as u64 == 0 {
+                let next = WriteId { sequence: write.id.sequence + 1, ..write.id };
+                let state = replica.state();
+                state.preload(state.log.early_from(next).map(|it| &it.payload.operation));
+            }
             self.unacknowledged.insert(write.id.origin);
             self.apply(write, None, is_ripe, propagation, replica);
         }

@@ -15,6 +15,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use hashbrown::HashMap;
+
 use super::reservations::Reservations;
 use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;
@@ -25,6 +27,9 @@ use crate::bank::{BranchId, Event, Money, Record, Text, limits};
 const GRANTS_PER_REMINDER: usize = 128;
 /// How many accounts after the one that was asked for may be shared out with it.
 const ACCOUNTS_AHEAD: usize = 64;
+/// Divided by the accounts in the bank: after how many of those in one message. The more there are,
+/// the longer it takes until one that was given ahead is needed.
+const PLACES_AHEAD: usize = 1 << 19;
 
 #[derive(Default)]
 pub(in crate::bank::branch) struct Grants {
@@ -34,7 +39,7 @@ pub(in crate::bank::branch) struct Grants {
     compared: BTreeSet<BranchId>,
     /// The grants that wait for the giver's writes, and the highest total among them per account.
     early: Vec<(BranchId, Grant)>,
-    early_totals: BTreeMap<(BranchId, Text), Money>,
+    early_totals: HashMap<(BranchId, Text), Money>,
 }
 
 impl Grants {
@@ -67,6 +72,7 @@ impl Grants {
             fetch::ping(peer, replica);
         }
         let may_have_more = !is_silent && replica.roster().is_member(peer);
+        replica.state().preload_rights(wants.iter().map(|want| &want.account));
         for want in wants {
             let granted = replica.state().rights.flow(&want.account, peer).granted;
             // A grant that is still on its way is sent again, and is not added to.
@@ -78,9 +84,12 @@ impl Grants {
         }
         let is_widely_used =
             replica.state().rights.accounts_with(peer) >= replica.settings().sizes.many_accounts;
-        if let Some(asked) = given.last().filter(|_| is_widely_used && may_have_more) {
-            let ahead = self.give_ahead(peer, asked.clone(), reservations, replica);
-            given.extend(ahead);
+        if is_widely_used && may_have_more {
+            let places = (PLACES_AHEAD / replica.state().ledger.items()).clamp(1, ACCOUNTS_AHEAD);
+            for at in 0..given.len().min(places) {
+                let ahead = self.give_ahead(peer, given[at].clone(), reservations, replica);
+                given.extend(ahead);
+            }
         }
         if !refused.is_empty() {
             replica.send(peer, Message::NoRights(refused));
@@ -177,6 +186,7 @@ impl Grants {
 
     pub fn on_counted(&mut self, peer: BranchId, totals: &[(Text, Money)], replica: &Replica) {
         let uncounted = self.uncounted.entry(peer).or_default();
+        replica.state().rights.preload(totals.iter().map(|(account, _)| account));
         for (account, total) in totals {
             if *total >= replica.state().rights.flow(account, peer).granted {
                 uncounted.remove(account);
@@ -212,6 +222,7 @@ impl Grants {
         Grant { totals, after }: Grant,
         replica: &mut Replica,
     ) {
+        replica.state().rights.preload(totals.iter().map(|(account, _)| account));
         let received = |account: &Text| replica.state().rights.flow(account, peer).received;
         let (repeats, mut totals): (Vec<_>, Vec<_>) =
             totals.into_iter().partition(|(account, total)| *total <= received(account));
@@ -238,9 +249,13 @@ impl Grants {
         let ready: Vec<_> = self.early.extract_if(.., is_ready).collect();
         let mut accounts = Vec::new();
         for (peer, Grant { totals, .. }) in ready {
+            replica.state().rights.preload(totals.iter().map(|(account, _)| account));
             for (account, total) in totals.iter().cloned() {
                 self.early_totals.remove(&(peer, account.clone()));
                 if total > replica.state().rights.flow(&account, peer).received {
+                    replica.assert("rights are to an account that exists", |it| {
+                        it.state().ledger.names_from(account.clone()).next() == Some(&account)
+                    });
                     accounts.push(account.clone());
                     replica.commit(Record::Received { account, peer, total });
                 }

@@ -287,8 +287,9 @@ fn inventory_page(state: &State, from: &Cursor, bytes: usize) -> (Body, Option<C
     let (Cursor::Account(first) | Cursor::Detail(first, _)) = from else {
         return (Body::Inventory { inventory, inherited: Vec::new() }, None);
     };
-    let mut all =
-        state.rights.inherited_from(first.clone()).map(|(account, money)| (account.clone(), money));
+    // A grant counts only after the giver's writes, so there are no rights without an account.
+    let names = state.ledger.names_from(first.clone());
+    let mut all = names.map(|account| (account.clone(), state.rights.inherited(account)));
     let page = all.by_ref().take(bytes.div_ceil(Sizes::ACCOUNT_BYTES));
     let inherited = page.filter(|(_, money)| *money != Money::ZERO).collect();
     (

@@ -11,8 +11,11 @@
 
 use std::collections::BTreeMap;
 
+use hashbrown::HashMap;
+
 use crate::bank::branch::replica::Replica;
 use crate::bank::message::Priority;
+use crate::bank::state::PRELOAD;
 use crate::bank::{IdKey, Money, Operation, PaymentId, Request, SessionId, Text, Time, limits};
 
 pub(in crate::bank::branch) type ReservationId = u64;
@@ -44,7 +47,7 @@ pub(in crate::bank::branch) struct Reservations {
     all: BTreeMap<ReservationId, Reservation>,
     by_key: BTreeMap<Key, ReservationId>,
     /// Per account, who waits for how much.
-    queues: BTreeMap<Text, BTreeMap<Place, Money>>,
+    queues: HashMap<Text, BTreeMap<Place, Money>>,
     last_id: ReservationId,
     order: Order,
 }
@@ -144,8 +147,10 @@ impl Reservations {
         earlier: Option<ReservationId>,
         replica: &Replica,
     ) -> Option<(ReservationId, Vec<Text>)> {
+        request.operations.chunks(PRELOAD).for_each(|some| replica.state().preload_to_serve(some));
         let mut needs = deepest_debits(&request.operations, replica);
         needs.retain(|(account, money)| !self.may_spend(account, *money, earlier, replica));
+        needs.sort_unstable();
         let accounts = needs.iter().map(|(account, _)| account.clone()).collect();
         let (id, since, writes) = match earlier.and_then(|id| Some((id, self.remove(id)?))) {
             Some((id, earlier)) => (id, earlier.since, earlier.writes),
@@ -235,13 +240,13 @@ impl Reservations {
     }
 }
 
-/// Per account, the furthest that these operations would take the balance down.
+/// Per account, in no order, the furthest that these operations would take the balance down.
 fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Money)> {
-    let mut taken: BTreeMap<&Text, Money> = BTreeMap::new();
-    let mut deepest: BTreeMap<&Text, Money> = BTreeMap::new();
+    // What has been taken so far, and the most that had been after any debit.
+    let mut taken: HashMap<&Text, (Money, Money)> = HashMap::with_capacity(2 * operations.len());
     for operation in operations {
         let is_short = |(account, money): (&Text, Money)| {
-            taken.get(account).copied().unwrap_or_default() + money
+            taken.get(account).map_or(Money::ZERO, |(so_far, _)| *so_far) + money
                 > replica.state().ledger.balance(account)
         };
         let is_decided = |id: &PaymentId| replica.state().has_decided(id.key());
@@ -250,13 +255,11 @@ fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Mon
             continue;
         }
         for (account, change) in operation.changes() {
-            let taken = taken.entry(account).or_default();
-            *taken += -change;
-            if change < Money::ZERO {
-                let deepest = deepest.entry(account).or_default();
-                *deepest = (*deepest).max(*taken);
-            }
+            let (so_far, deepest) = taken.entry(account).or_default();
+            *so_far += -change;
+            *deepest = (*deepest).max(*so_far);
         }
     }
-    deepest.into_iter().map(|(account, money)| (account.clone(), money)).collect()
+    let debits = taken.into_iter().filter(|(_, (_, deepest))| *deepest > Money::ZERO);
+    debits.map(|(account, (_, deepest))| (account.clone(), deepest)).collect()
 }

@@ -27,7 +27,7 @@ use crate::bank::branch::identity::membership;
 use crate::bank::branch::ids::polls::Polls;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::rights::reservations::{ReservationId, Reservations};
-use crate::bank::state::{Change, ClaimId, Decision, Recalled, Remembered};
+use crate::bank::state::{Change, ClaimId, Decision, PRELOAD, Recalled, Remembered};
 use crate::bank::{
     Answer, Attempt, BranchId, CallId, Claim, Event, Money, Operation, Outcome, Problem,
     ProblemKind, Record, Refusal, Reply, Request, RequestKind, SetView, Stamp, Ticket, Withdrawals,
@@ -82,6 +82,9 @@ fn serve(
     let mut outcomes = Vec::new();
     let mut unrecorded = Unrecorded::default();
     for index in 0..request.operations.len() {
+        if index % PRELOAD == 1 {
+            replica.state().preload_to_serve(&request.operations[index..]);
+        }
         let access = request.operations[index].access();
         unrecorded.before(access, &mut request.claim, replica);
         let seen = (replica.settings().observed)

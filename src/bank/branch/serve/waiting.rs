@@ -105,7 +105,7 @@ impl Waiting {
 
     /// Takes a new request.
     pub fn admit(&mut self, call: CallId, request: Request, uses: &mut Uses<'_>) {
-        if self.operations[COPIES] >= limits::WAITING && request.writes() {
+        if self.operations[COPIES] >= limits::AWAITING_COPIES && request.writes() {
             return reject(call, &request, overloaded(), uses.replica);
         }
         let longest = uses.replica.settings().delay + LONGEST_WAIT;

@@ -294,7 +294,7 @@ impl State {
         const AT_ONCE: usize = 64;
         // A kept write takes about as much memory as an account.
         let items = self.ledger.items();
-        let most_writes = sizes.log + items.min((2 * Sizes::NORMAL.log).max(items / 8));
+        let most_writes = sizes.log + items.min(Sizes::NORMAL.log.max(items / 8));
         let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
         for _ in 0..AT_ONCE {
             if self.log.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {

@@ -76,7 +76,7 @@ enum Key {
 impl Key {
     fn of(request: &Request) -> Option<Self> {
         let first = request.operations.first()?;
-        let (account, money) = first.debits().next()?;
+        let (account, money) = request.operations.iter().flat_map(Operation::debits).next()?;
         Some(match (first.payment_id(), request.ticket) {
             (Some(id), _) => Self::Id(id.key()),
             (None, Some(ticket)) => Self::Ticket(ticket.session, ticket.counter),
@@ -121,6 +121,27 @@ impl Reservations {
             left = left - *need;
         }
         left >= Money::ZERO
+    }
+
+    /// Whether one of these operations, taken alone, has the money and not the rights.
+    pub fn lacks_any(
+        &self,
+        operations: &[Operation],
+        own: Option<ReservationId>,
+        replica: &Replica,
+    ) -> bool {
+        operations.chunks(PRELOAD).any(|some| {
+            replica.state().preload_rights(some.iter().map(Operation::account));
+            some.iter().flat_map(Operation::debits).any(|(account, money)| {
+                !self.may_spend(account, money, own, replica)
+                    && money <= replica.state().ledger.balance(account)
+            })
+        })
+    }
+
+    /// Whether the oldest goes first, as it does while nothing seems wrong.
+    pub fn is_by_age(&self) -> bool {
+        self.order == Order::ByAge
     }
 
     /// The priority and amount of each request that waits for rights to this account, in order.

@@ -14,6 +14,7 @@
 //! 5. Does the balance allow the write? If not, it is refused for good, except that a branch which
 //!    started empty must catch up first.
 //! 6. Does this branch own the rights to spend the money? If not, it must ask its peers for them.
+//!    A batch waits for all of its rights at first, since it loses its place with a partial reply.
 //!
 //! A request that cannot be answered yet goes to [`waiting`], and [`search`] looks for the writes
 //! that it lacks. [`tokens`] records in a session what it has been served.
@@ -53,15 +54,21 @@ struct Gathered<'a> {
     /// Its place among the reservations, if it has waited for rights.
     reservation: Option<ReservationId>,
     reservations: &'a Reservations,
+    /// Whether it would rather wait for all of its rights than be served in part.
+    waits_for_all: bool,
     /// Its own among the polls, if it has waited for an id.
     poll: Option<ClaimId>,
     polls: &'a Polls,
 }
 
 impl Gathered<'_> {
-    fn may_spend(&self, account: &str, money: Money, replica: &Replica) -> bool {
+    fn rights_for(&self, request: &Request, index: usize, replica: &Replica) -> bool {
+        let Self { reservations, reservation: own, .. } = *self;
+        let mut debits = request.operations[index].debits();
+        let lacks_later = || reservations.lacks_any(&request.operations[1..], own, replica);
         replica.config().withdrawals == Withdrawals::Local
-            || self.reservations.may_spend(account, money, self.reservation, replica)
+            || debits.all(|(account, money)| reservations.may_spend(account, money, own, replica))
+                && !(index == 0 && self.waits_for_all && lacks_later())
     }
 }
 
@@ -162,10 +169,7 @@ fn serve_one(
             });
         }
         Some(refusal) => Decision::Refused(refusal),
-        None if operation
-            .debits()
-            .all(|(account, money)| has.may_spend(account, money, replica)) =>
-        {
+        None if has.rights_for(request, index, replica) => {
             Decision::Taken(take(operation, replica).sequence)
         }
         None => return Err(Obstacle::Rights),

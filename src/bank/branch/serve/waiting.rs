@@ -77,6 +77,8 @@ struct Open {
     deadline: Time,
     reservation: Option<ReservationId>,
     poll: Option<ClaimId>,
+    /// Whether it may be served in part, although the rest lacks only rights.
+    settles_for_part: bool,
 }
 
 /// A reply that may go once `copies` branches have stored this branch's writes up to `write`.
@@ -113,7 +115,15 @@ impl Waiting {
         let deadline = came + request.patience.min(longest);
         let reservation = uses.escrow.reservations.resume(&request);
         let may_help = self.is_concerned_by(&request, uses);
-        let open = Open { call, request, came, deadline, reservation, poll: None };
+        let open = Open {
+            call,
+            request,
+            came,
+            deadline,
+            reservation,
+            poll: None,
+            settles_for_part: false,
+        };
         if self.attempt(open, uses) == Attempt::Ended && may_help {
             self.retry(uses);
         }
@@ -148,9 +158,13 @@ impl Waiting {
                 return self.wait(Reason::Id(Box::new(open)), until, uses);
             }
             Err(Obstacle::Rights) => {
-                let replica = &*uses.replica;
-                open.reservation = uses.escrow.reserve(&open.request, open.reservation, replica);
-                let until = open.deadline_within(escrow::turn(replica), replica);
+                open.reservation =
+                    uses.escrow.reserve(&open.request, open.reservation, uses.replica);
+                // A batch may bring the rights that its later operations seem to lack.
+                if open.has_rights(uses) && !std::mem::replace(&mut open.settles_for_part, true) {
+                    return self.attempt(open, uses);
+                }
+                let until = open.deadline_within(escrow::turn(uses.replica), uses.replica);
                 return self.wait(Reason::Rights(Box::new(open)), until, uses);
             }
         }
@@ -258,10 +272,13 @@ impl Waiting {
                     self.keep(Waiter { reason, until }, uses.replica);
                 }
                 // A batch that waits for all of its rights may have those for its first operations.
-                Reason::Rights(mut open) => match open.serve(uses) {
-                    Ok(reply) => self.succeed(*open, reply, uses),
-                    Err(_) => Reason::Rights(open).expire(uses),
-                },
+                Reason::Rights(mut open) => {
+                    open.settles_for_part = true;
+                    match open.serve(uses) {
+                        Ok(reply) => self.succeed(*open, reply, uses),
+                        Err(_) => Reason::Rights(open).expire(uses),
+                    }
+                }
                 reason => reason.expire(uses),
             }
         }
@@ -338,7 +355,11 @@ impl Waiting {
 impl Open {
     fn serve(&mut self, uses: &mut Uses<'_>) -> Result<Reply, Obstacle> {
         let (reservation, reservations) = (self.reservation, &uses.escrow.reservations);
-        let has = Gathered { reservation, reservations, poll: self.poll, polls: uses.polls };
+        let waits_for_all = !self.settles_for_part
+            && reservations.is_by_age()
+            && uses.replica.now() < self.deadline;
+        let (poll, polls) = (self.poll, &*uses.polls);
+        let has = Gathered { reservation, reservations, waits_for_all, poll, polls };
         serve(&mut self.request, has, uses.replica)
     }
 

@@ -32,6 +32,8 @@ pub(in crate::bank::branch) struct Levelling {
     /// The accounts to look at: these, and then all from `sweep` on.
     queue: Vec<Text>,
     sweep: Option<Text>,
+    /// Another sweep follows. To begin anew at once might never reach the last accounts.
+    sweeps_again: bool,
     /// The next accounts wait for an answer about the last, but no longer than this.
     asked_until: Time,
 }
@@ -126,9 +128,12 @@ impl Levelling {
                     let moved = operations.flat_map(Operation::changes);
                     self.queue.extend(moved.map(|(account, _)| account.clone()).chain(accounts));
                 }
-                None => (self.queue, self.sweep) = (Vec::new(), Some(Text::default())),
+                None => (self.queue, self.sweeps_again) = (Vec::new(), true),
             }
             self.rested = applied;
+        }
+        if self.sweep.is_none() && std::mem::take(&mut self.sweeps_again) {
+            self.sweep = Some(Text::default());
         }
         self.queue.sort_unstable();
         self.queue.dedup();

@@ -27,9 +27,11 @@ use crate::bank::{BranchId, Event, Money, Record, Text, limits};
 const GRANTS_PER_REMINDER: usize = 128;
 /// How many accounts after the one that was asked for may be shared out with it.
 const ACCOUNTS_AHEAD: usize = 64;
-/// Divided by the accounts in the bank: after how many of those in one message. The more there are,
-/// the longer it takes until one that was given ahead is needed.
-const PLACES_AHEAD: usize = 1 << 19;
+/// After how many of the accounts in one message that is done, at the most.
+const MOST_PLACES: usize = 64;
+/// A bank of this many accounts does it at one place, and one of half as many at two. The more
+/// there are, the longer it takes until one that was given ahead is needed.
+const ONE_PLACE_AT: usize = 1 << 19;
 
 #[derive(Default)]
 pub(in crate::bank::branch) struct Grants {
@@ -85,7 +87,7 @@ impl Grants {
         let is_widely_used =
             replica.state().rights.accounts_with(peer) >= replica.settings().sizes.many_accounts;
         if is_widely_used && may_have_more {
-            let places = (PLACES_AHEAD / replica.state().ledger.items()).clamp(1, ACCOUNTS_AHEAD);
+            let places = (ONE_PLACE_AT / replica.state().ledger.items()).clamp(1, MOST_PLACES);
             for at in 0..given.len().min(places) {
                 let ahead = self.give_ahead(peer, given[at].clone(), reservations, replica);
                 given.extend(ahead);

@@ -8,11 +8,10 @@ use crate::bank::{
 use crate::causal::{Access, VersionVector};
 
 impl Job {
-    /// Lets a write leave a branch that is down or sends it elsewhere, if every try has had its
-    /// answer, and so none has changed anything.
+    /// Lets a write leave its branch if every try has had its answer, and so none has changed
+    /// anything. One that lacks only rights stays, since the branch is gathering them for it.
     fn unbind_after(&mut self, error: &CallError) {
-        let is_down = matches!(error, CallError::Unreachable(_));
-        if (is_down || error.kind() == Some(ProblemKind::Elsewhere)) && !self.in_doubt {
+        if error.kind() != Some(ProblemKind::OutOfReach) && !self.in_doubt {
             self.bound = None;
         }
     }

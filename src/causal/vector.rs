@@ -103,6 +103,13 @@ impl VersionVector {
         self.heads.is_empty()
     }
 
+    /// The writes that are in both sets.
+    pub(crate) fn common(&self, other: &Self) -> Self {
+        let in_both =
+            |last: WriteId| WriteId { sequence: last.sequence.min(other.get(last.origin)), ..last };
+        self.iter().map(in_both).collect()
+    }
+
     /// The same set, but with exactly `sequence` writes of `origin`.
     pub(crate) fn with(&self, origin: Origin, sequence: u64) -> Self {
         let mut changed = self.clone();

@@ -15,14 +15,14 @@
 //! | A branch stops. | Its directory is foreign or was restored alone, or another process may have taken its place while the network was disturbed. |
 //! | A copy, an old life or another bank's branch runs on for three seconds. | The network was disturbed. |
 //! | A branch takes in a write of another bank, or two pasts of one life. | It never is. |
-//! | A bank of three has rested for five seconds. | Any two branches have the rights to 60% of each account. |
+//! | A bank of three has rested for five seconds, and had two before to see that its faults are over. | Any two branches have the rights to 60% of each account. |
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::evidence::Excuse;
 use super::flaw::{Flaw, FlawKind};
-use super::progress::{REST, hoarded_account};
+use super::progress::{NOTICE, REST, hoarded_account};
 use super::{Stored, World};
 use crate::bank::{
     AccountView, Backup, BranchId, CustomerId, Escaped, Event, Failure, Money, Operation,
@@ -178,7 +178,7 @@ fn find_hoard(world: &mut World<'_>, scenario: &Scenario, rules: &Rules) -> Opti
     if world.branches().count() != 3 || !is_calm {
         return None;
     }
-    world.pass(REST);
+    world.pass(if scenario.faults.is_empty() { REST } else { NOTICE + REST });
     world.branches().find_map(|(id, branch)| {
         let account = hoarded_account(branch.state())?;
         let story = format!(

@@ -16,6 +16,9 @@ use crate::scenario::{Fault, Step};
 /// How long the rights to an account have to spread, in a bank whose delay is at most a second.
 pub(super) const REST: Duration = Duration::from_secs(5);
 
+/// How long a branch may take to learn that a fault is over: it reminds a silent peer so often.
+pub(super) const NOTICE: Duration = Duration::from_secs(2);
+
 /// Whether a fault has lasted for some part of this span, up to now.
 fn is_recent(fault: &Fault, cluster: &Cluster<'_>, span: Duration) -> bool {
     let (now, (at, until)) = (cluster.now - START, fault.span());

@@ -14,6 +14,7 @@ use self::holdings::Holdings;
 pub(super) use self::losses::Telling;
 use self::losses::{Loss, Misplaced, Truth};
 use super::flaw::{Flaw, FlawKind};
+use crate::bank::roster::Stage;
 use crate::bank::{
     Answer, Attempt, CustomerId, Event, IdKey, Outcome, Problem, ProblemKind, Record, Refusal,
     Text, Time,
@@ -79,6 +80,8 @@ pub(super) struct Evidence {
     written: BTreeMap<Origin, u64>,
     /// What all the peers of a blank life had when it began.
     owed: BTreeMap<Origin, VersionVector>,
+    /// The branches that have left the bank, and so are nobody's peers.
+    left: BTreeSet<u32>,
     /// What the branches ended with.
     ending: VersionVector,
     /// All that the answers to each customer have reflected.
@@ -151,6 +154,7 @@ impl Evidence {
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
             }
+            Event::Rose { origin, stage: Stage::Left } => _ = self.left.insert(origin.replica),
             Event::Granted { origin, .. } => self.on_mingling(*origin),
             Event::Final { origin, applied, .. } => {
                 self.on_mingling(*origin);
@@ -169,15 +173,10 @@ impl Evidence {
         } else if holdings.latest.insert(life.into(), life).is_some_and(|earlier| earlier != life) {
             // What that one knew may be gone for good.
             self.owed.clear();
-            let others = holdings.latest.values().filter(|other| **other != life);
-            let held = others.filter_map(|other| holdings.of(*other).cloned());
-            let common = held.reduce(|one, other| {
-                let in_both = |last: WriteId| WriteId {
-                    sequence: last.sequence.min(other.get(last.origin)),
-                    ..last
-                };
-                one.iter().map(in_both).collect()
-            });
+            let is_peer = |other: &&Origin| **other != life && !self.left.contains(&other.replica);
+            let peers = holdings.latest.values().filter(is_peer);
+            let held = peers.filter_map(|peer| holdings.of(*peer).cloned());
+            let common = held.reduce(|one, other| one.common(&other));
             let is_blank = holdings.of(life).is_none() && !self.may_mislead();
             self.owed.extend(common.filter(|_| is_blank).map(|common| (life, common)));
         }

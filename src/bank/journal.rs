@@ -145,14 +145,14 @@ impl Rewinding {
     /// At a branch that has `applied` these writes. It must have the whole span: if it passed over
     /// a write, the causes of that would come to stand after it.
     pub fn begin(span: Span, applied: &VersionVector, bytes: usize) -> Option<Self> {
-        let telltale = span.to.iter().map(|it| it.sequence.min(applied.get(it.origin))).sum();
+        let telltale = span.to.common(applied).count();
         let has_all = span.to.beyond(&span.from).all(|last| applied.contains(last));
         has_all.then(|| Self { span, place: applied.count(), telltale: Some(telltale), bytes })
     }
 
-    /// Goes on from the place that an earlier page came to, if that is before the journal's end.
+    /// Looks no later than this place, such as the one that an earlier page came to.
     pub fn resumed(self, place: Place) -> Self {
-        if place < self.place { Self { place, telltale: None, ..self } } else { self }
+        Self { place: place.min(self.place), telltale: None, ..self }
     }
 
     /// The page before the last, and whether there may be another. Each write gets its

@@ -379,8 +379,7 @@ pub(super) enum Body {
     },
     Journal {
         writes: Commit,
-        /// The sender has yet to apply some of the gap's writes, or is filling its own journal.
-        is_behind: bool,
+        hindrance: Option<Hindrance>,
         /// The branch has no disk of its own, so it leaves this for its driver.
         #[serde(skip)]
         reading: Option<Rewinding>,
@@ -398,6 +397,15 @@ pub(super) enum DownloadKind {
     Inventory,
     /// The writes that the receiver's journal lacks, from the sender's disk. Protocol 3.
     Journal,
+}
+
+/// Why a branch gives no writes from its journal now.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Hindrance {
+    /// It has yet to apply some of them, or is filling its own journal.
+    Behind,
+    /// The last of them lie in a gap of its own, which comes after these writes.
+    GapAfter(VersionVector),
 }
 
 /// What a branch tells a peer that is recovering its rights.

@@ -2,6 +2,11 @@
 //!
 //! A merge leaves their places free, so they can be put in later. A gap is filled from its end
 //! backwards, and the latest gap first. So the part of the journal that is whole only ever grows.
+//!
+//! The peer that is asked may have a gap of its own, as both sides of a long partition do. It passes
+//! over that gap if none of the wanted writes lie in it. If some do, the asker *splits* its gap there,
+//! and first gets the later part from another peer. A write never lies in a gap of its own origin, so
+//! one of the peers can always go on.
 
 use std::ops::Range;
 
@@ -29,6 +34,11 @@ impl Span {
 
     pub fn contains(&self, write: WriteId) -> bool {
         self.to.contains(write) && !self.from.contains(write)
+    }
+
+    /// Where it would end without the writes that a set lacks. The set must hold its own causes.
+    fn end_within(&self, set: &VersionVector) -> VersionVector {
+        self.from.iter().chain(self.to.common(set).iter()).collect()
     }
 
     /// Takes a write off the end and gives its place, if it is the last of its origin here.
@@ -86,6 +96,34 @@ impl Gaps {
         gaps.open.pop();
         gaps.open.extend((!rest.is_empty()).then_some(rest));
         gaps
+    }
+
+    /// The same gaps, with the latest in two: its writes that are in this set, and then the others.
+    /// `None` if one part would be empty.
+    pub fn split(&self, set: &VersionVector) -> Option<Self> {
+        let mut gaps = self.clone();
+        let whole = gaps.open.pop()?;
+        let middle = whole.end_within(set);
+        let parts =
+            [Span { from: whole.from, to: middle.clone() }, Span { from: middle, to: whole.to }];
+        (!parts.iter().any(Span::is_empty)).then(|| {
+            gaps.open.extend(parts);
+            gaps
+        })
+    }
+
+    /// The place from which to look backwards for the last writes of a span, or else the gap that
+    /// some of them lie in. `None` if there is no gap to mind.
+    pub fn way_to(&self, span: &Span) -> Result<Option<Place>, &Span> {
+        let ends_within = |set| span.end_within(set) == span.to;
+        let mut place = (!self.open.is_empty()).then_some(Place::MAX);
+        for gap in self.open.iter().rev().take_while(|gap| ends_within(&gap.to)) {
+            if !ends_within(&gap.from) {
+                return Err(gap);
+            }
+            place = Some(gap.from.count());
+        }
+        Ok(place)
     }
 
     pub fn given_up(&self) -> Self {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::bank::{BranchId, LineKind, SHARED, Sizes, StatementLine, Timed};
+use crate::bank::{BranchId, LineKind, SHARED, Sizes, StatementLine, Target, Timed};
 use crate::causal::Guarantees;
 use crate::check::{Checker, ViolationKind};
 use crate::scenario::{Fault, Rules};
@@ -78,4 +78,52 @@ fn a_wiped_branch_fills_its_journal_while_the_customers_go_on() {
         assert!(checker.finish().violations.is_empty(), "seed {seed}");
     }
     assert!(filled > 200, "only {filled} writes were filled in");
+}
+
+#[test]
+fn branches_that_all_have_gaps_fill_them_from_each_other() {
+    let mut all_had_gaps = 0;
+    for seed in 0..100 {
+        let random = &mut Rng::with_seed(seed);
+        // Branches with even ids keep their whole journals.
+        let mut scenario = generate::workload(random, 3, 80);
+        scenario.branches = [2, 4, 6].map(|id| (BranchId(id), None)).into();
+        for (visit, id) in scenario.visits.iter_mut().zip([2, 4, 6, 2]) {
+            visit.steps.retain(|step| step.operation.debits().next().is_none());
+            visit.steps.retain(|step| step.operation.payment_id().is_none());
+            for (index, step) in (0..).zip(&mut visit.steps) {
+                step.at = Duration::from_millis(500) * index;
+                step.target = Target::Branch(BranchId(id));
+            }
+        }
+        scenario.visits.retain(|visit| !visit.steps.is_empty());
+        for _ in 0..3 {
+            let at = Duration::from_millis(random.u64(..4_000));
+            let alone = 2 * random.u32(1..=3);
+            let others = [2, 4, 6].into_iter().filter(|id| *id != alone).map(BranchId);
+            scenario.faults.push(Fault::Partition {
+                groups: vec![[BranchId(alone)].into(), others.collect()],
+                at,
+                until: at + Duration::from_millis(random.u64(2_000..6_000)),
+            });
+        }
+        let (sizes, disk) = (Sizes::TINY, Some(Duration::from_millis(2)));
+        let rules =
+            Rules { copies: 1, sizes, disk, concurrent: true, ..generate::rules(random, 3) };
+        let mut checker = Checker::new(Guarantees::ALL);
+        let mut observer = |event: Timed| checker.record(&event);
+        let mut world = World::new(&scenario, &rules, seed, Stored::default(), Some(&mut observer));
+        world.run(rules.whole_run(&scenario));
+        world.pass(Duration::from_secs(10));
+        world.conclude();
+        for (id, branch) in world.branches() {
+            assert_eq!(branch.state().gaps.whole_after(), 0, "seed {seed}, branch {id}");
+        }
+        all_had_gaps += usize::from(world.branches().all(|(_, it)| it.state().gaps.last > 0));
+        let statements = world.statements();
+        drop(world);
+        statements.into_iter().for_each(|statement| checker.record_statement(statement));
+        assert!(checker.finish().violations.is_empty(), "seed {seed}");
+    }
+    assert!(all_had_gaps > 20, "all branches had gaps in only {all_had_gaps} runs");
 }

@@ -12,7 +12,7 @@ use crate::bank::branch::Reach;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{FIRST_REMINDER, Timer};
 use crate::bank::journal::{Commit, Rewinding, take_off};
-use crate::bank::message::{AskPage, Body, DownloadKind, Message, Page};
+use crate::bank::message::{AskPage, Body, DownloadKind, Hindrance, Message, Page};
 use crate::bank::state::{Change, Cursor, Place, Span};
 use crate::bank::{BranchId, OLDEST_PROTOCOL, Record, Time, count, name_branches};
 use crate::causal::Write;
@@ -23,7 +23,7 @@ pub(in crate::bank::branch) struct Filling {
     /// Whether that download has had a page.
     is_moving: bool,
     last_asked: Option<BranchId>,
-    /// The peers that have no more of the latest gap.
+    /// The peers that have had nothing for the latest gap, since that last changed.
     spent: BTreeSet<BranchId>,
 }
 
@@ -45,25 +45,32 @@ impl Filling {
         let Some(mut download) = self.download.take_if(|it| it.expects(peer, &page)) else {
             return;
         };
-        let (Body::Journal { writes, is_behind, .. }, Some(mut gap)) =
+        let (Body::Journal { writes, hindrance, .. }, Some(mut gap)) =
             (&mut page.body, latest_gap(replica).cloned())
         else {
             return;
         };
-        if *is_behind {
-            return replica.set_timer(Timer::Download, replica.now() + FIRST_REMINDER);
-        }
+        let before = gap.len();
         let is_sound = store(std::mem::take(writes), &mut gap, replica);
-        match page.next.take() {
-            _ if gap.is_empty() => {
-                replica.note(|| "Has filled the gap in its journal".into());
-                self.spent.clear();
+        let split = match hindrance {
+            Some(Hindrance::Behind) => {
+                return replica.set_timer(Timer::Download, replica.now() + FIRST_REMINDER);
             }
+            Some(Hindrance::GapAfter(writes)) => replica.state().gaps.split(writes),
+            None => None,
+        };
+        let has_changed = gap.len() < before || split.is_some();
+        split.into_iter().for_each(|gaps| replica.commit(Record::Gaps(gaps)));
+        if has_changed {
+            self.spent.clear();
+        }
+        match page.next.take() {
+            _ if gap.is_empty() => replica.note(|| "Has filled the gap in its journal".into()),
             Some(next) if is_sound => {
                 download.go_on_with(&page, next, gap.to, replica);
                 (self.download, self.is_moving) = (Some(download), true);
             }
-            _ => _ = self.spent.insert(peer),
+            _ => self.spent.extend((!has_changed).then_some(peer)),
         }
         self.ask_next(replica);
     }
@@ -164,13 +171,19 @@ pub(in crate::bank::branch) fn on_ask_page(
     let Cursor::Journal { place, after } = &from else { return };
     let gap = Span { from: after.iter().copied().collect(), to: has };
     let bytes = bytes.clamp(1, replica.settings().sizes.page);
-    let has_journal = replica.settings().keeps_journal();
-    // The peer would take the end of what has been filled in so far for the end of the journal.
-    let is_ready = has_journal && !own.is_moving();
-    let reading = Rewinding::begin(gap, replica.applied(), bytes).filter(|_| is_ready);
-    let is_behind = has_journal && reading.is_none();
-    let reading = reading.map(|reading| reading.resumed(*place));
-    let body = Body::Journal { writes: Vec::new(), is_behind, reading };
+    let way = replica.state().gaps.way_to(&gap);
+    let (reading, hindrance) = match (Rewinding::begin(gap, replica.applied(), bytes), way) {
+        _ if !replica.settings().keeps_journal() => (None, None),
+        (None, _) => (None, Some(Hindrance::Behind)),
+        // The peer might take what is about to be filled in for lost.
+        (_, Err(_)) if own.is_moving() => (None, Some(Hindrance::Behind)),
+        (_, Err(own)) => (None, Some(Hindrance::GapAfter(own.from.clone()))),
+        (Some(reading), Ok(None)) if *place == Place::MAX => (Some(reading), None),
+        (Some(reading), Ok(past_gaps)) => {
+            (Some(reading.resumed(past_gaps.unwrap_or(Place::MAX).min(*place))), None)
+        }
+    };
+    let body = Body::Journal { writes: Vec::new(), hindrance, reading };
     let page = Page { number, snapshot: 0, asked, from, next: None, body };
     // The reply to the peer's call does not wait for the disk.
     replica.send_to_address(peer, Message::Page(Box::new(page)));

@@ -1,6 +1,6 @@
 //! Messages, replies and events in a transcript's words.
 
-use crate::bank::message::{Body, Message, Reason};
+use crate::bank::message::{Body, Hindrance, Message, Reason};
 use crate::bank::state::Cursor;
 use crate::bank::{Answer, Event, Money, Response, Text};
 use crate::causal::WriteId;
@@ -40,9 +40,13 @@ pub fn message(message: &Message) -> (String, String) {
             let kind = match &page.body {
                 Body::State { .. } | Body::Ids(_) => "state",
                 Body::Inventory { .. } => "inventory",
-                Body::Journal { writes, is_behind, .. } => {
+                Body::Journal { writes, hindrance, .. } => {
                     let ids = writes.iter().map(|(write, _)| write.id.to_string());
-                    let end = if *is_behind { "later" } else { "and no more" };
+                    let end = match hindrance {
+                        Some(Hindrance::Behind) => "later",
+                        Some(Hindrance::GapAfter(_)) => "in its own gap",
+                        None => "and no more",
+                    };
                     let end = page.next.is_none().then(|| end.into());
                     return ("journal".into(), Vec::from_iter(ids.chain(end)).join(" "));
                 }

@@ -10,13 +10,15 @@ use crate::bank::{BranchId, Money, Text};
 
 impl Backup {
     /// Each account whose rights exceed its balance, with their sum. `None` if they cannot be added
-    /// up: a branch gave none, is recovering its own, or knows other lives than the rest.
+    /// up: a branch gave none, is recovering its own, or knows other lives or branches than the rest.
+    /// One that has joined and left between two snapshots has moved rights that neither accounts for.
     pub fn excess_rights(&self) -> Option<impl Iterator<Item = (&Text, Money)>> {
         let lives: BTreeSet<_> = self.holders.iter().map(State::origin).collect();
         let agrees = |holder: &State| {
             holder.is_recovered()
                 && holder.roster.knows_everyone()
                 && holder.roster.living().eq(lives.iter().copied())
+                && holder.roster.all().keys().eq(self.holders[0].roster.all().keys())
         };
         if lives.is_empty() || !self.holders.iter().all(agrees) {
             return None;

@@ -20,6 +20,8 @@ impl Branch {
         });
         if replica.contacts.on_message(peer, envelope.protocol) {
             self.recovery.offer_again(replica);
+            // Only now is it known whether the peer's release takes part.
+            self.levelling.look_at_all(replica);
         }
         if envelope.answers == Some(replica.start_id()) && replica.contacts.on_answer(peer) {
             self.on_reach();

@@ -6,8 +6,9 @@
 //!
 //! The oldest goes first, but only while all peers answer. Once one is silent, a request may wait
 //! for rights that never come, and would hold up those that can be paid. So then the smallest goes
-//! first: whatever is ahead of a request that can be paid, can be paid too. The same order holds
-//! while the [`escrow`](super::escrow) is wary.
+//! first: whatever is ahead of a request that can be paid, can be paid too. A batch then reserves
+//! only its first debit of each account, since the later ones may be beyond reach. The same order
+//! holds while the [`escrow`](super::escrow) is wary.
 
 use std::collections::BTreeMap;
 
@@ -169,7 +170,7 @@ impl Reservations {
         replica: &Replica,
     ) -> Option<(ReservationId, Vec<Text>)> {
         request.operations.chunks(PRELOAD).for_each(|some| replica.state().preload_to_serve(some));
-        let mut needs = deepest_debits(&request.operations, replica);
+        let mut needs = deepest_debits(&request.operations, self.order, replica);
         needs.retain(|(account, money)| !self.may_spend(account, *money, earlier, replica));
         needs.sort_unstable();
         let accounts = needs.iter().map(|(account, _)| account.clone()).collect();
@@ -262,7 +263,8 @@ impl Reservations {
 }
 
 /// Per account, in no order, the furthest that these operations would take the balance down.
-fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Money)> {
+/// By size, it is the first step down.
+fn deepest_debits(operations: &[Operation], order: Order, replica: &Replica) -> Vec<(Text, Money)> {
     // What has been taken so far, and the most that had been after any debit.
     let mut taken: HashMap<&Text, (Money, Money)> = HashMap::with_capacity(2 * operations.len());
     for operation in operations {
@@ -278,7 +280,9 @@ fn deepest_debits(operations: &[Operation], replica: &Replica) -> Vec<(Text, Mon
         for (account, change) in operation.changes() {
             let (so_far, deepest) = taken.entry(account).or_default();
             *so_far += -change;
-            *deepest = (*deepest).max(*so_far);
+            if order == Order::ByAge || *deepest == Money::ZERO {
+                *deepest = (*deepest).max(*so_far);
+            }
         }
     }
     let debits = taken.into_iter().filter(|(_, (_, deepest))| *deepest > Money::ZERO);

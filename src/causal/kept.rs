@@ -3,7 +3,8 @@
 //! They lie in chunks. If those are shared, a clone copies only one pointer for each chunk, which is
 //! what makes a snapshot of a branch cheap.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Arc;
@@ -42,14 +43,14 @@ impl<P: Clone> Chunk<P> for Shared<P> {
 pub(crate) struct Kept<P, C> {
     origins: BTreeMap<Origin, VecDeque<C>>,
     /// The rank of each origin's first write, which finds the oldest without a search.
-    firsts: BTreeSet<Rank>,
+    firsts: BinaryHeap<Reverse<Rank>>,
     len: usize,
     payload: PhantomData<fn() -> P>,
 }
 
 impl<P, C: Chunk<P>> Kept<P, C> {
     pub fn new() -> Self {
-        Self { origins: BTreeMap::new(), firsts: BTreeSet::new(), len: 0, payload: PhantomData }
+        Self { origins: BTreeMap::new(), firsts: BinaryHeap::new(), len: 0, payload: PhantomData }
     }
 
     pub fn len(&self) -> usize {
@@ -89,7 +90,7 @@ impl<P, C: Chunk<P>> Kept<P, C> {
     /// Forgets all writes of one origin.
     pub fn remove(&mut self, origin: Origin) {
         if let Some(chunks) = self.origins.remove(&origin) {
-            self.firsts.remove(&chunks[0][0].rank());
+            self.firsts.retain(|first| first.0.origin != origin);
             self.len -= chunks.iter().map(|chunk| chunk.len()).sum::<usize>();
         }
     }
@@ -98,17 +99,22 @@ impl<P, C: Chunk<P>> Kept<P, C> {
         self.len += 1;
         let chunks = self.origins.entry(write.id.origin).or_default();
         if chunks.is_empty() {
-            self.firsts.insert(write.rank());
+            self.firsts.push(Reverse(write.rank()));
         }
         match chunks.back_mut() {
             Some(last) if last.len() < CHUNK => last.edit().push_back(write),
-            _ => chunks.push_back(Run::from([write]).into()),
+            last => {
+                // An origin that has filled one chunk is likely to fill another.
+                let mut next = Run::with_capacity(if last.is_some() { CHUNK } else { 1 });
+                next.push_back(write);
+                chunks.push_back(next.into());
+            }
         }
     }
 
     /// Takes out the write with the lowest rank.
     pub fn pop(&mut self) -> Option<Write<P>> {
-        let origin = self.firsts.pop_first()?.origin;
+        let origin = self.firsts.pop()?.0.origin;
         let chunks = self.origins.get_mut(&origin)?;
         let oldest = chunks[0].edit().pop_front();
         self.len -= 1;
@@ -116,7 +122,7 @@ impl<P, C: Chunk<P>> Kept<P, C> {
             chunks.pop_front();
         }
         if let Some(next) = chunks.front() {
-            self.firsts.insert(next[0].rank());
+            self.firsts.push(Reverse(next[0].rank()));
         } else {
             self.origins.remove(&origin);
         }
@@ -125,9 +131,12 @@ impl<P, C: Chunk<P>> Kept<P, C> {
 }
 
 impl<P: Clone> Kept<P, Shared<P>> {
-    /// All writes, origin by origin.
-    pub fn into_writes(self) -> impl Iterator<Item = Write<P>> {
-        self.origins.into_values().flatten().flat_map(Arc::unwrap_or_clone)
+    /// The latest writes of one origin after another: of each so many or a few more, if it has them.
+    pub fn into_latest(self, least: usize) -> impl Iterator<Item = Write<P>> {
+        let latest = move |mut chunks: VecDeque<_>| {
+            chunks.split_off(chunks.len().saturating_sub(1 + least.div_ceil(CHUNK)))
+        };
+        self.origins.into_values().flat_map(latest).flat_map(Arc::unwrap_or_clone)
     }
 }
 

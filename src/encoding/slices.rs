@@ -17,13 +17,18 @@ use crate::causal::{Log, Origin};
 /// `Slice` messages, each of which is encoded only when it is asked for.
 pub(crate) type Slices = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 
+/// How many of each origin's kept writes are stored: enough for a peer that is only a moment behind.
+/// The commits after a checkpoint bring more, and any other peer gets the state.
+const STORED_WRITES: usize = 4_096;
+
 /// Cuts a state into slices of about `bytes`. A merge that is under way is left out.
 pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
     let State { log, ledger, rights, outcomes, promises, .. } = state;
-    let kept = fill(log.kept.into_writes(), bytes, |slice, writes: &mut Writes, write| {
-        push(&mut slice.kept, std::mem::take(writes.encode(&write)))
-    });
+    let kept =
+        fill(log.kept.into_latest(STORED_WRITES), bytes, |slice, writes: &mut Writes, write| {
+            push(&mut slice.kept, std::mem::take(writes.encode(&write)))
+        });
     let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
         push(&mut slice.sessions, encode_session(id, &recent))
     });

@@ -44,7 +44,7 @@ use rows::Table;
 const ROW_BYTES: usize = 256 << 10;
 /// Commits below this size are never worth a checkpoint.
 const SMALL_JOURNAL_BYTES: usize = 512 << 10;
-/// Commits up to this size are quick to replay, so they may be several times the checkpoint.
+/// Commits up to this size are quick to replay, so they may be many times the checkpoint.
 const QUICK_JOURNAL_BYTES: usize = 16 << 20;
 
 pub(crate) struct Store {
@@ -310,7 +310,7 @@ impl Store {
 
     /// Whether it is time for [`Self::begin_checkpoint`].
     pub fn wants_checkpoint(&self) -> bool {
-        let quick = (4 * self.checkpoint_bytes).clamp(SMALL_JOURNAL_BYTES, QUICK_JOURNAL_BYTES);
+        let quick = (16 * self.checkpoint_bytes).clamp(SMALL_JOURNAL_BYTES, QUICK_JOURNAL_BYTES);
         self.upkeep.is_none() && self.journal_bytes > quick.max(self.checkpoint_bytes)
     }
 

@@ -46,7 +46,7 @@ fn migration_works_out_the_heads_and_the_marks_that_it_can() {
             .log
             .kept
             .clone()
-            .into_writes()
+            .into_latest(1 << 20)
             .all(|write| state.start_of(write.id) == Some(write.payload.start))
     );
     assert_eq!(state.cluster_id, None);

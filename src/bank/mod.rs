@@ -59,6 +59,14 @@ pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {
     postcard::to_extend(value, Vec::with_capacity(128)).expect("plain data can always be encoded")
 }
 
+/// Lends the same bytes, which for a short value spares the heap.
+fn with_encoded<T>(value: &impl serde::Serialize, read: impl FnOnce(&[u8]) -> T) -> T {
+    match postcard::to_slice(value, &mut [0; 96]) {
+        Ok(short) => read(short),
+        Err(_) => read(&encode(value)),
+    }
+}
+
 /// `1 write`, `2 writes`.
 pub(crate) fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

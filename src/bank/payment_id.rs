@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Text, encode};
+use super::{Text, with_encoded};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PaymentId {
@@ -60,6 +60,6 @@ impl Holder {
 /// The first bytes of a value's SHA-256. A caller chooses its ids, so a weaker hash would let it aim
 /// at another's. Digests are stored, so what goes into one must never change.
 pub(super) fn digest<const BYTES: usize>(value: &impl Serialize) -> [u8; BYTES] {
-    let whole = Sha256::digest(encode(value));
+    let whole = with_encoded(value, |bytes| Sha256::digest(bytes));
     std::array::from_fn(|at| whole[at])
 }

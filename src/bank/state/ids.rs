@@ -1,4 +1,4 @@
-//! The ids of decided payments, in 16 bytes each.
+//! The ids of decided payments, in 17 bytes each.
 //!
 //! An id is decided by a write, so id and money survive or vanish together, and the table is a part
 //! of the ledger. New ids go into a small map, and from there into sorted runs that never change,
@@ -72,6 +72,8 @@ pub(crate) struct Ids {
 struct Run {
     /// Sorted.
     ids: Arc<Vec<Decided>>,
+    /// A Bloom filter, with a byte for each. Most ids are new, and it turns those away in one look.
+    filter: Arc<[u64]>,
     /// None of them was decided later.
     until: Time,
 }
@@ -107,7 +109,8 @@ impl Ids {
     }
 
     fn find(&self, key: u128) -> Option<Decided> {
-        let mut next = self.runs.iter().filter_map(|run| run.ids.get(run.find(Decided(key << 48))));
+        let runs = self.runs.iter().filter(|run| run.may_have(key));
+        let mut next = runs.filter_map(|run| run.ids.get(run.find(Decided(key << 48))));
         self.recent.get(&key).or_else(|| next.find(|it| it.key() == key)).copied()
     }
 
@@ -125,7 +128,7 @@ impl Ids {
         if self.recent.len() > least / RUNS / MAPS {
             let ids = self.recent_from(Self::START.1);
             Arc::make_mut(&mut self.recent).clear();
-            self.add_run(Run { ids: Arc::new(ids), until: self.latest }, least);
+            self.add_run(Run::new(ids, self.latest), least);
             while self.len() - self.runs[0].ids.len() >= least {
                 self.horizon = self.horizon.max(self.runs.remove(0).until);
             }
@@ -142,7 +145,7 @@ impl Ids {
     pub fn add_page(&mut self, IdPage { ids, until, horizon }: IdPage) {
         (self.latest, self.horizon) = (self.latest.max(until), self.horizon.max(horizon));
         if !ids.is_empty() {
-            self.add_run(Run { ids: Arc::new(ids), until }, limits::IDS);
+            self.add_run(Run::new(ids, until), limits::IDS);
         }
     }
 
@@ -163,7 +166,7 @@ impl Ids {
             let mut ids = [&older.ids[..], &self.runs[at].ids[..]].concat();
             // This sort sees that the two halves are in order, and only merges them.
             ids.sort();
-            self.runs[at].ids = Arc::new(ids);
+            self.runs[at] = Run::new(ids, self.runs[at].until);
         }
     }
 
@@ -184,7 +187,27 @@ impl Ids {
     }
 }
 
+/// Which of a filter's words stands for a key, and which bits in that.
+fn filter_bits(key: u128, words: usize) -> (usize, u64) {
+    let bits = (0..4).fold(0, |bits, part| bits | 1 << (key >> (6 * part) & 63));
+    ((((key >> 48) * words as u128) >> 32) as usize, bits)
+}
+
 impl Run {
+    fn new(ids: Vec<Decided>, until: Time) -> Self {
+        let mut filter = vec![0; ids.len() / 8 + 1];
+        for id in &ids {
+            let (word, bits) = filter_bits(id.key(), filter.len());
+            filter[word] |= bits;
+        }
+        Self { ids: Arc::new(ids), filter: filter.into(), until }
+    }
+
+    fn may_have(&self, key: u128) -> bool {
+        let (word, bits) = filter_bits(key, self.filter.len());
+        self.filter[word] & bits == bits
+    }
+
     /// The place of the first id that is not below this one.
     fn find(&self, id: Decided) -> usize {
         // Digests are spread evenly, so three guesses come within a few places of it. To halve a long

@@ -118,7 +118,10 @@ impl Grants {
         if asked <= Money::ZERO {
             return false;
         }
-        let money = asked + surplus_share(account, spare - asked - later, replica);
+        // While the smallest goes first, smaller requests would keep taking the last unit it needs.
+        let margin = Money(if want.priority.is_stuck { want.priority.rank / 8 } else { 0 }.into());
+        let surplus = surplus_share(account, spare - asked - later, replica);
+        let money = spare.min(asked + surplus.max(margin));
         self.add_to_grant(peer, account, money, replica);
         true
     }

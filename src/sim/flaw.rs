@@ -44,11 +44,18 @@ impl Flaw {
         }
     }
 
-    /// Whether both break the same rule. Only their words tell misjudgements apart.
+    /// Whether both break the same rule. Only their words tell misjudgements apart, and only their
+    /// causes stalls.
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        let words = |flaw: &Self| flaw.story.replace(|letter: char| letter.is_ascii_digit(), "");
-        self.kind == other.kind
-            && (self.kind != FlawKind::Misjudgement || words(self) == words(other))
+        let words = |flaw: &Self| {
+            let telling = match flaw.kind {
+                FlawKind::Misjudgement => &flaw.story,
+                FlawKind::Stall => flaw.story.split(": ").nth(1).unwrap_or_default(),
+                _ => "",
+            };
+            telling.replace(|letter: char| letter.is_ascii_digit(), "")
+        };
+        self.kind == other.kind && words(self) == words(other)
     }
 }
 

@@ -23,7 +23,7 @@ pub(crate) const TOKEN_BYTES: usize = 128 * 1_024;
 /// Operations that wait at a branch for one reason: writes, ids or rights.
 pub(crate) const WAITING: usize = 65_536;
 /// With so many waiting for copies, it takes no more writes. With more, overloaded branches would
-/// all fall behind each other's logs, and then no journal would be whole.
+/// fall behind each other's logs, and have to send each other their states.
 pub(crate) const AWAITING_COPIES: usize = 16_384;
 /// Peers' writes that have come before their causes. Their senders bound their bytes.
 pub(crate) const EARLY: usize = 262_144;

@@ -286,17 +286,22 @@ impl Roster {
                 if let Some(unknown) = branches.iter().find(|it| self.stage(**it).is_none()) {
                     return Err(format!("the bank has no branch {unknown}"));
                 }
-                let mut staying = self.all();
-                staying.retain(|id, entry| entry.stage == Stage::Member && !branches.contains(id));
-                match staying.len() {
-                    0 => Err("no branch would be left to take over the money".into()),
-                    members if members < copies => Err(format!(
-                        "each write needs {copies} copies, and only {} would stay: add a branch first",
-                        count(members as u64, "member")
-                    )),
-                    _ => Ok(()),
-                }
+                let mut changed = self.clone();
+                changed.merge(&change.stages());
+                changed.check_members(copies)
             }
+        }
+    }
+
+    /// Says so if too few members would stay, once the dismissed branches have left.
+    pub fn check_members(&self, copies: usize) -> Result<(), String> {
+        match self.all().values().filter(|entry| entry.stage == Stage::Member).count() {
+            0 => Err("no branch would be left to take over the money".into()),
+            members if members < copies => Err(format!(
+                "each write needs {copies} copies, and only {} would stay: add a branch first",
+                count(members as u64, "member")
+            )),
+            _ => Ok(()),
         }
     }
 

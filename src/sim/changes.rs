@@ -139,7 +139,9 @@ impl Command {
                 let is_blocked = down.iter().any(|id| !named.contains(id))
                     || !down.is_empty() && survey.up.values().all(|status| status.recovering)
                     || named.iter().any(|id| verb == "retire" && !survey.stages.contains_key(id))
-                    || may_be_a_split(down.len(), survey.up.len());
+                    || may_be_a_split(down.len(), survey.up.len())
+                    || survey.stages.values().filter(|stage| **stage == Stage::Member).count()
+                        < cluster.settings.copies;
                 // Of two dismissed branches that are empty, the lower cannot ask the other's stand-in.
                 let is_blocked = is_blocked
                     || survey.up.iter().any(|(id, status)| {
@@ -181,7 +183,8 @@ impl Command {
         let knows = |status: &BranchStatus, id| {
             status.roster.get(id).is_some_and(|(entry, _)| entry.stage == Stage::Left)
         };
-        let is_known = |id| survey.up.values().all(|status| knows(status, id));
+        let is_whole = survey.down().iter().all(|id| survey.stages[id] != Stage::Member);
+        let is_known = |id| is_whole && survey.up.values().all(|status| knows(status, id));
         let has_left = |id| survey.stages.get(id) == Some(&Stage::Left);
         if leaving.iter().all(|id| has_left(id) && (self.phase == Phase::Survey || is_known(id))) {
             cluster.config.branches.retain(|id| !leaving.contains(id));

@@ -23,6 +23,7 @@ use std::time::Duration;
 use super::evidence::Excuse;
 use super::flaw::{Flaw, FlawKind};
 use super::progress::{NOTICE, REST, hoarded_account};
+use super::world::is_member;
 use super::{Stored, World};
 use crate::bank::{
     AccountView, Backup, BranchId, CustomerId, Escaped, Event, Failure, Money, Operation,
@@ -121,7 +122,8 @@ fn audit_all(
 
     // Different runs have different branches pay.
     let answered: usize = results.done.iter().map(Vec::len).sum();
-    let payer = world.branches().nth(answered % world.branches().count().max(1));
+    let members = || world.branches().filter(|(_, branch)| is_member(branch));
+    let payer = members().nth(answered % members().count().max(1));
     let Some((payer, Event::Final { accounts, .. })) = payer.map(|(id, it)| (id, it.final_state()))
     else {
         return Vec::new();
@@ -175,7 +177,8 @@ fn find_hoard(world: &mut World<'_>, scenario: &Scenario, rules: &Rules) -> Opti
     // A process that has run from an old copy may leave rights that do not add up.
     let is_over = |fault: &Fault| fault.span().1.is_some() && !matches!(fault, Fault::Mistake(_));
     let is_calm = scenario.faults.iter().all(is_over) && rules.delay <= Duration::from_secs(1);
-    if world.branches().count() != 3 || !is_calm {
+    let members = world.branches().map(|(_, branch)| is_member(branch));
+    if !members.eq([true; 3]) || !is_calm {
         return None;
     }
     world.pass(if scenario.faults.is_empty() { REST } else { NOTICE + REST });

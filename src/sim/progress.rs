@@ -8,7 +8,7 @@ use super::host::{Host, HostId};
 use crate::bank::roster::Stage;
 use crate::bank::{
     BranchId, CustomerId, Failure, Money, Operation, PaymentId, ProblemKind, State, Target, Text,
-    Withdrawals,
+    Time, Withdrawals,
 };
 use crate::causal::VersionVector;
 use crate::scenario::{Fault, Step};
@@ -87,6 +87,14 @@ fn could_serve(
     span: Duration,
 ) -> bool {
     let Some(own) = within_reach(cluster, None, branch, span) else { return false };
+    // What a branch out of reach had comes back only when it leaves.
+    let is_just_back = |(peer, left): (&BranchId, &Time)| {
+        let is_cut = |it| is_recent(it, cluster, span) && is_between(it, Some(branch), Some(*peer));
+        cluster.now < *left + span && cluster.faults.iter().any(is_cut)
+    };
+    if cluster.evidence.left.iter().any(is_just_back) {
+        return false;
+    }
     let peers = own.roster.peers().iter();
     let peers = peers.filter_map(|peer| within_reach(cluster, Some(branch), *peer, span));
     let near: Vec<_> = peers.chain([own]).collect();
@@ -105,8 +113,10 @@ fn could_serve(
         && (may_have_legs || !operation.has_legs())
         && operation.debits().all(is_affordable);
     let may_settle = |id: &PaymentId| {
-        let is_near = |branch| near.iter().any(|state| BranchId::from(state.origin()) == branch);
-        let voters = near.iter().filter(|state| state.is_recovered()).count();
+        // One that has yet to recover can neither vote, nor say how an earlier life's claim ended.
+        let recovered = || near.iter().filter(|state| state.is_recovered());
+        let is_near = |branch| recovered().any(|state| BranchId::from(state.origin()) == branch);
+        let voters = recovered().count();
         let mut claims = near.iter().filter_map(|state| state.promises.get(id.key()));
         may_have_legs
             && own.is_recovered()

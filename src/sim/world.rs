@@ -100,9 +100,12 @@ impl<'a> World<'a> {
             let calm = began + std::mem::take(earliest);
             if is_changing {
                 self.pass(calm - self.now());
-                // While a branch is dead, no other can finish joining or leaving.
-                let is_whole = self.is_whole();
-                let up = self.branches().filter(|(_, branch)| is_whole || is_member(branch));
+                // While a branch is dead, no other can finish joining. One that has not finished
+                // leaving has been judged with its command.
+                let stages =
+                    if self.is_whole() { Stage::Joining } else { Stage::Member }..=Stage::Member;
+                let up = self.branches();
+                let up = up.filter(|(_, it)| stages.contains(&it.state().roster.own_stage()));
                 *branches = up.map(|(id, _)| id).collect();
             }
         }
@@ -335,6 +338,6 @@ impl<'a> World<'a> {
     }
 }
 
-fn is_member(branch: &Branch) -> bool {
+pub(super) fn is_member(branch: &Branch) -> bool {
     branch.state().roster.own_stage() == Stage::Member
 }

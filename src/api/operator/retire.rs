@@ -16,6 +16,7 @@ use crate::wire::Insight;
 const TO_FALL_SILENT: Duration = Duration::from_secs(3);
 /// How long a retirement may stand still.
 const STANDSTILL: Duration = Duration::from_secs(60);
+const SILENT: &str = "has stopped answering. Start it, or if it is gone, retire it as a dead one";
 
 impl Operator {
     /// Takes branches out of the bank and out of the file, and returns once they have left.
@@ -154,9 +155,16 @@ impl Operator {
             let knows = |roster: &Insight, id| {
                 roster.roster.get(id).is_some_and(|(entry, _)| entry.stage == Stage::Left)
             };
-            let is_known = |id| survey.up().all(|(_, report)| knows(&report.insight, id));
+            let is_whole = survey.down().all(|id| survey.roster[&id].stage != Stage::Member);
+            let is_known = |id| is_whole && survey.up().all(|(_, it)| knows(&it.insight, id));
             if leaving.iter().all(|id| survey.roster[id].stage == Stage::Left && is_known(id)) {
                 return Ok(());
+            }
+            let is_missed = |id: &_| !dead.contains(id) && moved.0.elapsed() >= TO_FALL_SILENT;
+            for id in survey.down().filter(is_missed) {
+                if said.insert(id, SILENT.into()).is_none_or(|last| last != SILENT) {
+                    (self.progress)(&format!("Branch {id} {SILENT}"));
+                }
             }
             if figures != moved.1 {
                 moved = (Instant::now(), figures);

@@ -190,6 +190,8 @@ impl Branch {
         self.replica.begin_step(now, Some((via.from, envelope.start)));
         if self.replica.halted().is_some() {
             return;
+        } else if self.handover.on_farewell(&envelope, &mut self.replica) {
+            return self.fail_all();
         }
         let before = self.replica.applied().count();
         let is_page = matches!(envelope.message, Message::Page(_));

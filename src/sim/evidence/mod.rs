@@ -16,8 +16,8 @@ use self::losses::{Loss, Misplaced, Truth};
 use super::flaw::{Flaw, FlawKind};
 use crate::bank::roster::Stage;
 use crate::bank::{
-    Answer, Attempt, CustomerId, Event, IdKey, Outcome, Problem, ProblemKind, Record, Refusal,
-    Text, Time,
+    Answer, Attempt, BranchId, CustomerId, Event, IdKey, Outcome, Problem, ProblemKind, Record,
+    Refusal, Text, Time,
 };
 use crate::causal::{Origin, VersionVector, WriteId};
 use crate::check::ViolationKind;
@@ -80,8 +80,8 @@ pub(super) struct Evidence {
     written: BTreeMap<Origin, u64>,
     /// What all the peers of a blank life had when it began.
     owed: BTreeMap<Origin, VersionVector>,
-    /// The branches that have left the bank, and so are nobody's peers.
-    left: BTreeSet<u32>,
+    /// When each branch left the bank, if it has.
+    pub left: BTreeMap<BranchId, Time>,
     /// What the branches ended with.
     ending: VersionVector,
     /// All that the answers to each customer have reflected.
@@ -154,7 +154,9 @@ impl Evidence {
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
             }
-            Event::Rose { origin, stage: Stage::Left } => _ = self.left.insert(origin.replica),
+            Event::Rose { origin, stage: Stage::Left } => {
+                _ = self.left.insert((*origin).into(), at)
+            }
             Event::Granted { origin, .. } => self.on_mingling(*origin),
             Event::Final { origin, applied, .. } => {
                 self.on_mingling(*origin);
@@ -173,7 +175,8 @@ impl Evidence {
         } else if holdings.latest.insert(life.into(), life).is_some_and(|earlier| earlier != life) {
             // What that one knew may be gone for good.
             self.owed.clear();
-            let is_peer = |other: &&Origin| **other != life && !self.left.contains(&other.replica);
+            let is_peer =
+                |other: &&Origin| **other != life && !self.left.contains_key(&(**other).into());
             let peers = holdings.latest.values().filter(is_peer);
             let held = peers.filter_map(|peer| holdings.of(*peer).cloned());
             let common = held.reduce(|one, other| one.common(&other));

@@ -25,7 +25,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::divergence::halt_as_old_copy;
 use super::foreign::{self, Foreigners, Kinship};
-use crate::bank::branch::replica::{HAS_LEFT, Replica};
+use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{PROBATION, TAKEOVER};
 use crate::bank::message::{Envelope, Hello, Message, Standing};
 use crate::bank::roster::Stage;
@@ -286,7 +286,6 @@ pub(in crate::bank::branch) fn obey(peer: BranchId, envelope: &Envelope, replica
     let id = replica.id();
     let has_left = envelope.stages.get(&id).is_some_and(|entry| entry.stage == Stage::Left);
     match &envelope.message {
-        _ if has_left && replica.roster().own_stage() == Stage::Left => replica.halt(HAS_LEFT.into()),
         _ if has_left => replica.halt(format!(
             "it has been retired: branch {peer} says that branch {id} has left the bank, and an id \
              is never used again. To add a branch, use `launcher add`"

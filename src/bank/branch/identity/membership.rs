@@ -6,6 +6,7 @@
 //!
 //! Stages need no vote, since they only rise. But two operators must not give out one id, or each
 //! dismiss a branch that the other counts on. So both ask the same branch: the lowest that answers.
+//! If that changes between them, a second dismissal may be taken, but its branch then stays.
 
 use crate::bank::branch::contacts::Reach;
 use crate::bank::branch::replica::Replica;

@@ -3,8 +3,12 @@
 //! ```text
 //! Dismissed   turns new sessions away, and serves those that are under way
 //! Leaving     takes no write, is no copy, gets no grant, and gives away all that it may spend
-//! Left        tells its peers so, and ends when one of them has stored that
+//! Left        tells its peers so, and ends when every member has stored that
 //! ```
+//!
+//! Two operators may each dismiss a branch that the other counts on. So it begins to leave only when
+//! every peer has answered under the same roster, and that has enough members for the copies. Any
+//! dismissal that it does not know of is then a later one, and is checked against its own.
 //!
 //! It may say `Left` when every peer has *released* it under the same roster: the peer has all the
 //! writes that this branch had, of which it may have held the second copy, and the grants between
@@ -14,10 +18,12 @@
 //! So there is no second way to move rights. Only an operator retires a branch, and never a
 //! time-out, which would cost a slow branch its directory.
 
+use std::collections::BTreeSet;
+
 use crate::bank::branch::contacts::Reach;
-use crate::bank::branch::replica::Replica;
+use crate::bank::branch::replica::{HAS_LEFT, Replica};
 use crate::bank::branch::timers::{DRAIN, HANDOVER_PERIOD, LAST_RETRIES, STEP_PAUSE, Timer};
-use crate::bank::message::{Message, Release};
+use crate::bank::message::{Envelope, Message, Release};
 use crate::bank::roster::{RollCall, Stage};
 use crate::bank::{BranchId, Money, Text, Time};
 use crate::causal::VersionVector;
@@ -36,6 +42,9 @@ pub(in crate::bank::branch) struct Handover {
     progress: Progress,
     releases: RollCall<Release>,
     ask_at: Time,
+    /// The peers that have stored that it has left. One alone might lose its disk, and the others
+    /// would then wait for this branch for ever.
+    informed: BTreeSet<BranchId>,
 }
 
 enum Progress {
@@ -61,6 +70,22 @@ impl Handover {
         replica.set_timer(Timer::Handover, replica.now());
     }
 
+    /// Returns whether the message says that this branch has left, as it has.
+    pub fn on_farewell(&mut self, envelope: &Envelope, replica: &mut Replica) -> bool {
+        let roster = replica.roster();
+        let theirs = |id| envelope.stages.get(&id).map(|entry| entry.stage);
+        if roster.own_stage() != Stage::Left || theirs(replica.id()) != Some(Stage::Left) {
+            return false;
+        }
+        self.informed.insert(envelope.from.into());
+        let stays =
+            |peer: &&BranchId| roster.stage(**peer).max(theirs(**peer)) == Some(Stage::Member);
+        if roster.peers().iter().filter(stays).all(|peer| self.informed.contains(peer)) {
+            replica.halt(HAS_LEFT.into());
+        }
+        true
+    }
+
     /// Takes the next step. Returns the stage to which the branch may now rise, if there is one.
     pub fn on_timeout(&mut self, grants: &mut Grants, replica: &mut Replica) -> Option<Stage> {
         let (stage, now) = (replica.roster().own_stage(), replica.now());
@@ -68,14 +93,21 @@ impl Handover {
             return None;
         }
         replica.set_timer(Timer::Handover, now + HANDOVER_PERIOD);
-        self.since = self.since.filter(|(seen, _)| *seen == stage).or(Some((stage, now)));
+        if self.since.is_none_or(|(seen, _)| seen != stage) {
+            (self.since, self.ask_at) = (Some((stage, now)), now);
+        }
         // A life that has decided nothing has no customers to wait for.
         let has_served = replica.own_writes() + replica.state().outcomes.position() > 0;
         let has_lasted = |span| !has_served || self.since.is_some_and(|(_, at)| now >= at + span);
         match stage {
             Stage::Left => self.ask(replica),
             _ if !replica.state().is_recovered() => {}
-            Stage::Dismissed => return has_lasted(DRAIN).then_some(Stage::Leaving),
+            Stage::Dismissed if !has_lasted(DRAIN) => {}
+            Stage::Dismissed => match replica.roster().check_members(replica.settings().copies) {
+                Err(why) => replica.report_trouble(replica.id(), format!("It cannot leave: {why}")),
+                Ok(()) if self.releases.everyone(replica.roster()).is_none() => self.ask(replica),
+                Ok(()) => return Some(Stage::Leaving),
+            },
             _ => {
                 let may_leave = has_lasted(LAST_RETRIES);
                 if replica.state().promises.is_empty() {
@@ -140,7 +172,7 @@ impl Handover {
     }
 }
 
-/// Tells a peer that is leaving what this branch has. It gets nothing more from here.
+/// Tells a dismissed peer what this branch has. One that is leaving gets nothing more from here.
 pub(in crate::bank::branch) fn release(peer: BranchId, grants: &Grants, replica: &mut Replica) {
     // A stand-in has no address, so a reminder would not reach it.
     grants.remind(peer, replica);

@@ -7,8 +7,8 @@ use super::cluster::{Cluster, Input};
 use super::host::{Host, HostId};
 use crate::bank::roster::Stage;
 use crate::bank::{
-    BranchId, CustomerId, Failure, Money, Operation, PaymentId, ProblemKind, State, Target, Text,
-    Time, Withdrawals,
+    BranchId, CustomerId, Failure, Money, Operation, PaymentId, State, Target, Text, Time,
+    Withdrawals,
 };
 use crate::causal::VersionVector;
 use crate::scenario::{Fault, Step};
@@ -67,9 +67,8 @@ pub(super) fn was_cut_off(
     let Some((last, _)) = failure.last_try.as_ref().filter(|_| failure.timed_out) else {
         return false;
     };
-    // A write stays where it may have been applied, or is in the queue for rights.
-    let is_bound = failure.unknown || failure.kind == Some(ProblemKind::OutOfReach);
-    let is_free = steps[0].target == Target::Any && !is_bound;
+    // A write stays where it may have been applied.
+    let is_free = steps[0].target == Target::Any && !failure.unknown;
     let seen = cluster.evidence.seen_by(customer);
     !cluster.addresses.keys().filter(|branch| is_free || *branch == last).any(|branch| {
         steps.iter().all(|step| could_serve(cluster, *branch, &step.operation, &seen, span))

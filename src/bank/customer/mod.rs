@@ -8,7 +8,7 @@
 //! - Once sent, a write stays with its branch. Sent elsewhere, it could be applied twice. So a
 //!   customer that may choose picks a branch that has just answered, or else probes for one that is
 //!   up and covers the session.
-//!   It moves on only when that branch has answered every try, and is not gathering rights for it.
+//!   It moves on only when that branch has answered every try.
 //! - After a try without a reply the job is *in doubt*. If the customer gives up then, it says that
 //!   the outcome is unknown and keeps the write as [`Pending`], to be settled or resolved later.
 //!   So it does with a write that is applied, but not yet safe.

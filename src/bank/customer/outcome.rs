@@ -7,17 +7,17 @@ use crate::bank::{
 };
 use crate::causal::{Access, VersionVector};
 
-impl Job {
+impl Customer {
     /// Lets a write leave its branch if every try has had its answer, and so none has changed
-    /// anything. One that lacks only rights stays, since the branch is gathering them for it.
-    fn unbind_after(&mut self, error: &CallError) {
-        if error.kind() != Some(ProblemKind::OutOfReach) && !self.in_doubt {
-            self.bound = None;
+    /// anything. One that lacks only rights stays for half of its time, since the branch is gathering
+    /// them for it. After that, they are more likely beyond a partition.
+    fn unbind_after(&self, now: Time, job: &mut Job, error: &CallError) {
+        let is_early = job.deadline - now > self.pacing.timeout / 2;
+        if !(job.in_doubt || error.kind() == Some(ProblemKind::OutOfReach) && is_early) {
+            job.bound = None;
         }
     }
-}
 
-impl Customer {
     /// Takes the result of the customer's one call under way.
     pub fn handle_result(
         &mut self,
@@ -52,7 +52,7 @@ impl Customer {
                     let text = format!("Does not answer Client({}): {error}", self.id);
                     outbox.emit(now, || Event::Note { branch, warning: true, text });
                 }
-                job.unbind_after(&error);
+                self.unbind_after(now, &mut job, &error);
                 self.try_again(now, job, branch, &error, outbox);
             }
             (Phase::Sending(branch), Ok(reply)) => self.on_reply(now, job, branch, reply, outbox),
@@ -150,7 +150,7 @@ impl Customer {
             job.bound = job.needs_ticket().then_some(branch);
             job.in_doubt |= is_applied || matches!(error, CallError::NoReply(_));
         }
-        job.unbind_after(error);
+        self.unbind_after(now, &mut job, error);
         if job.in_doubt && job.ticket.is_none() && job.needs_ticket() {
             // The branch cannot tell a retry from a new write.
             return self.give_up(now, &job, branch, error, false, outbox);

@@ -142,13 +142,6 @@ impl Command {
                     || may_be_a_split(down.len(), survey.up.len())
                     || survey.stages.values().filter(|stage| **stage == Stage::Member).count()
                         < cluster.settings.copies;
-                // Of two dismissed branches that are empty, the lower cannot ask the other's stand-in.
-                let is_blocked = is_blocked
-                    || survey.up.iter().any(|(id, status)| {
-                        status.recovering
-                            && survey.stages[id] >= Stage::Dismissed
-                            && down.last() > Some(id)
-                    });
                 if !is_blocked && !is_disturbed(cluster, STANDSTILL) {
                     cluster.evidence.flaw(format!("{cannot}, without cause: {why}"));
                 }

@@ -26,6 +26,7 @@ use std::time::Duration;
 use crate::bank::branch::replica::Replica;
 use crate::bank::branch::timers::{DOWNLOAD_PATIENCE, FIRST_REMINDER, LAST_PAGE_REPEAT, Timer};
 use crate::bank::message::{AskPage, Body, DownloadKind, Message, Page};
+use crate::bank::roster::Stage;
 use crate::bank::state::Cursor;
 use crate::bank::{BranchId, State, Time};
 use crate::causal::VersionVector;
@@ -123,8 +124,14 @@ impl Download {
     }
 
     fn ask(&mut self, replica: &mut Replica) {
-        // By a call of its own, so that the page comes on the reply, where it holds up nothing else.
-        replica.send_to_address(self.peer, Message::AskPage(self.ask.clone()));
+        let question = Message::AskPage(self.ask.clone());
+        if replica.roster().stage(self.peer) >= Some(Stage::Dismissed) {
+            // It may be a stand-in, which has no address, and hears only answers.
+            replica.send(self.peer, question);
+        } else {
+            // By a call of its own, so that the page comes on the reply and holds up nothing else.
+            replica.send_to_address(self.peer, question);
+        }
         self.repeat_at = replica.now() + self.pause;
         replica.set_timer(Timer::Download, self.repeat_at);
     }

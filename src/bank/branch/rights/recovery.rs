@@ -33,7 +33,7 @@ use crate::bank::branch::replica::Replica;
 use crate::bank::branch::replicate::download::{Download, Uploads};
 use crate::bank::branch::timers::{STEP_PAUSE, Timer};
 use crate::bank::message::{AskPage, Body, DownloadKind, Inventory, Message, Page};
-use crate::bank::roster::{RollCall, Stages, View};
+use crate::bank::roster::{RollCall, Stage, Stages, View};
 use crate::bank::state::Cursor;
 use crate::bank::{BranchId, Money, Record, Sizes, State, Text, Time, Withdrawals};
 use crate::causal::Origin;
@@ -109,6 +109,11 @@ impl Recovery {
             }
             if self.may_answer(replica) {
                 uploads.begin(peer, &ask, replica);
+            }
+            // If the peer is a stand-in, this is the only chance to ask it.
+            let roster = replica.roster();
+            if roster.stage(peer) >= Some(Stage::Dismissed) && roster.recovers_before(peer) {
+                self.fetch_inventory(peer, replica);
             }
         }
         uploads.answer(peer, ask, asked, inventory_page, replica);

@@ -30,6 +30,10 @@ fn a_branch_joins_and_another_leaves_while_a_session_goes_on() {
     scratch.run("launcher certify . --account ann -o ann").exits(0);
     let add = format!("launcher add bank.json --address 127.0.0.1:{port}");
     scratch.run(&format!("{add} --tls ann")).says(3, "private certificate");
+    scratch.run("mv ca.key away.key").exits(0);
+    scratch.run(&format!("{add} --tls .")).says(2, "can get no certificate");
+    scratch.run("launcher status bank.json --tls .").exits(0);
+    scratch.run("mv away.key ca.key").exits(0);
     for _ in 0..2 {
         scratch.run(&format!("{add} --tls .")).says(0, "branch bank.json --id 4 --tls .");
     }

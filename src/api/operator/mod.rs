@@ -123,6 +123,8 @@ impl Operator {
                 &self.file,
                 &survey.roster.clone().into_iter().chain(change.stages()).collect(),
             )?;
+            // A branch that is admitted and cannot start keeps the others from recovering.
+            self.missing_files(branch, address)?;
             if let Err(error) = survey.make(&change).await {
                 // Another operator may have just taken the id.
                 if !self.survey().await?.roster.contains_key(&branch) {
@@ -136,17 +138,20 @@ impl Operator {
     fn certify(&self, id: BranchId, address: &str) -> Result<(), Error> {
         let Some(directory) = &self.tls else { return Ok(()) };
         let _lock = file::lock(directory);
-        if directory.join(format!("branch-{id}.pem")).exists() {
-            return Ok(());
-        }
-        match issue_branch_certificate(directory, id, address) {
-            // The key goes first, since the certificate shows that both are there.
-            Ok([certificate, key]) => [key, certificate]
-                .iter()
-                .try_for_each(|(name, text)| file::replace(&directory.join(name), text)),
-            Err(why) => Err(Error::invalid(format!(
-                "branch {id} is admitted, but has no certificate: {why}. Mend that, or put \
-                 branch-{id}.pem and branch-{id}.key there, and run this again"
+        let files = self.missing_files(id, address)?;
+        files.iter().try_for_each(|(name, text)| file::replace(&directory.join(name), text))
+    }
+
+    /// The names and texts of those. The key goes first, since the certificate shows that both are there.
+    fn missing_files(&self, id: BranchId, address: &str) -> Result<Vec<(String, String)>, Error> {
+        let directory =
+            self.tls.as_ref().filter(|it| !it.join(format!("branch-{id}.pem")).exists());
+        match directory.map(|directory| issue_branch_certificate(directory, id, address)) {
+            None => Ok(Vec::new()),
+            Some(Ok([certificate, key])) => Ok(vec![key, certificate]),
+            Some(Err(why)) => Err(Error::invalid(format!(
+                "branch {id} can get no certificate: {why}. Mend that, or put branch-{id}.pem and \
+                 branch-{id}.key there, and run this again"
             ))),
         }
     }

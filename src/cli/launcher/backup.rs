@@ -81,11 +81,10 @@ pub(super) fn backup(arguments: &BackupArguments) -> Result<(), Exit> {
         }
     })?;
     note_lack(lacking);
-    let wrote = format!("Wrote {}: {}", quote(&arguments.output), describe(&backup));
     if is_printed {
-        logging::say(wrote)
+        logging::say(format!("Wrote the backup: {}", describe(&backup)))
     } else {
-        print(wrote)?
+        print(format!("Wrote {}: {}", quote(&arguments.output), describe(&backup)))?
     }
     partial.map_or(Ok(()), |why| Err(incomplete(why)))
 }

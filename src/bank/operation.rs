@@ -223,7 +223,7 @@ impl Operation {
     /// what another pays in, whatever their order.
     pub fn changes(&self) -> impl Iterator<Item = (&Text, Money)> {
         let mut netted: Vec<(&Text, Money)> = Vec::new();
-        if let Self::Payment { legs, .. } = self {
+        if let Self::Payment { legs, .. } = self.shown() {
             for (account, money) in legs.iter().flat_map(Self::sides) {
                 match netted.iter_mut().find(|(known, _)| *known == account) {
                     Some((_, sum)) => *sum += money,
@@ -231,7 +231,7 @@ impl Operation {
                 }
             }
         }
-        self.sides().chain(netted)
+        self.shown().sides().chain(netted)
     }
 
     fn sides(&self) -> impl Iterator<Item = (&Text, Money)> {

@@ -222,7 +222,7 @@ impl Sizes {
         ids: super::limits::IDS,
         batch: 1_024,
         page: 256 * 1_024,
-        many_accounts: 256,
+        many_accounts: 32,
     };
     /// So small that a run of a few operations trims its log, pages and forgets outcomes.
     pub const TINY: Self =

@@ -296,8 +296,10 @@ impl State {
         let items = self.ledger.items();
         let most_writes = sizes.log + items.min(Sizes::NORMAL.log.max(items / 8));
         let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
+        // The oldest writes are not in the processor's cache, and several come as fast as one.
+        let slack = if self.log.kept.len() > most_writes { most_writes / 2_048 } else { 0 };
         for _ in 0..AT_ONCE {
-            if self.log.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
+            if self.log.kept.len() <= most_writes - slack && self.all_kept_bytes <= most_bytes {
                 break;
             }
             if let Some(write) = self.log.kept.pop()

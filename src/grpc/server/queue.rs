@@ -12,6 +12,8 @@ use crate::bank::Output;
 const BACKLOG: usize = 65_536;
 /// With this much, it drops even what it has asked for itself.
 const OVERFLOW: usize = 4 * BACKLOG;
+/// With so many records, a commit is worth its sync and waits for nobody.
+const LARGE_COMMIT: usize = 256;
 /// The longest that a commit waits for its group.
 pub(super) const GROUP_COMMIT_WINDOW: Duration = Duration::from_millis(1);
 
@@ -43,7 +45,7 @@ impl CommitQueue {
     }
 
     pub fn has_whole_group(&self) -> bool {
-        self.waiting.replies.len() >= self.group_size
+        self.waiting.replies.len() >= self.group_size || self.waiting.records.len() >= LARGE_COMMIT
     }
 
     /// Whether this output has nothing to store or log, and nothing before it has either.

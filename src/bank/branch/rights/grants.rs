@@ -25,7 +25,8 @@ use crate::bank::message::{Grant, Message, Want};
 use crate::bank::{BranchId, Event, Money, Record, Text, limits};
 
 const GRANTS_PER_REMINDER: usize = 128;
-/// How many accounts after the one that was asked for may be shared out with it.
+/// How many accounts after the one that was asked for may be shared out with it. A message that
+/// asks for few gets more after each.
 const ACCOUNTS_AHEAD: usize = 64;
 /// After how many of the accounts in one message that is done, at the most.
 const MOST_PLACES: usize = 64;
@@ -88,8 +89,10 @@ impl Grants {
             replica.state().rights.accounts_with(peer) >= replica.settings().sizes.many_accounts;
         if is_widely_used && may_have_more {
             let places = (ONE_PLACE_AT / replica.state().ledger.items()).clamp(1, MOST_PLACES);
-            for at in 0..given.len().min(places) {
-                let ahead = self.give_ahead(peer, given[at].clone(), reservations, replica);
+            let asked = given.len().min(places);
+            for at in 0..asked {
+                let next = (given[at].clone(), ACCOUNTS_AHEAD * places / asked);
+                let ahead = self.give_ahead(peer, next, reservations, replica);
                 given.extend(ahead);
             }
         }
@@ -126,16 +129,19 @@ impl Grants {
         true
     }
 
-    /// Shares out the accounts from `first` on that the peer has had no rights to, and names them.
+    /// Of `count` accounts after `first`, shares out those that the peer has had no rights to, and
+    /// names them.
     fn give_ahead(
         &mut self,
         peer: BranchId,
-        first: Text,
+        (first, count): (Text, usize),
         reservations: &Reservations,
         replica: &mut Replica,
     ) -> Vec<Text> {
         let state = replica.state();
-        let shares: Vec<_> = (state.ledger.names_from(first).take(1 + ACCOUNTS_AHEAD))
+        let names = Vec::from_iter(state.ledger.names_from(first).take(1 + count));
+        state.preload_rights(names.iter().copied());
+        let shares: Vec<_> = (names.into_iter())
             .filter(|account| state.rights.flow(account, peer).is_empty())
             .filter(|account| !reservations.is_wanted(account))
             .map(|account| {

@@ -97,8 +97,10 @@ impl Levelling {
             return (self.queue, self.sweep) = Default::default();
         }
         let mut accounts = self.next_accounts(replica);
+        replica.state().preload_rights(accounts.iter());
         accounts.retain(|account| {
-            let (owned, share) = (replica.state().spendable(account), share(account, replica));
+            let (owned, share) =
+                (replica.state().spendable(account), share(account, &peers, replica));
             owned > share && 5 * (1 + peers.len() as i128) * owned.0 > 6 * balance(account, replica)
         });
         // A message may be lost, so each is looked at until it is even.
@@ -169,11 +171,13 @@ impl Levelling {
     ) {
         self.asked_until = Time(0);
         replica.set_timer(Timer::Level, replica.now() + STEP_PAUSE);
-        if !owners(replica).contains(&peer) {
+        let peers = owners(replica);
+        if !peers.contains(&peer) {
             return;
         }
+        replica.state().preload_rights(holdings.iter().map(|it| &it.account));
         let gift = |Holding { account, owned, received }| {
-            let (state, share) = (replica.state(), share(&account, replica));
+            let (state, share) = (replica.state(), share(&account, &peers, replica));
             // With a grant on its way, the peer will own more than it has said.
             let is_true = received == state.rights.flow(&account, peer).granted;
             let money = (share - owned).min(state.spendable(&account) - share);
@@ -191,6 +195,7 @@ pub(in crate::bank::branch) fn tell_holdings(
     replica: &mut Replica,
 ) {
     let state = replica.state();
+    state.preload_rights(accounts.iter());
     let holding = |account: Text| Holding {
         owned: state.spendable(&account),
         received: state.rights.flow(&account, peer).received,
@@ -228,7 +233,7 @@ fn balance(account: &str, replica: &Replica) -> i128 {
 }
 
 /// An owner's even part of an account, rounded up.
-fn share(account: &str, replica: &Replica) -> Money {
-    let owners = 1 + owners(replica).len() as i128;
+fn share(account: &str, peers: &[BranchId], replica: &Replica) -> Money {
+    let owners = 1 + peers.len() as i128;
     Money((balance(account, replica) + owners - 1) / owners)
 }

@@ -1,5 +1,6 @@
 //! Judging progress while a fault lasts: it may stop only the requests that need what it cut off.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::agenda::START;
@@ -10,7 +11,7 @@ use crate::bank::{
     BranchId, CustomerId, Failure, Money, Operation, PaymentId, State, Target, Text, Time,
     Withdrawals,
 };
-use crate::causal::VersionVector;
+use crate::causal::{Origin, VersionVector};
 use crate::scenario::{Fault, Step};
 
 /// How long the rights to an account have to spread, in a bank whose delay is at most a second.
@@ -56,23 +57,52 @@ fn within_reach<'a>(
         .then_some(state)
 }
 
-/// Whether a customer ran out of time because no branch that it could use was able to serve it.
-pub(super) fn was_cut_off(
-    cluster: &Cluster<'_>,
-    customer: CustomerId,
-    failure: &Failure,
-    steps: &[Step],
-    span: Duration,
-) -> bool {
-    let Some((last, _)) = failure.last_try.as_ref().filter(|_| failure.timed_out) else {
-        return false;
-    };
-    // A write stays where it may have been applied.
-    let is_free = steps[0].target == Target::Any && !failure.unknown;
-    let seen = cluster.evidence.seen_by(customer);
-    !cluster.addresses.keys().filter(|branch| is_free || *branch == last).any(|branch| {
-        steps.iter().all(|step| could_serve(cluster, *branch, &step.operation, &seen, span))
-    })
+/// When a fault last kept each branch from serving each customer. What a branch can reach when the
+/// customer gives up may have come just then, or be passing through.
+#[derive(Default)]
+pub(super) struct Hindrances(BTreeMap<(CustomerId, BranchId), Time>);
+
+impl Hindrances {
+    /// Looks at the branches when a call for these steps ends.
+    pub fn note(&mut self, cluster: &Cluster<'_>, customer: CustomerId, steps: &[Step]) {
+        let cuts =
+            |it: &&Fault| may_lose(it) || matches!(it, Fault::Crash { .. } | Fault::Pause { .. });
+        if !cluster.faults.iter().filter(cuts).any(|it| is_recent(it, cluster, Duration::ZERO)) {
+            return;
+        }
+        let seen = cluster.evidence.seen_by(customer);
+        for &branch in cluster.addresses.keys() {
+            let is_served =
+                |it: &Step| could_serve(cluster, branch, &it.operation, &seen, Duration::ZERO);
+            if [Target::Any, branch.into()].contains(&steps[0].target)
+                && !steps.iter().all(is_served)
+            {
+                self.0.insert((customer, branch), cluster.now);
+            }
+        }
+    }
+
+    /// Whether a customer ran out of time because no branch that it could use was able to serve it
+    /// for all of this span.
+    pub fn have_cut_off(
+        &self,
+        cluster: &Cluster<'_>,
+        customer: CustomerId,
+        failure: &Failure,
+        steps: &[Step],
+        span: Duration,
+    ) -> bool {
+        let Some((last, _)) = failure.last_try.as_ref().filter(|_| failure.timed_out) else {
+            return false;
+        };
+        // A write stays where it may have been applied.
+        let is_free = steps[0].target == Target::Any && !failure.unknown;
+        let seen = cluster.evidence.seen_by(customer);
+        !cluster.addresses.keys().filter(|branch| is_free || *branch == last).any(|branch| {
+            self.0.get(&(customer, *branch)).is_none_or(|at| *at + span <= cluster.now)
+                && steps.iter().all(|it| could_serve(cluster, *branch, &it.operation, &seen, span))
+        })
+    }
 }
 
 /// Whether a branch and the peers that it has reached for this span have all that an operation
@@ -86,17 +116,11 @@ fn could_serve(
     span: Duration,
 ) -> bool {
     let Some(own) = within_reach(cluster, None, branch, span) else { return false };
-    // What a branch out of reach had comes back only when it leaves.
-    let is_just_back = |(peer, left): (&BranchId, &Time)| {
-        let is_cut = |it| is_recent(it, cluster, span) && is_between(it, Some(branch), Some(*peer));
-        cluster.now < *left + span && cluster.faults.iter().any(is_cut)
-    };
-    if cluster.evidence.left.iter().any(is_just_back) {
-        return false;
-    }
     let peers = own.roster.peers().iter();
     let peers = peers.filter_map(|peer| within_reach(cluster, Some(branch), *peer, span));
-    let near: Vec<_> = peers.chain([own]).collect();
+    let trusts =
+        |peer: &&State| !doubts(cluster, own, peer, span) && !doubts(cluster, peer, own, span);
+    let near: Vec<_> = peers.filter(trusts).chain([own]).collect();
     let mut writes = VersionVector::default();
     near.iter().for_each(|state| writes.merge(state.log.applied()));
     let is_affordable = |(account, money): (&Text, Money)| {
@@ -126,6 +150,19 @@ fn could_serve(
     writes.covers(seen)
         && operation.payment_id().is_none_or(may_settle)
         && (may_write || !operation.is_write())
+}
+
+/// Whether a branch must take an empty peer for another bank's, because that has the writes of a life
+/// which the branch cannot reach and has never met.
+fn doubts(cluster: &Cluster<'_>, own: &State, peer: &State, span: Duration) -> bool {
+    let is_stranger = |life| own.log.applied().get(life) == 0 && !own.roster.is_live(life);
+    let is_far = |life: Origin| {
+        within_reach(cluster, Some(own.origin().into()), life.into(), span).is_none()
+    };
+    let mut writers = peer.log.applied().iter().map(|write| write.origin);
+    own.is_recovered()
+        && !own.roster.is_live(peer.origin())
+        && writers.any(|life| is_stranger(life) && is_far(life))
 }
 
 /// Hands a host its input, and sees that it decides no write whose copies it knows it cannot get.

@@ -10,7 +10,8 @@ use super::evidence::Evidence;
 use super::lineage::View;
 use super::network::{LATENCY, Traffic};
 use super::operator::Operator;
-use super::{progress, statements};
+use super::progress::{self, Hindrances};
+use super::statements;
 use crate::bank::roster::Stage;
 use crate::bank::{
     Backup, Branch, BranchId, Call, CallError, CallId, CustomerId, Event, Failure, State, Target,
@@ -59,6 +60,7 @@ pub(crate) struct World<'a> {
     operator: Operator<'a>,
     /// The customers who gave up on what a fault had put out of reach.
     cut_off: Vec<Failure>,
+    hindrances: Hindrances,
 }
 
 impl<'a> World<'a> {
@@ -82,7 +84,8 @@ impl<'a> World<'a> {
         }
         let timed = scenario.faults.iter().filter(|fault| !matches!(fault, Fault::Message(_)));
         timed.for_each(|fault| cluster.tell(fault.announce(START)));
-        Self { cluster, operator: Operator::new(scenario), cut_off: Vec::new() }
+        let (cut_off, hindrances) = Default::default();
+        Self { cluster, operator: Operator::new(scenario), cut_off, hindrances }
     }
 
     /// Runs the customers of a plan to the end.
@@ -158,7 +161,7 @@ impl<'a> World<'a> {
     /// If a customer has just run out of time, notes whether a fault left it no way.
     fn weigh_failure(&mut self, script: &mut Script, timeout: Duration) {
         if let Some((customer, failure, steps)) = script.take_given_up()
-            && progress::was_cut_off(&self.cluster, customer, failure, steps, timeout / 2)
+            && self.hindrances.have_cut_off(&self.cluster, customer, failure, steps, timeout / 2)
         {
             self.cut_off.push(failure.clone());
         }
@@ -204,6 +207,11 @@ impl<'a> World<'a> {
                 (Err(CallError::timed_out()), View::default())
             }
         };
+        if let Some(customer) = open.customer.filter(|_| result.is_err())
+            && let Some(steps) = script.under_way(customer)
+        {
+            self.hindrances.note(&self.cluster, customer, steps);
+        }
         script.handle_result(self.now(), open.customer, open.branch, result);
         view
     }

@@ -141,13 +141,17 @@ impl Script {
     /// If a customer has just given up: who, why, and the steps that its request can have held.
     pub fn take_given_up(&mut self) -> Option<(CustomerId, &Failure, &[Step])> {
         let visit = self.given_up.take()?;
-        let Visit { customer, steps, .. } = &self.plan.visits[visit];
-        let batch = steps[self.done[visit].len()..].chunks(self.plan.batch).next()?;
-        Some((
-            *customer,
-            self.failures.last()?,
-            batch.chunk_by(|a, b| a.target == b.target).next()?,
-        ))
+        Some((self.plan.visits[visit].customer, self.failures.last()?, self.next_steps(visit)?))
+    }
+
+    /// The steps that a customer's present request can hold.
+    pub fn under_way(&self, customer: CustomerId) -> Option<&[Step]> {
+        self.next_steps(*self.lanes.get(&customer)?.front()?)
+    }
+
+    fn next_steps(&self, visit: usize) -> Option<&[Step]> {
+        let steps = &self.plan.visits[visit].steps[self.done[visit].len()..];
+        steps.chunks(self.plan.batch).next()?.chunk_by(|a, b| a.target == b.target).next()
     }
 
     /// What each visit was told, and what went wrong.

@@ -80,8 +80,8 @@ pub(super) struct Evidence {
     written: BTreeMap<Origin, u64>,
     /// What all the peers of a blank life had when it began.
     owed: BTreeMap<Origin, VersionVector>,
-    /// When each branch left the bank, if it has.
-    pub left: BTreeMap<BranchId, Time>,
+    /// The branches that have left the bank.
+    left: BTreeSet<BranchId>,
     /// What the branches ended with.
     ending: VersionVector,
     /// All that the answers to each customer have reflected.
@@ -154,9 +154,7 @@ impl Evidence {
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
             }
-            Event::Rose { origin, stage: Stage::Left } => {
-                _ = self.left.insert((*origin).into(), at)
-            }
+            Event::Rose { origin, stage: Stage::Left } => _ = self.left.insert((*origin).into()),
             Event::Granted { origin, .. } => self.on_mingling(*origin),
             Event::Final { origin, applied, .. } => {
                 self.on_mingling(*origin);
@@ -176,7 +174,7 @@ impl Evidence {
             // What that one knew may be gone for good.
             self.owed.clear();
             let is_peer =
-                |other: &&Origin| **other != life && !self.left.contains_key(&(**other).into());
+                |other: &&Origin| **other != life && !self.left.contains(&(**other).into());
             let peers = holdings.latest.values().filter(is_peer);
             let held = peers.filter_map(|peer| holdings.of(*peer).cloned());
             let common = held.reduce(|one, other| one.common(&other));

@@ -7,8 +7,9 @@
 //! The oldest goes first, but only while all peers answer. Once one is silent, a request may wait
 //! for rights that never come, and would hold up those that can be paid. So then the smallest goes
 //! first: whatever is ahead of a request that can be paid, can be paid too. A batch then reserves
-//! only its first debit of each account, since the later ones may be beyond reach. The same order
-//! holds while the [`escrow`](super::escrow) is wary.
+//! only its first debit of each account, and no request holds one account's rights while it waits
+//! for another's, since those may be beyond reach. The same order holds while the
+//! [`escrow`](super::escrow) is wary.
 
 use std::collections::BTreeMap;
 
@@ -193,6 +194,14 @@ impl Reservations {
             self.may_spend(account, *money, Some(id), replica)
                 || replica.state().ledger.balance(account) < *money
         };
+        if self.order == Order::BySize {
+            let needs = Vec::from_iter(reservation.needs.iter().filter(|it| !is_met(it)).cloned());
+            if (1..reservation.needs.len()).contains(&needs.len()) {
+                let rest = self.remove(id).map(|it| Reservation { needs, met: 0, ..it });
+                rest.into_iter().for_each(|it| self.insert(id, it));
+                return false;
+            }
+        }
         let newly_met = reservation.needs[reservation.met..].iter().take_while(is_met).count();
         self.all.get_mut(&id).is_none_or(|reservation| {
             reservation.met += newly_met;

@@ -136,8 +136,13 @@ impl Command {
             Obstacle::Passing(why) => {
                 let survey = Survey::of(cluster, &BTreeSet::new());
                 let down = survey.down();
+                // Only a branch that has recovered, and has heard of it, can vouch for the one asked.
+                let vouches = |status: &BranchStatus| {
+                    let mut asked = survey.up.keys().take(1);
+                    !status.recovering && asked.all(|id| status.roster.contains_key(id))
+                };
                 let is_blocked = down.iter().any(|id| !named.contains(id))
-                    || !down.is_empty() && survey.up.values().all(|status| status.recovering)
+                    || !down.is_empty() && !survey.up.values().any(vouches)
                     || named.iter().any(|id| verb == "retire" && !survey.stages.contains_key(id))
                     || may_be_a_split(down.len(), survey.up.len())
                     || survey.stages.values().filter(|stage| **stage == Stage::Member).count()

@@ -346,7 +346,8 @@ impl<'a> Cluster<'a> {
                 let peers = self
                     .addresses
                     .iter()
-                    .filter(|(peer, _)| **peer != host.branch && !self.given_up.contains(peer));
+                    .filter(|(peer, _)| **peer != host.branch && !self.given_up.contains(peer))
+                    .filter(|(peer, _)| !self.evidence.left.contains(peer));
                 let peers = peers.filter_map(|(_, peer)| self.hosts[*peer].directory.name);
                 let (_, teller) = host.directory.names(process.life());
                 let within_reach = peers.chain([teller]).collect();

@@ -181,7 +181,12 @@ fn find_hoard(world: &mut World<'_>, scenario: &Scenario, rules: &Rules) -> Opti
     if !members.eq([true; 3]) || !is_calm {
         return None;
     }
-    world.pass(if scenario.faults.is_empty() { REST } else { NOTICE + REST });
+    // The last message over a slow link comes after that fault has ended.
+    let lag = |fault: &Fault| match fault {
+        Fault::Link(link) => NOTICE + link.delay,
+        _ => NOTICE,
+    };
+    world.pass(scenario.faults.iter().map(lag).max().unwrap_or_default() + REST);
     world.branches().find_map(|(id, branch)| {
         let account = hoarded_account(branch.state())?;
         let story = format!(

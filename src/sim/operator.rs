@@ -280,11 +280,11 @@ impl<'a> Operator<'a> {
                 _ => true,
             };
             if !has_cause {
-                if !self.has_joined_the_past(cluster) {
+                let Some(excuse) = self.has_met_the_past(cluster) else {
                     cluster.evidence.flaw(format!("branch {branch} stopped: {reason}"));
                     continue;
-                }
-                cluster.evidence.excuse(Excuse::JoinedThePast);
+                };
+                cluster.evidence.excuse(excuse);
             }
             self.broken.insert(branch);
             self.tasks.add(cluster.now + REACTION, Task::Mend(branch));
@@ -298,9 +298,9 @@ impl<'a> Operator<'a> {
             .any(|(index, (_, stray))| stray.branch == branch && !self.is_calm(*index))
     }
 
-    /// Whether the bank began anew and is split, because only some of its branches have taken an old
-    /// cluster id. One side must then stop, and neither can tell that it is the right one.
-    fn has_joined_the_past(&self, cluster: &Cluster<'_>) -> bool {
+    /// Whether the bank began anew and is split, because only some of its branches, or a stand-in,
+    /// have an old cluster id. One side must then stop, and neither can tell that it is the right one.
+    fn has_met_the_past(&self, cluster: &Cluster<'_>) -> Option<Excuse> {
         let wiped = |id: &BranchId| {
             let mut faults = self.scenario.faults.iter();
             faults.any(
@@ -312,7 +312,12 @@ impl<'a> Operator<'a> {
         let (old, new): (Vec<u64>, Vec<u64>) = own
             .filter_map(|host| cluster.stored_state(*host)?.cluster_id)
             .partition(|id| cluster.evidence.old_clusters.contains(id));
-        cluster.addresses.keys().all(wiped) && !old.is_empty() && !new.is_empty()
+        let stands_in = |host: &Host| !host.team.is_empty() && host.process.is_some();
+        if cluster.addresses.keys().all(wiped) && !old.is_empty() && !new.is_empty() {
+            return Some(Excuse::JoinedThePast);
+        }
+        (cluster.config.branches.iter().all(wiped) && cluster.hosts.iter().any(stands_in))
+            .then_some(Excuse::ForgotALeave)
     }
 
     /// Of two branches that are strangers to each other, neither can tell which one is foreign.

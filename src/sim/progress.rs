@@ -67,13 +67,15 @@ impl Hindrances {
     pub fn note(&mut self, cluster: &Cluster<'_>, customer: CustomerId, steps: &[Step]) {
         let cuts =
             |it: &&Fault| may_lose(it) || matches!(it, Fault::Crash { .. } | Fault::Pause { .. });
-        if !cluster.faults.iter().filter(cuts).any(|it| is_recent(it, cluster, Duration::ZERO)) {
-            return;
-        }
+        let is_calm =
+            !cluster.faults.iter().filter(cuts).any(|it| is_recent(it, cluster, Duration::ZERO));
         let seen = cluster.evidence.seen_by(customer);
         for &branch in cluster.addresses.keys() {
-            let is_served =
-                |it: &Step| could_serve(cluster, branch, &it.operation, &seen, Duration::ZERO);
+            // With nothing cut, only a branch that is not yet a member has an excuse.
+            let is_served = |it: &Step| match is_calm {
+                true => within_reach(cluster, None, branch, Duration::ZERO).is_some(),
+                false => could_serve(cluster, branch, &it.operation, &seen, Duration::ZERO),
+            };
             if [Target::Any, branch.into()].contains(&steps[0].target)
                 && !steps.iter().all(is_served)
             {

@@ -13,7 +13,7 @@ pub(in crate::sim) struct Telling {
     /// When the customer called.
     pub asked: Time,
     pub teller: Origin,
-    /// The teller's directory, and those at the other branches' addresses, running or not.
+    /// The teller's directory, and those at the other members' addresses, running or not.
     pub within_reach: Vec<Origin>,
 }
 

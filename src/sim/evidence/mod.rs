@@ -81,7 +81,7 @@ pub(super) struct Evidence {
     /// What all the peers of a blank life had when it began.
     owed: BTreeMap<Origin, VersionVector>,
     /// The branches that have left the bank.
-    left: BTreeSet<BranchId>,
+    pub left: BTreeSet<BranchId>,
     /// What the branches ended with.
     ending: VersionVector,
     /// All that the answers to each customer have reflected.
@@ -154,7 +154,7 @@ impl Evidence {
             Event::Received { attempt, reflects: Some(set), .. } => {
                 self.seen.entry(attempt.customer).or_default().merge(set);
             }
-            Event::Rose { origin, stage: Stage::Left } => _ = self.left.insert((*origin).into()),
+            Event::Rose { origin, stage: Stage::Left } => self.on_leave((*origin).into()),
             Event::Granted { origin, .. } => self.on_mingling(*origin),
             Event::Final { origin, applied, .. } => {
                 self.on_mingling(*origin);
@@ -182,6 +182,14 @@ impl Evidence {
             self.owed.extend(common.filter(|_| is_blank).map(|common| (life, common)));
         }
         self.holdings.gain(at, life, applied.iter());
+    }
+
+    /// A blank life that has no peer left is owed nothing.
+    fn on_leave(&mut self, branch: BranchId) {
+        self.left.insert(branch);
+        if self.holdings.latest.keys().filter(|id| !self.left.contains(id)).count() == 1 {
+            self.owed.clear();
+        }
     }
 
     fn may_mislead(&self) -> bool {

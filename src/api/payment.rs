@@ -48,7 +48,7 @@ impl Payment {
     #[must_use]
     pub fn and(self, other: Self) -> Self {
         let id = self.0.payment_id().or(other.0.payment_id()).cloned();
-        Self(Operation::Payment { legs: [self.0.legs(), other.0.legs()].concat(), id })
+        Self(Operation::Payment { legs: [self.0.legs(), other.0.legs()].concat().into(), id })
     }
 
     /// Gives the payment an id of up to 128 bytes. It then counts at most once in the whole bank,

@@ -28,6 +28,8 @@ mod text;
 mod ticket;
 mod time;
 
+pub(crate) use binary::encode;
+use binary::with_encoded;
 pub(crate) use branch::{BROKEN_INVARIANT, Branch, BranchStatus, HAS_LEFT, Output, Reach};
 pub(crate) use customer::{Call, CallError, Customer, Done, Failure, Outbox, Pacing, Saved};
 pub(crate) use event::*;
@@ -53,19 +55,6 @@ pub use statement::{LineKind, Period, StatementLine};
 pub(crate) use text::{Escaped, SHARED, Text};
 pub(crate) use ticket::{SessionId, Stamp, Ticket};
 pub(crate) use time::{Skew, Time, exact_duration, parse_duration, show_duration};
-
-/// The binary form of what is stored or sent between branches.
-pub(crate) fn encode(value: &impl serde::Serialize) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(128)).expect("plain data can always be encoded")
-}
-
-/// Lends the same bytes, which for a short value spares the heap.
-fn with_encoded<T>(value: &impl serde::Serialize, read: impl FnOnce(&[u8]) -> T) -> T {
-    match postcard::to_slice(value, &mut [0; 96]) {
-        Ok(short) => read(short),
-        Err(_) => read(&encode(value)),
-    }
-}
 
 /// `1 write`, `2 writes`.
 pub(crate) fn count(number: u64, noun: &str) -> String {

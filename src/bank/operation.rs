@@ -1,6 +1,7 @@
 //! What a customer can ask for, and how it can turn out.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -87,7 +88,7 @@ pub(crate) enum Operation {
     /// Deposits, withdrawals and transfers that are taken or refused together. They are one write,
     /// since a peer could show half of a chain of writes.
     Payment {
-        legs: Vec<Operation>,
+        legs: Arc<[Operation]>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         id: Option<PaymentId>,
     },
@@ -156,7 +157,7 @@ impl Operation {
 
     /// The same legs, as a payment with this id.
     pub fn with_id(&self, id: PaymentId) -> Self {
-        Self::Payment { legs: self.legs().to_vec(), id: Some(id) }
+        Self::Payment { legs: self.legs().into(), id: Some(id) }
     }
 
     /// The id that it has, or asks about.
@@ -305,7 +306,8 @@ impl Operation {
             | Self::Withdraw { reference, .. }
             | Self::Transfer { reference, .. } => *reference = Some(text.into()),
             Self::Payment { legs, .. } => {
-                let mut bare = legs.iter_mut().filter(|leg| leg.reference().is_none());
+                let mut bare =
+                    Arc::make_mut(legs).iter_mut().filter(|leg| leg.reference().is_none());
                 bare.try_for_each(|leg| leg.set_reference(text))?;
             }
             _ => return Err(format!("a {} has no `reference`", self.interface())),
@@ -315,7 +317,7 @@ impl Operation {
 
     /// Says what is wrong with an operation that no branch would take.
     pub fn validate(&self) -> Result<(), String> {
-        check_name("payment id", self.payment_id().map(|id| &id.text))?;
+        check_name("payment id", self.payment_id().map(|id| id.text()))?;
         if self.refusal().is_some() {
             return Err("only a branch can refuse a payment".into());
         }
@@ -327,7 +329,7 @@ impl Operation {
                     legs.len()
                 ));
             }
-            return (1..).zip(legs).try_for_each(|(number, leg)| match leg.sides().next() {
+            return (1..).zip(legs.iter()).try_for_each(|(number, leg)| match leg.sides().next() {
                 Some(_) => leg.validate().map_err(|fault| format!("leg {number}: {fault}")),
                 None => Err(format!(
                     "leg {number} is a {}, and must be a deposit, withdraw or transfer",

@@ -24,7 +24,7 @@ impl Parcel {
             return Self { plain: super::encode(envelope), framed: Vec::new() };
         }
         let frame = super::encode(&(envelope, &envelope.stages));
-        Self { plain: Vec::new(), framed: super::encode(&frame) }
+        Self { plain: Vec::new(), framed: [super::encode(&frame.len()), frame].concat() }
     }
 
     pub fn len(&self) -> usize {

@@ -8,10 +8,26 @@ use sha2::{Digest, Sha256};
 use super::{Text, with_encoded};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Named")]
 pub(crate) struct PaymentId {
-    pub text: Text,
+    text: Text,
     /// The branch sets this from the caller's certificate.
-    pub holder: Holder,
+    holder: Holder,
+    /// It follows from those two, and a branch asks for it at every step.
+    #[serde(skip)]
+    key: IdKey,
+}
+
+#[derive(Deserialize)]
+struct Named {
+    text: Text,
+    holder: Holder,
+}
+
+impl From<Named> for PaymentId {
+    fn from(Named { text, holder }: Named) -> Self {
+        Self::of(text, holder)
+    }
 }
 
 /// Whose ids these are. Private certificates for the same accounts share theirs, and so do all
@@ -42,11 +58,29 @@ impl IdKey {
 
 impl PaymentId {
     pub fn new(text: &str) -> Self {
-        Self { text: text.into(), holder: Holder::default() }
+        Self::of(text.into(), Holder::default())
+    }
+
+    pub fn of(text: Text, holder: Holder) -> Self {
+        Self { key: IdKey::from_bytes(digest(&(&text, holder))), text, holder }
+    }
+
+    pub fn text(&self) -> &Text {
+        &self.text
+    }
+
+    pub fn holder(&self) -> Holder {
+        self.holder
+    }
+
+    pub fn set_holder(&mut self, holder: Holder) {
+        if holder != self.holder {
+            *self = Self::of(self.text.clone(), holder);
+        }
     }
 
     pub fn key(&self) -> IdKey {
-        IdKey::from_bytes(digest(self))
+        self.key
     }
 }
 

@@ -243,8 +243,8 @@ fn line(
     };
     let id = write.payload.operation.payment_id();
     Some(StatementLine {
-        payment_id: id.map(|id| id.text.as_str().into()),
-        holder: id.map(|id| id.holder).unwrap_or_default(),
+        payment_id: id.map(|id| id.text().as_str().into()),
+        holder: id.map(|id| id.holder()).unwrap_or_default(),
         kind: if other.is_some() { LineKind::Transfer } else { alone },
         change,
         balance: Money::ZERO,

@@ -95,6 +95,7 @@ impl<P, C: Chunk<P>> Kept<P, C> {
         }
     }
 
+    #[inline]
     pub fn push(&mut self, write: Write<P>) {
         self.len += 1;
         let chunks = self.origins.entry(write.id.origin).or_default();
@@ -112,12 +113,14 @@ impl<P, C: Chunk<P>> Kept<P, C> {
         }
     }
 
-    /// Takes out the write with the lowest rank.
-    pub fn pop(&mut self) -> Option<Write<P>> {
-        let origin = self.firsts.pop()?.0.origin;
-        let chunks = self.origins.get_mut(&origin)?;
-        let oldest = chunks[0].edit().pop_front();
-        self.len -= 1;
+    /// Forgets the write with the lowest rank and some that follow it, `most` in all. `note` sees each.
+    pub fn forget_oldest(&mut self, most: usize, note: impl FnMut(&Write<P>)) {
+        let Some(Reverse(Rank { origin, .. })) = self.firsts.pop() else { return };
+        let Some(chunks) = self.origins.get_mut(&origin) else { return };
+        let count = most.min(chunks[0].len());
+        chunks[0].range(..count).for_each(note);
+        chunks[0].edit().drain(..count);
+        self.len -= count;
         if chunks[0].is_empty() {
             chunks.pop_front();
         }
@@ -126,7 +129,6 @@ impl<P, C: Chunk<P>> Kept<P, C> {
         } else {
             self.origins.remove(&origin);
         }
-        oldest
     }
 }
 

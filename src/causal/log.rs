@@ -41,7 +41,7 @@ impl<P: Clone> Log<P> {
     /// Takes a new write. Apply its payload, and send the write to the other replicas.
     pub fn write(&mut self, payload: P) -> Write<P> {
         let write = self.draft(payload);
-        self.apply(write.clone());
+        self.apply(&write);
         write
     }
 
@@ -50,8 +50,11 @@ impl<P: Clone> Log<P> {
     /// That is none for a repeat or a write that came before its causes, and several when this was
     /// the write that others waited for. At most 16,384 writes wait; further ones are dropped.
     pub fn receive(&mut self, write: Write<P>) -> Vec<Write<P>> {
-        let next = self.admit(write, MOST_EARLY);
-        self.deliver_from(next)
+        if self.is_ready(&write) {
+            return self.deliver_from(Some(write));
+        }
+        self.hold(write, MOST_EARLY);
+        Vec::new()
     }
 
     /// Counts another replica's writes as applied, because you have merged its state into yours.
@@ -65,7 +68,7 @@ impl<P: Clone> Log<P> {
     fn deliver_from(&mut self, mut next: Option<Write<P>>) -> Vec<Write<P>> {
         let mut delivered = Vec::new();
         while let Some(write) = next {
-            self.apply(write.clone());
+            self.apply(&write);
             delivered.push(write);
             next = self.release();
         }
@@ -81,7 +84,9 @@ impl<P: Clone> Log<P> {
 
     /// Forgets the oldest applied writes until at most `keep` are left.
     pub fn trim(&mut self, keep: usize) {
-        while self.kept.len() > keep && self.kept.pop().is_some() {}
+        while self.kept.len() > keep {
+            self.kept.forget_oldest(1, |_| {});
+        }
     }
 }
 
@@ -133,16 +138,11 @@ impl<P, C: Chunk<P>> Log<P, C> {
             && self.applied.covers(&write.after)
     }
 
-    /// Hands back a write that is ready. One that is early waits if there is `room` for so many, and
-    /// a repeat is dropped.
-    pub(crate) fn admit(&mut self, write: Write<P>, room: usize) -> Option<Write<P>> {
-        if self.is_ready(&write) {
-            return Some(write);
-        }
+    /// Lets a write that is not ready wait, if there is `room` for so many. A repeat is dropped.
+    pub(crate) fn hold(&mut self, write: Write<P>, room: usize) {
         if !self.applied.contains(write.id) && self.early.len() < room {
             self.early.insert(write);
         }
-        None
     }
 
     /// Hands back a waiting write that has become ready.
@@ -192,16 +192,19 @@ impl<P, C: Chunk<P>> Log<P, C> {
     }
 
     /// Counts a ready write as applied, and keeps it for peers.
-    pub(crate) fn apply(&mut self, write: Write<P>) {
-        debug_assert!(self.is_ready(&write), "write {} is out of order", write.id);
+    pub(crate) fn apply(&mut self, write: &Write<P>)
+    where
+        P: Clone,
+    {
+        debug_assert!(self.is_ready(write), "write {} is out of order", write.id);
         self.applied.insert(write.id);
         self.has_concurrent |= write.number != self.applied.count();
         if write.id.origin == self.origin {
-            self.news = VersionVector::default();
+            self.news.clear();
         } else {
             self.news.insert(write.id);
         }
-        self.kept.push(write);
+        self.kept.push(write.clone());
     }
 
     /// Counts the writes of another log as applied, because their effect came as merged state.

@@ -143,7 +143,9 @@ impl VersionVector {
     }
 
     fn find(&self, origin: Origin) -> Result<usize, usize> {
-        self.heads.binary_search_by_key(&origin, |write| write.origin)
+        // Each write is looked up in several small sets, where a scan is quicker than halving.
+        let scanned = self.heads.iter().take(4).position(|write| write.origin == origin);
+        scanned.map_or_else(|| self.heads.binary_search_by_key(&origin, |write| write.origin), Ok)
     }
 }
 

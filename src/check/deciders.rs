@@ -13,7 +13,7 @@ impl<'a> Deciders<'a> {
         let mut deciders = BTreeMap::<_, Vec<_>>::new();
         for (index, write) in record.writes.iter().enumerate() {
             if let Some(id) = record.operations[write.operation].payment_id() {
-                deciders.entry((write.holder, &id.text)).or_default().push(index);
+                deciders.entry((write.holder, id.text())).or_default().push(index);
             }
         }
         Self(deciders)
@@ -27,7 +27,7 @@ impl<'a> Deciders<'a> {
     /// The write behind an answer that decided the id of its operation.
     pub fn of(&self, served: &Served, record: &Record) -> Option<usize> {
         let id = record.operations[served.operation].payment_id()?;
-        let writes = self.0.get(&(served.holder, &id.text))?;
+        let writes = self.0.get(&(served.holder, id.text()))?;
         writes.iter().copied().find(|write| served.set.contains(record.writes[*write].id))
     }
 }

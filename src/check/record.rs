@@ -327,7 +327,7 @@ impl Record {
 }
 
 fn holder(operation: &Operation) -> Holder {
-    operation.payment_id().map(|id| id.holder).unwrap_or_default()
+    operation.payment_id().map(|id| id.holder()).unwrap_or_default()
 }
 
 /// Stands for an operation. Equal operations have equal ids.
@@ -345,7 +345,7 @@ impl Operations {
     fn intern(&mut self, operation: &Operation) -> OperationId {
         let mut operation = operation.clone();
         // A customer does not know as which holder a branch takes it.
-        operation.payment_id_mut().into_iter().for_each(|id| id.holder = Holder::default());
+        operation.payment_id_mut().into_iter().for_each(|id| id.set_holder(Holder::default()));
         *self.ids.entry(Hashed(operation)).or_insert_with_key(|Hashed(operation)| {
             self.all.push(operation.clone());
             OperationId(self.all.len() - 1)
@@ -368,7 +368,7 @@ impl Hash for Hashed {
     fn hash<H: Hasher>(&self, state: &mut H) {
         let Self(operation) = self;
         (operation.account(), operation.money()).hash(state);
-        let id = operation.payment_id().map(|id| &id.text);
+        let id = operation.payment_id().map(|id| id.text());
         for text in [operation.to(), operation.key(), operation.value(), id].into_iter().flatten() {
             text.hash(state);
         }

@@ -73,7 +73,7 @@ pub(super) fn did(operation: &Operation, answer: &Answer) -> String {
         Operation::Payment { .. } => format!("made {}", request(operation)),
         Operation::Refused { payment, .. } => format!("was refused {}", request(payment)),
         Operation::Lookup { id } => {
-            format!("looked up {} as {}", quoted(&id.text), answer.fate.unwrap_or(Fate::Unknown))
+            format!("looked up {} as {}", quoted(id.text()), answer.fate.unwrap_or(Fate::Unknown))
         }
     }
 }
@@ -95,11 +95,11 @@ pub(crate) fn request(operation: &Operation) -> String {
             format!("a change of {} to {}", detail(account, key), quoted(value))
         }
         Operation::Get { account, key } => format!("a read of {}", detail(account, key)),
-        Operation::Lookup { id } => format!("a lookup of {}", quoted(&id.text)),
+        Operation::Lookup { id } => format!("a lookup of {}", quoted(id.text())),
         Operation::Refused { payment, .. } => format!("the refusal of {}", request(payment)),
         Operation::Payment { legs, id: Some(id) } => {
             let legs = legs.iter().map(request).collect::<Vec<_>>().join(" and ");
-            format!("{legs} with the id {}", quoted(&id.text))
+            format!("{legs} with the id {}", quoted(id.text()))
         }
         Operation::Payment { legs, .. } => {
             format!("one payment of {}", legs.iter().map(request).collect::<Vec<_>>().join(" and "))

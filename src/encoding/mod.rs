@@ -7,6 +7,7 @@
 //!
 //! The stored messages are types of their own, so that those in memory can change freely.
 
+mod fields;
 mod gaps;
 mod memory;
 mod records;

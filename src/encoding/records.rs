@@ -1,8 +1,8 @@
 //! The records of a commit.
 
-use prost::encoding::encode_varint;
-use prost::{Message, length_delimiter_len};
+use prost::Message;
 
+use super::fields::Fields;
 use super::proto::record::Kind;
 use super::values::{
     Writes, decode_decision, decode_promise, decode_stages, each, encode_decision, encode_promise,
@@ -14,11 +14,14 @@ use crate::bank::state::{Change, Entry, Place, Posting, Postings, Remembered};
 use crate::bank::{BranchId, Money, Record, Text, Time};
 use crate::causal::{Write, WriteId};
 
-/// The keys of `Commit.records`, `Record.write` and `Record.outcome`: a field's number, and that a
-/// length follows.
-const RECORDS_KEY: u8 = 1 << 3 | 2;
-const WRITE_KEY: u8 = 1 << 3 | 2;
-const OUTCOME_KEY: u8 = 2 << 3 | 2;
+/// The fields of `Commit`.
+const RECORDS: u8 = 1;
+const GAPS: u8 = 30;
+/// The kinds of `Record` that are written as [`Fields`].
+const WRITE: u8 = 1;
+const OUTCOME: u8 = 2;
+const GRANTED: u8 = 3;
+const RECEIVED: u8 = 4;
 
 /// Encodes records as `Commit` messages of about `bytes` each. With each comes the place of its
 /// last write, or 0 if it has none. Writes that are filled in are left to [`encode_writes`].
@@ -29,41 +32,32 @@ pub(crate) fn encode_commit(
     let mut records = records.iter().filter(|it| !matches!(it, Record::Filled(_))).peekable();
     std::iter::from_fn(move || {
         records.peek()?;
-        let (mut commit, mut context) = (Vec::with_capacity(1_024), Context::default());
-        // One record at a time spares building the whole message, and measuring it again.
-        while commit.len() < bytes
+        let room = bytes.min(64 * records.size_hint().1.unwrap_or(0));
+        let (mut commit, mut context) = (Fields(Vec::with_capacity(room)), Context::default());
+        while commit.0.len() < bytes
             && let Some(record) = records.next()
         {
             if let Record::Gaps(gaps) = record {
-                let end = proto::Commit { records: Vec::new(), gaps: Some(gaps.into()) };
-                commit.extend(end.encode_to_vec());
+                commit.message(GAPS, &proto::Gaps::from(gaps));
                 break;
             }
             context.encode(record, &mut commit);
         }
-        Some((context.place, commit))
+        Some((context.place, commit.0))
     })
 }
 
 /// One `Commit` message with only these writes.
 pub(crate) fn encode_writes(writes: &[(Write<Change>, Entry)]) -> Vec<u8> {
-    let (mut commit, mut context) = (Vec::new(), Context::default());
+    let (mut commit, mut context) = (Fields::default(), Context::default());
     for (write, entry) in writes {
-        context.encode_write(write, entry, &mut commit);
+        push(WRITE, &mut commit, |to| context.encode_write(write, entry, to));
     }
-    commit
+    commit.0
 }
 
-/// Adds a record whose kind is this message. It spares the commonest kinds from being moved into a
-/// `Record` and measured twice, which takes longer than to encode them.
-fn push_as(key: u8, message: &impl Message, scratch: &mut Vec<u8>, commit: &mut Vec<u8>) {
-    scratch.clear();
-    message.encode_raw(scratch);
-    commit.push(RECORDS_KEY);
-    encode_varint((1 + length_delimiter_len(scratch.len()) + scratch.len()) as u64, commit);
-    commit.push(key);
-    encode_varint(scratch.len() as u64, commit);
-    commit.extend_from_slice(scratch);
+fn push(kind: u8, commit: &mut Fields, fill: impl FnOnce(&mut Fields)) {
+    commit.nested(RECORDS, |record| record.nested(kind, fill));
 }
 
 pub(crate) fn decode_commit(bytes: &[u8]) -> Result<Vec<Record>, Unreadable> {
@@ -86,22 +80,25 @@ struct Context {
     applied: Time,
     next_former: Option<WriteId>,
     next_ticket: Option<proto::Ticket>,
-    scratch: Vec<u8>,
 }
 
 impl Context {
-    fn encode(&mut self, record: &Record, commit: &mut Vec<u8>) {
-        let flow = |account: &Text, peer: &BranchId, total: &Money| proto::Total {
-            account: account.as_str().into(),
-            peer: peer.0,
-            money: Some((*total).into()),
-        };
+    fn encode(&mut self, record: &Record, commit: &mut Fields) {
         let kind = match record {
             // These are no `Record` messages.
             Record::Filled(_) | Record::Gaps(_) => return,
-            Record::Write(write, entry) => return self.encode_write(write, entry, commit),
+            Record::Write(write, entry) => {
+                return push(WRITE, commit, |to| self.encode_write(write, entry, to));
+            }
             Record::Outcomes(all) => {
-                return all.iter().for_each(|it| self.encode_outcome(it, commit));
+                let one = |it| push(OUTCOME, commit, |to| self.encode_outcome(it, to));
+                return all.iter().for_each(one);
+            }
+            Record::Granted { account, peer, total } => {
+                return push(GRANTED, commit, |to| encode_total(account, *peer, *total, to));
+            }
+            Record::Received { account, peer, total } => {
+                return push(RECEIVED, commit, |to| encode_total(account, *peer, *total, to));
             }
             Record::Promised(claim, keys) => Kind::Promised(encode_promise(*claim, keys)),
             Record::Released(claims) => {
@@ -117,14 +114,10 @@ impl Context {
                 Kind::Replaced(proto::Origins { origins: each(lives.iter().copied()) })
             }
             Record::Stages(stages) => Kind::Stages(encode_stages(stages)),
-            Record::Granted { account, peer, total } => Kind::Granted(flow(account, peer, total)),
-            Record::Received { account, peer, total } => Kind::Received(flow(account, peer, total)),
             Record::Inherited(shares) => Kind::Inherited(proto::Shares { shares: each(shares) }),
             Record::Recovered(shares) => Kind::Recovered(proto::Shares { shares: each(shares) }),
         };
-        commit.push(RECORDS_KEY);
-        let record = proto::Record { kind: Some(kind) };
-        record.encode_length_delimited(commit).expect("a vector has room");
+        commit.message(RECORDS, &proto::Record { kind: Some(kind) });
     }
 
     fn decode(&mut self, kind: Kind) -> Result<Record, Unreadable> {
@@ -159,27 +152,36 @@ impl Context {
         })
     }
 
-    fn encode_write(&mut self, write: &Write<Change>, entry: &Entry, commit: &mut Vec<u8>) {
+    fn encode_write(&mut self, write: &Write<Change>, entry: &Entry, to: &mut Fields) {
         let Entry { place, applied, postings: Postings { debit, credit, ref netted }, former } =
             *entry;
         let back = |posting: Posting| match posting.previous {
             0 => 0,
             previous => place.saturating_sub(previous),
         };
+        let implied = self.next_former.filter(|_| self.writes.is_continued_by(write));
         let [debited, credited] = [debit, credit].map(|it| proto::Money::from(it.balance));
-        let stored = self.writes.encode(write);
-        (stored.debit_back, stored.credit_back) = (back(debit), back(credit));
-        (stored.debit_balance_low, stored.debit_balance_high) = (debited.low, debited.high);
-        (stored.credit_balance_low, stored.credit_balance_high) = (credited.low, credited.high);
-        let posting =
-            |it: &Posting| proto::Posting { back: back(*it), balance: Some(it.balance.into()) };
-        stored.postings = netted.iter().map(posting).collect();
-        stored.place_gap = place.wrapping_sub(self.place).wrapping_sub(1) as i64;
-        stored.applied_gap = applied.0.wrapping_sub(self.applied.0) as i64;
-        let implied = self.next_former.filter(|_| stored.run.is_none());
-        stored.former = former.filter(|_| former != implied).map(Into::into);
+        let place_gap = place.wrapping_sub(self.place).wrapping_sub(1) as i64;
+        let applied_gap = applied.0.wrapping_sub(self.applied.0) as i64;
+        self.writes.encode(write, to);
+        to.uint64(12, back(debit));
+        to.sint64(13, debited.low);
+        to.uint64(14, back(credit));
+        to.sint64(15, credited.low);
+        to.sint64(16, debited.high);
+        to.sint64(17, credited.high);
+        to.sint64(18, place_gap);
+        to.sint64(19, applied_gap);
+        for posting in netted {
+            to.nested(21, |to| {
+                to.uint64(1, back(*posting));
+                to.nested(2, |to| encode_money(posting.balance, to));
+            });
+        }
+        if let Some(former) = former.filter(|_| former != implied) {
+            to.message(30, &proto::WriteId::from(former));
+        }
         (self.place, self.applied, self.next_former) = (place, applied, former.map(next_id));
-        push_as(WRITE_KEY, stored, &mut self.scratch, commit);
     }
 
     fn decode_write(&mut self, stored: proto::Write) -> Result<Record, Unreadable> {
@@ -203,16 +205,14 @@ impl Context {
         Ok(Record::Write(self.writes.decode(stored)?, Entry { place, applied, postings, former }))
     }
 
-    fn encode_outcome(&mut self, outcome: &Remembered, commit: &mut Vec<u8>) {
+    fn encode_outcome(&mut self, outcome: &Remembered, to: &mut Fields) {
         let Remembered { session, floor, counter, fingerprint, decision } = *outcome;
         let ticket = proto::Ticket { session: Some(session.into()), floor, counter };
-        let implied = self.next_ticket.replace(after(ticket));
-        let stored = proto::Outcome {
-            ticket: Some(ticket).filter(|ticket| Some(*ticket) != implied),
-            fingerprint,
-            decision: encode_decision(decision),
-        };
-        push_as(OUTCOME_KEY, &stored, &mut self.scratch, commit);
+        if self.next_ticket.replace(after(ticket)) != Some(ticket) {
+            to.message(1, &ticket);
+        }
+        to.fixed32(2, fingerprint);
+        to.sint64(3, encode_decision(decision));
     }
 
     fn decode_outcome(&mut self, outcome: proto::Outcome) -> Result<Remembered, Unreadable> {
@@ -229,6 +229,18 @@ impl Context {
             decision: decode_decision(outcome.decision)?,
         })
     }
+}
+
+fn encode_total(account: &Text, peer: BranchId, total: Money, to: &mut Fields) {
+    to.string(1, account);
+    to.uint64(2, peer.0.into());
+    to.nested(3, |to| encode_money(total, to));
+}
+
+fn encode_money(money: Money, to: &mut Fields) {
+    let proto::Money { low, high } = money.into();
+    to.sint64(1, low);
+    to.sint64(2, high);
 }
 
 fn next_id(write: WriteId) -> WriteId {

@@ -5,6 +5,7 @@ use std::iter;
 
 use prost::Message;
 
+use super::fields::Fields;
 use super::values::{
     Writes, decode_decision, decode_promise, decode_stages, each, encode_decision, encode_promise,
     encode_stages, field, vector,
@@ -25,29 +26,32 @@ const STORED_WRITES: usize = 4_096;
 pub(crate) fn encode_slices(state: State, bytes: usize) -> Slices {
     let first = proto::Slice { header: Some(encode_header(&state)), ..Default::default() };
     let State { log, ledger, rights, outcomes, promises, .. } = state;
-    let kept =
-        fill(log.kept.into_latest(STORED_WRITES), bytes, |slice, writes: &mut Writes, write| {
-            push(&mut slice.kept, std::mem::take(writes.encode(&write)))
-        });
-    let sessions = fill(outcomes.into_sessions(), bytes, |slice, (): &mut (), (id, recent)| {
+    let mut kept = log.kept.into_latest(STORED_WRITES).peekable();
+    let kept = iter::from_fn(move || {
+        kept.peek()?;
+        let (mut slice, mut writes) = (Fields::default(), Writes::default());
+        while let Some(write) = kept.next_if(|_| slice.0.len() < bytes) {
+            slice.nested(2, |to| writes.encode(&write, to));
+        }
+        Some(slice.0)
+    });
+    let sessions = fill(outcomes.into_sessions(), bytes, |slice, (id, recent)| {
         push(&mut slice.sessions, encode_session(id, &recent))
     });
-    let promises = fill(promises.into_entries(), bytes, |slice, (): &mut (), (key, claim)| {
+    let promises = fill(promises.into_entries(), bytes, |slice, (key, claim)| {
         push(&mut slice.promises, encode_promise(claim, &[key]))
     });
-    let rights =
-        fill(rights.into_accounts(), bytes, |slice, (): &mut (), (account, inherited, flows)| {
-            let flow = |(peer, flow)| push(&mut slice.flows, encode_flow(&account, peer, flow));
-            let used: usize = flows.into_iter().map(flow).sum();
-            let share = (inherited != Money::ZERO).then_some((account, inherited));
-            used + share.map_or(0, |share| push(&mut slice.inherited, (&share).into()))
-        });
+    let rights = fill(rights.into_accounts(), bytes, |slice, (account, inherited, flows)| {
+        let flow = |(peer, flow)| push(&mut slice.flows, encode_flow(&account, peer, flow));
+        let used: usize = flows.into_iter().map(flow).sum();
+        let share = (inherited != Money::ZERO).then_some((account, inherited));
+        used + share.map_or(0, |share| push(&mut slice.inherited, (&share).into()))
+    });
     let pages = (ledger.into_pages(bytes))
         .map(|page| proto::Slice { ledger: Some((&page).into()), ..Default::default() });
     // What changes fastest goes first, so that the old copies of it are freed early.
-    let fast = iter::once(first).chain(kept).chain(sessions).chain(promises);
-    let slices = fast.chain(rights).chain(pages);
-    Box::new(slices.map(|slice| slice.encode_to_vec()))
+    let rest = sessions.chain(promises).chain(rights).chain(pages);
+    Box::new(iter::once(first.encode_to_vec()).chain(kept).chain(rest.map(|it| it.encode_to_vec())))
 }
 
 /// Adds the next slice to the state so far, of which there is none before the first.
@@ -152,22 +156,21 @@ fn decode_session(session: proto::Session) -> Result<Recent, Unreadable> {
     Ok(Recent { floor, age, latest, decided: decided.collect::<Result<_, Unreadable>>()? })
 }
 
-/// Spreads items over slices of about `bytes`. `add` puts one in and says how large it was, and has
-/// a `Context` that lasts for one slice.
-fn fill<Item, Context: Default>(
+/// Spreads items over slices of about `bytes`. `add` puts one in and says how large it was.
+fn fill<Item>(
     items: impl Iterator<Item = Item>,
     bytes: usize,
-    add: impl Fn(&mut proto::Slice, &mut Context, Item) -> usize,
+    add: impl Fn(&mut proto::Slice, Item) -> usize,
 ) -> impl Iterator<Item = proto::Slice> {
     let mut items = items.peekable();
     iter::from_fn(move || {
         items.peek()?;
-        let (mut slice, mut context, mut used) = Default::default();
+        let (mut slice, mut used) = Default::default();
         while bytes > used
             && let Some(item) = items.next()
         {
             // However short an item is, it takes time.
-            used += add(&mut slice, &mut context, item).max(64);
+            used += add(&mut slice, item).max(64);
         }
         Some(slice)
     })

@@ -1,7 +1,6 @@
 //! The values that both records and slices hold.
 
-use prost::Message;
-
+use super::fields::Fields;
 use super::{Unreadable, proto};
 use crate::bank::roster::{Entry, Stage, Stages};
 use crate::bank::state::{
@@ -217,23 +216,26 @@ pub(super) struct Writes {
     next: Option<(WriteId, StartId)>,
     next_number: u64,
     time: Time,
-    /// The last that was encoded. The next takes over its buffers.
-    stored: proto::Write,
 }
 
 impl Writes {
-    pub fn encode(&mut self, write: &Write<Change>) -> &mut proto::Write {
+    /// Whether this write is the next of the last one's run.
+    pub fn is_continued_by(&self, write: &Write<Change>) -> bool {
+        let Change { previous, start, .. } = write.payload;
+        self.next == Some((write.id, start)) && previous == start
+    }
+
+    /// Gives the fields of a `Write` message, but for those that only a commit has.
+    pub fn encode(&mut self, write: &Write<Change>, to: &mut Fields) {
         let Change { ref operation, time, previous, start } = write.payload;
-        let continues = self.next == Some((write.id, start)) && previous == start;
-        let stored = &mut self.stored;
-        encode_operation(operation, stored);
-        stored.run =
-            (!continues).then(|| proto::Run { id: Some(write.id.into()), start, previous });
-        stored.number_gap = write.number.wrapping_sub(self.next_number) as i64;
-        stored.after.extend(write.after.iter().map(proto::WriteId::from));
-        stored.time_gap = time.0.wrapping_sub(self.time.0) as i64;
+        if !self.is_continued_by(write) {
+            to.message(1, &proto::Run { id: Some(write.id.into()), start, previous });
+        }
+        to.sint64(2, write.number.wrapping_sub(self.next_number) as i64);
+        write.after.iter().for_each(|cause| to.message(3, &proto::WriteId::from(cause)));
+        encode_operation(operation, to);
+        to.sint64(10, time.0.wrapping_sub(self.time.0) as i64);
         self.pass(write);
-        &mut self.stored
     }
 
     pub fn decode(&mut self, mut stored: proto::Write) -> Result<Write<Change>, Unreadable> {
@@ -263,10 +265,8 @@ impl Writes {
     }
 }
 
-/// Overwrites all of `stored`.
-fn encode_operation(operation: &Operation, stored: &mut proto::Write) {
-    stored.clear();
-    stored.set_interface(match operation {
+fn encode_operation(operation: &Operation, to: &mut Fields) {
+    let interface = match operation {
         Operation::Deposit { .. } => proto::Interface::Deposit,
         Operation::Withdraw { .. } => proto::Interface::Withdraw,
         Operation::Transfer { .. } => proto::Interface::Transfer,
@@ -275,21 +275,26 @@ fn encode_operation(operation: &Operation, stored: &mut proto::Write) {
         Operation::Get { .. } => proto::Interface::Get,
         Operation::Lookup { .. } => unreachable!("a lookup is no write"),
         Operation::Payment { .. } | Operation::Refused { .. } => proto::Interface::Payment,
-    });
-    if let Operation::Payment { .. } | Operation::Refused { .. } = operation {
-        let (legs, id) = (operation.asked().legs(), operation.payment_id());
-        stored.legs.resize_with(legs.len(), Default::default);
-        legs.iter().zip(&mut stored.legs).for_each(|(leg, it)| encode_operation(leg, it));
-        stored.payment_id += id.map_or("", |id| &id.text);
-        stored.holder = id.map_or(0, |id| id.holder.0);
-        stored.refusal = operation.refusal().map_or(0, |it| encode_decision(Decision::Refused(it)));
-        return;
+    };
+    to.uint64(4, interface as u64);
+    if interface == proto::Interface::Payment {
+        for leg in operation.asked().legs() {
+            to.nested(20, |to| encode_operation(leg, to));
+        }
+        if let Some(id) = operation.payment_id() {
+            to.string(22, id.text());
+            to.fixed64(23, id.holder().0);
+        }
+        let refusal = operation.refusal().map(Decision::Refused);
+        return to.sint64(24, refusal.map_or(0, encode_decision));
     }
-    stored.account += operation.account();
-    stored.name += operation.to().or(operation.key()).map_or("", Text::as_str);
-    stored.value += operation.value().map_or("", Text::as_str);
-    stored.reference += operation.reference().map_or("", Text::as_str);
-    proto::Money { low: stored.money_low, high: stored.money_high } = operation.money().into();
+    let money = proto::Money::from(operation.money());
+    to.string(5, operation.account());
+    to.string(6, operation.to().or(operation.key()).map_or("", Text::as_str));
+    to.string(7, operation.value().map_or("", Text::as_str));
+    to.sint64(8, money.low);
+    to.sint64(9, money.high);
+    to.string(11, operation.reference().map_or("", Text::as_str));
 }
 
 fn decode_operation(stored: proto::Write) -> Result<Operation, Unreadable> {
@@ -309,9 +314,9 @@ fn decode_operation(stored: proto::Write) -> Result<Operation, Unreadable> {
         Ok(proto::Interface::Get) => Operation::Get { account, key: name },
         Ok(proto::Interface::Payment) => {
             let legs = stored.legs.into_iter().map(decode_operation).collect::<Result<_, _>>()?;
-            let id = PaymentId { text: stored.payment_id.into(), holder: Holder(stored.holder) };
-            let payment =
-                Operation::Payment { legs, id: Some(id).filter(|id| !id.text.is_empty()) };
+            let id = (!stored.payment_id.is_empty())
+                .then(|| PaymentId::of(stored.payment_id.into(), Holder(stored.holder)));
+            let payment = Operation::Payment { legs, id };
             match (stored.refusal < 0).then(|| decode_decision(stored.refusal)).transpose()? {
                 Some(Decision::Refused(refusal)) => payment.refused(refusal),
                 _ => payment,

@@ -10,6 +10,9 @@ pub(super) const OPEN_CALLS: usize = 8_192;
 /// It is more than a branch takes, so that the surplus is told why it is turned away.
 pub(super) const STREAMS: usize = 2 * OPEN_CALLS;
 
+/// The largest frame. Each takes a system call, and a full batch fits into one.
+pub(super) const FRAME: u32 = 128 << 10;
+
 /// What `h2` charges at most for a small message that is not yet read.
 const MESSAGE_CHARGE: usize = 256;
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 
-use super::http2::{STREAMS, WINDOW};
+use super::http2::{FRAME, STREAMS, WINDOW};
 use super::lookup::Resolver;
 use super::{Tls, lock, now, root_cause};
 use crate::bank::roster::{Entry, Stage, Stages};
@@ -263,6 +263,7 @@ impl Table {
             format!("the address {address:?} of branch {branch} is not host:port")
         })?)
         .initial_connection_window_size(WINDOW)
+        .max_frame_size(FRAME)
         .http2_max_concurrent_reset_streams(STREAMS)
         .http2_max_local_error_reset_streams(STREAMS);
         match &self.tls {

@@ -243,7 +243,10 @@ fn fields(operation: &Operation, money: Money) -> String {
         field(&mut text, "account", FieldText(operation.account()));
     }
     operation.key().iter().for_each(|key| field(&mut text, "key", FieldText(key)));
-    operation.payment_id().iter().for_each(|id| field(&mut text, "paymentId", FieldText(&id.text)));
+    operation
+        .payment_id()
+        .iter()
+        .for_each(|id| field(&mut text, "paymentId", FieldText(id.text())));
     text
 }
 

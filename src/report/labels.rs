@@ -101,12 +101,12 @@ fn operation(operation: &Operation, names: &Names) -> String {
             format!("{owner}{verb} {} = {}", user_text(key, NAME), user_text(value, VALUE))
         }
         Operation::Get { key, .. } => format!("{owner}{verb} {}", user_text(key, NAME)),
-        Operation::Lookup { id } => format!("{verb} {}", user_text(&id.text, NAME)),
+        Operation::Lookup { id } => format!("{verb} {}", user_text(id.text(), NAME)),
         Operation::Refused { payment, .. } => {
             format!("refused: {}", self::operation(payment, names))
         }
         Operation::Payment { legs, id } => {
-            let id = id.iter().map(|id| format!(", id {}", user_text(&id.text, NAME)));
+            let id = id.iter().map(|id| format!(", id {}", user_text(id.text(), NAME)));
             let what = match &legs[..] {
                 [only] => self::operation(only, names),
                 _ => format!("{verb} of {} in {} legs", operation.money(), legs.len()),

@@ -73,7 +73,7 @@ impl Display for ResultText<'_> {
 /// Ends an object with what the customer learned.
 fn write_outcome(f: &mut Formatter<'_>, operation: &Operation, done: &Done) -> fmt::Result {
     write_account(f, operation)?;
-    member(f, "payment-id", operation.payment_id().map(|id| Quoted(&id.text)))?;
+    member(f, "payment-id", operation.payment_id().map(|id| Quoted(id.text())))?;
     match operation {
         _ if done.answer.refusal.is_some() => f.write_str(r#", "result": "fail""#),
         Operation::Query { .. } => member(f, "balance", Some(done.answer.balance)),
@@ -145,7 +145,7 @@ impl InputFile<'_> {
         step.id.iter().try_for_each(|id| write!(f, ", {}: {id}", dialect.event_id))?;
         let idle = dialect.has_money_on_queries && matches!(operation, Operation::Query { .. });
         write_operation(f, operation)?;
-        member(f, "payment-id", step.operation.payment_id().map(|id| Quoted(&id.text)))?;
+        member(f, "payment-id", step.operation.payment_id().map(|id| Quoted(id.text())))?;
         member(f, "money", idle.then_some(*opening))?;
         let key = if *format == Format::Events { "branch" } else { "dest" };
         match step.target {
@@ -163,7 +163,7 @@ impl InputFile<'_> {
 fn write_operation(f: &mut Formatter<'_>, operation: &Operation) -> fmt::Result {
     if let Operation::Payment { legs, .. } = operation {
         f.write_str(r#", "legs": ["#)?;
-        join(f, ", ", legs, |f, leg| {
+        join(f, ", ", &legs[..], |f, leg| {
             write!(f, r#"{{"interface": "{}""#, leg.interface())?;
             write_operation(f, leg)?;
             f.write_str("}")

@@ -120,8 +120,8 @@ impl Watch {
 
 /// How a file is now. It must be the same file as `before`, if there was one.
 fn look(name: &str, path: &Path, before: Option<Seen>) -> Result<Option<Seen>, Cause> {
-    let now = match fs::metadata(path) {
-        Ok(file) => Some(Seen { id: file_id(&file), bytes: file.len() }),
+    let now = match see(path) {
+        Ok(file) => Some(file),
         Err(error) if error.kind() == ErrorKind::NotFound => None,
         Err(error) => return Err(error.into()),
     };
@@ -134,16 +134,27 @@ fn look(name: &str, path: &Path, before: Option<Seen>) -> Result<Option<Seen>, C
     }
 }
 
-#[cfg(unix)]
-fn file_id(file: &fs::Metadata) -> (u64, u64) {
-    use std::os::unix::fs::MetadataExt;
-    (file.dev(), file.ino())
-}
-
-/// Elsewhere a file that is open cannot be replaced.
-#[cfg(not(unix))]
-fn file_id(_: &fs::Metadata) -> (u64, u64) {
-    (0, 0)
+fn see(path: &Path) -> io::Result<Seen> {
+    // Once anybody has asked for a file's times, Linux changes them at the next write. Each commit
+    // would then have to sync the inode too.
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+        if let Ok(file) = statx(CWD, path, AtFlags::empty(), StatxFlags::INO | StatxFlags::SIZE) {
+            let device = makedev(file.stx_dev_major, file.stx_dev_minor);
+            return Ok(Seen { id: (device, file.stx_ino), bytes: file.stx_size });
+        }
+    }
+    let file = fs::metadata(path)?;
+    #[cfg(unix)]
+    let id = {
+        use std::os::unix::fs::MetadataExt;
+        (file.dev(), file.ino())
+    };
+    // Elsewhere a file that is open cannot be replaced.
+    #[cfg(not(unix))]
+    let id = (0, 0);
+    Ok(Seen { id, bytes: file.len() })
 }
 
 fn private_file() -> OpenOptions {

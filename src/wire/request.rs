@@ -41,7 +41,7 @@ pub(crate) fn batch_request(request: &Request) -> proto::BatchRequest {
             operations.push(proto::Operation {
                 interface: operation.interface().into(),
                 legs: operation.legs().len() as u32,
-                payment_id: operation.payment_id().map_or("", |id| &id.text).into(),
+                payment_id: operation.payment_id().map_or("", |id| id.text()).into(),
                 ..Default::default()
             });
         }
@@ -84,7 +84,7 @@ impl From<&Operation> for proto::Operation {
             value: text(operation.value()),
             reference: text(operation.reference()),
             legs: 0,
-            payment_id: text(operation.payment_id().map(|id| &id.text)),
+            payment_id: text(operation.payment_id().map(|id| id.text())),
         }
     }
 }

@@ -63,8 +63,8 @@ pub(crate) fn feed_payment<'a>(
         time_us: write.payload.time.0,
         legs: legs.map(Into::into).collect(),
         cursor,
-        payment_id: id.map_or("", |id| &id.text).into(),
-        holder: id.map_or(0, |id| id.holder.0),
+        payment_id: id.map_or("", |id| id.text()).into(),
+        holder: id.map_or(0, |id| id.holder().0),
     }
 }
 

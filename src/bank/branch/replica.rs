@@ -252,22 +252,23 @@ impl Replica {
     }
 
     /// The same for a write.
-    pub fn commit_write(&mut self, write: Write<Change>) {
-        self.assert("a write is applied once, after its causes", |it| it.is_ready(&write));
-        let stored = self.settings.durable.then(|| write.clone());
+    pub fn commit_write(&mut self, write: &Write<Change>) {
+        self.assert("a write is applied once, after its causes", |it| it.is_ready(write));
         // On a new host, last month's payments must still be in last month's statement.
         let at = if self.is_caught_up() { self.now + self.skew } else { write.payload.time };
         let entry = self.state.apply_write(write, at, &self.settings.sizes);
-        self.output.records.extend(stored.map(|write| Record::Write(write, entry)));
+        if self.settings.durable {
+            self.output.records.push(Record::Write(write.clone(), entry));
+        }
     }
 
     pub fn is_ready(&self, write: &Write<Change>) -> bool {
         self.state.log.is_ready(write)
     }
 
-    /// Hands back a peer's write if its causes are here. If not, it waits in memory.
-    pub fn admit_write(&mut self, write: Write<Change>) -> Option<Write<Change>> {
-        self.state.log.admit(write, limits::EARLY)
+    /// Lets a peer's write wait in memory for its causes, unless it is a repeat or finds no room.
+    pub fn hold_early(&mut self, write: Write<Change>) {
+        self.state.log.hold(write, limits::EARLY);
     }
 
     /// Hands back an early write whose causes have come: if it can, the one after the `last`.

@@ -65,7 +65,7 @@ impl Branch {
             Message::Writes { writes, reason, more } => {
                 let before = replica.applied().count();
                 fetching.on_writes(via, &writes, reason, more, replica);
-                delivery.on_writes(via, writes, reason, propagation, replica);
+                delivery.on_writes(via, &writes, reason, propagation, replica);
                 if let Reason::Fetch { pull } = reason
                     && more
                     && replica.applied().count() > before

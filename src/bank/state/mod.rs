@@ -41,7 +41,7 @@ pub(crate) use promises::{ClaimId, Promises};
 pub(crate) use rights::{Flow, Rights};
 
 /// How many operations are preloaded together. Many more would push each other out of the cache.
-pub(crate) const PRELOAD: usize = 128;
+pub(crate) const PRELOAD: usize = 64;
 
 #[derive(Clone, Debug)]
 pub(crate) struct State {
@@ -83,7 +83,7 @@ impl Change {
             let texts = [Some(leg.account()), leg.to(), leg.key().or(leg.reference()), leg.value()];
             OVERHEAD + texts.into_iter().flatten().map(Text::len).sum::<usize>()
         };
-        let id = self.operation.payment_id().map_or(0, |id| id.text.len());
+        let id = self.operation.payment_id().map_or(0, |id| id.text().len());
         id + self.operation.asked().legs().iter().map(bytes).sum::<usize>()
     }
 }
@@ -198,7 +198,7 @@ impl State {
     pub fn apply(&mut self, record: Record, sizes: &Sizes) {
         match record {
             Record::Write(write, entry) => {
-                self.apply_write(write, entry.applied, sizes);
+                self.apply_write(&write, entry.applied, sizes);
             }
             Record::Outcomes(outcomes) => self.outcomes.remember(&outcomes, sizes.outcomes),
             Record::Promised(claim, keys) => self.promises.insert(claim, keys),
@@ -252,7 +252,7 @@ impl State {
     }
 
     /// Applies a [`Record::Write`], and works out the entry to store in it.
-    pub fn apply_write(&mut self, write: Write<Change>, now: Time, sizes: &Sizes) -> Entry {
+    pub fn apply_write(&mut self, write: &Write<Change>, now: Time, sizes: &Sizes) -> Entry {
         let Change { operation, start, .. } = &write.payload;
         let place = self.log.applied().count() + 1;
         let postings = self.ledger.apply(operation, write.rank(), place);
@@ -269,7 +269,7 @@ impl State {
         } else {
             self.pasts.follow(write.id, &write.after);
         }
-        self.count_kept_bytes(&write);
+        self.count_kept_bytes(write);
         self.log.apply(write);
         self.trim_log(sizes);
         Entry { place, applied: now, postings, former: None }
@@ -296,18 +296,18 @@ impl State {
         let items = self.ledger.items();
         let most_writes = sizes.log + items.min(Sizes::NORMAL.log.max(items / 8));
         let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
-        // The oldest writes are not in the processor's cache, and several come as fast as one.
-        let slack = if self.log.kept.len() > most_writes { most_writes / 2_048 } else { 0 };
-        for _ in 0..AT_ONCE {
-            if self.log.kept.len() <= most_writes - slack && self.all_kept_bytes <= most_bytes {
+        // The oldest writes are not in the processor's cache, and several go as fast as one.
+        let together = (most_writes / 2_048).clamp(1, AT_ONCE);
+        for _ in 0..AT_ONCE / together {
+            if self.log.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
                 break;
             }
-            if let Some(write) = self.log.kept.pop()
-                && let Some(value) = write.payload.operation.value()
-            {
-                *self.kept_bytes.entry(write.id.origin).or_default() -= value.len();
-                self.all_kept_bytes -= value.len();
-            }
+            self.log.kept.forget_oldest(together, |write| {
+                if let Some(value) = write.payload.operation.value() {
+                    *self.kept_bytes.entry(write.id.origin).or_default() -= value.len();
+                    self.all_kept_bytes -= value.len();
+                }
+            });
         }
     }
 
@@ -346,6 +346,21 @@ impl State {
     pub fn preload_rights<'a>(&self, accounts: impl Iterator<Item = &'a Text> + Clone) {
         self.ledger.preload(accounts.clone());
         self.rights.preload(accounts);
+    }
+
+    /// Goes through these items, and does that ahead of them. The first comes at once, since a
+    /// search often ends there.
+    pub fn with_rights<'a, T>(
+        &self,
+        items: &'a [T],
+        account: impl Fn(&T) -> &Text + Copy,
+    ) -> impl Iterator<Item = &'a T> {
+        items.iter().enumerate().map(move |(index, item)| {
+            if index % PRELOAD == 1 {
+                self.preload_rights(items[index..].iter().take(PRELOAD).map(account));
+            }
+            item
+        })
     }
 
     /// Whether a write that has decided this payment id is here.

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 use imbl::OrdMap;
 
-use crate::bank::{Operation, Refusal, SessionId, Ticket, encode};
+use crate::bank::{Operation, Refusal, SessionId, Ticket, with_encoded};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Outcomes {
@@ -110,7 +110,11 @@ impl Outcomes {
             let reaches_back = is_reached && self.horizon <= ticket.stamp.position;
             return if reaches_back { Recalled::New } else { Recalled::Forgotten };
         };
-        match recent.decided.binary_search_by_key(&counter, |(counter, ..)| *counter) {
+        let found = match recent.decided.back() {
+            Some((last, ..)) if *last < counter => Err(recent.decided.len()),
+            _ => recent.decided.binary_search_by_key(&counter, |(counter, ..)| *counter),
+        };
+        match found {
             Ok(at) if recent.decided[at].1 == fingerprint(write) => {
                 Recalled::Decided(recent.decided[at].2)
             }
@@ -156,19 +160,23 @@ impl Outcomes {
 
 /// Fingerprints are stored, so what goes into one must never change for an operation that exists.
 fn fingerprint(write: &Operation) -> u32 {
-    let mut bytes = match write {
-        Operation::Query { account } => encode(&(0_u8, account)),
-        Operation::Deposit { account, money, .. } => encode(&(1_u8, account, money.0)),
-        Operation::Withdraw { account, money, .. } => encode(&(2_u8, account, money.0)),
-        Operation::Transfer { account, to, money, .. } => encode(&(3_u8, account, to, money.0)),
-        Operation::Set { account, key, value } => encode(&(4_u8, account, key, value)),
-        Operation::Get { account, key } => encode(&(5_u8, account, key)),
+    let mut sum = crc32fast::Hasher::new();
+    let add = |bytes: &[u8]| sum.update(bytes);
+    match write {
+        Operation::Query { account } => with_encoded(&(0_u8, account), add),
+        Operation::Deposit { account, money, .. } => with_encoded(&(1_u8, account, money.0), add),
+        Operation::Withdraw { account, money, .. } => with_encoded(&(2_u8, account, money.0), add),
+        Operation::Transfer { account, to, money, .. } => {
+            with_encoded(&(3_u8, account, to, money.0), add);
+        }
+        Operation::Set { account, key, value } => with_encoded(&(4_u8, account, key, value), add),
+        Operation::Get { account, key } => with_encoded(&(5_u8, account, key), add),
         Operation::Payment { legs, .. } => {
-            encode(&(6_u8, legs.iter().map(fingerprint).collect::<Vec<_>>()))
+            with_encoded(&(6_u8, legs.iter().map(fingerprint).collect::<Vec<_>>()), add);
         }
         // These never come with a ticket.
-        Operation::Lookup { .. } | Operation::Refused { .. } => Vec::new(),
-    };
-    bytes.extend(write.reference().map_or(&[][..], |reference| reference.as_bytes()));
-    crc32fast::hash(&bytes)
+        Operation::Lookup { .. } | Operation::Refused { .. } => {}
+    }
+    write.reference().into_iter().for_each(|reference| sum.update(reference.as_bytes()));
+    sum.finalize()
 }

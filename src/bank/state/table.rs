@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
+use super::PRELOAD;
 use crate::bank::Text;
 
 /// The rows on a page, and the pages in a book.
@@ -28,14 +29,15 @@ type Page<V> = Arc<[(Text, V); PAGE]>;
 #[derive(Clone)]
 pub(super) struct Table<V> {
     books: Vec<Shared<Page<V>>>,
-    by_hash: Shared<Arc<HashTable<u32>>>,
+    by_hash: Arc<[Arc<HashTable<u32>>; SHARDS]>,
     len: usize,
     hasher: DefaultHashBuilder,
 }
 
 impl<V> Default for Table<V> {
     fn default() -> Self {
-        let by_hash = Arc::new(std::iter::repeat_n(Arc::default(), SHARDS).collect());
+        let empty = Arc::<HashTable<u32>>::default();
+        let by_hash = Arc::new(std::array::from_fn(|_| empty.clone()));
         Self { books: Vec::new(), by_hash, len: 0, hasher: Default::default() }
     }
 }
@@ -61,13 +63,17 @@ impl<V: Clone + Default> Table<V> {
         self.len
     }
 
-    fn find(&self, name: &str) -> Option<u32> {
+    #[inline]
+    fn find(&self, name: &str) -> Option<(u32, &V)> {
         let hash = self.hasher.hash_one(name);
-        self.by_hash[shard(hash)].find(hash, |number| row(&self.books, *number).0 == name).copied()
+        self.by_hash[shard(hash)].iter_hash(hash).find_map(|number| {
+            let (known, value) = row(&self.books, *number);
+            (known == name).then_some((*number, value))
+        })
     }
 
     pub fn get(&self, name: &str) -> Option<&V> {
-        Some(&row(&self.books, self.find(name)?).1)
+        Some(self.find(name)?.1)
     }
 
     /// Brings these rows into the processor's cache. A look-up waits for memory at each of its steps,
@@ -76,7 +82,8 @@ impl<V: Clone + Default> Table<V> {
         if self.len() < CACHED_ROWS {
             return;
         }
-        let hashes: Vec<_> = names.map(|name| self.hasher.hash_one(name.as_str())).collect();
+        let mut hashes = Vec::with_capacity(2 * PRELOAD);
+        names.for_each(|name| hashes.push(self.hasher.hash_one(name.as_str())));
         let guess = |hash: u64| self.by_hash[shard(hash)].find(hash, |_| true).unwrap_or(&0);
         let slots: Vec<_> = hashes.into_iter().map(guess).collect();
         let numbers: Vec<_> = slots.into_iter().map(|number| *number as usize).collect();
@@ -91,7 +98,8 @@ impl<V: Clone + Default> Table<V> {
     /// If there is no such row, `new` is told the number that it will have.
     pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce(u32) -> V) -> &mut V {
         let next = self.len as u32;
-        let number = self.find(name).unwrap_or_else(|| self.push(name, new(next))) as usize;
+        let found = self.find(name).map(|(number, _)| number);
+        let number = found.unwrap_or_else(|| self.push(name, new(next))) as usize;
         let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
         &mut Arc::make_mut(&mut book[number / PAGE % BOOK])[number % PAGE].1
     }

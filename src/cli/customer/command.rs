@@ -93,7 +93,7 @@ impl Command {
                         legs.push(leg.operation(Some(words[1].clone()))?);
                     }
                 }
-                Operation::Payment { legs, id: None }
+                Operation::Payment { legs: legs.into(), id: None }
             }
             Self::Lookup { .. } if is_named => {
                 return Err("an id is of the whole bank: drop --account".into());

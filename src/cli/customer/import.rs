@@ -52,7 +52,7 @@ pub(super) async fn pay(
                 refused += 1;
                 print_or_fail(format!(
                     "row {row}: \"{}\" is refused: {refusal}",
-                    Escaped(&id.text)
+                    Escaped(id.text())
                 ))?;
             } else {
                 earlier += usize::from(answer.repeated);

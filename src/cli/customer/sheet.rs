@@ -46,7 +46,7 @@ pub(super) fn read(text: &str) -> Result<Sheet, Vec<String>> {
         rows.filter(|row| row.cells != header.cells && row.cells.iter().any(|it| !it.is_empty()))
     {
         let added = leg(&row, &header, places).and_then(|(id, leg)| {
-            let first = *first_rows.entry(id.text.clone()).or_insert(row.number);
+            let first = *first_rows.entry(id.text().clone()).or_insert(row.number);
             sheet.add(row.number, first, id, leg)
         });
         faults.extend(added.err().map(|fault| format!("row {}: {fault}", row.number)));
@@ -73,14 +73,16 @@ impl Sheet {
                             .into(),
                     );
                 }
-                *payment =
-                    Operation::Payment { legs: [payment.legs(), &[leg]].concat(), id: Some(id) };
+                *payment = Operation::Payment {
+                    legs: [payment.legs(), &[leg]].concat().into(),
+                    id: Some(id),
+                };
             }
             _ => {
                 return Err(format!(
                     "the id \"{}\" is also in row {first}: give each payment its own, and keep the \
                      legs of one together",
-                    Escaped(&id.text)
+                    Escaped(id.text())
                 ));
             }
         }

@@ -78,7 +78,7 @@ pub(super) async fn page(
             let text = cursor.to_string();
             bytes += text.len();
             let id =
-                write.payload.operation.payment_id().filter(|id| caller.sees_ids_of(id.holder));
+                write.payload.operation.payment_id().filter(|id| caller.sees_ids_of(id.holder()));
             payments.push(wire::feed_payment((&write, &entry), legs, id, text));
         }
         if bytes >= CURSOR_BYTES {

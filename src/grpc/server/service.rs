@@ -68,7 +68,7 @@ impl BankService {
             Ok((foreign, mut request)) => {
                 let holder = caller.holder();
                 let ids = request.operations.iter_mut().filter_map(Operation::payment_id_mut);
-                ids.for_each(|id| id.holder = holder);
+                ids.for_each(|id| id.set_holder(holder));
                 let response = node.request(request).await;
                 let mut response =
                     response.ok_or_else(|| Status::unavailable("the branch stopped"))?;

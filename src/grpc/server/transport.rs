@@ -14,7 +14,7 @@ use tonic::transport::server::Connected;
 
 use super::StartError;
 use super::port::{Port, Slot};
-use crate::grpc::http2::{STREAMS, WINDOW};
+use crate::grpc::http2::{FRAME, STREAMS, WINDOW};
 
 /// A connection that is silent this long is pinged, and closed if it stays so for as long again.
 const KEEPALIVE: Duration = Duration::from_secs(20);
@@ -27,6 +27,7 @@ pub(crate) fn builder() -> tonic::transport::Server {
         .http2_keepalive_timeout(Some(KEEPALIVE))
         .max_concurrent_streams(STREAMS as u32)
         .initial_connection_window_size(WINDOW)
+        .max_frame_size(FRAME)
         .http2_max_pending_accept_reset_streams(Some(STREAMS))
         .http2_max_local_error_reset_streams(Some(STREAMS))
 }

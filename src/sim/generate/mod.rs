@@ -67,7 +67,7 @@ pub(super) fn workload(random: &mut Rng, branches: u32, operations: usize) -> Sc
                     Operation::Withdraw { account: to.clone(), money: fee, reference: None },
                     Operation::Transfer { account, to, money, reference: None },
                 ];
-                Operation::Payment { legs, id: None }
+                Operation::Payment { legs: legs.into(), id: None }
             }
             15..17 => Operation::Transfer {
                 to: accounts[if account == SHARED { 3 } else { 0 }].clone(),

@@ -128,7 +128,7 @@ fn write(state: &mut State, operation: Operation, start: u32) -> Record {
     // A second passes with each write.
     let time = Time(1_000_000 * (state.log.applied().count() + 1));
     let write = state.log.draft(Change { operation, time, previous, start });
-    Record::Write(write.clone(), state.apply_write(write, time, &SIZES))
+    Record::Write(write.clone(), state.apply_write(&write, time, &SIZES))
 }
 
 /// Every field of a state, but for how its accounts lie in memory.
@@ -159,7 +159,7 @@ fn every_kind_of_record_and_every_part_of_the_state_comes_back() {
     let mut other = State::blank(&config(), Origin::new(2, 5));
     let wide = Money::MAX + Money::MAX + Money::MAX;
     let claim = |number| ClaimId { branch: peer, start: u32::MAX, number };
-    let id = |text: &str| PaymentId { text: text.into(), holder: Holder(u64::MAX) };
+    let id = |text: &str| PaymentId::of(text.into(), Holder(u64::MAX));
     let payment = Operation::Deposit { account: SHARED, money: 2.into(), reference: None };
     let mut records = vec![write(
         &mut other,

@@ -27,7 +27,7 @@ impl Delivery {
     pub fn on_writes(
         &mut self,
         via: Hop,
-        writes: Vec<Write<Change>>,
+        writes: &[Write<Change>],
         reason: Reason,
         propagation: &mut Propagation,
         replica: &mut Replica,
@@ -36,24 +36,25 @@ impl Delivery {
         let is_ripe = reason != Reason::Fetch { pull: true };
         // Whether writes have been applied since the early ones were last looked at.
         let mut has_applied = false;
-        let mut writes = writes.into_iter();
-        for index in 0.. {
-            let Some(write) = writes.next() else { break };
-            if write.id.origin == own {
-                continue;
-            } else if index % PRELOAD == 0 && replica.is_ready(&write) {
-                replica.state().preload(writes.as_slice().iter().map(|it| &it.payload.operation));
-            }
-            if !replica.is_ready(&write) && std::mem::take(&mut has_applied) {
+        for (index, write) in writes.iter().enumerate().filter(|(_, it)| it.id.origin != own) {
+            let mut is_ready = replica.is_ready(write);
+            if !is_ready && std::mem::take(&mut has_applied) {
                 self.apply_early(is_ripe, propagation, replica);
+                is_ready = replica.is_ready(write);
             }
             let (id, number) = (write.id, write.number);
             let was_early = replica.state().log.is_early(id);
-            if let Some(write) = replica.admit_write(write) {
+            if is_ready {
+                if index % PRELOAD == 0 {
+                    replica.state().preload(writes[index..].iter().map(|it| &it.payload.operation));
+                }
                 self.apply(write, Some(via), is_ripe, propagation, replica);
                 self.unacknowledged.extend(was_early.then_some(id.origin));
                 has_applied = true;
-            } else if !was_early && replica.state().log.is_early(id) {
+                continue;
+            }
+            replica.hold_early(write.clone());
+            if !was_early && replica.state().log.is_early(id) {
                 replica.emit(|_| Event::HeldBack { origin: own, write: id, number, via });
             }
         }
@@ -122,14 +123,14 @@ impl Delivery {
                 state.preload(state.log.early_from(next).map(|it| &it.payload.operation));
             }
             self.unacknowledged.insert(write.id.origin);
-            self.apply(write, None, is_ripe, propagation, replica);
+            self.apply(&write, None, is_ripe, propagation, replica);
         }
     }
 
     /// Applies a peer's write whose causes are all here.
     fn apply(
         &mut self,
-        write: Write<Change>,
+        write: &Write<Change>,
         via: Option<Hop>,
         is_ripe: bool,
         propagation: &mut Propagation,
@@ -140,20 +141,18 @@ impl Delivery {
         if write.payload.previous != replica.state().pasts.last(id.origin) {
             return self.divergence.warn_of_two_pasts(id.origin, replica);
         }
-        let operation = replica.settings().observed.then(|| write.payload.operation.clone());
         replica.commit_write(write);
         propagation.schedule_other(id, is_ripe, replica);
-        if let Some(operation) = operation {
-            replica.emit(|replica| Event::Applied {
-                origin: replica.origin(),
-                write: id,
-                number,
-                via,
-                set: replica.set(),
-                balance: replica.state().ledger.balance(operation.account()),
-                operation,
-            });
-        }
+        let operation = &write.payload.operation;
+        replica.emit(|replica| Event::Applied {
+            origin: replica.origin(),
+            write: id,
+            number,
+            via,
+            set: replica.set(),
+            balance: replica.state().ledger.balance(operation.account()),
+            operation: operation.clone(),
+        });
     }
 
     fn acknowledge(&mut self, replica: &mut Replica) {

@@ -96,7 +96,9 @@ impl Escrow {
             .all(|peer| replica.contacts.unanswered_for(*peer, now) < Some(wait));
         let mut wants: BTreeMap<BranchId, Vec<Want>> = BTreeMap::new();
         self.questions.retain(|account, _| self.reservations.is_wanted(account));
-        for (account, question) in self.questions.iter_mut().filter(|(_, it)| it.due <= now) {
+        let due = Vec::from_iter(self.questions.iter_mut().filter(|(_, it)| it.due <= now));
+        replica.state().preload_rights(due.iter().map(|(account, _)| *account));
+        for (account, question) in due {
             question.due = now + wait;
             if all_are_heard && now < question.open_until {
                 continue;

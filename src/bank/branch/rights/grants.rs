@@ -91,9 +91,8 @@ impl Grants {
             let places = (ONE_PLACE_AT / replica.state().ledger.items()).clamp(1, MOST_PLACES);
             let asked = given.len().min(places);
             for at in 0..asked {
-                let next = (given[at].clone(), ACCOUNTS_AHEAD * places / asked);
-                let ahead = self.give_ahead(peer, next, reservations, replica);
-                given.extend(ahead);
+                let (first, count) = (given[at].clone(), ACCOUNTS_AHEAD * places / asked);
+                given.extend(self.give_ahead(peer, first, count, reservations, replica));
             }
         }
         if !refused.is_empty() {
@@ -134,7 +133,8 @@ impl Grants {
     fn give_ahead(
         &mut self,
         peer: BranchId,
-        (first, count): (Text, usize),
+        first: Text,
+        count: usize,
         reservations: &Reservations,
         replica: &mut Replica,
     ) -> Vec<Text> {

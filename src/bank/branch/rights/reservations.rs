@@ -11,13 +11,12 @@
 //! for another's, since those may be beyond reach. The same order holds while the
 //! [`escrow`](super::escrow) is wary.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use hashbrown::HashMap;
 
 use crate::bank::branch::replica::Replica;
 use crate::bank::message::Priority;
-use crate::bank::state::PRELOAD;
 use crate::bank::{IdKey, Money, Operation, PaymentId, Request, SessionId, Text, Time, limits};
 
 pub(in crate::bank::branch) type ReservationId = u64;
@@ -48,8 +47,8 @@ impl Order {
 pub(in crate::bank::branch) struct Reservations {
     all: BTreeMap<ReservationId, Reservation>,
     by_key: BTreeMap<Key, ReservationId>,
-    /// Per account, who waits for how much.
-    queues: HashMap<Text, BTreeMap<Place, Money>>,
+    /// Per account, who waits for how much, in order.
+    queues: HashMap<Text, VecDeque<(Place, Money)>>,
     last_id: ReservationId,
     order: Order,
 }
@@ -116,7 +115,7 @@ impl Reservations {
             }
             None => (self.order.priority(u64::MAX, money), ReservationId::MAX),
         };
-        let mut earlier = queue.range(..place);
+        let mut earlier = queue.iter().take_while(|(other, _)| *other < place);
         while left >= Money::ZERO
             && let Some((_, need)) = earlier.next()
         {
@@ -132,12 +131,10 @@ impl Reservations {
         own: Option<ReservationId>,
         replica: &Replica,
     ) -> bool {
-        operations.chunks(PRELOAD).any(|some| {
-            replica.state().preload_rights(some.iter().map(Operation::account));
-            some.iter().flat_map(Operation::debits).any(|(account, money)| {
-                !self.may_spend(account, money, own, replica)
-                    && money <= replica.state().ledger.balance(account)
-            })
+        let operations = replica.state().with_rights(operations, Operation::account);
+        operations.flat_map(Operation::debits).any(|(account, money)| {
+            !self.may_spend(account, money, own, replica)
+                && money <= replica.state().ledger.balance(account)
         })
     }
 
@@ -170,7 +167,6 @@ impl Reservations {
         earlier: Option<ReservationId>,
         replica: &Replica,
     ) -> Option<(ReservationId, Vec<Text>)> {
-        request.operations.chunks(PRELOAD).for_each(|some| replica.state().preload_to_serve(some));
         let mut needs = deepest_debits(&request.operations, self.order, replica);
         needs.retain(|(account, money)| !self.may_spend(account, *money, earlier, replica));
         needs.sort_unstable();
@@ -202,7 +198,8 @@ impl Reservations {
                 return false;
             }
         }
-        let newly_met = reservation.needs[reservation.met..].iter().take_while(is_met).count();
+        let rest = &reservation.needs[reservation.met..];
+        let newly_met = replica.state().with_rights(rest, |it| &it.0).take_while(is_met).count();
         self.all.get_mut(&id).is_none_or(|reservation| {
             reservation.met += newly_met;
             reservation.met == reservation.needs.len()
@@ -249,7 +246,8 @@ impl Reservations {
     fn insert(&mut self, id: ReservationId, reservation: Reservation) {
         for (account, money) in &reservation.needs {
             let queue = self.queues.entry(account.clone()).or_default();
-            queue.insert((self.order.priority(reservation.writes, *money), id), *money);
+            let place = (self.order.priority(reservation.writes, *money), id);
+            queue.insert(queue.partition_point(|(other, _)| *other < place), (place, *money));
         }
         self.by_key.insert(reservation.key.clone(), id);
         self.all.insert(id, reservation);
@@ -262,7 +260,8 @@ impl Reservations {
         }
         for (account, money) in &reservation.needs {
             let Some(queue) = self.queues.get_mut(account) else { continue };
-            queue.remove(&(self.order.priority(reservation.writes, *money), id));
+            let place = (self.order.priority(reservation.writes, *money), id);
+            queue.remove(queue.partition_point(|(other, _)| *other < place));
             if queue.is_empty() {
                 self.queues.remove(account);
             }
@@ -276,7 +275,7 @@ impl Reservations {
 fn deepest_debits(operations: &[Operation], order: Order, replica: &Replica) -> Vec<(Text, Money)> {
     // What has been taken so far, and the most that had been after any debit.
     let mut taken: HashMap<&Text, (Money, Money)> = HashMap::with_capacity(2 * operations.len());
-    for operation in operations {
+    for operation in replica.state().with_rights(operations, Operation::account) {
         let is_short = |(account, money): (&Text, Money)| {
             taken.get(account).map_or(Money::ZERO, |(so_far, _)| *so_far) + money
                 > replica.state().ledger.balance(account)

@@ -26,7 +26,7 @@ pub(super) fn recall(
             }));
         }
         (Some(Finding::Decided(_)), true) => {
-            let why = format!("the id \"{}\" belongs to another payment", Escaped(&id.text));
+            let why = format!("the id \"{}\" belongs to another payment", Escaped(id.text()));
             return Err(Obstacle::Final(ProblemKind::Invalid.because(why)));
         }
         (Some(Finding::Decided(decided)), false) => {

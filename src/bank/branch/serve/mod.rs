@@ -212,13 +212,12 @@ fn take(operation: &Operation, replica: &mut Replica) -> WriteId {
         start: replica.start_id(),
     };
     let write = replica.state().log.draft(change);
-    let id = write.id;
-    replica.commit_write(write);
+    replica.commit_write(&write);
     replica.assert("a branch spends only its own rights", |replica| {
         replica.config().withdrawals == Withdrawals::Local
             || operation.debits().all(|(it, _)| replica.state().spendable(it) >= Money::ZERO)
     });
-    id
+    write.id
 }
 
 /// What was decided at an earlier try of this write, if there was one.

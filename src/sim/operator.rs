@@ -280,7 +280,8 @@ impl<'a> Operator<'a> {
                 _ => true,
             };
             if !has_cause {
-                let Some(excuse) = self.has_met_the_past(cluster) else {
+                let is_foreign = reason.starts_with("its data directory belongs to another bank");
+                let Some(excuse) = self.has_met_the_past(cluster).filter(|_| is_foreign) else {
                     cluster.evidence.flaw(format!("branch {branch} stopped: {reason}"));
                     continue;
                 };

@@ -55,8 +55,8 @@ pub(super) struct Tally {
     pub latency: Histogram<u64>,
     /// How long writes took to reach every branch, in microseconds.
     pub lags: Histogram<u64>,
-    /// The acknowledged change of each account, by its place in the list.
-    pub changes: Vec<Money>,
+    /// Each acknowledged change of an account, which goes by its place in the list.
+    pub changes: Vec<(usize, Money)>,
     pub written: VersionVector,
 }
 
@@ -65,14 +65,14 @@ pub(super) fn histogram() -> Histogram<u64> {
 }
 
 impl Tally {
-    pub fn new(accounts: usize) -> Self {
+    pub fn new() -> Self {
         Self {
             taken: 0,
             refused: 0,
             took: Duration::ZERO,
             latency: histogram(),
             lags: histogram(),
-            changes: vec![Money::ZERO; accounts],
+            changes: Vec::new(),
             written: VersionVector::default(),
         }
     }
@@ -89,12 +89,8 @@ impl Tally {
             return;
         }
         self.taken += 1;
-        if let Some(from) = effect.from {
-            self.changes[from] += -effect.money;
-        }
-        if let Some(to) = effect.to {
-            self.changes[to] += effect.money;
-        }
+        self.changes.extend(effect.from.map(|from| (from, -effect.money)));
+        self.changes.extend(effect.to.map(|to| (to, effect.money)));
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -102,9 +98,7 @@ impl Tally {
         self.refused += other.refused;
         self.latency += &other.latency;
         self.written.merge(&other.written);
-        for (sum, change) in self.changes.iter_mut().zip(&other.changes) {
-            *sum += *change;
-        }
+        self.changes.extend(&other.changes);
     }
 }
 
@@ -134,11 +128,11 @@ mod tests {
 
     #[test]
     fn a_refusal_is_shown_apart_and_adds_nothing_to_the_rate() {
-        let mut tally = Tally { took: Duration::from_secs(1), ..Tally::new(2) };
+        let mut tally = Tally { took: Duration::from_secs(1), ..Tally::new() };
         for is_refused in [false, true, true] {
             tally.count(&Effect { from: Some(0), to: Some(1), money: Money(7) }, is_refused);
         }
-        assert_eq!(tally.changes, [Money(-7), Money(7)]);
+        assert_eq!(tally.changes, [(0, Money(-7)), (1, Money(7))]);
         assert!(tally.to_string().ends_with(" 1 operations a second, not counting 2 refused"));
     }
 }

@@ -54,10 +54,6 @@ impl Load {
         Self { mix, accounts: self.accounts.others(), is_moving: false, ..self.clone() }
     }
 
-    pub(super) fn tally(&self) -> Tally {
-        Tally::new(self.accounts.names.len())
-    }
-
     /// Pays into account i at branch i mod N, and waits until every branch knows.
     pub(super) async fn fund(&self) -> Result<(), BenchError> {
         let (money, mut written) = (self.accounts.funds(), VersionVector::default());
@@ -119,7 +115,7 @@ impl Load {
         sessions: usize,
         end: Instant,
     ) -> Result<Arc<Mutex<Tally>>, BenchError> {
-        let tally = Arc::new(Mutex::new(self.tally()));
+        let tally = Arc::new(Mutex::new(Tally::new()));
         let sessions: JoinSet<_> =
             (0..sessions).map(|_| self.clone().session(first, end, tally.clone())).collect();
         sessions.join_all().await.into_iter().collect::<Result<(), _>>()?;

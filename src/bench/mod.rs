@@ -44,16 +44,16 @@ pub(crate) enum BenchError {
 /// A load on the bank, and what has come of it so far.
 struct Trial<'a> {
     load: &'a Load,
-    /// Of the load's accounts, before the first turn.
-    opening_balances: Vec<Money>,
+    /// What the load's accounts should hold after the last turn.
+    balances: Vec<Money>,
     tally: Tally,
 }
 
 impl<'a> Trial<'a> {
     async fn begin(load: &'a Load) -> Result<Self, BenchError> {
         load.fund().await?;
-        let opening_balances = load.balances(load.branches[0]).await?;
-        Ok(Self { load, opening_balances, tally: load.tally() })
+        let balances = load.balances(load.branches[0]).await?;
+        Ok(Self { load, balances, tally: Tally::new() })
     }
 
     /// A turn lasts until every branch has its writes.
@@ -67,6 +67,7 @@ impl<'a> Trial<'a> {
         self.load.wait_until_applied(&self.tally.written).await?;
         self.tally.took += sent.elapsed();
         self.tally.lags += lags;
+        self.tally.changes.drain(..).for_each(|(at, change)| self.balances[at] += change);
         Ok(())
     }
 
@@ -74,7 +75,7 @@ impl<'a> Trial<'a> {
     async fn audit(&self) -> Result<Audit, BenchError> {
         for &branch in self.load.branches.iter() {
             for (at, found) in self.load.balances(branch).await?.into_iter().enumerate() {
-                let expected = self.opening_balances[at] + self.tally.changes[at];
+                let expected = self.balances[at];
                 if found != expected {
                     let account = self.load.accounts.names[at].clone();
                     return Ok(Audit::Differs { branch, account, found, expected });
@@ -102,10 +103,10 @@ pub(crate) async fn measure(
     // Queries move no rights, so time starts with the rights where the deposits left them.
     let idle = load.for_baseline(baseline);
     for load in [&idle, &load.queries()] {
-        load.run(WARM_UP, &mut load.tally()).await?;
+        load.run(WARM_UP, &mut Tally::new()).await?;
     }
 
-    let (mut baseline, mut fsyncs) = (idle.tally(), histogram());
+    let (mut baseline, mut fsyncs) = (Tally::new(), histogram());
     let turns = duration.div_duration_f64(TURN).ceil().max(1.0) as u32;
     for _ in 0..turns {
         idle.run(duration / turns, &mut baseline).await?;

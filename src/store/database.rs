@@ -14,6 +14,10 @@ use super::wal;
 
 /// "SBNK".
 const APPLICATION_ID: i64 = 0x5342_4e4b;
+/// Of a new database. Each page of a commit takes four system calls, on its way through the log.
+pub(super) const PAGE_BYTES: usize = 16 << 10;
+/// A write-ahead log of this size is folded into the database.
+const FULL_LOG_BYTES: i64 = 4 << 20;
 /// A write-ahead log that one large commit has grown past this is cut back.
 const LOG_BYTES: usize = 16 << 20;
 
@@ -33,6 +37,7 @@ pub(super) fn connect(directory: &Path) -> Result<(Connection, Option<i64>), Cau
     // SQLite would take a name that begins with `file:` for a URI.
     let database = Connection::open(std::path::absolute(&path)?)?;
     database.busy_timeout(Duration::ZERO)?;
+    database.pragma_update(None, "page_size", PAGE_BYTES as i64)?;
     // Closing would fold the log into the database, and a directory that is refused must not change.
     database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, had_log)?;
     // A large transaction would otherwise spill into a temporary directory, and there may be none.
@@ -97,6 +102,8 @@ pub(super) fn used_bytes(database: &Connection) -> rusqlite::Result<u64> {
 /// Makes a database that has been accepted ready for commits.
 pub(super) fn accept(database: &Connection) -> Result<(), Cause> {
     database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+    let page: i64 = database.pragma_query_value(None, "page_size", |row| row.get(0))?;
+    database.pragma_update(None, "wal_autocheckpoint", FULL_LOG_BYTES / page)?;
     // Folding the log in syncs what a killed process wrote last, and clears away a torn commit.
     database.execute_batch(&format!(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;

@@ -45,7 +45,7 @@ const ROW_BYTES: usize = 256 << 10;
 /// Commits below this size are never worth a checkpoint.
 const SMALL_JOURNAL_BYTES: usize = 512 << 10;
 /// Commits up to this size are quick to replay, so they may be many times the checkpoint.
-const QUICK_JOURNAL_BYTES: usize = 16 << 20;
+const QUICK_JOURNAL_BYTES: usize = 64 << 20;
 
 pub(crate) struct Store {
     directory: PathBuf,

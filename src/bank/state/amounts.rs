@@ -7,7 +7,7 @@ use crate::bank::Money;
 pub(super) enum Amounts<const FEW: usize> {
     Few {
         len: u8,
-        keys: [u32; FEW],
+        keys: [u16; FEW],
         values: [i64; FEW],
     },
     /// Sorted.
@@ -25,7 +25,7 @@ impl<const FEW: usize> Amounts<FEW> {
         let found = match self {
             Self::Few { len, keys, values } => keys[..usize::from(*len)]
                 .iter()
-                .position(|it| *it == key)
+                .position(|it| u32::from(*it) == key)
                 .map(|at| values[at].into()),
             Self::Many(all) => all.binary_search_by_key(&key, |it| it.0).ok().map(|at| all[at].1),
         };
@@ -41,9 +41,11 @@ impl<const FEW: usize> Amounts<FEW> {
         match self {
             Self::Few { len, keys, values } => {
                 let used = &keys[..usize::from(*len)];
-                let at = used.iter().position(|it| *it == key).unwrap_or(used.len());
+                let at = used.iter().position(|it| u32::from(*it) == key).unwrap_or(used.len());
                 let sum = values.get(at).map(|value| Money::from(*value) + money);
-                if let Some(Ok(sum)) = sum.map(|sum| i64::try_from(sum.0)) {
+                if let Some(Ok(sum)) = sum.map(|sum| i64::try_from(sum.0))
+                    && let Ok(key) = u16::try_from(key)
+                {
                     (keys[at], values[at], *len) = (key, sum, (*len).max(at as u8 + 1));
                 } else {
                     let mut all = Vec::from_iter(self.iter());
@@ -69,7 +71,7 @@ impl<const FEW: usize> Amounts<FEW> {
         };
         keys.iter()
             .zip(values)
-            .map(|(key, value)| (*key, (*value).into()))
+            .map(|(key, value)| ((*key).into(), (*value).into()))
             .chain(many.iter().copied())
     }
 
@@ -89,11 +91,12 @@ mod tests {
 
     #[test]
     fn it_adds_up_as_a_map_does_beyond_a_few_keys_and_beyond_64_bits() {
+        const KEYS: [u32; 5] = [0, 1, 2, 65_535, 65_537];
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let (mut amounts, mut map) = (Amounts::<3>::default(), BTreeMap::<u32, Money>::new());
             for _ in 0..8 {
-                let key = random.u32(..5);
+                let key = KEYS[random.usize(..KEYS.len())];
                 if random.u8(..5) == 0 {
                     amounts.retain(|other| other != key);
                     map.remove(&key);
@@ -104,7 +107,7 @@ mod tests {
                 }
                 assert_eq!(BTreeMap::from_iter(amounts.iter()), map);
                 assert!(
-                    (0..5)
+                    KEYS.into_iter()
                         .all(|key| amounts.get(key) == map.get(&key).copied().unwrap_or_default())
                 );
             }

@@ -15,8 +15,9 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use super::PRELOAD;
 use crate::bank::Text;
 
-/// The rows on a page, and the pages in a book.
-const PAGE: usize = 32;
+/// The rows on a page, and the pages in a book. With one more row and its counts, a page would just
+/// pass one of the allocator's sizes, and take a fifth more memory.
+const PAGE: usize = 31;
 const BOOK: usize = 512;
 /// The parts of the hash table.
 const SHARDS: usize = 256;
@@ -63,17 +64,13 @@ impl<V: Clone + Default> Table<V> {
         self.len
     }
 
-    #[inline]
-    fn find(&self, name: &str) -> Option<(u32, &V)> {
+    fn find(&self, name: &str) -> Option<u32> {
         let hash = self.hasher.hash_one(name);
-        self.by_hash[shard(hash)].iter_hash(hash).find_map(|number| {
-            let (known, value) = row(&self.books, *number);
-            (known == name).then_some((*number, value))
-        })
+        self.by_hash[shard(hash)].find(hash, |number| row(&self.books, *number).0 == name).copied()
     }
 
     pub fn get(&self, name: &str) -> Option<&V> {
-        Some(self.find(name)?.1)
+        Some(&row(&self.books, self.find(name)?).1)
     }
 
     /// Brings these rows into the processor's cache. A look-up waits for memory at each of its steps,
@@ -98,8 +95,7 @@ impl<V: Clone + Default> Table<V> {
     /// If there is no such row, `new` is told the number that it will have.
     pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce(u32) -> V) -> &mut V {
         let next = self.len as u32;
-        let found = self.find(name).map(|(number, _)| number);
-        let number = found.unwrap_or_else(|| self.push(name, new(next))) as usize;
+        let number = self.find(name).unwrap_or_else(|| self.push(name, new(next))) as usize;
         let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
         &mut Arc::make_mut(&mut book[number / PAGE % BOOK])[number % PAGE].1
     }

@@ -5,7 +5,7 @@ use crate::store::files::{DATABASE, LOG, NOTE};
 
 const SECTOR: usize = 512;
 const LOG_HEADER: usize = 32;
-pub(super) const FRAME: usize = 24 + 4_096;
+const FRAME: usize = 24 + crate::store::database::PAGE_BYTES;
 
 /// A branch with a checkpoint, free pages, and commits in both the database and its log.
 fn used() -> Running {

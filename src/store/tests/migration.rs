@@ -1,7 +1,9 @@
-use super::damage::FRAME;
 use super::*;
 use crate::causal::WriteId;
 use crate::store::files::{DATABASE, LOG, NOTE};
+
+/// In the log of a database that the release made.
+const FRAME: usize = 24 + 4_096;
 
 /// Branch 1 as the release left it after `kill -9`, and its bank.
 fn released() -> (Files, BankConfig) {

@@ -74,7 +74,7 @@ fn what_came_in_a_merged_state_is_brought_forward_where_it_came() {
 #[test]
 fn commits_beyond_the_limit_are_deleted_and_brought_forward() {
     let mut branch = Running::new();
-    branch.store.keep = 250_000;
+    branch.store.keep = 310_000;
     let value = || "v".repeat(1_000).into();
     for money in [1, 2, 4, 8] {
         let set = |_| Operation::Set { account: SHARED, key: "k".into(), value: value() };
@@ -173,7 +173,7 @@ fn no_line_is_shown_whose_balance_an_open_gap_hides() {
 #[test]
 fn the_oldest_writes_that_were_filled_in_are_deleted_first_and_none_follows_them() {
     let mut branch = Running::new();
-    branch.store.keep = 270_000;
+    branch.store.keep = 370_000;
     let set =
         |_| Operation::Set { account: SHARED, key: "k".into(), value: "v".repeat(1_000).into() };
     let row = |money| (0..100).map(set).chain([deposit(&SHARED, money)]);

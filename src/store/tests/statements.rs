@@ -74,7 +74,7 @@ fn what_came_in_a_merged_state_is_brought_forward_where_it_came() {
 #[test]
 fn commits_beyond_the_limit_are_deleted_and_brought_forward() {
     let mut branch = Running::new();
-    branch.store.keep = 310_000;
+    branch.store.keep = 340_000;
     let value = || "v".repeat(1_000).into();
     for money in [1, 2, 4, 8] {
         let set = |_| Operation::Set { account: SHARED, key: "k".into(), value: value() };

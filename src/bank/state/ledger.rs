@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use imbl::OrdMap;
+use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::amounts::Amounts;
@@ -46,8 +46,8 @@ pub(crate) struct Postings {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     accounts: Table<Account>,
-    /// Each account's number in that table.
-    by_name: OrdMap<Text, u32>,
+    /// Their names, in order.
+    names: OrdSet<Text>,
     all_money: Money,
     /// Each origin that has a total, with the sum of those. An account names it by its place here.
     origins: Vec<(Origin, Money)>,
@@ -231,6 +231,7 @@ impl Ledger {
                 return (Page { ids: Some(ids), ..page }, next.map(Cursor::Ids));
             }
             Cursor::Account(first) => {
+                self.preload(self.names_from(first.clone()).take(bytes / (3 * ENTRY_BYTES)));
                 for (name, account) in self.accounts_from(first.clone()) {
                     if used >= bytes {
                         return (page, Some(Cursor::Account(name.clone())));
@@ -289,7 +290,7 @@ impl Ledger {
     }
 
     pub fn names_from(&self, first: Text) -> impl Iterator<Item = &Text> {
-        self.by_name.range(first..).map(|(name, _)| name)
+        self.names.range(first..)
     }
 
     /// For each account from `first` on, its balance without the origins that are `left_out`.
@@ -320,7 +321,7 @@ impl Ledger {
     }
 
     fn accounts_from(&self, first: Text) -> impl Iterator<Item = (&Text, &Account)> {
-        self.by_name.range(first..).map(|(name, number)| (name, self.accounts.at(*number)))
+        self.names_from(first).filter_map(|name| Some((name, self.accounts.get(name)?)))
     }
 
     fn totals(&self, account: &Account) -> impl Iterator<Item = (Origin, Money)> {
@@ -329,8 +330,8 @@ impl Ledger {
 
     /// An account, which is opened if need be.
     fn open(&mut self, name: &Text) -> &mut Account {
-        self.accounts.or_insert_with(name, |number| {
-            self.by_name.insert(name.clone(), number);
+        self.accounts.or_insert_with(name, || {
+            self.names.insert(name.clone());
             self.bytes += name.len();
             Account::default()
         })

@@ -108,12 +108,12 @@ impl Rights {
     }
 
     pub fn inherit(&mut self, account: &Text, money: Money) {
-        self.rows.or_insert_with(account, |_| Row::default()).add(OWNED, money);
+        self.rows.or_insert_with(account, Row::default).add(OWNED, money);
         self.all_owned += money;
     }
 
     pub fn update(&mut self, account: &Text, peer: BranchId, change: impl FnOnce(&mut Flow)) {
-        let row = self.rows.or_insert_with(account, |_| Row::default());
+        let row = self.rows.or_insert_with(account, Row::default);
         if self.last_key as usize > 2 * self.peers.len() {
             row.retain(|key| key == OWNED || self.peers.values().any(|it| it.keys.contains(&key)));
         }

@@ -49,9 +49,12 @@ impl<V: fmt::Debug + Clone + Default> fmt::Debug for Table<V> {
     }
 }
 
-/// A shard's own search uses the highest and the lowest bits.
+/// The first shard gets twice as many rows as the last. If all got the same, all would grow at once.
 fn shard(hash: u64) -> usize {
-    (hash >> 32) as usize % SHARDS
+    // A shard's own search uses the highest and the lowest bits.
+    let even = (hash >> 32) & 0xffff;
+    let curved = even * (even + (2 << 16)) / 3;
+    ((curved * SHARDS as u64) >> 32) as usize
 }
 
 fn row<V>(books: &[Shared<Page<V>>], number: u32) -> &(Text, V) {
@@ -92,10 +95,8 @@ impl<V: Clone + Default> Table<V> {
         }
     }
 
-    /// If there is no such row, `new` is told the number that it will have.
-    pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce(u32) -> V) -> &mut V {
-        let next = self.len as u32;
-        let number = self.find(name).unwrap_or_else(|| self.push(name, new(next))) as usize;
+    pub fn or_insert_with(&mut self, name: &Text, new: impl FnOnce() -> V) -> &mut V {
+        let number = self.find(name).unwrap_or_else(|| self.push(name, new())) as usize;
         let book = Arc::make_mut(&mut self.books[number / PAGE / BOOK]);
         &mut Arc::make_mut(&mut book[number / PAGE % BOOK])[number % PAGE].1
     }
@@ -115,10 +116,6 @@ impl<V: Clone + Default> Table<V> {
         number
     }
 
-    pub fn at(&self, number: u32) -> &V {
-        &row(&self.books, number).1
-    }
-
     /// In the order of their arrival.
     pub fn iter(&self) -> impl Iterator<Item = (&Text, &V)> {
         (0..self.len as u32).map(|number| row(&self.books, number)).map(|(name, it)| (name, it))
@@ -136,12 +133,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_shards_reach_a_size_one_after_another() {
+        let mut rows = [0_usize; SHARDS];
+        (0..1 << 16).for_each(|even| rows[shard(even << 32)] += 1);
+        assert_eq!((rows[0] / 10, rows[SHARDS - 1] / 10), (38, 19));
+        assert!(rows.chunk_by(|one, next| one == next).all(|alike| alike.len() < 8));
+    }
+
+    #[test]
     fn a_clone_keeps_its_rows_while_the_table_grows_and_changes() {
         let name = |number: usize| Text::from(format!("a{number}"));
         let (mut table, count) = (Table::<usize>::default(), PAGE * BOOK + 5);
-        (0..count).for_each(|number| *table.or_insert_with(&name(number), |_| 0) = number);
+        (0..count).for_each(|number| *table.or_insert_with(&name(number), || 0) = number);
         let clone = table.clone();
-        (0..2 * count).for_each(|number| *table.or_insert_with(&name(number), |_| 0) += 1);
+        (0..2 * count).for_each(|number| *table.or_insert_with(&name(number), || 0) += 1);
         for number in 0..2 * count {
             assert_eq!(clone.get(&name(number)), (number < count).then_some(&number));
             assert_eq!(

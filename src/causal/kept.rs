@@ -113,11 +113,13 @@ impl<P, C: Chunk<P>> Kept<P, C> {
         }
     }
 
-    /// Forgets the write with the lowest rank and some that follow it, `most` in all. `note` sees each.
-    pub fn forget_oldest(&mut self, most: usize, note: impl FnMut(&Write<P>)) {
-        let Some(Reverse(Rank { origin, .. })) = self.firsts.pop() else { return };
+    /// Forgets the write with the lowest rank, and some of its origin's that are less than `span`
+    /// numbers later. `note` sees each.
+    pub fn forget_oldest(&mut self, span: u64, note: impl FnMut(&Write<P>)) {
+        let Some(Reverse(Rank { origin, number })) = self.firsts.pop() else { return };
         let Some(chunks) = self.origins.get_mut(&origin) else { return };
-        let count = most.min(chunks[0].len());
+        let is_as_old = |write: &&Write<P>| write.number.wrapping_sub(number) < span;
+        let count = chunks[0].iter().take_while(is_as_old).count();
         chunks[0].range(..count).for_each(note);
         chunks[0].edit().drain(..count);
         self.len -= count;

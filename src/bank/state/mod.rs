@@ -297,8 +297,8 @@ impl State {
         let most_writes = sizes.log + items.min(Sizes::NORMAL.log.max(items / 8));
         let most_bytes = (sizes.log * limits::VALUE_BYTES / 2).max(self.ledger.bytes() / 8);
         // The oldest writes are not in the processor's cache, and several go as fast as one.
-        let together = (most_writes / 2_048).clamp(1, AT_ONCE);
-        for _ in 0..AT_ONCE / together {
+        let together = (most_writes / 2_048).clamp(1, AT_ONCE) as u64;
+        for _ in 0..AT_ONCE {
             if self.log.kept.len() <= most_writes && self.all_kept_bytes <= most_bytes {
                 break;
             }
@@ -348,8 +348,8 @@ impl State {
         self.rights.preload(accounts);
     }
 
-    /// Goes through these items, and does that ahead of them. The first comes at once, since a
-    /// search often ends there.
+    /// Goes through these items, and preloads the rights of those ahead. The first comes at once,
+    /// since a search often ends there.
     pub fn with_rights<'a, T>(
         &self,
         items: &'a [T],

@@ -93,6 +93,26 @@ fn merges_in_pages_give_the_ledger_the_heads_and_the_marks_of_the_writes_themsel
 }
 
 #[test]
+fn a_quiet_branch_keeps_its_new_write_when_its_old_one_is_trimmed() {
+    let sizes = Sizes { log: 8_192, ..SIZES };
+    let deposit = || Operation::Deposit { account: SHARED, money: 1.into(), reference: None };
+    let (mut quiet, mut busy) = (blank(1), blank(2));
+    let old = write(&mut blank(1), deposit(), 0);
+    for state in [&mut quiet, &mut busy] {
+        state.apply_write(&old, Time(0), &sizes);
+    }
+    for count in 0..8_300 {
+        quiet.apply_write(&write(&mut busy, deposit(), 0), Time(0), &sizes);
+        if count == 8_000 {
+            quiet.apply_write(&quiet.log.draft(old.payload.clone()), Time(0), &sizes);
+        }
+    }
+    let (kept, all) = (&quiet.log.kept, quiet.log.applied());
+    assert!(kept.between(&all.with(old.id.origin, 0), all, 9).is_none());
+    assert_eq!(kept.between(&all.with(old.id.origin, 1), all, 9).map(|it| it.len()), Some(1));
+}
+
+#[test]
 fn a_full_ledger_takes_only_writes_that_add_no_bytes() {
     let mut state = blank(1);
     let set = |key: &str, value: &Text| Operation::Set {
